@@ -1,0 +1,76 @@
+//! A rule's matrix as the user takes it: `B` and `B⁻¹`, from whichever of them the rule holds.
+
+use std::sync::Arc;
+
+use super::{Method, Stopping, solve};
+use crate::kernels::{Space, Vector};
+use crate::lowrank::LowRank;
+use crate::precond::Metric;
+use crate::rules::{Cg, Context, Form, Rule, State};
+use crate::scalar::Scalar;
+use crate::steps::Exact;
+use crate::{Error, Result, Status};
+
+/// `B₀ v`. Users give `B₀⁻¹`, so in general this is a solve.
+pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Result<Vector<S>> {
+    let mut out = space.zeros()?;
+    if metric.unapply(space, v, &mut out)? {
+        return Ok(out);
+    }
+    let context = Context::new(space.clone(), Metric::identity(), Some(Arc::new(metric.clone())));
+    let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact) };
+    let maxiter = 1_000 + 20 * space.len();
+    let stopping = Stopping { rtol: S::epsilon(), atol: S::zero(), maxiter, fixed_budget: false, single: false };
+    let outcome = solve(context, method, (v, None), &stopping, &mut ())?;
+    match (outcome.error, outcome.status) {
+        (Some(error), _) => Err(error),
+        (None, Status::Converged | Status::PrecisionLimit) => Ok(outcome.x),
+        _ => Err(Error::Invalid(format!("B₀ is the inverse of M, and solving with M failed: {}", outcome.message))),
+    }
+}
+
+pub struct Approximation<S> {
+    space: Space,
+    metric: Metric<S>,
+    /// `B` and `B⁻¹`. At least one is known; the other is derived when it is first used.
+    forms: [Option<LowRank<S>>; 2],
+}
+
+impl<S: Scalar> Approximation<S> {
+    pub fn new(context: &Context<S>, hessian: LowRank<S>) -> Self {
+        Self { space: context.space.clone(), metric: context.metric.clone(), forms: [Some(hessian), None] }
+    }
+
+    /// `None` for a rule without a matrix.
+    pub fn of(rule: &mut dyn Rule<S>, context: &Context<S>, state: &State<S>) -> Result<Option<Self>> {
+        let forms = [rule.matrix(context, state, Form::Hessian)?, rule.matrix(context, state, Form::Inverse)?];
+        let (space, metric) = (context.space.clone(), context.metric.clone());
+        Ok(forms.iter().any(Option::is_some).then_some(Self { space, metric, forms }))
+    }
+
+    pub fn space(&self) -> &Space {
+        &self.space
+    }
+
+    fn base(&self, form: Form, v: &Vector<S>) -> Result<Vector<S>> {
+        match form {
+            Form::Hessian => base_times(&self.space, &self.metric, v),
+            Form::Inverse => self.metric.new_image(&self.space, v),
+        }
+    }
+
+    pub fn factors(&mut self, form: Form) -> Result<&LowRank<S>> {
+        let (wanted, other) = (form as usize, 1 - form as usize);
+        if let (None, Some(known)) = (&self.forms[wanted], &self.forms[other]) {
+            self.forms[wanted] = Some(known.inverted(&self.space, |column| self.base(form, column))?);
+        }
+        Ok(self.forms[wanted].as_ref().expect("one form is always known"))
+    }
+
+    pub fn apply(&mut self, form: Form, v: &Vector<S>) -> Result<Vector<S>> {
+        let (space, base_v) = (self.space.clone(), self.base(form, v)?);
+        let mut out = space.zeros()?;
+        self.factors(form)?.apply(&space, v, &base_v, &mut out)?;
+        Ok(out)
+    }
+}

@@ -1,0 +1,319 @@
+//! The loop: ask the rule for a direction, ask the policy for a step, move, tell the rule.
+
+use super::referee::{Referee, Verdict};
+use super::{Method, Observer, Outcome, Stopping, Units};
+use crate::kernels::{Space, Vector};
+use crate::rules::{Context, Krylov, Proposal, State};
+use crate::scalar::Scalar;
+use crate::steps::{Line, Parabola};
+use crate::{Error, Result, Status};
+
+/// Converting the matrix to a tuned layout costs about this many iterations.
+const SHORT_RUN: usize = 8;
+/// The vectors that a run needs, whatever else wants the memory.
+const WORKING_VECTORS: usize = 7;
+/// Zero steps in a row after which a rule counts as stuck.
+const MOST_ZERO_STEPS: usize = 10;
+/// Exact numbers may grow to this many bits, about 600,000 digits in all.
+const MOST_BITS: usize = 1 << 21;
+/// A first exact step outside this range shows that `B₀` is on another scale than `H`.
+const ORDINARY_STEPS: std::ops::Range<f64> = 1e-9..1e3;
+
+/// Solves `A x = b`, where `A` is `context.operator`.
+///
+/// An error means that the run could not start. Whatever happens later is in the outcome.
+pub fn solve<S: Scalar>(
+    mut context: Context<S>,
+    method: Method<S>,
+    (b, x0): (&[S], Option<&[S]>),
+    stopping: &Stopping<S>,
+    observer: &mut dyn Observer<S>,
+) -> Result<Outcome<S>> {
+    context.exact_steps = method.policy.is_exact();
+    context.observed = observer.wants_steps();
+    if method.rule.traits().needs_exact_steps && !context.exact_steps {
+        let advice = "this rule needs exact steps: leave step unset, or use two-vector, bfgs or l-bfgs, which take any";
+        return Err(Error::Invalid(advice.into()));
+    }
+    let space = &context.space;
+    let mut bb = space.dot(b, b)?;
+    let units = Units::of(space, b, &bb)?;
+    let rescaled = (units != Units::PLAIN).then(|| units.inward(space, b)).transpose()?;
+    if let Some(b) = &rescaled {
+        bb = space.dot(b, b)?;
+    }
+    let b = rescaled.as_deref().unwrap_or(b);
+    let x0 = x0.filter(|_| !bb.is_zero());
+    let referee = Referee::new(stopping, units, b, bb.clone());
+    let (state, x0) = starting_state(&context, &referee, (b, bb), x0)?;
+
+    let history = vec![referee.norm(&state.gg)];
+    let start = Start { x0, gg: state.gg.clone() };
+    let verified = Some(state.gg.clone());
+    let mut run = Run { context, method, state, referee, start, verified, history, krylov: vec![Vec::new()] };
+    let end = run.iterate(observer).err();
+    run.finish(end)
+}
+
+fn starting_state<'a, S: Scalar>(
+    context: &Context<S>,
+    referee: &Referee<S>,
+    (b, bb): (&[S], S),
+    x0: Option<&'a [S]>,
+) -> Result<(State<S>, Option<&'a [S]>)> {
+    if let Some(x0) = x0 {
+        let (mut x, mut g) = (referee.units.inward(&context.space, x0)?, Vector::default());
+        let gg = referee.true_gradient(context, &mut x, &mut g)?;
+        if !S::NATIVE || gg.to_f64() < 1e100 * bb.to_f64() || referee.stopping.maxiter == 0 {
+            return Ok((State::at(x, g, gg), Some(x0)));
+        }
+        context.note("x0 is so far off, or its residual not finite, that the run started from 0");
+    }
+    Ok((State::at(context.space.zeros()?, context.space.combination(&[(-S::one(), b)])?, bb), None))
+}
+
+struct Start<'a, S> {
+    x0: Option<&'a [S]>,
+    gg: S,
+}
+
+struct Run<'a, S> {
+    context: Context<S>,
+    method: Method<S>,
+    state: State<S>,
+    referee: Referee<'a, S>,
+    start: Start<'a, S>,
+    /// The true `gᵀg` of the current `x`, if it has been computed.
+    verified: Option<S>,
+    history: Vec<f64>,
+    krylov: Vec<Vec<Krylov>>,
+}
+
+impl<S: Scalar> Run<'_, S> {
+    /// Returns `Ok` on convergence; any other end is an error with its status.
+    fn iterate(&mut self, observer: &mut dyn Observer<S>) -> Result<()> {
+        if self.state.gg <= self.referee.goal {
+            return Ok(());
+        }
+        let (maxiter, goal) = (self.referee.stopping.maxiter, self.referee.norm(&self.referee.goal));
+        self.referee.begin(&self.state.gg);
+        if let Some(operator) =
+            self.context.operator.as_ref().filter(|_| maxiter > SHORT_RUN && !self.context.metric.is_direct())
+        {
+            operator.tune(&self.context.space, WORKING_VECTORS);
+        }
+        let mut zero_steps = 0;
+        while self.state.iteration < maxiter {
+            let proposal = self.propose()?;
+            let alpha = self.choose_step(&proposal)?;
+            zero_steps = if alpha.is_zero() { zero_steps + 1 } else { 0 };
+            self.advance(alpha, &proposal)?;
+            if observer.wants_steps() {
+                self.settle()?;
+                observer.step(&self.context, &self.state, &mut *self.method.rule, self.referee.units)?;
+            }
+            if self.referee.is_due(&self.state.gg) && self.verify()? {
+                return Ok(());
+            }
+            if zero_steps >= MOST_ZERO_STEPS && !self.method.rule.traits().learns_from_zero_steps {
+                return Err(
+                    Status::Breakdown.because("the step size stays 0, so the rule is stuck. Try another step policy")
+                );
+            }
+            observer.progress(&self.history, goal)?;
+            self.context.space.poll()?;
+        }
+        Err(Status::MaxIterations.because(match self.referee.stopping.fixed_budget {
+            true => format!("the budget of {maxiter} iterations is used up"),
+            false => format!("not converged after maxiter = {maxiter} iterations. Raise it, or use a stronger M"),
+        }))
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        self.method.rule.settle(&self.context, &mut self.state)
+    }
+
+    fn propose(&mut self) -> Result<Proposal<S>> {
+        let mut proposal = self.method.rule.propose(&self.context, &mut self.state)?;
+        if S::NATIVE && self.state.iteration == 0 && self.context.exact_steps && self.method.rule.traits().mixes_scales
+        {
+            let step = -proposal.slope.to_f64() / proposal.curvature.to_f64();
+            if step.is_normal() && step > 0.0 && !ORDINARY_STEPS.contains(&step) {
+                // Any multiple of B₀ gives the same iterates. Steps well below 1 damp rounding errors.
+                let exponent = step.log2() as i32 + 13;
+                self.context.metric = self.context.metric.scaled(S::from_f64(2f64.powi(exponent)));
+                self.context.note(format!("M was multiplied by 2^{exponent} to suit the size of the matrix"));
+                self.method.rule.forget();
+                proposal = self.method.rule.propose(&self.context, &mut self.state)?;
+            }
+        }
+        let p = &self.state.p;
+        if proposal.curvature.is_zero() && proposal.slope.is_zero() && self.context.space.dot(p, p)?.is_zero() {
+            return Err(Status::Breakdown.because("the rule gave a zero direction"));
+        }
+        self.context.check_curvature(&proposal.curvature)?;
+        Ok(proposal)
+    }
+
+    fn choose_step(&mut self, proposal: &Proposal<S>) -> Result<S> {
+        let Proposal { slope, curvature, .. } = proposal.clone();
+        let line = Parabola { iteration: self.state.iteration, slope, curvature };
+        let alpha = self.method.policy.step_size(&line)?;
+        if !alpha.is_finite() {
+            return Err(Status::NonFinite.because("the step size is NaN or infinite"));
+        }
+        // Before going uphill, save a point worth returning to; a long one only if it is much better.
+        let fraction = if self.context.space.len() > 10_000 { 0.25 } else { 1.0 };
+        if !self.context.exact_steps
+            && line.probe(&alpha)?.0.is_positive()
+            && self.referee.would_keep(&self.state.gg, fraction)
+        {
+            self.settle()?;
+            self.referee.keep(&self.context, &self.state);
+        }
+        Ok(alpha)
+    }
+
+    fn advance(&mut self, alpha: S, proposal: &Proposal<S>) -> Result<()> {
+        (self.state.step_size, self.verified) = (alpha, None);
+        self.state.iteration += 1;
+        let moved = self.method.rule.advance(&self.context, &mut self.state, proposal);
+        self.history.push(self.referee.norm(&self.state.gg));
+        self.krylov.last_mut().into_iter().for_each(|stretch| stretch.extend(proposal.krylov));
+        moved?;
+        if !self.state.gg.is_finite() {
+            return Err(Status::NonFinite.because("the iteration diverged. Take shorter steps, or exact ones"));
+        }
+        if S::NATIVE { Ok(()) } else { check_growth(&self.context.space, &self.state.gg) }
+    }
+
+    /// Returns whether the run has converged.
+    fn verify(&mut self) -> Result<bool> {
+        self.settle()?;
+        let (verdict, truth) = self.referee.verify(&self.context, &mut self.state)?;
+        self.history[self.state.iteration] = self.referee.norm(&truth);
+        self.verified = Some(truth);
+        if let Verdict::Restart = verdict {
+            self.referee.check_progress(&self.state.gg)?;
+            self.method.rule.restart();
+            self.krylov.push(Vec::new());
+        }
+        Ok(matches!(verdict, Verdict::Converged))
+    }
+
+    fn finish(mut self, end: Option<Error>) -> Result<Outcome<S>> {
+        let out_of_memory = matches!(end, Some(Error::Memory { .. }));
+        let (mut status, mut cause, error) = match end {
+            None => (Status::Converged, String::new(), None),
+            Some(Error::Halt(status, cause)) => (status, cause, None),
+            Some(error @ Error::External(_)) => (Status::Stopped, "an exception ended the run".into(), Some(error)),
+            Some(error @ Error::Memory { .. }) if self.state.iteration > 0 => {
+                (Status::Breakdown, format!("{error}. Raise it, or use a rule with less memory"), None)
+            }
+            Some(error) => return Err(error),
+        };
+        // What follows is short, and must not be cut off by a second interrupt or a full budget.
+        self.context.space.interrupt = None;
+        self.context.space.budget = crate::kernels::Budget::unlimited();
+        if self.verified.is_none() {
+            self.settle()?;
+        }
+        let (x, gg, is_true) =
+            self.answer(if out_of_memory { Status::MaxIterations } else { status }, error.is_some())?;
+        let breaks_down = matches!(status, Status::NotPositiveDefinite | Status::BadPreconditioner | Status::Breakdown);
+        if is_true && gg <= self.referee.goal {
+            (status, cause) = (Status::Converged, "converged".into());
+        } else if breaks_down && self.referee.is_at_floor(&self.state.gg) {
+            (status, cause) = (Status::PrecisionLimit, self.referee.floor_reached().to_string());
+        } else if !matches!(status, Status::Stopped | Status::BadPreconditioner)
+            && self.met_null_space()
+            && self.referee.is_far(&gg)
+        {
+            let finding = "the matrix is singular to working precision, and b is not in its range. Use MINRES or LSQR";
+            (status, cause) = (Status::NotPositiveDefinite, finding.into());
+        }
+        let message = match (gg.is_zero(), is_true) {
+            (true, true) => format!("{cause} (the residual is 0)"),
+            (_, true) => format!("{cause} ({})", self.referee.summary(&gg)),
+            (_, false) => {
+                format!("{cause} ({}; by the recurrence, as no product could be had)", self.referee.summary(&gg))
+            }
+        };
+        let (units, residual_norm) = (self.referee.units, self.referee.norm(&gg));
+        let Self { context, method, state, history, krylov, .. } = self;
+        Ok(Outcome {
+            x: units.outward(x),
+            status,
+            message,
+            residual_norm,
+            history,
+            krylov,
+            units,
+            error,
+            rule: method.rule,
+            context,
+            state,
+        })
+    }
+
+    /// The reciprocals of PCG's steps lie within the spectrum of `M A`.
+    fn met_null_space(&self) -> bool {
+        let steps = || self.krylov.iter().flatten().map(|coefficients| coefficients.step);
+        steps().fold(0.0, f64::max) * S::epsilon().to_f64() > 0.01 * steps().fold(f64::INFINITY, f64::min)
+            && self.context.definite
+    }
+
+    /// The `x` to return, its `gᵀg`, and whether that is the true one.
+    ///
+    /// The last iterate has the least error in the norm of `A` unless a step went uphill, so it is
+    /// the answer unless a saved point, or after a failure the start, has a smaller residual.
+    fn answer(&mut self, status: Status, raised: bool) -> Result<(Vector<S>, S, bool)> {
+        let can_multiply = !raised
+            || self.context.operator.as_ref().is_some_and(|operator| {
+                S::NATIVE && operator.stored().is_some() && self.context.space.reducer.is_none()
+            });
+        let mut scratch = std::mem::take(&mut self.state.hp);
+        let mut judge = |mut x: Vector<S>, estimate: S| -> Result<_> {
+            let truth =
+                can_multiply.then(|| self.referee.true_gradient(&self.context, &mut x, &mut scratch)).transpose()?;
+            let truth = truth.filter(Scalar::is_finite);
+            Ok((x, truth.clone().unwrap_or(estimate), truth.is_some()))
+        };
+        let x = std::mem::take(&mut self.state.x);
+        let last = match self.verified.take() {
+            Some(truth) => (x, truth, true),
+            None => judge(x, self.state.gg.clone())?,
+        };
+        if last.2 {
+            self.history[self.state.iteration] = self.referee.norm(&last.1);
+        }
+        if matches!(status, Status::Converged | Status::Stopped) {
+            return Ok(last);
+        }
+        let sound = last.1.is_finite() && (last.2 || self.context.space.dot(&last.0, &last.0)?.is_finite());
+        let beats_last = |gg: &S, margin: f64| !sound || S::from_f64(margin) * gg < last.1;
+        // CG's residual may rise by the root of the condition number while its error falls.
+        let margin = if matches!(status, Status::MaxIterations | Status::NonFinite) { 1e16 } else { 1.0 };
+        let wants_start = beats_last(&self.start.gg, margin) && !(sound && self.referee.stopping.fixed_budget);
+        match self.referee.best().filter(|(_, gg)| beats_last(gg, 1.0) && (*gg <= self.start.gg || !wants_start)) {
+            Some((x, gg)) => judge(x, gg),
+            None if wants_start => {
+                let space = &self.context.space;
+                let x = self.start.x0.map_or_else(|| space.zeros(), |x0| self.referee.units.inward(space, x0))?;
+                Ok((x, self.start.gg.clone(), true))
+            }
+            None => Ok(last),
+        }
+    }
+}
+
+/// Stops exact numbers before they fill the memory. `gᵀg` is twice as long as an entry of a vector.
+fn check_growth<S: Scalar>(space: &Space, gg: &S) -> Result<()> {
+    let numbers = space.budget.used() / size_of::<S>();
+    if S::EXACT && gg.bits() > MOST_BITS {
+        let digits = gg.bits() * 3 / 10;
+        let cause = format!("the exact numbers have grown to {digits} digits. Set maxiter, or a finite precision");
+        return Err(Status::Breakdown.because(cause));
+    }
+    space.budget.lease(numbers * gg.bits() / 8).map(drop)
+}

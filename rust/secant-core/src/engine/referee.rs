@@ -1,0 +1,157 @@
+//! Deciding when a run is over. The recurrence only says when to look; the true residual decides.
+
+use super::{Stopping, Units};
+use crate::kernels::{Vector, blocks};
+use crate::rules::{Context, State};
+use crate::scalar::Scalar;
+use crate::{Error, Result, Status};
+
+/// Restarts in a row that may fail to halve the true residual before the run ends at the floor.
+const PATIENCE: usize = 3;
+/// Within a factor of two of the tolerance, another try often succeeds.
+const PATIENCE_WHEN_CLOSE: usize = 8;
+
+pub(super) enum Verdict {
+    Converged,
+    Continue,
+    /// `g` was replaced by the true gradient.
+    Restart,
+}
+
+/// All sizes here are squared norms, in the engine's units.
+pub(super) struct Referee<'a, S> {
+    pub stopping: &'a Stopping<S>,
+    pub units: Units,
+    b: &'a [S],
+    bb: S,
+    pub goal: S,
+    /// The true residual is computed when the recurrence gets here.
+    checkpoint: S,
+    /// The best `x` that was saved, and its `gᵀg`.
+    best: Option<(Vector<S>, S)>,
+    stalls: usize,
+}
+
+fn larger<S: Scalar>(a: S, b: S) -> S {
+    if a > b { a } else { b }
+}
+
+impl<'a, S: Scalar> Referee<'a, S> {
+    pub fn new(stopping: &'a Stopping<S>, units: Units, b: &'a [S], bb: S) -> Self {
+        let goal = larger(stopping.rtol.squared() * &bb, stopping.atol.over(&S::from_f64(units.0)).squared());
+        Self { stopping, units, b, bb, checkpoint: goal.clone(), goal, best: None, stalls: 0 }
+    }
+
+    pub fn norm(&self, gg: &S) -> f64 {
+        gg.root() * self.units.0
+    }
+
+    /// Sets the first checkpoint. A recurrence means nothing below `ε` times where it started; a
+    /// fixed budget lets it run on to `ε²`, which is still far from underflow.
+    pub fn begin(&mut self, gg: &S) {
+        let floor = S::epsilon().squared();
+        let floor = if self.stopping.fixed_budget { floor.squared() } else { floor };
+        self.checkpoint = larger(self.goal.clone(), floor * gg);
+    }
+
+    pub fn is_due(&self, gg: &S) -> bool {
+        *gg <= self.checkpoint
+    }
+
+    pub fn is_at_floor(&self, gg: &S) -> bool {
+        !S::EXACT && *gg <= (S::epsilon() * S::from_f64(1e3)).squared() * &self.bb
+    }
+
+    pub fn is_far(&self, gg: &S) -> bool {
+        *gg > S::epsilon() * &self.bb
+    }
+
+    /// Whether the user's `x` has fewer digits, or less range, than the engine's.
+    fn rounds(&self) -> bool {
+        self.stopping.single || self.units != Units::PLAIN
+    }
+
+    /// Rounds `x` as it will be returned, sets `g = A x - b`, and returns `gᵀg`.
+    pub fn true_gradient(&self, context: &Context<S>, x: &mut Vector<S>, g: &mut Vector<S>) -> Result<S> {
+        if self.rounds() {
+            let (unit, single) = (self.units.0, self.stopping.single);
+            let round = |value: f64| if single { f64::from((value * unit) as f32) / unit } else { value * unit / unit };
+            x.iter_mut().for_each(|entry| *entry = S::from_f64(round(entry.to_f64())));
+        }
+        context.space.ensure(g)?;
+        context.multiply_as_given(x, g)?;
+        let [gg] = context.space.sweep([g], |rows, [g]| {
+            let [gg, _] = blocks::add_and_measure(g, &-S::one(), &self.b[rows], None);
+            [gg]
+        })?;
+        Ok(gg)
+    }
+
+    /// Computes the true residual of a settled state, and returns it with the verdict.
+    pub fn verify(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<(Verdict, S)> {
+        let truth = self.true_gradient(context, &mut state.x, &mut state.hp)?;
+        if truth <= self.goal {
+            return Ok((Verdict::Converged, truth));
+        }
+        if !truth.is_finite() {
+            return Err(Status::NonFinite.because("the residual holds NaN or infinity"));
+        }
+        let fraction = |factor: f64, size: &S| S::from_f64(factor) * size;
+        self.checkpoint = larger(fraction(0.25, &self.goal), fraction(1e-4, &truth));
+        if truth <= fraction(2.0, &state.gg) && !self.rounds() {
+            return Ok((Verdict::Continue, truth));
+        }
+        let halved = self.best.as_ref().is_none_or(|(_, best)| truth < fraction(0.25, best));
+        self.stalls = if halved { 0 } else { self.stalls + 1 };
+        std::mem::swap(&mut state.g, &mut state.hp);
+        state.gg = truth.clone();
+        if self.stopping.fixed_budget {
+            self.begin(&truth);
+        } else if self.would_keep(&truth, 1.0) {
+            self.keep(context, state);
+        }
+        Ok((Verdict::Restart, truth))
+    }
+
+    /// Ends the run once restarts have stopped helping.
+    pub fn check_progress(&self, gg: &S) -> Result<()> {
+        let close = *gg <= S::from_f64(4.0) * &self.goal;
+        match self.stalls >= if close { PATIENCE_WHEN_CLOSE } else { PATIENCE } {
+            true => Err(self.floor_reached()),
+            false => Ok(()),
+        }
+    }
+
+    pub fn floor_reached(&self) -> Error {
+        let remedy = if self.stopping.single { "pass float64 input" } else { "raise precision" };
+        Status::PrecisionLimit
+            .because(format!("rounding errors keep the residual from falling further. Loosen rtol, or {remedy}"))
+    }
+
+    /// Whether `gg` is below `fraction` of the best that was saved.
+    pub fn would_keep(&self, gg: &S, fraction: f64) -> bool {
+        !self.stopping.fixed_budget && self.best.as_ref().is_none_or(|(_, best)| *gg < S::from_f64(fraction) * best)
+    }
+
+    /// Where there is no memory for `x`, only its residual is noted.
+    pub fn keep(&mut self, context: &Context<S>, state: &State<S>) {
+        let (x, gg) = self.best.get_or_insert_with(|| (Vector::default(), S::zero()));
+        if context.space.ensure(x).is_ok() {
+            context.space.copy(x, &state.x);
+        }
+        *gg = state.gg.clone();
+    }
+
+    pub fn best(&self) -> Option<(Vector<S>, S)> {
+        self.best.clone().filter(|(x, _)| x.len() == self.b.len())
+    }
+
+    /// How far the run got, for its message.
+    pub fn summary(&self, gg: &S) -> String {
+        let size = self.bb.root();
+        match S::EXACT {
+            true => format!("relative residual {:.2e}", gg.root() / size),
+            false => format!("relative residual {:.2e}, asked for {:.2e}", gg.root() / size, self.goal.root() / size),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Why a run ended, and what can go wrong on the way.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Converged,
+    MaxIterations,
+    PrecisionLimit,
+    NotPositiveDefinite,
+    BadPreconditioner,
+    Breakdown,
+    NonFinite,
+    Stopped,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Converged => "converged",
+            Self::MaxIterations => "max_iterations",
+            Self::PrecisionLimit => "precision_limit",
+            Self::NotPositiveDefinite => "not_positive_definite",
+            Self::BadPreconditioner => "bad_preconditioner",
+            Self::Breakdown => "breakdown",
+            Self::NonFinite => "non_finite",
+            Self::Stopped => "stopped",
+        }
+    }
+
+    /// Ends the run with this status; the engine still returns its best `x`.
+    pub fn because(self, cause: impl Into<String>) -> Error {
+        Error::Halt(self, cause.into())
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Input that cannot be right.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("memory_limit is {limit} bytes, and the method needs at least {needed}")]
+    Memory { needed: usize, limit: usize },
+    /// The iteration cannot go on.
+    #[error("{1}")]
+    Halt(Status, String),
+    /// An error from the caller's own code, handed back as it came.
+    #[error("{0}")]
+    External(Box<dyn std::error::Error + Send + Sync>),
+}
+
+pub type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,204 @@
+//! Secant's own threads.
+//!
+//! The caller takes part in every job and claims whatever no worker has started, so a worker
+//! that is asleep or has lost its core delays nothing it has not begun.
+
+use std::cell::UnsafeCell;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+pub(super) const MAX_PARTS: usize = 256;
+/// How long a worker looks for its next job before it sleeps.
+const LINGER: Duration = Duration::from_micros(500);
+/// Waiting this much longer than one's own share took means that a worker lost its core.
+const STALL: Duration = Duration::from_millis(1);
+/// After a stall the caller works alone for this many times its length.
+const BACK_OFF: u32 = 4;
+
+type Job<'a> = &'a (dyn Fn(usize) + Sync);
+
+/// The cores that this process may use. The answer is kept: finding it reads several files.
+pub fn cores() -> usize {
+    static CORES: AtomicUsize = AtomicUsize::new(0);
+    if CORES.load(Relaxed) == 0 {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        CORES.store(cores.min(MAX_PARTS), Relaxed);
+    }
+    CORES.load(Relaxed)
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Padded<T>(T);
+
+/// Part `i` of job number `t` holds `2t` while it waits, and `2t + 1` once it is claimed.
+struct Part {
+    ticket: AtomicU64,
+    /// The number of the last job that this part finished.
+    finished: AtomicU64,
+    job: UnsafeCell<Option<Job<'static>>>,
+}
+
+#[derive(Default)]
+struct Worker {
+    thread: OnceLock<Option<Thread>>,
+    asleep: AtomicBool,
+}
+
+struct Leader {
+    jobs: u64,
+    alone_until: Option<Instant>,
+}
+
+pub(super) struct Pool {
+    process: u32,
+    /// Part 0 is the caller's; worker `i` serves part `i`.
+    parts: Vec<Padded<Part>>,
+    workers: Vec<Padded<Worker>>,
+    busy: Padded<AtomicBool>,
+    leader: Padded<UnsafeCell<Leader>>,
+    panicked: AtomicBool,
+}
+
+// SAFETY: `leader` is touched only by the holder of `busy`. A part's `job` is written only by
+// that holder before it issues the ticket, and read only by whoever claims the ticket.
+unsafe impl Sync for Pool {}
+
+impl Pool {
+    /// The pool of this process. A child of `fork` has none of the old threads, and gets a new one.
+    pub fn current() -> &'static Self {
+        static CURRENT: AtomicPtr<Pool> = AtomicPtr::new(std::ptr::null_mut());
+        let process = std::process::id();
+        loop {
+            let seen = CURRENT.load(Acquire);
+            // SAFETY: pools are leaked, so a pointer that is not null stays valid.
+            if let Some(pool) = unsafe { seen.as_ref() }.filter(|pool| pool.process == process) {
+                return pool;
+            }
+            let fresh = Box::leak(Box::new(Self::new(process)));
+            // Whoever loses this race leaks a pool without threads.
+            let _ = CURRENT.compare_exchange(seen, fresh, Release, Relaxed);
+        }
+    }
+
+    fn new(process: u32) -> Self {
+        let part = || Part { ticket: 1.into(), finished: 0.into(), job: None.into() };
+        Self {
+            process,
+            parts: (0..cores()).map(|_| Padded(part())).collect(),
+            workers: (0..cores()).map(|_| Padded::default()).collect(),
+            busy: Padded::default(),
+            leader: Padded(Leader { jobs: 0, alone_until: None }.into()),
+            panicked: false.into(),
+        }
+    }
+
+    /// Calls `job(i)` once for each `i < count`, and returns when all are done.
+    pub fn run(&'static self, count: usize, job: Job) {
+        // While another solve has the workers, this one works alone.
+        if self.busy.0.swap(true, Acquire) {
+            return (0..count).for_each(job);
+        }
+        // SAFETY: this thread holds `busy`.
+        let leader = unsafe { &mut *self.leader.0.get() };
+        let start = Instant::now();
+        let shared = match leader.alone_until.is_some_and(|until| start < until) {
+            true => 1,
+            false => count.min(self.parts.len()),
+        };
+        leader.jobs += 1;
+        let number = leader.jobs;
+        // SAFETY: this function does not return, or unwind, until every part has finished.
+        let lasting: Job<'static> = unsafe { std::mem::transmute(job) };
+        (1..shared).for_each(|i| self.offer(i, number, lasting));
+
+        let own = catch_unwind(AssertUnwindSafe(|| (0..1).chain(shared..count).for_each(job)));
+        (1..shared).for_each(|i| self.serve(i, 2 * number));
+        let own_end = Instant::now();
+        if (1..shared).fold(false, |slow, i| self.wait(i, number) | slow) {
+            let waited = own_end.elapsed();
+            if waited > (own_end - start) + STALL {
+                leader.alone_until = Some(Instant::now() + waited * BACK_OFF);
+            }
+        }
+        let panicked = self.panicked.load(Relaxed) && self.panicked.swap(false, Relaxed);
+        self.busy.0.store(false, Release);
+        own.unwrap_or_else(|panic| resume_unwind(panic));
+        assert!(!panicked, "a worker thread panicked");
+    }
+
+    fn offer(&'static self, i: usize, number: u64, job: Job<'static>) {
+        let (part, worker) = (&self.parts[i].0, &self.workers[i].0);
+        // SAFETY: the last ticket has been claimed and finished, so nobody reads the job.
+        unsafe { *part.job.get() = Some(job) };
+        part.ticket.store(2 * number, SeqCst);
+        let thread = worker.thread.get_or_init(|| {
+            let spawned = thread::Builder::new().name("secant".into()).spawn(move || self.work(i));
+            spawned.ok().map(|handle| handle.thread().clone())
+        });
+        if let Some(thread) = thread.as_ref().filter(|_| worker.asleep.load(SeqCst)) {
+            thread.unpark();
+        }
+    }
+
+    /// Runs part `i` unless somebody else has claimed this ticket.
+    fn serve(&self, i: usize, ticket: u64) {
+        let part = &self.parts[i].0;
+        if part.ticket.load(Relaxed) != ticket
+            || part.ticket.compare_exchange(ticket, ticket + 1, Acquire, Relaxed).is_err()
+        {
+            return;
+        }
+        // SAFETY: the claim keeps the job in place until `finished` is set.
+        let job = unsafe { *part.job.get() };
+        if catch_unwind(AssertUnwindSafe(|| job.map(|job| job(i)))).is_err() {
+            self.panicked.store(true, Relaxed);
+        }
+        part.finished.store(ticket / 2, Release);
+    }
+
+    /// Returns whether the wait was long enough to give up the core.
+    fn wait(&self, i: usize, number: u64) -> bool {
+        let mut yielded = false;
+        while !spin_until(|| self.parts[i].0.finished.load(Acquire) == number) {
+            thread::yield_now();
+            yielded = true;
+        }
+        yielded
+    }
+
+    fn work(&self, i: usize) {
+        let (ticket, asleep) = (&self.parts[i].0.ticket, &self.workers[i].0.asleep);
+        let offered = || ticket.load(SeqCst) % 2 == 0;
+        let mut idle_since = None;
+        loop {
+            if spin_until(offered) {
+                self.serve(i, ticket.load(Relaxed) & !1);
+                idle_since = None;
+            } else if idle_since.get_or_insert_with(Instant::now).elapsed() < LINGER {
+                thread::yield_now();
+            } else {
+                asleep.store(true, SeqCst);
+                if !offered() {
+                    thread::park();
+                }
+                asleep.store(false, SeqCst);
+                idle_since = None;
+            }
+        }
+    }
+}
+
+/// Polls for some microseconds.
+fn spin_until(ready: impl Fn() -> bool) -> bool {
+    (0..256).any(|_| {
+        ready() || {
+            std::hint::spin_loop();
+            false
+        }
+    })
+}

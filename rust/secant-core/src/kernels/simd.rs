@@ -1,0 +1,129 @@
+//! SIMD, chosen at run time.
+//!
+//! Kernels are written on eight fixed lanes and never fuse a multiply with an add, so every
+//! instruction set gives the same bits.
+
+use std::ops::{Add, Mul};
+use std::sync::LazyLock;
+
+use pulp::Arch;
+
+/// `SECANT_SIMD=avx2` or `baseline` caps the instruction set.
+static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("SECANT_SIMD").as_deref() {
+    Ok("baseline") => Arch::Scalar,
+    #[cfg(target_arch = "x86_64")]
+    Ok("avx2") => pulp::x86::V3::try_new().map_or(Arch::Scalar, Arch::V3),
+    _ => Arch::new(),
+});
+
+pub fn instruction_set() -> &'static str {
+    match *ARCH {
+        #[cfg(target_arch = "x86_64")]
+        Arch::V4(_) => "avx512",
+        #[cfg(target_arch = "x86_64")]
+        Arch::V3(_) => "avx2",
+        _ => "baseline",
+    }
+}
+
+/// Runs `kernel` compiled for this processor. Mark the closure `#[inline(always)]`.
+#[inline(always)]
+pub(super) fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
+    ARCH.dispatch(kernel)
+}
+
+/// The same for kernels that load by index. They stay off AVX-512, where the optimiser would use
+/// hardware gathers, which are slower than single loads on many processors.
+#[inline(always)]
+pub(super) fn without_gathers<R>(kernel: impl FnOnce() -> R) -> R {
+    match *ARCH {
+        #[cfg(target_arch = "x86_64")]
+        Arch::V4(simd) => Arch::V3(*simd),
+        other => other,
+    }
+    .dispatch(kernel)
+}
+
+/// Asks for the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub(super) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1);
+    }
+    let _ = address;
+}
+
+pub(super) const LANES: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(super) struct Lanes(pub [f64; LANES]);
+
+impl Lanes {
+    pub const ZERO: Self = Self([0.0; LANES]);
+
+    #[inline(always)]
+    pub fn splat(value: f64) -> Self {
+        Self([value; LANES])
+    }
+
+    #[inline(always)]
+    pub fn from_fn(mut lane: impl FnMut(usize) -> f64) -> Self {
+        Self([lane(0), lane(1), lane(2), lane(3), lane(4), lane(5), lane(6), lane(7)])
+    }
+
+    #[inline(always)]
+    pub fn load<T: Copy + Into<f64>>(values: &[T], at: usize) -> Self {
+        let values = &values[at..at + LANES];
+        Self::from_fn(
+            #[inline(always)]
+            |lane| values[lane].into(),
+        )
+    }
+
+    /// # Safety
+    /// `at..at + LANES` lies inside `values`.
+    #[inline(always)]
+    pub unsafe fn load_unchecked<T: Copy + Into<f64>>(values: &[T], at: usize) -> Self {
+        debug_assert!(at + LANES <= values.len());
+        // SAFETY: the caller's promise.
+        Self::load(unsafe { values.get_unchecked(at..at + LANES) }, 0)
+    }
+
+    #[inline(always)]
+    pub fn store(self, values: &mut [f64], at: usize) {
+        values[at..at + LANES].copy_from_slice(&self.0);
+    }
+
+    #[inline(always)]
+    pub fn sum(self) -> f64 {
+        // Opaque, or the optimiser narrows the whole loop before it to fit this tree.
+        let [a, b, c, d, e, f, g, h] = std::hint::black_box(self.0);
+        ((a + e) + (c + g)) + ((b + f) + (d + h))
+    }
+}
+
+impl Add for Lanes {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        Self::from_fn(
+            #[inline(always)]
+            |lane| self.0[lane] + other.0[lane],
+        )
+    }
+}
+
+impl Mul for Lanes {
+    type Output = Self;
+
+    #[inline(always)]
+    fn mul(self, other: Self) -> Self {
+        Self::from_fn(
+            #[inline(always)]
+            |lane| self.0[lane] * other.0[lane],
+        )
+    }
+}

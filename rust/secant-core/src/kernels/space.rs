@@ -1,0 +1,253 @@
+//! The vector space of one solve: its length, threads and memory, and the seam for reductions.
+//!
+//! A sweep visits fixed chunks and adds their sums in order. The chunks depend on the length
+//! alone, so any number of threads gives the same bits.
+
+use std::array;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use super::disjoint::Disjoint;
+use super::pool::{MAX_PARTS, Pool};
+use super::{Budget, Vector, blocks};
+use crate::Result;
+use crate::scalar::Scalar;
+
+/// Adds partial sums across the processes that share a problem.
+pub trait Reducer: Send + Sync {
+    fn sum(&self, values: &mut [f64]) -> Result<()>;
+}
+
+/// Fails when the caller wants the run to end. It is called often, and must be cheap.
+pub type Interrupt = Arc<dyn Fn() -> Result<()> + Send + Sync>;
+
+/// The entries that a thread must have to touch before it repays its wake-up.
+const WORK_PER_THREAD: usize = 16_000;
+/// Shorter vectors are swept by one thread, whatever the operator does.
+const SHORTEST_SHARED: usize = 2_000;
+
+#[derive(Clone)]
+pub struct Space {
+    len: usize,
+    thread_limit: usize,
+    threads: usize,
+    pool: Option<&'static Pool>,
+    pub budget: Budget,
+    pub reducer: Option<Arc<dyn Reducer>>,
+    pub interrupt: Option<Interrupt>,
+}
+
+/// Rows in a chunk: a multiple of 96, so that registers and small blocks never straddle two.
+pub(super) fn chunk_len(len: usize) -> usize {
+    match len {
+        1_153..7_000 => 288,
+        7_000..20_000 => 576,
+        _ => 1_152,
+    }
+}
+
+impl Space {
+    pub fn new(len: usize, thread_limit: usize, budget: Budget) -> Self {
+        let thread_limit = thread_limit.clamp(1, MAX_PARTS);
+        Self { len, thread_limit, threads: 1, pool: None, budget, reducer: None, interrupt: None }.for_work(len)
+    }
+
+    /// The same space, with as many threads as a job of `entries` can use.
+    pub fn for_work(&self, entries: usize) -> Self {
+        let threads = (entries / WORK_PER_THREAD).clamp(1, self.thread_limit);
+        Self { threads, pool: (threads > 1).then(Pool::current), ..self.clone() }
+    }
+
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads
+    }
+
+    pub fn thread_limit(&self) -> usize {
+        self.thread_limit
+    }
+
+    pub fn zeros<S: Scalar>(&self) -> Result<Vector<S>> {
+        Vector::filled(&self.budget, self.len, S::zero())
+    }
+
+    pub fn copy_of<S: Scalar>(&self, source: &[S]) -> Result<Vector<S>> {
+        let mut copy = self.zeros()?;
+        self.copy(&mut copy, source);
+        Ok(copy)
+    }
+
+    pub fn copy<S: Scalar>(&self, target: &mut [S], source: &[S]) {
+        self.each([target], |rows, [target]| target.clone_from_slice(&source[rows]));
+    }
+
+    /// Allocates `vector` on its first use.
+    pub fn ensure<S: Scalar>(&self, vector: &mut Vector<S>) -> Result<()> {
+        if vector.len() != self.len {
+            *vector = self.zeros()?;
+        }
+        Ok(())
+    }
+
+    pub fn poll(&self) -> Result<()> {
+        self.interrupt.as_ref().map_or(Ok(()), |interrupt| interrupt())
+    }
+
+    /// The seam: turns this process's sums into the whole problem's.
+    pub fn reduce<S: Scalar>(&self, sums: &mut [S]) -> Result<()> {
+        match (S::native_mut(sums), &self.reducer) {
+            (Some(sums), Some(reducer)) => reducer.sum(sums),
+            (Some(_), None) => Ok(()),
+            // One iteration on long numbers can take seconds.
+            (None, _) => self.poll(),
+        }
+    }
+
+    pub(super) fn chunks(&self) -> usize {
+        self.len.div_ceil(chunk_len(self.len))
+    }
+
+    pub(super) fn rows_of(&self, chunks: Range<usize>) -> Range<usize> {
+        let chunk = chunk_len(self.len);
+        (chunks.start * chunk).min(self.len)..(chunks.end * chunk).min(self.len)
+    }
+
+    /// Calls `job(i)` for each `i < count`, at once where there are threads.
+    pub(super) fn run(&self, count: usize, job: &(dyn Fn(usize) + Sync)) {
+        match self.pool {
+            Some(pool) if count > 1 => pool.run(count, job),
+            _ => (0..count).for_each(job),
+        }
+    }
+
+    /// Maps the items on this space's threads, and keeps their order.
+    pub fn map<T: Send, R: Send>(&self, items: Vec<T>, job: impl Fn(T) -> R + Sync) -> Vec<R> {
+        let parts = self.threads.min(items.len());
+        let slots: Vec<_> = items.into_iter().map(|item| Mutex::new((Some(item), None))).collect();
+        self.run(parts, &|part| {
+            for slot in &slots[share(slots.len(), part, parts)] {
+                let mut slot = slot.lock().expect("each slot has one user");
+                slot.1 = slot.0.take().map(&job);
+            }
+        });
+        slots.into_iter().filter_map(|slot| slot.into_inner().ok()?.1).collect()
+    }
+
+    /// One range of rows for each thread, in whole chunks, with about equal `work_before(row)`.
+    pub fn split(&self, work_before: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
+        self.split_chunks(work_before).into_iter().map(|chunks| self.rows_of(chunks)).collect()
+    }
+
+    pub(super) fn split_chunks(&self, work_before: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
+        let (chunks, total) = (self.chunks(), work_before(self.len));
+        let parts = self.threads.min(chunks).max(1);
+        let cut = |part: usize| {
+            if part == 0 || part == parts {
+                return if part == 0 { 0 } else { chunks };
+            }
+            let (mut low, mut high) = (0, chunks);
+            while low < high {
+                let middle = (low + high) / 2;
+                let rows = self.rows_of(middle..middle + 1);
+                match (work_before(rows.start) + work_before(rows.end)) / 2 < total / parts * part {
+                    true => low = middle + 1,
+                    false => high = middle,
+                }
+            }
+            low
+        };
+        (0..parts).map(|part| cut(part)..cut(part + 1)).collect()
+    }
+
+    /// Calls `body` once for each chunk, and adds the partial sums that it writes to `totals`.
+    pub(super) fn visit<S: Scalar>(&self, totals: &mut [S], body: &(dyn Fn(Range<usize>, &mut [S]) + Sync)) {
+        let (chunks, width) = (self.chunks(), totals.len());
+        if chunks <= 1 {
+            return body(0..self.len, totals);
+        }
+        let parts = if S::NATIVE && self.len >= SHORTEST_SHARED { self.threads.min(chunks) } else { 1 };
+        let mut partials = vec![S::zero(); chunks * width];
+        let slots = Disjoint::new(&mut partials);
+        self.run(parts, &|part| {
+            for chunk in share(chunks, part, parts) {
+                // SAFETY: each chunk belongs to one part.
+                let sums = unsafe { slots.write(chunk * width..(chunk + 1) * width) };
+                body(self.rows_of(chunk..chunk + 1), sums);
+            }
+        });
+        for sums in partials.chunks(width.max(1)) {
+            std::iter::zip(&mut *totals, sums).for_each(|(total, sum)| *total += sum.clone());
+        }
+    }
+
+    /// [`Self::sweep`] without the reduction across processes.
+    pub fn local_sweep<S: Scalar, const W: usize, const K: usize>(
+        &self,
+        outputs: [&mut [S]; W],
+        body: impl Fn(Range<usize>, [&mut [S]; W]) -> [S; K] + Sync,
+    ) -> [S; K] {
+        let outputs = outputs.map(Disjoint::new);
+        let mut totals = array::from_fn(|_| S::zero());
+        self.visit(&mut totals, &|rows, sums| {
+            // SAFETY: `visit` hands out each range of rows once.
+            let chunks = array::from_fn(|i| unsafe { outputs[i].write(rows.clone()) });
+            std::iter::zip(sums, body(rows, chunks)).for_each(|(sum, value)| *sum = value);
+        });
+        totals
+    }
+
+    /// [`Self::local_sweep`] for one output and any number of others.
+    pub fn local_sweep_with<S: Scalar, const W: usize, const K: usize>(
+        &self,
+        first: &mut [S],
+        others: [&mut [S]; W],
+        body: impl Fn(Range<usize>, &mut [S], [&mut [S]; W]) -> [S; K] + Sync,
+    ) -> [S; K] {
+        let first = Disjoint::new(first);
+        // SAFETY: a sweep hands out each range of rows once.
+        self.local_sweep(others, |rows, others| body(rows.clone(), unsafe { first.write(rows) }, others))
+    }
+
+    /// One pass: `body` gets a chunk's rows and its part of each output, and returns its sums.
+    pub fn sweep<S: Scalar, const W: usize, const K: usize>(
+        &self,
+        outputs: [&mut [S]; W],
+        body: impl Fn(Range<usize>, [&mut [S]; W]) -> [S; K] + Sync,
+    ) -> Result<[S; K]> {
+        let mut totals = self.local_sweep(outputs, body);
+        self.reduce(&mut totals)?;
+        Ok(totals)
+    }
+
+    /// A sweep without sums.
+    pub fn each<S: Scalar, const W: usize>(
+        &self,
+        outputs: [&mut [S]; W],
+        body: impl Fn(Range<usize>, [&mut [S]; W]) + Sync,
+    ) {
+        self.local_sweep(outputs, |rows, chunks| {
+            body(rows, chunks);
+            []
+        });
+    }
+
+    pub fn local_dot<S: Scalar>(&self, a: &[S], b: &[S]) -> S {
+        let [sum] = self.local_sweep([], |rows, []| [blocks::dot(&a[rows.clone()], &b[rows])]);
+        sum
+    }
+
+    pub fn dot<S: Scalar>(&self, a: &[S], b: &[S]) -> Result<S> {
+        let mut sum = [self.local_dot(a, b)];
+        self.reduce(&mut sum)?;
+        let [sum] = sum;
+        Ok(sum)
+    }
+}
+
+fn share(count: usize, part: usize, parts: usize) -> Range<usize> {
+    count * part / parts..count * (part + 1) / parts
+}

@@ -1,0 +1,103 @@
+//! A stored dense matrix, used where it lies.
+
+use super::inspect::check_finite;
+use super::{Operator, Stored, Symmetry, Wording};
+use crate::kernels::{Shared, Space, dense};
+use crate::{Error, Result};
+
+/// A tile and its mirror image fit in the second-level cache together.
+const TILE: usize = 128;
+
+pub struct Dense {
+    values: Shared<f64>,
+    /// `values` holds the columns, and differs from its transpose by rounding or more.
+    by_columns: bool,
+    symmetric: bool,
+}
+
+impl Dense {
+    /// `values` holds `n²` entries: by rows, or by columns if `wording.transposed`.
+    pub fn new(space: &Space, values: Shared<f64>, symmetry: Symmetry, wording: Wording) -> Result<Self> {
+        let (n, a) = (space.len(), (*values).as_ref());
+        assert_eq!(a.len(), n * n);
+        let space = space.for_work(n * n);
+        if symmetry == Symmetry::Assume || is_finite_and_symmetric(&space, a) {
+            let by_columns = wording.transposed && symmetry == Symmetry::Assume;
+            return Ok(Self { values, by_columns, symmetric: true });
+        }
+        check_finite(a, |at| wording.entry(at / n, at % n))?;
+        match find_asymmetry(&space, a, &wording) {
+            Some(refusal) if symmetry == Symmetry::Require => Err(refusal),
+            fault => Ok(Self { values, by_columns: wording.transposed, symmetric: fault.is_none() }),
+        }
+    }
+
+    fn values(&self) -> &[f64] {
+        (*self.values).as_ref()
+    }
+}
+
+/// The first `(i, j)` with `j ≤ i` in each thread's tiles for which `is_fault(i, columns)` finds one.
+fn search(
+    space: &Space,
+    is_fault: impl Fn(usize, std::ops::Range<usize>) -> Option<usize> + Sync,
+) -> Option<(usize, usize)> {
+    let (n, threads) = (space.len(), space.threads());
+    let in_tile = |top: usize, left: usize| {
+        (top..(top + TILE).min(n)).find_map(|i| is_fault(i, left..(left + TILE).min(i + 1)).map(|j| (i, j)))
+    };
+    let in_band = |top: usize| (0..=top).step_by(TILE).find_map(|left| in_tile(top, left));
+    let found = space.map((0..threads).collect(), |part| (part * TILE..n).step_by(threads * TILE).find_map(in_band));
+    found.into_iter().flatten().min_by_key(|&(i, _)| i / TILE)
+}
+
+fn is_finite_and_symmetric(space: &Space, a: &[f64]) -> bool {
+    let n = space.len();
+    // The difference is also not 0 for NaN and infinity.
+    let differs = |i: usize, columns: std::ops::Range<usize>| {
+        let mirror = a[columns.start * n + i..].iter().step_by(n);
+        std::iter::zip(&a[i * n..][columns], mirror).fold(false, |any, (a, b)| any | (a - b != 0.0)).then_some(0)
+    };
+    search(space, differs).is_none()
+}
+
+fn find_asymmetry(space: &Space, a: &[f64], wording: &Wording) -> Option<Error> {
+    let n = space.len();
+    let diagonal: Vec<f64> = a.iter().step_by(n + 1).copied().collect();
+    let (i, j) = search(space, |i, mut columns| {
+        columns.find(|&j| wording.differ(&a[i * n + j], &a[j * n + i], || [diagonal[i], diagonal[j]]))
+    })?;
+    let filled = |below: bool| (0..n).any(|i| (0..i).any(|j| a[if below { i * n + j } else { j * n + i }] != 0.0));
+    Some(wording.refusal((i, j), [&a[i * n + j], &a[j * n + i]], [filled(true), filled(false)]))
+}
+
+impl Operator<f64> for Dense {
+    fn apply_as_given(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
+        if self.by_columns {
+            let columns = self.values().chunks(v.len().max(1));
+            space.combine(out, &v.iter().copied().zip(columns).collect::<Vec<_>>());
+        } else {
+            dense::multiply(space, self.values(), v, out);
+        }
+        Ok(())
+    }
+
+    fn apply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
+        match self.symmetric {
+            true => dense::multiply_symmetric(space, self.values(), v, out),
+            false => self.apply_as_given(space, v, out),
+        }
+    }
+
+    fn stored(&self) -> Option<Stored<f64>> {
+        Some(Stored::Dense(self.values.clone()))
+    }
+
+    fn entries(&self) -> usize {
+        self.values().len() / 2
+    }
+
+    fn layout(&self) -> &'static str {
+        "dense"
+    }
+}

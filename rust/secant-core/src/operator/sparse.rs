@@ -1,0 +1,110 @@
+//! A stored sparse matrix: the caller's CSR arrays, and a tuned layout once that pays.
+
+use std::sync::{Arc, OnceLock};
+
+use super::inspect::{Findings, inspect, tidied, transposed};
+use super::{Operator, Stored, Symmetry, Wording, in_separate_sweeps};
+use crate::kernels::csr::{Csr, CsrView};
+use crate::kernels::layouts::{self, Input, Layout, Refresh};
+use crate::kernels::{Lease, Space};
+use crate::scalar::Scalar;
+use crate::{Error, Result};
+
+pub struct Sparse<S> {
+    matrix: Csr<S>,
+    reach: usize,
+    symmetric: bool,
+    tuned: OnceLock<Option<Arc<dyn Layout>>>,
+    _copy: Option<Lease>,
+}
+
+impl<S: Scalar> Sparse<S> {
+    /// Checks the matrix, whose arrays may be anything at all.
+    pub fn new(space: &Space, mut matrix: Csr<S>, symmetry: Symmetry, mut wording: Wording) -> Result<Self> {
+        let mut found = inspect(space, matrix.view(), &wording)?;
+        let mut copy = None;
+        let copy_bytes = matrix.view().entries() * (4 + size_of::<S>()) + 8 * space.len();
+        if wording.transposed && (found.untidy || found.imbalance != 0) {
+            copy = Some(space.budget.lease(copy_bytes)?);
+            (matrix, wording.transposed) = (transposed(matrix.view()), false);
+            found = inspect(space, matrix.view(), &wording)?;
+        }
+        if found.untidy {
+            let lease = space.budget.lease(copy_bytes)?;
+            (matrix, copy) = (tidied(matrix.view()), Some(lease));
+            found = inspect(space, matrix.view(), &wording)?;
+        }
+        let Findings { reach, imbalance, .. } = found;
+        let fault = match imbalance == 0 || symmetry == Symmetry::Assume {
+            true => None,
+            false => find_asymmetry(space, matrix.view(), &wording),
+        };
+        match fault {
+            Some(refusal) if symmetry == Symmetry::Require => Err(refusal),
+            _ => Ok(Self { matrix, reach, symmetric: fault.is_none(), tuned: OnceLock::new(), _copy: copy }),
+        }
+    }
+
+    pub(super) fn tuned(&self) -> Option<&dyn Layout> {
+        self.tuned.get()?.as_deref()
+    }
+}
+
+fn find_asymmetry<S: Scalar>(space: &Space, matrix: CsrView<S>, wording: &Wording) -> Option<Error> {
+    let zero = S::zero();
+    let entry = |i: usize, j: usize| matrix.get(i, j).unwrap_or(&zero);
+    let differs = |i, j, value| wording.differ(value, entry(j, i), || [entry(i, i).to_f64(), entry(j, j).to_f64()]);
+    let in_row = |i| matrix.pairs(i).find(|&(j, value)| differs(i, j, value)).map(|(j, _)| (i, j));
+    let space = space.for_work(matrix.entries());
+    let (i, j) = space.map(matrix.split(&space), |mut rows| rows.find_map(in_row)).into_iter().flatten().next()?;
+    let filled =
+        |side| (0..matrix.rows()).any(|i| matrix.pairs(i).any(|(j, value)| j.cmp(&i) == side && !value.is_zero()));
+    let sides = [std::cmp::Ordering::Less, std::cmp::Ordering::Greater];
+    Some(wording.refusal((i, j), [entry(i, j), entry(j, i)], sides.map(filled)))
+}
+
+impl<S: Scalar> Operator<S> for Sparse<S> {
+    fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
+        self.matrix.view().multiply(space, v, out)
+    }
+
+    fn apply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
+        match (self.tuned(), S::native(v), S::native_mut(out)) {
+            (Some(layout), Some(v), Some(out)) => layouts::product(space, layout, Input::Ready(v), None, out).map(drop),
+            _ => self.apply_as_given(space, v, out),
+        }
+    }
+
+    fn curvature(&self, space: &Space, refresh: Refresh<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
+        let Some(layout) = self.tuned() else {
+            return in_separate_sweeps(self, space, refresh, p, hp);
+        };
+        let body = |rows, x: &mut [f64], p: &mut [f64]| (refresh.body)(rows, S::from_native(x), S::from_native(p));
+        let floats = |values| S::native_mut(values).unwrap_or_default();
+        let input = Input::Stale(floats(p), Refresh { x: floats(refresh.x), body: &body });
+        let mut curvature = [S::from_f64(layouts::product(space, layout, input, None, floats(hp))?)];
+        space.reduce(&mut curvature)?;
+        Ok(curvature[0].clone())
+    }
+
+    fn stored(&self) -> Option<Stored<S>> {
+        Some(Stored::Sparse(self.matrix.clone()))
+    }
+
+    fn entries(&self) -> usize {
+        self.matrix.view().entries()
+    }
+
+    fn tune(&self, space: &Space, spare_vectors: usize) {
+        self.tuned.get_or_init(|| {
+            let CsrView { starts, columns, values } = self.matrix.view();
+            let matrix = CsrView { starts, columns, values: S::native(values).filter(|_| self.symmetric)? };
+            let room = space.budget.available().checked_sub(8 * spare_vectors * space.len())?;
+            layouts::choose(space, matrix, self.reach, room).map(Arc::from)
+        });
+    }
+
+    fn layout(&self) -> &'static str {
+        self.tuned().map_or("csr", Layout::name)
+    }
+}

@@ -1,0 +1,65 @@
+//! What counts as symmetric, and how to tell the user that a matrix is not.
+
+use crate::Error;
+use crate::scalar::Scalar;
+
+/// What to do about a stored matrix that may not be symmetric.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Symmetry {
+    Require,
+    /// Look, and use both triangles if it is not.
+    Detect,
+    /// Do not look. The true residual still comes from the whole matrix.
+    Assume,
+}
+
+/// How messages name the entries of the user's matrix.
+#[derive(Clone, Copy)]
+pub struct Wording<'a> {
+    pub name: &'a str,
+    /// Each of the user's entries is a 2×2 real block.
+    pub complex: bool,
+    /// The stored rows are the user's columns.
+    pub transposed: bool,
+    /// The entries were rounded to `f32`.
+    pub single: bool,
+}
+
+impl Wording<'_> {
+    pub fn entry(&self, i: usize, j: usize) -> String {
+        let (i, j) = if self.transposed { (j, i) } else { (i, j) };
+        let block = 1 + usize::from(self.complex);
+        format!("{}[{}, {}]", self.name, i / block, j / block)
+    }
+
+    /// Whether `a` and its mirror image `b` differ by more than rounding. `diagonal` gives the two
+    /// diagonal entries, whose geometric mean bounds the entry, and so the errors made in forming it.
+    #[inline]
+    pub(super) fn differ<S: Scalar>(&self, a: &S, b: &S, diagonal: impl FnOnce() -> [f64; 2]) -> bool {
+        if a == b || S::EXACT {
+            return a != b;
+        }
+        let (a, b, [first, second]) = (a.to_f64(), b.to_f64(), diagonal());
+        let size = a.abs().max(b.abs()).max(first.abs().sqrt() * second.abs().sqrt());
+        (a - b).abs() > size * if self.single { 1e-5 } else { 1e-10 }
+    }
+
+    /// `filled` tells whether anything is stored below, and above, the diagonal.
+    pub(super) fn refusal<S: Scalar>(&self, (i, j): (usize, usize), values: [&S; 2], filled: [bool; 2]) -> Error {
+        let (name, kind) = (self.name, if self.complex { "Hermitian" } else { "symmetric" });
+        if filled[0] != filled[1] {
+            let triangle = if filled[0] != self.transposed { "lower" } else { "upper" };
+            return Error::Invalid(format!(
+                "{name} is not {kind}: only its {triangle} triangle is filled. Pass the whole matrix: \
+                 add the transpose, and subtract the diagonal"
+            ));
+        }
+        let (entry, mirror) = (self.entry(i, j), self.entry(j, i));
+        let fault = match self.complex {
+            true => format!("{entry} is not the conjugate of {mirror}"),
+            false => format!("{entry} = {:?} but {mirror} = {:?}", values[0].to_f64(), values[1].to_f64()),
+        };
+        let advice = if S::EXACT { ". Exact arithmetic needs exact symmetry" } else { "" };
+        Error::Invalid(format!("{name} is not {kind}: {fault}{advice}"))
+    }
+}

@@ -1,0 +1,51 @@
+//! Jacobi: `B₀ = diag(H)`.
+
+use super::{Metric, Preconditioner};
+use crate::kernels::{Space, Vector, blocks};
+use crate::operator::Stored;
+use crate::scalar::Scalar;
+use crate::{Result, Status};
+
+struct Jacobi<S> {
+    inverse: Vector<S>,
+}
+
+/// The diagonal of a matrix that may be semidefinite. A zero belongs to an empty row, where any
+/// positive value serves; the largest keeps the scale.
+pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) -> Result<Vector<S>> {
+    let mut diagonal = matrix.diagonal(space)?;
+    if diagonal.iter().all(Scalar::is_positive) {
+        return Ok(diagonal);
+    }
+    if let Some(i) = diagonal.iter().position(|entry| *entry < S::zero()) {
+        let cause =
+            format!("the matrix is not positive definite: its diagonal entry {i} is {:e}", diagonal[i].to_f64());
+        return Err(Status::NotPositiveDefinite.because(cause));
+    }
+    let largest = diagonal.iter().fold(S::zero(), |most, entry| if *entry > most { entry.clone() } else { most });
+    let stand_in = if largest.is_zero() { S::one() } else { largest };
+    diagonal.iter_mut().filter(|entry| entry.is_zero()).for_each(|entry| *entry = stand_in.clone());
+    Ok(diagonal)
+}
+
+pub fn jacobi<S: Scalar>(space: &Space, matrix: &Stored<S>) -> Result<Metric<S>> {
+    let mut inverse = positive_diagonal(space, matrix)?;
+    space.each([&mut inverse], |_, [entries]| entries.iter_mut().for_each(|entry| *entry = entry.inverse()));
+    Ok(Metric::new(Jacobi { inverse }))
+}
+
+impl<S: Scalar> Preconditioner<S> for Jacobi<S> {
+    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
+        space.each([z], |rows, [z]| blocks::set_product(z, &self.inverse[rows.clone()], &g[rows]));
+        Ok(())
+    }
+
+    fn unapply(&self, _: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
+        out.iter_mut().zip(v).zip(&*self.inverse).for_each(|((out, v), inverse)| *out = v.over(inverse));
+        Ok(true)
+    }
+
+    fn diagonal(&self) -> Option<&[S]> {
+        Some(&self.inverse)
+    }
+}

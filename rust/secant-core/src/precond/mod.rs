@@ -1,0 +1,149 @@
+//! Preconditioners: `M = B₀⁻¹`, an approximation of `H⁻¹`.
+
+mod jacobi;
+
+use std::sync::Arc;
+
+pub use jacobi::jacobi;
+
+use crate::kernels::{Space, Vector, blocks};
+use crate::operator::Operator;
+use crate::scalar::Scalar;
+use crate::{Error, Result, Status};
+
+pub trait Preconditioner<S: Scalar>: Send + Sync {
+    /// `z = M g`
+    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()>;
+
+    /// The entries of `M` if it is diagonal, so that a rule can fuse it into its own sweeps.
+    fn diagonal(&self) -> Option<&[S]> {
+        None
+    }
+
+    /// `out = B₀ v`, where that is known. Returns whether it is.
+    fn unapply(&self, _space: &Space, _v: &[S], _out: &mut [S]) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// So close to `H⁻¹` that a solve takes a few products, and no layout would repay its cost.
+    fn is_direct(&self) -> bool {
+        false
+    }
+}
+
+/// A preconditioner, or the identity.
+#[derive(Clone)]
+pub struct Metric<S>(Option<Arc<dyn Preconditioner<S>>>);
+
+impl<S: Scalar> Metric<S> {
+    pub fn identity() -> Self {
+        Self(None)
+    }
+
+    pub fn new(preconditioner: impl Preconditioner<S> + 'static) -> Self {
+        Self(Some(Arc::new(preconditioner)))
+    }
+
+    /// The user's own `M`, as a matrix or by its products.
+    pub fn from_operator(operator: Arc<dyn Operator<S>>) -> Self {
+        Self::new(ByProducts(operator))
+    }
+
+    /// Turns a set-up that showed the problem unsolvable into a run that ends with that status.
+    pub fn or_halting(built: Result<Self>) -> Result<Self> {
+        match built {
+            Err(Error::Halt(status, cause)) => Ok(Self::new(Halting(status, cause))),
+            other => other,
+        }
+    }
+
+    pub fn scaled(&self, factor: S) -> Self {
+        Self::new(Scaled(self.clone(), factor))
+    }
+
+    pub fn is_identity(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub fn is_direct(&self) -> bool {
+        self.0.as_ref().is_some_and(|inner| inner.is_direct())
+    }
+
+    pub fn diagonal(&self) -> Option<&[S]> {
+        self.0.as_ref()?.diagonal()
+    }
+
+    pub fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
+        let Some(inner) = &self.0 else {
+            space.copy(z, g);
+            return Ok(());
+        };
+        inner.apply(space, g, z)
+    }
+
+    /// `M g`, in `scratch` unless it is `g` itself.
+    pub fn image<'a>(&self, space: &Space, g: &'a [S], scratch: &'a mut Vector<S>) -> Result<&'a [S]> {
+        if self.is_identity() {
+            return Ok(g);
+        }
+        space.ensure(scratch)?;
+        self.apply(space, g, scratch)?;
+        Ok(scratch)
+    }
+
+    /// `M g`, sharing the memory of `g` if it is the same.
+    pub fn new_image(&self, space: &Space, g: &Vector<S>) -> Result<Vector<S>> {
+        if self.is_identity() {
+            return Ok(g.clone());
+        }
+        let mut z = space.zeros()?;
+        self.apply(space, g, &mut z)?;
+        Ok(z)
+    }
+
+    /// `out = B₀ v`, where that is known. Returns whether it is.
+    pub fn unapply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
+        match &self.0 {
+            Some(inner) => inner.unapply(space, v, out),
+            None => self.apply(space, v, out).map(|()| true),
+        }
+    }
+}
+
+impl<S: Scalar> Operator<S> for Metric<S> {
+    fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
+        self.apply(space, v, out)
+    }
+}
+
+struct ByProducts<S>(Arc<dyn Operator<S>>);
+
+impl<S: Scalar> Preconditioner<S> for ByProducts<S> {
+    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
+        self.0.apply(&space.for_work(space.len() + self.0.entries()), g, z)
+    }
+}
+
+struct Scaled<S>(Metric<S>, S);
+
+impl<S: Scalar> Preconditioner<S> for Scaled<S> {
+    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
+        self.0.apply(space, g, z)?;
+        space.each([z], |_, [z]| blocks::scale(z, &self.1));
+        Ok(())
+    }
+
+    fn unapply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
+        let known = self.0.unapply(space, v, out)?;
+        blocks::scale(out, &self.1.inverse());
+        Ok(known)
+    }
+}
+
+struct Halting(Status, String);
+
+impl<S: Scalar> Preconditioner<S> for Halting {
+    fn apply(&self, _: &Space, _: &[S], _: &mut [S]) -> Result<()> {
+        Err(self.0.because(&self.1))
+    }
+}

@@ -1,0 +1,148 @@
+//! The Broyden and Huang classes (Broyden 1967, Huang 1970), for any steps. With `h = Hp`,
+//! `a = pᵀBp = -gᵀp`, `b = pᵀh`, `u = B⁻¹h` and `c = hᵀu`:
+//!
+//! ```text
+//! B₊   = B - Bp pᵀB / a + scale · hhᵀ/b + φ a wwᵀ,       w = h/b - Bp/a
+//! B₊⁻¹ = B⁻¹ - uuᵀ/c + ppᵀ/(scale · b) + θ c vvᵀ,       v = p/b - u/c
+//! θ    = (1 - φ) / (1 + φ (ac/b² - 1))
+//! ```
+//!
+//! BFGS is `φ = 0`, DFP is `φ = 1`, and SR1 is `φ = b/(b - a)`. Only the Huang class has `scale ≠ 1`.
+
+use super::inverse::{Block, Inverse};
+use super::tridiagonal::{Tridiagonal, Update};
+use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use crate::kernels::{Vector, blocks};
+use crate::lowrank::LowRank;
+use crate::scalar::Scalar;
+use crate::{Result, Status};
+
+/// SR1 is taken as undefined within this many roundings of its pole: about half of `f64`'s digits.
+const NEAR_POLE: f64 = 1e8;
+
+pub enum Phi<S> {
+    Given(Parameter<S>),
+    RankOne,
+}
+
+pub struct Broyden<S> {
+    phi: Phi<S>,
+    scale: Parameter<S>,
+    inverse: Inverse<S>,
+    /// Kept on quadratics only, where a result shows it.
+    hessian: Tridiagonal<S>,
+    z: Vector<S>,
+    /// `B⁻¹g`, which `update` gets as a by-product.
+    newton: Vector<S>,
+    /// `gᵀz`, when `newton` belongs to the current gradient.
+    weight: Option<S>,
+}
+
+impl<S: Scalar> Broyden<S> {
+    pub fn new(phi: Phi<S>, scale: Parameter<S>) -> Self {
+        let (z, newton) = Default::default();
+        Self { phi, scale, inverse: Inverse::new(), hessian: Tridiagonal::new(), z, newton, weight: None }
+    }
+
+    /// Sets `newton` for a new gradient, and returns `gᵀz`.
+    fn meet(&mut self, context: &Context<S>, g: &[S]) -> Result<S> {
+        let space = &context.space;
+        if context.operator.is_some() {
+            self.hessian.push(space.copy_of(g)?);
+        }
+        space.ensure(&mut self.newton)?;
+        self.inverse.apply(space, g, context.metric.image(space, g, &mut self.z)?, &mut self.newton)
+    }
+
+    fn choose_phi(&self, context: &Context<S>, state: &State<S>, [a, b, c]: [&S; 3]) -> Result<S> {
+        let (gap, inverse_gap) = (b.clone() - a, b.clone() - c);
+        match &self.phi {
+            Phi::Given(phi) => phi.at(context, state),
+            Phi::RankOne if gap.is_noise(b, NEAR_POLE) => {
+                context.note("SR1 is undefined where the exact step is 1, so that step took a BFGS update");
+                Ok(S::zero())
+            }
+            Phi::RankOne if inverse_gap.is_noise(b, NEAR_POLE) => {
+                context.note("an SR1 update would have been singular, so that step took a BFGS update");
+                Ok(S::zero())
+            }
+            Phi::RankOne => Ok(b.over(&gap)),
+        }
+    }
+}
+
+impl<S: Scalar> Rule<S> for Broyden<S> {
+    fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
+        let weight = self.weight.take().map_or_else(|| self.meet(context, &state.g), Ok)?;
+        context.check_weight(&weight)?;
+        context.space.combine(&mut state.p, &[(-S::one(), &self.newton)]);
+        Ok(Some(self.weight.insert(weight).clone()))
+    }
+
+    fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()> {
+        let (space, alpha, p, h, g) = (&context.space, &state.step_size, &state.p[..], &state.hp[..], &state.g[..]);
+        self.weight = None;
+        self.weight = Some(self.meet(context, g)?);
+        let (a, b) = (-taken.slope.clone(), &taken.curvature);
+        if !b.is_positive() || a.is_zero() {
+            return Ok(());
+        }
+        // B⁻¹g₊ = -p + α u
+        let u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
+        let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
+        let (c, phi, scale) =
+            (&sums[0], self.choose_phi(context, state, [&a, b, &sums[0]])?, self.scale.at(context, state)?);
+
+        let one = S::one();
+        let swing = phi.times(&(a.over(b) * c.over(b) - &one));
+        let determinant = swing.clone() + &one;
+        if (determinant.is_noise(&swing, 16.0) || scale.is_zero()) && !state.gg.is_zero() {
+            return Err(Status::Breakdown.because(format!(
+                "the update is singular: φ = {:.6e} is the degenerate value, or the scale is 0. Any φ ≥ 0 with a \
+                 positive scale is safe",
+                phi.to_f64()
+            )));
+        }
+        if determinant.is_zero() || scale.is_zero() {
+            return Ok(());
+        }
+        let theta = (one.clone() - &phi) / &determinant;
+        let block = Block {
+            pp: (scale.inverse() + theta.times(&c.over(b))) / b,
+            pu: -theta / b,
+            uu: -phi.times(&a.over(b)) / b / &determinant,
+        };
+        let [along_p, along_u] = block.times(&sums[1], &sums[2]);
+        let p = space.copy_of(p)?;
+        space.each([&mut self.newton], |rows, [newton]| {
+            blocks::add_scaled(newton, &along_p, &p[rows.clone()]);
+            blocks::add_scaled(newton, &along_u, &u[rows]);
+        });
+        if context.operator.is_some() {
+            let update = Update { gg: (phi.clone() - one) / &a, gh: phi.over(b), hh: (scale + phi * a.over(b)) / b };
+            self.hessian.add(update, alpha);
+        }
+        self.inverse.add(space, p, u, block)
+    }
+
+    fn forget(&mut self) {
+        (self.inverse, self.hessian, self.weight) = (Inverse::new(), Tridiagonal::new(), None);
+    }
+
+    fn restart(&mut self) {
+        self.weight = None;
+    }
+
+    fn matrix(&mut self, _: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+        Ok(match form {
+            Form::Inverse => Some(self.inverse.to_low_rank()),
+            Form::Hessian => {
+                Some(self.hessian.to_low_rank()).filter(|b| self.inverse.is_initial() || !b.columns.is_empty())
+            }
+        })
+    }
+
+    fn traits(&self) -> Traits {
+        Traits { has_matrix: true, mixes_scales: true, ..Traits::default() }
+    }
+}

@@ -1,0 +1,107 @@
+//! PCG's recurrence in two sweeps an iteration, shared by `cg` and `two-vector`.
+//!
+//! ```text
+//! propose:  x += α p;  p = β p - M g;  hp = H p;  pᵀhp      one pass over the matrix, x, p, g, hp
+//! descend:  g += α hp;  gᵀg;  gᵀM g                          one pass over g, hp
+//! ```
+//!
+//! `x` lags one step behind, so that it moves in the sweep that reads `p` anyway.
+
+use super::{Context, Krylov, Proposal, State};
+use crate::Result;
+use crate::kernels::layouts::Refresh;
+use crate::kernels::{Vector, blocks};
+use crate::scalar::Scalar;
+
+pub(super) struct Conjugate<S> {
+    /// `M g`, unless `M` is diagonal and is applied on the fly.
+    z: Vector<S>,
+    /// `gᵀM g`, once it is known for the current `g`.
+    weight: Option<S>,
+    /// The same for the gradient behind `p`.
+    pub previous_weight: Option<S>,
+    /// The step along `p` that `x` has yet to take.
+    pub owed: S,
+}
+
+impl<S: Scalar> Conjugate<S> {
+    pub fn new() -> Self {
+        Self { z: Vector::default(), weight: None, previous_weight: None, owed: S::zero() }
+    }
+
+    pub fn forget(&mut self) {
+        (self.weight, self.previous_weight, self.owed) = (None, None, S::zero());
+    }
+
+    fn is_fused(context: &Context<S>) -> bool {
+        context.metric.is_identity() || context.metric.diagonal().is_some()
+    }
+
+    fn measure(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<S> {
+        if context.metric.is_identity() {
+            return Ok(state.gg.clone());
+        }
+        let scratch = if Self::is_fused(context) { &mut state.hp } else { &mut self.z };
+        context.space.dot(&state.g, context.metric.image(&context.space, &state.g, scratch)?)
+    }
+
+    pub fn propose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Proposal<S>> {
+        context.space.ensure(&mut state.p)?;
+        context.space.ensure(&mut state.hp)?;
+        let weight = self.weight.take().map_or_else(|| self.measure(context, state), Ok)?;
+        context.check_weight(&weight)?;
+        let beta = self.previous_weight.replace(weight.clone()).map_or_else(S::zero, |previous| weight.over(&previous));
+        let alpha = std::mem::replace(&mut self.owed, S::zero());
+        let z = if Self::is_fused(context) { &state.g[..] } else { &self.z[..] };
+        let diagonal = context.metric.diagonal();
+
+        let body = |rows: std::ops::Range<usize>, x: &mut [S], p: &mut [S]| {
+            blocks::step_and_turn(x, p, &alpha, &beta, diagonal.map(|d| &d[rows.clone()]), &z[rows]);
+        };
+        let curvature = context.curvature(Refresh { x: &mut state.x, body: &body }, &mut state.p, &mut state.hp)?;
+        context.check_curvature(&curvature)?;
+        let krylov = (!S::EXACT).then(|| Krylov { weight: weight.to_f64(), step: weight.over(&curvature).to_f64() });
+        Ok(Proposal { slope: -weight, curvature, krylov })
+    }
+
+    /// `g += α hp`. In the same sweep, `also` gets the rows, the new `g` and its part of `extra`;
+    /// the total of what it returns is the result.
+    pub fn descend<const W: usize>(
+        &mut self,
+        context: &Context<S>,
+        (g, gg): (&mut [S], &mut S),
+        (alpha, hp): (S, &[S]),
+        extra: [&mut [S]; W],
+        also: impl Fn(std::ops::Range<usize>, &[S], [&mut [S]; W]) -> S + Sync,
+    ) -> Result<S> {
+        let (space, diagonal) = (&context.space, context.metric.diagonal());
+        self.owed = alpha.clone();
+        let mut sums = space.local_sweep_with(g, extra, |rows, g, extra| {
+            let [gg, weight] =
+                blocks::add_and_measure(g, &alpha, &hp[rows.clone()], diagonal.map(|d| &d[rows.clone()]));
+            [gg, weight, also(rows, g, extra)]
+        });
+        // Any other M waits until the run is known to go on, unless that would cost a reduction.
+        let eager = !Self::is_fused(context) && space.reducer.is_some();
+        if eager {
+            sums[1] = space.local_dot(g, context.metric.image(space, g, &mut self.z)?);
+        }
+        space.reduce(&mut sums)?;
+        let [plain, weight, total] = sums;
+        *gg = plain;
+        self.weight = (eager || Self::is_fused(context)).then_some(weight);
+        Ok(total)
+    }
+
+    /// `descend` with nothing else in the sweep.
+    pub fn advance(&mut self, context: &Context<S>, state: &mut State<S>, alpha: S) -> Result<()> {
+        self.descend(context, (&mut state.g, &mut state.gg), (alpha, &state.hp), [], |_, _, []| S::zero()).map(drop)
+    }
+
+    pub fn settle(&mut self, context: &Context<S>, state: &mut State<S>) {
+        let (alpha, p) = (std::mem::replace(&mut self.owed, S::zero()), &state.p[..]);
+        if !alpha.is_zero() {
+            context.space.each([&mut state.x], |rows, [x]| blocks::add_scaled(x, &alpha, &p[rows]));
+        }
+    }
+}

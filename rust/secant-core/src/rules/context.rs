@@ -1,0 +1,123 @@
+//! What a rule is given: the setting of the run, and the point that it has reached.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use crate::kernels::layouts::Refresh;
+use crate::kernels::{Space, Vector};
+use crate::operator::Operator;
+use crate::precond::Metric;
+use crate::scalar::Scalar;
+use crate::{Error, Result, Status};
+
+#[derive(Clone)]
+pub struct State<S> {
+    /// The steps taken so far.
+    pub iteration: usize,
+    pub x: Vector<S>,
+    pub g: Vector<S>,
+    /// `gᵀg`
+    pub gg: S,
+    /// The latest direction; empty before the first.
+    pub p: Vector<S>,
+    /// `H p`, or `y / α` for a general function. Free for other uses once `update` has returned.
+    pub hp: Vector<S>,
+    pub step_size: S,
+}
+
+impl<S: Scalar> State<S> {
+    pub fn at(x: Vector<S>, g: Vector<S>, gg: S) -> Self {
+        Self { iteration: 0, x, g, gg, p: Vector::default(), hp: Vector::default(), step_size: S::zero() }
+    }
+}
+
+#[derive(Clone)]
+pub struct Context<S> {
+    pub space: Space,
+    pub metric: Metric<S>,
+    /// `None` for a general function.
+    pub operator: Option<Arc<dyn Operator<S>>>,
+    pub exact_steps: bool,
+    /// Somebody reads `state.p` after every step.
+    pub observed: bool,
+    /// Negative curvature, of `H` or of `B₀`, ends the run. SciPy's `cg` carries on.
+    pub definite: bool,
+    tally: Arc<Tally>,
+}
+
+#[derive(Default)]
+struct Tally {
+    products: AtomicUsize,
+    notes: Mutex<Vec<String>>,
+}
+
+impl<S: Scalar> Context<S> {
+    pub fn new(space: Space, metric: Metric<S>, operator: Option<Arc<dyn Operator<S>>>) -> Self {
+        Self { space, metric, operator, exact_steps: false, observed: false, definite: true, tally: Arc::default() }
+    }
+
+    /// The operator, for one product.
+    fn counted(&self) -> Result<&dyn Operator<S>> {
+        self.count_products(1);
+        self.operator.as_deref().ok_or_else(|| Error::Invalid("only a quadratic has an operator".into()))
+    }
+
+    pub fn multiply(&self, v: &[S], out: &mut [S]) -> Result<()> {
+        self.counted()?.apply(&self.space, v, out)
+    }
+
+    pub fn multiply_as_given(&self, v: &[S], out: &mut [S]) -> Result<()> {
+        self.counted()?.apply_as_given(&self.space, v, out)
+    }
+
+    pub fn curvature(&self, refresh: Refresh<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
+        self.counted()?.curvature(&self.space, refresh, p, hp)
+    }
+
+    pub fn count_products(&self, count: usize) {
+        self.tally.products.fetch_add(count, Relaxed);
+    }
+
+    pub fn products(&self) -> usize {
+        self.tally.products.load(Relaxed)
+    }
+
+    /// Tells the user of a choice that was made for them, once.
+    pub fn note(&self, note: impl Into<String>) {
+        let (note, mut notes) = (note.into(), self.tally.notes.lock().expect("notes are never poisoned"));
+        if !notes.contains(&note) {
+            notes.push(note);
+        }
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        self.tally.notes.lock().expect("notes are never poisoned").clone()
+    }
+
+    /// Checks `gᵀB₀⁻¹g` for a gradient that is not zero.
+    pub fn check_weight(&self, weight: &S) -> Result<()> {
+        if !weight.is_finite() {
+            return Err(Status::NonFinite.because("the preconditioner M returned NaN or infinity"));
+        }
+        if weight.is_zero() || (self.definite && !weight.is_positive()) {
+            let cause = format!("M is not positive definite: rᵀMr = {:.3e}. Use another M, or none", weight.to_f64());
+            return Err(Status::BadPreconditioner.because(cause));
+        }
+        Ok(())
+    }
+
+    /// Checks `pᵀH p` for a direction that is not zero.
+    pub fn check_curvature(&self, curvature: &S) -> Result<()> {
+        if !curvature.is_finite() {
+            return Err(Status::NonFinite.because("a product with the matrix, or the direction, holds NaN or infinity"));
+        }
+        if curvature.is_zero() || (self.definite && !curvature.is_positive()) {
+            return Err(Status::NotPositiveDefinite.because(format!(
+                "the matrix is not positive definite: a direction p has pᵀAp = {:.3e}. For an indefinite or \
+                 inconsistent system, use MINRES",
+                curvature.to_f64()
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,144 @@
+//! Limited-memory BFGS (Nocedal 1980): the BFGS updates of `B₀/γ` by the latest pairs `(p, h = Hp)`.
+//!
+//! The two-loop recursion runs on inner products, which are kept from one iteration to the next.
+//! So the stored vectors are read twice an iteration, and there is one reduction.
+
+use std::collections::VecDeque;
+
+use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use crate::Result;
+use crate::kernels::{Spares, Vector};
+use crate::lowrank::LowRank;
+use crate::scalar::Scalar;
+
+struct Pair<S> {
+    p: Vector<S>,
+    /// `B₀⁻¹h`
+    w: Vector<S>,
+    /// `[pᵢᵀh, wᵢᵀh]` for this pair, the one before it, and so on back.
+    earlier: Vec<[S; 2]>,
+}
+
+pub struct Lbfgs<S> {
+    memory: Parameter<S, usize>,
+    /// Take `γ = pᵀh / hᵀB₀⁻¹h` of the latest pair, not 1.
+    scaling: bool,
+    pairs: VecDeque<Pair<S>>,
+    spares: Spares<S>,
+    z: Vector<S>,
+    /// `pᵢᵀg` and `wᵢᵀg` in turn and then `gᵀz`, once they are known for the current gradient.
+    along_g: Option<Vec<S>>,
+}
+
+impl<S: Scalar> Lbfgs<S> {
+    pub fn new(memory: Parameter<S, usize>, scaling: bool) -> Self {
+        Self { memory, scaling, pairs: VecDeque::new(), spares: Spares::default(), z: Vector::default(), along_g: None }
+    }
+
+    fn columns(&self) -> impl Iterator<Item = &Vector<S>> {
+        self.pairs.iter().flat_map(|pair| [&pair.p, &pair.w])
+    }
+
+    fn image<'a>(&'a self, context: &Context<S>, g: &'a [S]) -> &'a [S] {
+        if context.metric.is_identity() { g } else { &self.z }
+    }
+
+    fn gamma(&self) -> S {
+        let latest = self.pairs.back().map(|pair| &pair.earlier[0]).filter(|[_, wh]| self.scaling && wh.is_positive());
+        latest.map_or_else(S::one, |[ph, wh]| ph.over(wh))
+    }
+
+    /// The coefficients `c` of `B⁻¹v = γ B₀⁻¹v + U c`, given `Uᵀv`, where `U` is `columns`.
+    fn two_loops(&self, along: &[S]) -> Vec<S> {
+        let (m, gamma) = (self.pairs.len(), self.gamma());
+        let ph = |i: usize, j: usize| &self.pairs[j].earlier[j - i][0];
+        let wh = |i: usize, j: usize| &self.pairs[i.max(j)].earlier[i.abs_diff(j)][1];
+        let mut a = vec![S::zero(); m];
+        for i in (0..m).rev() {
+            a[i] = (along[2 * i].clone() - S::sum_products((i + 1..m).map(|j| (&a[j], ph(i, j))))) / ph(i, i);
+        }
+        let mut c: Vec<S> = Vec::with_capacity(2 * m);
+        for i in 0..m {
+            let initial = (along[2 * i + 1].clone() - S::sum_products((0..m).map(|j| (&a[j], wh(i, j))))) * &gamma;
+            let b = (initial + S::sum_products((0..i).map(|j| (&c[2 * j], ph(j, i))))) / ph(i, i);
+            c.extend([a[i].clone() - b, -gamma.times(&a[i])]);
+        }
+        c
+    }
+
+    fn keep_latest(&mut self, count: usize) {
+        for pair in self.pairs.drain(..self.pairs.len().saturating_sub(count)) {
+            self.spares.extend([pair.p, pair.w]);
+        }
+    }
+}
+
+impl<S: Scalar> Rule<S> for Lbfgs<S> {
+    fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
+        let (space, g) = (&context.space, &state.g[..]);
+        if self.along_g.is_none() {
+            context.metric.image(space, g, &mut self.z)?;
+            let vectors = self.columns().map(|column| &column[..]).chain([self.image(context, g)]);
+            self.along_g = Some(space.dots(&vectors.map(|vector| (vector, g)).collect::<Vec<_>>())?);
+        }
+        let (weight, along) = self.along_g.as_ref().and_then(|sums| sums.split_last()).expect("set above");
+        context.check_weight(weight)?;
+        let mut sum = vec![(-self.gamma(), self.image(context, g))];
+        sum.extend(self.two_loops(along).into_iter().zip(self.columns()).map(|(c, column)| (-c, &column[..])));
+        space.combine(&mut state.p, &sum);
+        Ok(Some(weight.clone()))
+    }
+
+    fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()> {
+        let (space, g, h) = (&context.space, &state.g[..], &state.hp[..]);
+        self.along_g = None;
+        let memory = self.memory.at(context, state)?;
+        if !taken.curvature.is_positive() {
+            return Ok(());
+        }
+        self.keep_latest(memory.saturating_sub(1));
+        let (p, mut w) = (self.spares.copy_of(space, &state.p)?, self.spares.take(space)?);
+        if context.metric.is_identity() {
+            context.metric.apply(space, h, &mut w)?;
+        } else {
+            // B₀⁻¹h = (z₊ - z)/α saves an application of the preconditioner.
+            let (mut z, per_step) = (self.spares.take(space)?, state.step_size.inverse());
+            context.metric.apply(space, g, &mut z)?;
+            space.combine(&mut w, &[(per_step.clone(), &z), (-per_step, &self.z)]);
+            self.spares.extend([std::mem::replace(&mut self.z, z)]);
+        }
+        self.pairs.push_back(Pair { p, w, earlier: Vec::new() });
+
+        let columns: Vec<&[S]> = self.columns().map(|column| &column[..]).collect();
+        let weight = [self.image(context, g)];
+        let [mut along_g, along_h, weight] = space.cross([(&columns, g), (&columns, h), (&weight, g)])?;
+        let newest = self.pairs.back_mut().expect("pushed above");
+        newest.earlier = along_h.chunks(2).rev().map(|sums| [sums[0].clone(), sums[1].clone()]).collect();
+        newest.earlier[0][0] = taken.curvature.clone();
+        along_g.extend(weight);
+        self.along_g = Some(along_g);
+        Ok(())
+    }
+
+    fn forget(&mut self) {
+        self.keep_latest(0);
+        self.along_g = None;
+    }
+
+    fn matrix(&mut self, _: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+        if form == Form::Hessian {
+            return Ok(None);
+        }
+        let mut inverse = LowRank::blank(self.gamma(), self.columns().cloned().collect());
+        for j in 0..inverse.columns.len() {
+            let mut unit = vec![S::zero(); inverse.columns.len()];
+            unit[j] = S::one();
+            inverse.core.column_mut(j).assign(&ndarray::aview1(&self.two_loops(&unit)));
+        }
+        Ok(Some(inverse))
+    }
+
+    fn traits(&self) -> Traits {
+        Traits { has_matrix: true, mixes_scales: true, ..Traits::default() }
+    }
+}

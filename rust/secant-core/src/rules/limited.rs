@@ -1,0 +1,256 @@
+//! The limited-memory class of Ek and Forsgren (2021, Theorem 1), for exact steps:
+//!
+//! ```text
+//! B = B₀ + V + Σ ρᵢ yᵢyᵢᵀ,     QᵀBQ u = -Qᵀg,     p = Q u,     Q = [chosen pᵢ …, p₋, z]
+//! ```
+//!
+//! `ρᵢ` is given as a multiple of the secant value `1/yᵢᵀsᵢ`. Only `B₀⁻¹` is known, but `B₀z = g`,
+//! so `B₀p` is carried beside each `p`.
+
+use ndarray::{Array2, array};
+
+use super::{Callback, Context, Form, Parameter, Proposal, Rule, Selection, State, Traits};
+use crate::kernels::{Spares, Vector};
+use crate::lowrank::{LowRank, ReducedHessian, dot, times, woodbury_core};
+use crate::scalar::Scalar;
+use crate::{Result, Status};
+
+/// The choice of `V`.
+pub enum Correction<S> {
+    /// `CᵀB₀C - B₀` with `C = I - p₋gᵀ / g₋ᵀp₋`: equation (30), with `C` corrected.
+    SymmetricPcg,
+    /// `-B₀p₋p₋ᵀB₀ / p₋ᵀB₀p₋`: equation (31).
+    RankOne,
+    /// `U C Uᵀ` of the matrix that is returned.
+    Given(Callback<S, LowRank<S>>),
+}
+
+struct Direction<S> {
+    step: usize,
+    p: Vector<S>,
+    /// `None` where `B₀` is the identity.
+    b0_p: Option<Vector<S>>,
+}
+
+impl<S> Direction<S> {
+    fn b0_p(&self) -> &Vector<S> {
+        self.b0_p.as_ref().unwrap_or(&self.p)
+    }
+}
+
+struct Curvature<S> {
+    step: usize,
+    h: Vector<S>,
+    /// `pᵀh`
+    size: S,
+}
+
+/// `B` at the current point, reduced to the basis.
+struct Model<S> {
+    /// `V`, and `Qᵀ` times each of its columns.
+    v: LowRank<S>,
+    v_reduced: Vec<Vec<S>>,
+    /// `Qᵀg`, whose last entry is `gᵀz`.
+    gradient: Vec<S>,
+    /// Whether `p₋` and `z` are independent of the columns before them.
+    independent: [bool; 2],
+}
+
+pub struct LimitedMemory<S> {
+    v: Correction<S>,
+    keep: Parameter<S, Selection>,
+    /// `None` follows `keep`.
+    basis: Option<Parameter<S, Selection>>,
+    rho: Parameter<S, Vec<S>>,
+    directions: Vec<Direction<S>>,
+    terms: Vec<Curvature<S>>,
+    reduced: ReducedHessian<S>,
+    /// The step just taken, which has yet to enter the lists, and its `g₋ᵀp₋`.
+    newest: Option<(Direction<S>, Curvature<S>, S)>,
+    model: Option<Model<S>>,
+    first_step: usize,
+    z: Vector<S>,
+    b0_p: Option<Vector<S>>,
+    spares: Spares<S>,
+}
+
+impl<S: Scalar> LimitedMemory<S> {
+    pub fn new(
+        v: Correction<S>,
+        keep: Parameter<S, Selection>,
+        basis: Option<Parameter<S, Selection>>,
+        rho: Parameter<S, Vec<S>>,
+    ) -> Self {
+        let (directions, terms, reduced, newest, model, first_step, z, b0_p, spares) = Default::default();
+        Self { v, keep, basis, rho, directions, terms, reduced, newest, model, first_step, z, b0_p, spares }
+    }
+
+    /// Drops what the selections leave out. Returns whether the newest step's term is kept.
+    fn select(&mut self, context: &Context<S>, state: &State<S>) -> Result<bool> {
+        let (steps, newest) = (self.first_step..state.iteration, state.iteration - 1);
+        let keep = self.keep.at(context, state)?;
+        keep.check("keep", &steps, |step| step == newest || self.terms.iter().any(|term| term.step == step))?;
+        let basis = self.basis.as_ref().map_or_else(|| Ok(keep.clone()), |basis| basis.at(context, state))?;
+        for j in (0..self.directions.len()).rev() {
+            if !basis.contains(&steps, self.directions[j].step) {
+                self.drop_direction(j);
+            }
+        }
+        for t in (0..self.terms.len()).rev() {
+            if !keep.contains(&steps, self.terms[t].step) {
+                self.reduced.remove_term(t);
+                self.spares.extend([self.terms.remove(t).h]);
+            }
+        }
+        // Without that term the rank-one choice is singular along p₋.
+        Ok(keep.contains(&steps, newest) || matches!(self.v, Correction::RankOne))
+    }
+
+    fn drop_direction(&mut self, j: usize) {
+        self.reduced.remove_column(j);
+        let Direction { p, b0_p, .. } = self.directions.remove(j);
+        self.spares.extend(b0_p.into_iter().chain([p]));
+    }
+
+    /// Takes the newest step into `B`, with one pass over the stored vectors. Leaves `z` as the last
+    /// column of the reduced Hessian.
+    fn absorb(&mut self, context: &Context<S>, state: &State<S>) -> Result<()> {
+        let Some((direction, term, slope)) = self.newest.take() else {
+            return Ok(());
+        };
+        let (space, g) = (&context.space, &state.g[..]);
+        let (p, b0_p, h) = (direction.p.clone(), direction.b0_p().clone(), term.h.clone());
+        let keeps_term = self.select(context, state)?;
+        self.terms.extend(keeps_term.then_some(term));
+        self.directions.push(direction);
+        let given = match &self.v {
+            Correction::Given(callback) => Some(callback(context, state)?),
+            _ => None,
+        };
+        let z = context.metric.image(space, g, &mut self.z)?;
+        let mut q: Vec<&[S]> = self.directions.iter().map(|direction| &direction.p[..]).collect();
+        q.push(z);
+        let (m, hs) = (q.len() - 1, self.terms.iter().map(|term| &term.h[..]).collect::<Vec<_>>());
+        let [gradient, along_b0_p, along_h, h_p, h_z] =
+            space.cross([(&q, g), (&q, &b0_p), (&q[..m - 1], &h), (&hs, &p), (&hs, z)])?;
+
+        let (v, v_reduced) = match given {
+            Some(v) => {
+                let pairs: Vec<_> = v.columns.iter().flat_map(|u| q.iter().map(move |q| (*q, &u[..]))).collect();
+                let reduced = space.dots(&pairs)?.chunks(m + 1).map(<[S]>::to_vec).collect();
+                (v, reduced)
+            }
+            None if matches!(self.v, Correction::RankOne) => {
+                let core = array![[-along_b0_p[m - 1].inverse()]];
+                (LowRank { scale: S::one(), columns: vec![b0_p], core }, vec![along_b0_p.clone()])
+            }
+            None => {
+                let mixed = -slope.inverse();
+                let core = array![[S::zero(), mixed.clone()], [mixed, along_b0_p[m - 1].over(&slope) / &slope]];
+                (
+                    LowRank { scale: S::one(), columns: vec![b0_p, state.g.clone()], core },
+                    vec![along_b0_p.clone(), gradient.clone()],
+                )
+            }
+        };
+        if keeps_term {
+            self.reduced.push_term(along_h);
+        }
+        for (t, rho) in self.rho.for_terms(context, state, self.terms.len())?.into_iter().enumerate() {
+            self.reduced.set_weight(t, rho / &self.terms[t].size);
+        }
+        let independent =
+            [self.reduced.push_column(along_b0_p[..m].to_vec(), h_p), self.reduced.push_column(gradient.clone(), h_z)];
+        self.model = Some(Model { v, v_reduced, gradient, independent });
+        Ok(())
+    }
+
+    /// `u = -(K + A C Aᵀ)⁻¹ Qᵀg`, where `K` is the factored part and `A = QᵀU` holds `V`.
+    fn reduced_step(&mut self, model: &Model<S>) -> Result<Vec<S>> {
+        let mut u: Vec<S> = self.reduced.solve(&model.gradient).into_iter().map(|entry| -entry).collect();
+        let (a, k) = (&model.v_reduced, model.v_reduced.len());
+        let images: Vec<_> = a.iter().map(|column| self.reduced.solve(column)).collect();
+        let gram = Array2::from_shape_fn((k, k), |(i, j)| dot(&a[i], &images[j]));
+        let along: Vec<S> = a.iter().map(|column| dot(column, &u)).collect();
+        let singular =
+            || Status::Breakdown.because("the reduced Hessian is singular; check V and that rho is positive");
+        let core = woodbury_core(&S::one(), &model.v.core, &gram).ok_or_else(singular)?;
+        for (weight, image) in times(&core, &along).iter().zip(&images) {
+            std::iter::zip(&mut u, image).for_each(|(u, entry)| *u -= weight.times(entry));
+        }
+        Ok(u)
+    }
+}
+
+impl<S: Scalar> Rule<S> for LimitedMemory<S> {
+    fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
+        self.absorb(context, state)?;
+        let (space, g) = (&context.space, &state.g[..]);
+        // A `z` that adds nothing to the basis means that rounding has used up the Krylov space.
+        let (weight, u, keeps_newest) = match self.model.take().filter(|model| model.independent[1]) {
+            Some(model) => {
+                let u = self.reduced_step(&model)?;
+                self.reduced.remove_column(u.len() - 1);
+                (model.gradient[u.len() - 1].clone(), u, model.independent[0])
+            }
+            None => {
+                self.forget();
+                self.first_step = state.iteration;
+                (space.dot(g, context.metric.image(space, g, &mut self.z)?)?, vec![-S::one()], true)
+            }
+        };
+        context.check_weight(&weight)?;
+        let sum = |column: fn(&Direction<S>) -> &Vector<S>, last| {
+            u.iter()
+                .cloned()
+                .zip(self.directions.iter().map(|direction| &column(direction)[..]).chain([last]))
+                .collect::<Vec<_>>()
+        };
+        if context.metric.is_identity() {
+            space.combine(&mut state.p, &sum(Direction::b0_p, g));
+        } else {
+            let mut b0_p = self.spares.take(space)?;
+            space.combine_each(
+                [&mut state.p, &mut b0_p],
+                [&sum(|direction| &direction.p, &self.z), &sum(Direction::b0_p, g)],
+            );
+            self.b0_p = Some(b0_p);
+        }
+        if !keeps_newest {
+            self.drop_direction(self.directions.len() - 1);
+        }
+        Ok(Some(weight))
+    }
+
+    fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()> {
+        let (space, step) = (&context.space, state.iteration - 1);
+        let direction = Direction { step, p: self.spares.copy_of(space, &state.p)?, b0_p: self.b0_p.take() };
+        let term = Curvature { step, h: self.spares.copy_of(space, &state.hp)?, size: taken.curvature.clone() };
+        self.newest = Some((direction, term, taken.slope.clone()));
+        Ok(())
+    }
+
+    fn forget(&mut self) {
+        (self.directions, self.terms, self.reduced, self.newest, self.model, self.b0_p) = Default::default();
+    }
+
+    fn matrix(&mut self, context: &Context<S>, state: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+        if form == Form::Inverse {
+            return Ok(None);
+        }
+        self.absorb(context, state)?;
+        let v = self.model.as_ref().map_or_else(|| LowRank::blank(S::one(), Vec::new()), |model| model.v.clone());
+        let k = v.columns.len();
+        let mut matrix = LowRank::blank(
+            S::one(),
+            v.columns.into_iter().chain(self.terms.iter().map(|term| term.h.clone())).collect(),
+        );
+        matrix.core.slice_mut(ndarray::s![..k, ..k]).assign(&v.core);
+        self.reduced.weights().enumerate().for_each(|(t, weight)| matrix.core[[k + t, k + t]] = weight.clone());
+        Ok(Some(matrix))
+    }
+
+    fn traits(&self) -> Traits {
+        Traits { has_matrix: true, needs_exact_steps: true, mixes_scales: true, ..Traits::default() }
+    }
+}

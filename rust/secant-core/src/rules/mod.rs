@@ -1,0 +1,151 @@
+//! Update rules: which direction to take.
+//!
+//! Notation: `g = Hx + c`, `B p = -g`, `s = αp`, `y = g₊ - g = α Hp`, `z = B₀⁻¹g`.
+
+mod broyden;
+mod cg;
+mod conjugate;
+mod context;
+mod gradients;
+mod inverse;
+mod lbfgs;
+mod limited;
+mod parameter;
+mod tridiagonal;
+mod two_vector;
+
+pub use broyden::{Broyden, Phi};
+pub use cg::Cg;
+pub use context::{Context, State};
+pub use gradients::Gradients;
+pub use lbfgs::Lbfgs;
+pub use limited::{Correction, LimitedMemory};
+pub use parameter::{Callback, Parameter, Selection};
+pub use two_vector::TwoVector;
+
+use crate::Result;
+use crate::kernels::blocks;
+use crate::lowrank::LowRank;
+use crate::scalar::Scalar;
+
+/// What is known of the objective along the direction `p`.
+#[derive(Clone)]
+pub struct Proposal<S> {
+    /// `gᵀp`
+    pub slope: S,
+    /// `pᵀH p`
+    pub curvature: S,
+    pub krylov: Option<Krylov>,
+}
+
+/// The coefficients of one PCG step, where a rule's step amounts to one.
+#[derive(Clone, Copy, Debug)]
+pub struct Krylov {
+    /// `gᵀB₀⁻¹g`
+    pub weight: f64,
+    /// PCG's step size.
+    pub step: f64,
+}
+
+/// Which matrix a rule is asked to show.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// `B = scale · B₀ + U C Uᵀ`
+    Hessian,
+    /// `B⁻¹ = scale · B₀⁻¹ + U C Uᵀ`
+    Inverse,
+}
+
+/// `direction` and `update` define a rule. On a quadratic the engine calls `propose` and `advance`,
+/// which a rule may replace to fuse its sweeps.
+pub trait Rule<S: Scalar>: Send {
+    /// Sets `state.p`. Returns `gᵀB₀⁻¹g` if exact steps make `p` parallel to PCG's direction.
+    fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>>;
+
+    /// Learns from the step that led to `state`. It is not called for a zero step.
+    fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()>;
+
+    /// Drops all that was learnt.
+    fn forget(&mut self);
+
+    /// `x` and `g` were replaced. A rule may keep what it knows of the curvature.
+    fn restart(&mut self) {
+        self.forget();
+    }
+
+    /// The rule's matrix at `state`, if it has that form.
+    fn matrix(&mut self, _context: &Context<S>, _state: &State<S>, _form: Form) -> Result<Option<LowRank<S>>> {
+        Ok(None)
+    }
+
+    fn traits(&self) -> Traits {
+        Traits::default()
+    }
+
+    /// Chooses a direction and applies the operator once.
+    fn propose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Proposal<S>> {
+        propose_plainly(self, context, state)
+    }
+
+    /// Moves by `state.step_size`, and sets `state.gg`. It may leave `x` and `g` to `settle`.
+    fn advance(&mut self, context: &Context<S>, state: &mut State<S>, taken: &Proposal<S>) -> Result<()> {
+        advance_plainly(self, context, state, taken)
+    }
+
+    /// Brings `state.x` and `state.g` up to date.
+    fn settle(&mut self, _context: &Context<S>, _state: &mut State<S>) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Traits {
+    pub has_matrix: bool,
+    pub needs_exact_steps: bool,
+    pub learns_from_zero_steps: bool,
+    /// It adds curvature to `B₀`, so rounding spoils it when `B₀` and `H` differ greatly in size.
+    pub mixes_scales: bool,
+}
+
+fn propose_plainly<S: Scalar>(
+    rule: &mut (impl Rule<S> + ?Sized),
+    context: &Context<S>,
+    state: &mut State<S>,
+) -> Result<Proposal<S>> {
+    context.space.ensure(&mut state.p)?;
+    context.space.ensure(&mut state.hp)?;
+    let weight = rule.direction(context, state)?;
+    context.multiply(&state.p, &mut state.hp)?;
+    let (g, p, hp) = (&state.g[..], &state.p[..], &state.hp[..]);
+    let [slope, curvature] = context.space.sweep([], |rows, []| {
+        let p = &p[rows.clone()];
+        blocks::dots([(&g[rows.clone()], p), (&hp[rows], p)])
+    })?;
+    let krylov = weight.filter(|_| context.exact_steps && curvature.is_positive()).map(|weight| Krylov {
+        weight: weight.to_f64(),
+        step: (slope.over(&curvature) * slope.over(&weight)).to_f64(),
+    });
+    Ok(Proposal { slope, curvature, krylov })
+}
+
+fn advance_plainly<S: Scalar>(
+    rule: &mut (impl Rule<S> + ?Sized),
+    context: &Context<S>,
+    state: &mut State<S>,
+    taken: &Proposal<S>,
+) -> Result<()> {
+    if state.step_size.is_zero() {
+        return Ok(());
+    }
+    let (alpha, p, hp) = (&state.step_size, &state.p[..], &state.hp[..]);
+    let [gg] = context.space.sweep([&mut state.x, &mut state.g], |rows, [x, g]| {
+        blocks::add_scaled(x, alpha, &p[rows.clone()]);
+        let [gg, _] = blocks::add_and_measure(g, alpha, &hp[rows], None);
+        [gg]
+    })?;
+    state.gg = gg;
+    match state.gg.is_finite() {
+        true => rule.update(context, state, taken),
+        false => Ok(()),
+    }
+}

@@ -1,0 +1,213 @@
+//! The two-vector memoryless rule (Ansari-Önnestam and Forsgren, arXiv 2407.03072):
+//!
+//! ```text
+//! B = σ (B₀ - B₀P (PᵀB₀P)⁻¹ PᵀB₀) + HP (PᵀHP)⁻¹ PᵀH,    P = [pᴺ, q]
+//! ```
+//!
+//! For any steps, `p = pᴺ + q`, where `σq = d` is PCG's direction and `x + pᴺ = x̂` is PCG's iterate.
+//! Solving with `B` and subtracting `pᴺ` cancels in floating point, so the rule runs PCG on `x̂` and
+//! carries the lag, with `t = σ/σ̂` and `σ̂ = dᵀHd / ĝᵀB₀⁻¹ĝ`, the "optimal" `σ`:
+//!
+//! ```text
+//! pᴺ = (1-α) pᴺ + (t-α) q,    x = x̂ - pᴺ,    g = ĝ - Hpᴺ
+//! ```
+
+use super::conjugate::Conjugate;
+use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use crate::kernels::{Term, Vector, blocks};
+use crate::lowrank::LowRank;
+use crate::scalar::Scalar;
+use crate::{Error, Result};
+
+pub struct TwoVector<S> {
+    /// `None` is the optimal value.
+    sigma: Option<Parameter<S>>,
+    recurrence: Conjugate<S>,
+    /// PCG's own state: `x̂`, `ĝ`, `d` and `Hd`.
+    pcg: Option<State<S>>,
+    lag: Option<Lag<S>>,
+    /// `None` once `ĝ = 0`, when `p = pᴺ` is Newton's step.
+    q: Option<Newest<S>>,
+    latest_sigma: S,
+    /// Below this, `ĝᵀĝ` counts as zero, long before it would underflow.
+    negligible: S,
+}
+
+struct Lag<S> {
+    newton: Vector<S>,
+    h_newton: Vector<S>,
+    /// `pᴺᵀH pᴺ`
+    curvature: S,
+}
+
+struct Newest<S> {
+    /// `qᵀH q`
+    curvature: S,
+    /// The exact step along `q`.
+    t: S,
+    /// The exact step along `d`.
+    pcg_step: S,
+}
+
+impl<S: Scalar> TwoVector<S> {
+    pub fn new(sigma: Option<Parameter<S>>) -> Self {
+        Self {
+            sigma,
+            recurrence: Conjugate::new(),
+            pcg: None,
+            lag: None,
+            q: None,
+            latest_sigma: S::one(),
+            negligible: S::zero(),
+        }
+    }
+
+    fn given_sigma(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
+        if self.sigma.as_ref().is_some_and(Parameter::is_dynamic) {
+            self.settle(context, state)?;
+        }
+        self.sigma.as_ref().map(|sigma| sigma.at(context, state)).transpose()
+    }
+
+    /// `out = Σ terms`, plus `pᴺ` or `Hpᴺ` times `sign`.
+    fn with_lag(context: &Context<S>, out: &mut Vector<S>, terms: &[Term<S>], lag: Option<Term<S>>) -> Result<()> {
+        context.space.ensure(out)?;
+        context.space.combine(out, &terms.iter().cloned().chain(lag).collect::<Vec<_>>());
+        Ok(())
+    }
+}
+
+impl<S: Scalar> Rule<S> for TwoVector<S> {
+    fn direction(&mut self, _: &Context<S>, _: &mut State<S>) -> Result<Option<S>> {
+        Err(Error::Invalid("two-vector needs a quadratic".into()))
+    }
+
+    fn update(&mut self, _: &Context<S>, _: &State<S>, _: &Proposal<S>) -> Result<()> {
+        Ok(())
+    }
+
+    fn forget(&mut self) {
+        self.recurrence.forget();
+        (self.pcg, self.lag, self.q) = (None, None, None);
+    }
+
+    fn traits(&self) -> Traits {
+        Traits { has_matrix: true, learns_from_zero_steps: true, ..Traits::default() }
+    }
+
+    fn propose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Proposal<S>> {
+        let sigma = self.given_sigma(context, state)?;
+        let pcg = self.pcg.get_or_insert_with(|| {
+            self.negligible = S::epsilon().squared().squared() * &state.gg;
+            State::at(std::mem::take(&mut state.x), std::mem::take(&mut state.g), state.gg.clone())
+        });
+        // `pᴺ` is conjugate to `q` and orthogonal to `ĝ`, so the two parts add without cross terms.
+        let lag_curvature = self.lag.as_ref().map_or_else(S::zero, |lag| lag.curvature.clone());
+        let mut whole = Proposal { slope: -lag_curvature.clone(), curvature: lag_curvature, krylov: None };
+        self.q = None;
+        if pcg.gg > self.negligible || self.lag.is_none() {
+            let along_d = self.recurrence.propose(context, pcg)?;
+            let optimal = -along_d.curvature.over(&along_d.slope);
+            let sigma = sigma.unwrap_or_else(|| optimal.clone());
+            let curvature = along_d.curvature.over(&sigma) / &sigma;
+            whole.slope += along_d.slope.over(&sigma);
+            whole.curvature += curvature.clone();
+            whole.krylov = along_d.krylov;
+            self.q = Some(Newest { curvature, t: sigma.over(&optimal), pcg_step: -along_d.slope / &along_d.curvature });
+            self.latest_sigma = sigma;
+        }
+        if context.observed {
+            let q = self.q.as_ref().map(|_| (self.latest_sigma.inverse(), &pcg.p[..]));
+            Self::with_lag(
+                context,
+                &mut state.p,
+                q.as_slice(),
+                self.lag.as_ref().map(|lag| (S::one(), &lag.newton[..])),
+            )?;
+        }
+        Ok(whole)
+    }
+
+    fn advance(&mut self, context: &Context<S>, state: &mut State<S>, taken: &Proposal<S>) -> Result<()> {
+        let (space, alpha) = (&context.space, &state.step_size);
+        let pcg = self.pcg.as_mut().expect("a proposal comes first");
+        let remaining = S::one() - alpha;
+        let is_exact = || *alpha == -taken.slope.over(&taken.curvature);
+        if let Some(q) = self.q.as_ref().filter(|q| self.lag.is_none() && (*alpha == q.t || is_exact())) {
+            self.recurrence.advance(context, pcg, q.pcg_step.clone())?;
+            state.gg = pcg.gg.clone();
+            return Ok(());
+        }
+        let lag = match &mut self.lag {
+            Some(lag) => lag,
+            none => none.insert(Lag { newton: space.zeros()?, h_newton: space.zeros()?, curvature: S::zero() }),
+        };
+        let short = self.q.as_ref().map_or_else(S::zero, |q| q.t.clone() - alpha);
+        lag.curvature = remaining.squared() * &lag.curvature
+            + self.q.as_ref().map_or_else(S::zero, |q| short.squared() * &q.curvature);
+        let (along_d, d, hd) = (short / &self.latest_sigma, &pcg.p[..], &pcg.hp[..]);
+        let follow = |rows: std::ops::Range<usize>, pcg_g: &[S], [newton, h_newton]: [&mut [S]; 2]| {
+            blocks::blend(newton, &remaining, &along_d, &d[rows.clone()]);
+            blocks::blend(h_newton, &remaining, &along_d, &hd[rows]);
+            blocks::squared_distance(pcg_g, h_newton)
+        };
+        let lagging = [&mut lag.newton[..], &mut lag.h_newton[..]];
+        state.gg = match &self.q {
+            Some(q) => self.recurrence.descend(
+                context,
+                (&mut pcg.g, &mut pcg.gg),
+                (q.pcg_step.clone(), hd),
+                lagging,
+                follow,
+            )?,
+            None => space.sweep(lagging, |rows, lagging| [follow(rows.clone(), &pcg.g[rows], lagging)])?[0].clone(),
+        };
+        Ok(())
+    }
+
+    fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
+        let Some(pcg) = &self.pcg else {
+            return Ok(());
+        };
+        let (one, lag) = (S::one(), self.lag.as_ref());
+        let x_hat = [(one.clone(), &pcg.x[..]), (self.recurrence.owed.clone(), &pcg.p[..])];
+        let terms = if self.recurrence.owed.is_zero() { &x_hat[..1] } else { &x_hat[..] };
+        Self::with_lag(context, &mut state.x, terms, lag.map(|lag| (-S::one(), &lag.newton[..])))?;
+        Self::with_lag(context, &mut state.g, &[(one, &pcg.g[..])], lag.map(|lag| (-S::one(), &lag.h_newton[..])))
+    }
+
+    /// `B` is the BFGS update of `σB₀` by both columns of `P`, here with the latest `σ`:
+    /// `B⁻¹ = P D⁻¹Pᵀ + (I - P D⁻¹PᵀH) B₀⁻¹/σ (I - HP D⁻¹Pᵀ)` for a basis with `PᵀHP = D` diagonal.
+    fn matrix(&mut self, context: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+        if form == Form::Hessian {
+            return Ok(None);
+        }
+        let (space, scale) = (&context.space, self.latest_sigma.inverse());
+        let newest = self.pcg.as_ref().filter(|_| self.q.is_some()).map(|pcg| (&pcg.p, &pcg.hp));
+        let mut basis: Vec<(Vector<S>, Vector<S>, S)> = Vec::new();
+        for (p, hp) in newest.into_iter().chain(self.lag.as_ref().map(|lag| (&lag.newton, &lag.h_newton))) {
+            let (mut p, mut hp, size) = (p.clone(), hp.clone(), space.dot(p, hp)?);
+            if let Some((d, hd, curvature)) = basis.first() {
+                let shadow = -space.dot(&p, hd)? / curvature;
+                p = space.combination(&[(S::one(), &p), (shadow.clone(), d)])?;
+                hp = space.combination(&[(S::one(), &hp), (shadow, hd)])?;
+            }
+            let curvature = space.dot(&p, &hp)?;
+            if curvature.is_positive() && !curvature.is_noise(&size, 1.0) {
+                basis.push((p, hp, curvature));
+            }
+        }
+        let images = basis.iter().map(|(_, hp, _)| context.metric.new_image(space, hp)).collect::<Result<Vec<_>>>()?;
+        let (k, columns) = (basis.len(), basis.iter().map(|(p, ..)| p.clone()).chain(images.clone()));
+        let mut inverse = LowRank::blank(scale.clone(), columns.collect());
+        for (i, (_, hp, curvature)) in basis.iter().enumerate() {
+            let factor = scale.over(curvature);
+            for j in 0..k {
+                inverse.core[[i, j]] = factor.times(&space.dot(hp, &images[j])?) / &basis[j].2;
+            }
+            inverse.core[[i, i]] += curvature.inverse();
+            (inverse.core[[i, k + i]], inverse.core[[k + i, i]]) = (-factor.clone(), -factor);
+        }
+        Ok(Some(inverse))
+    }
+}

@@ -1,0 +1,83 @@
+//! Step policies: how far to go along the rule's direction.
+
+use std::sync::Arc;
+
+use crate::scalar::Scalar;
+use crate::{Error, Result};
+
+/// The objective along a direction, `φ(α) = f(x + α p) - f(x)`.
+pub trait Line<S>: Send + Sync {
+    /// The steps taken so far.
+    fn iteration(&self) -> usize;
+    /// `φ'(0)`
+    fn slope(&self) -> S;
+    /// `pᵀH p`, which only a quadratic knows.
+    fn curvature(&self) -> Option<S>;
+    /// `φ(α)` and `φ'(α)`
+    fn probe(&self, alpha: &S) -> Result<(S, S)>;
+    /// A handle that a plugin may keep.
+    fn shared(&self) -> Arc<dyn Line<S>>;
+}
+
+/// A quadratic along a direction.
+#[derive(Clone)]
+pub struct Parabola<S> {
+    pub iteration: usize,
+    pub slope: S,
+    pub curvature: S,
+}
+
+impl<S: Scalar> Line<S> for Parabola<S> {
+    fn iteration(&self) -> usize {
+        self.iteration
+    }
+
+    fn slope(&self) -> S {
+        self.slope.clone()
+    }
+
+    fn curvature(&self) -> Option<S> {
+        Some(self.curvature.clone())
+    }
+
+    fn probe(&self, alpha: &S) -> Result<(S, S)> {
+        let slope = alpha.times(&self.curvature) + &self.slope;
+        Ok(((slope.clone() + &self.slope) * alpha * S::from_f64(0.5), slope))
+    }
+
+    fn shared(&self) -> Arc<dyn Line<S>> {
+        Arc::new(self.clone())
+    }
+}
+
+pub trait StepPolicy<S: Scalar>: Send {
+    fn step_size(&mut self, line: &dyn Line<S>) -> Result<S>;
+
+    /// Always the minimiser along the line.
+    fn is_exact(&self) -> bool {
+        false
+    }
+}
+
+/// `α = -gᵀp / pᵀH p`
+pub struct Exact;
+
+impl<S: Scalar> StepPolicy<S> for Exact {
+    fn step_size(&mut self, line: &dyn Line<S>) -> Result<S> {
+        let unknown = || Error::Invalid("exact steps need a quadratic; use step=\"wolfe\"".into());
+        Ok(-line.slope() / line.curvature().ok_or_else(unknown)?)
+    }
+
+    fn is_exact(&self) -> bool {
+        true
+    }
+}
+
+/// Given steps, of which the last repeats. There is at least one.
+pub struct Schedule<S>(pub Vec<S>);
+
+impl<S: Scalar> StepPolicy<S> for Schedule<S> {
+    fn step_size(&mut self, line: &dyn Line<S>) -> Result<S> {
+        Ok(self.0[line.iteration().min(self.0.len() - 1)].clone())
+    }
+}

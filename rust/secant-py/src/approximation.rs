@@ -1,0 +1,66 @@
+//! A Hessian approximation and its inverse, behind `secant.LowRank` and `Result.hessian`.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use pyo3::prelude::*;
+use pyo3::sync::MutexExt;
+use secant_core::engine;
+use secant_core::rules::Form;
+
+use crate::errors::{guarded, in_rust};
+use crate::number::{Any, Digits, Number, enter, returned_vector};
+
+/// The columns of `U`, `C` by rows, and the scale.
+type Factors<'py> = (Vec<Any<'py>>, Any<'py>, Any<'py>);
+
+trait AnyApproximation: Send {
+    fn apply<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>>;
+    fn factors<'py>(&mut self, py: Python<'py>, form: Form) -> PyResult<Factors<'py>>;
+}
+
+impl<S: Number> AnyApproximation for engine::Approximation<S> {
+    fn apply<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>> {
+        let (py, v) = (v.py(), returned_vector::<S>(v, self.space().len(), "the vector")?);
+        S::hand_over(py, in_rust(py, || self.apply(form, &v))?)
+    }
+
+    fn factors<'py>(&mut self, py: Python<'py>, form: Form) -> PyResult<Factors<'py>> {
+        let matrix = in_rust(py, || self.factors(form).cloned())?;
+        let columns = matrix.columns.iter().map(|column| S::view(py, column)).collect::<PyResult<_>>()?;
+        Ok((columns, S::copy(py, &matrix.core.iter().cloned().collect::<Vec<_>>())?, matrix.scale.to_python(py)?))
+    }
+}
+
+/// Waits without the GIL, which the holder of the lock may need.
+pub fn lock<'a, T>(py: Python<'_>, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
+    mutex.lock_py_attached(py).unwrap_or_else(PoisonError::into_inner)
+}
+
+#[pyclass(frozen, module = "secant._native")]
+pub struct Approximation {
+    digits: Digits,
+    inner: Mutex<Box<dyn AnyApproximation>>,
+}
+
+impl Approximation {
+    pub fn new<S: Number>(digits: Digits, inner: engine::Approximation<S>) -> Self {
+        Self { digits, inner: Mutex::new(Box::new(inner)) }
+    }
+}
+
+fn form(inverse: bool) -> Form {
+    if inverse { Form::Inverse } else { Form::Hessian }
+}
+
+#[pymethods]
+impl Approximation {
+    fn apply<'py>(&self, v: &Any<'py>, inverse: bool) -> PyResult<Any<'py>> {
+        let _precision = enter(self.digits);
+        guarded(|| lock(v.py(), &self.inner).apply(form(inverse), v))
+    }
+
+    fn factors<'py>(&self, py: Python<'py>, inverse: bool) -> PyResult<Factors<'py>> {
+        let _precision = enter(self.digits);
+        guarded(|| lock(py, &self.inner).factors(py, form(inverse)))
+    }
+}

@@ -1,0 +1,50 @@
+//! `secant._native`: conversions and callbacks between Python and `secant-core`. No numerics.
+
+#![deny(unsafe_code)]
+
+mod approximation;
+#[allow(unsafe_code)]
+mod arrays;
+mod errors;
+mod methods;
+mod number;
+mod observer;
+mod operators;
+mod outcome;
+mod plugins;
+mod state;
+mod system;
+
+use pyo3::prelude::*;
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::{
+        approximation::Approximation,
+        outcome::Outcome,
+        state::{Line, State, Step},
+        system::System,
+    };
+    use pyo3::prelude::*;
+
+    /// The SIMD instructions in use: "avx512", "avx2" or "baseline".
+    #[pyfunction]
+    fn instruction_set() -> &'static str {
+        secant_core::kernels::instruction_set()
+    }
+
+    /// The cores that this process may use.
+    #[pyfunction]
+    fn cores() -> usize {
+        secant_core::kernels::cores()
+    }
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        // A panic is reported by the exception that `errors::guarded` makes of it.
+        std::panic::set_hook(Box::new(|_| {}));
+        module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+        Ok(())
+    }
+}

@@ -1,0 +1,138 @@
+//! The three scalars as Python sees them: `float`, `Fraction` and `Decimal`.
+
+use std::sync::Arc;
+
+use dashu::integer::{IBig, UBig};
+use numpy::PyArray1;
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use secant_core::kernels::{Shared, Vector};
+use secant_core::scalar::{BigFloat, Precision, Rational, Scalar};
+
+use crate::arrays;
+
+pub type Any<'py> = Bound<'py, PyAny>;
+
+/// The digits of a big float; 0 for exact arithmetic, and `None` for `f64`.
+pub type Digits = Option<usize>;
+
+/// Sets the working precision for as long as the result lives.
+pub fn enter(digits: Digits) -> Option<Precision> {
+    digits.filter(|&digits| digits > 0).map(Precision::digits)
+}
+
+fn helper<'py>(py: Python<'py>, name: &str) -> PyResult<Any<'py>> {
+    py.import("secant._numbers")?.getattr(name)
+}
+
+pub trait Number: Scalar {
+    fn from_python(value: &Any) -> PyResult<Self>;
+    fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>>;
+
+    /// A flat array that the input layer has prepared.
+    fn array(values: &Any) -> PyResult<Shared<Self>> {
+        let entry = |value: PyResult<Any>| values.py().check_signals().and_then(|()| Self::from_python(&value?));
+        Ok(Arc::new(values.try_iter()?.map(entry).collect::<PyResult<Vec<_>>>()?))
+    }
+
+    /// A vector from the user's own code, which `source` names in errors.
+    fn returned(value: &Any, len: usize, source: &str) -> PyResult<Shared<Self>> {
+        Self::array(&helper(value.py(), "checked_vector")?.call1((value, len, source, Self::NATIVE, Self::EXACT))?)
+    }
+
+    /// A new, writable array.
+    fn copy<'py>(py: Python<'py>, values: &[Self]) -> PyResult<Any<'py>> {
+        let entries = values.iter().map(|value| Ok(value.to_python(py)?.unbind())).collect::<PyResult<Vec<_>>>()?;
+        Ok(PyArray1::from_vec(py, entries).into_any())
+    }
+
+    /// An array through which the vector cannot be changed.
+    fn view<'py>(py: Python<'py>, vector: &Vector<Self>) -> PyResult<Any<'py>> {
+        let array = Self::copy(py, vector)?;
+        array.call_method1("setflags", (false,))?;
+        Ok(array)
+    }
+
+    fn hand_over(py: Python<'_>, vector: Vector<Self>) -> PyResult<Any<'_>> {
+        Self::copy(py, &vector)
+    }
+}
+
+/// A number from the user's own code, which `source` names in errors.
+pub fn returned_number<S: Number>(value: &Any, source: &str) -> PyResult<S> {
+    match value.is_instance_of::<pyo3::types::PyFloat>() && S::NATIVE {
+        true => S::from_python(value),
+        false => S::from_python(&helper(value.py(), "checked_number")?.call1((value, source))?),
+    }
+}
+
+pub fn returned_vector<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<Vector<S>> {
+    Ok((*S::returned(value, len, source)?).as_ref().to_vec().into())
+}
+
+impl Number for f64 {
+    fn from_python(value: &Any) -> PyResult<Self> {
+        value.extract()
+    }
+
+    fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
+        Ok(self.into_pyobject(py)?.into_any())
+    }
+
+    fn array(values: &Any) -> PyResult<Shared<Self>> {
+        arrays::borrow(values)
+    }
+
+    fn returned(value: &Any, len: usize, source: &str) -> PyResult<Shared<Self>> {
+        match arrays::borrow::<f64>(value) {
+            Ok(values) if (*values).as_ref().len() == len => Ok(values),
+            _ => Self::array(&helper(value.py(), "checked_vector")?.call1((value, len, source, true, false))?),
+        }
+    }
+
+    fn copy<'py>(py: Python<'py>, values: &[Self]) -> PyResult<Any<'py>> {
+        Ok(PyArray1::from_slice(py, values).into_any())
+    }
+
+    fn view<'py>(py: Python<'py>, vector: &Vector<Self>) -> PyResult<Any<'py>> {
+        arrays::read_only(py, vector)
+    }
+
+    fn hand_over(py: Python<'_>, vector: Vector<Self>) -> PyResult<Any<'_>> {
+        arrays::hand_over(py, vector)
+    }
+}
+
+/// Integers cross as little-endian two's complement bytes.
+fn ratio(value: &Any) -> PyResult<(IBig, UBig)> {
+    let (top, bottom): (Bound<PyBytes>, Bound<PyBytes>) = helper(value.py(), "to_bytes")?.call1((value,))?.extract()?;
+    Ok((IBig::from_le_bytes(top.as_bytes()), UBig::from_le_bytes(bottom.as_bytes())))
+}
+
+fn bytes<'py>(py: Python<'py>, integer: &IBig) -> Bound<'py, PyBytes> {
+    PyBytes::new(py, &integer.to_le_bytes())
+}
+
+impl Number for Rational {
+    fn from_python(value: &Any) -> PyResult<Self> {
+        let (top, bottom) = ratio(value)?;
+        Ok(Self::from_parts(top, bottom))
+    }
+
+    fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
+        helper(py, "fraction_from_bytes")?.call1((bytes(py, self.numerator()), bytes(py, self.denominator().as_ibig())))
+    }
+}
+
+impl Number for BigFloat {
+    fn from_python(value: &Any) -> PyResult<Self> {
+        let (top, bottom) = ratio(value)?;
+        let rounded = |integer: IBig| Self::from(integer).with_precision(Precision::bits()).value();
+        Ok(rounded(top) / rounded(bottom.into()))
+    }
+
+    fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
+        let (significand, exponent) = (bytes(py, self.repr().significand()), self.repr().exponent());
+        helper(py, "decimal_from_bytes")?.call1((significand, exponent, Precision::bits()))
+    }
+}

@@ -1,0 +1,106 @@
+//! The user's callback, the progress bar and Ctrl-C.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use pyo3::exceptions::PyStopIteration;
+use pyo3::prelude::*;
+use secant_core::engine::{self, Observer, Units};
+use secant_core::kernels::Interrupt;
+use secant_core::rules::{self, Context, Rule};
+use secant_core::{Result, Status};
+
+use crate::approximation::Approximation;
+use crate::errors::in_python;
+use crate::number::{Digits, Number};
+use crate::state::{Presentation, State};
+
+/// Taking the GIL more often than this would slow a run beside busy Python threads.
+const INTERVAL: Duration = Duration::from_millis(40);
+
+struct Throttle {
+    start: Instant,
+    ticks: AtomicU64,
+}
+
+impl Throttle {
+    fn new() -> Self {
+        Self { start: Instant::now(), ticks: 0.into() }
+    }
+
+    fn is_due(&self) -> bool {
+        let ticks = self.start.elapsed().as_millis() as u64 / INTERVAL.as_millis() as u64;
+        ticks != self.ticks.load(Relaxed) && self.ticks.swap(ticks, Relaxed) != ticks
+    }
+}
+
+pub fn signals() -> Interrupt {
+    let throttle = Throttle::new();
+    Arc::new(move || if throttle.is_due() { in_python(|py| py.check_signals()) } else { Ok(()) })
+}
+
+/// `secant._options.Watch`
+#[derive(FromPyObject)]
+pub struct Watch(
+    /// `callback(state)`
+    Option<Py<PyAny>>,
+    /// `progress(iteration, first norm, latest norm, goal)`
+    Option<Py<PyAny>>,
+    /// Whether vectors are complex.
+    bool,
+    /// Whether each state carries the rule's matrix.
+    bool,
+);
+
+pub struct Watcher<'a> {
+    watch: &'a Watch,
+    digits: Digits,
+    throttle: Throttle,
+}
+
+impl<'a> Watcher<'a> {
+    pub fn new(watch: &'a Watch, digits: Digits) -> Self {
+        Self { watch, digits, throttle: Throttle::new() }
+    }
+}
+
+impl<S: Number> Observer<S> for Watcher<'_> {
+    fn wants_steps(&self) -> bool {
+        self.watch.0.is_some()
+    }
+
+    fn step(
+        &mut self,
+        context: &Context<S>,
+        state: &rules::State<S>,
+        rule: &mut dyn Rule<S>,
+        units: Units,
+    ) -> Result<()> {
+        let Watch(Some(callback), _, complex, shows_matrix) = self.watch else {
+            return Ok(());
+        };
+        let matrix =
+            if *shows_matrix && !state.gg.is_zero() { engine::Approximation::of(rule, context, state)? } else { None };
+        let goes_on = in_python(|py| {
+            let mut shown = State::new(context, state, Some(Presentation { units, complex: *complex }));
+            shown.approximation =
+                matrix.map(|matrix| Py::new(py, Approximation::new(self.digits, matrix))).transpose()?;
+            match callback.call1(py, (shown,)) {
+                Err(error) if error.is_instance_of::<PyStopIteration>(py) => Ok(false),
+                other => other.map(|_| true),
+            }
+        })?;
+        if goes_on { Ok(()) } else { Err(Status::Stopped.because("the callback stopped the run")) }
+    }
+
+    fn progress(&mut self, history: &[f64], goal: f64) -> Result<()> {
+        let (iteration, Watch(_, progress, ..)) = (history.len() - 1, self.watch);
+        match progress.as_ref().filter(|_| self.throttle.is_due()) {
+            Some(progress) => {
+                in_python(|py| progress.call1(py, (iteration, history[0], history[iteration], goal)).map(drop))
+            }
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The end of a run, which `secant.Result` presents.
+
+use std::sync::Mutex;
+
+use numpy::PyArray1;
+use pyo3::prelude::*;
+use secant_core::engine;
+
+use crate::approximation::{Approximation, lock};
+use crate::errors::{in_rust, to_python};
+use crate::number::{Digits, Number, enter};
+
+type FinalMatrix = Box<dyn FnMut() -> secant_core::Result<Option<Approximation>> + Send>;
+
+#[pyclass(frozen, module = "secant._native")]
+pub struct Outcome {
+    #[pyo3(get)]
+    x: Py<PyAny>,
+    #[pyo3(get)]
+    status: &'static str,
+    #[pyo3(get)]
+    message: String,
+    #[pyo3(get)]
+    matvecs: usize,
+    #[pyo3(get)]
+    residual_norm: f64,
+    #[pyo3(get)]
+    history: Py<PyAny>,
+    #[pyo3(get)]
+    notes: Vec<String>,
+    #[pyo3(get)]
+    layout: &'static str,
+    /// The exception that ended the run, if one did.
+    #[pyo3(get)]
+    error: Option<Py<PyAny>>,
+    digits: Digits,
+    /// Holds the rule's memory until the matrix is asked for.
+    matrix: Mutex<Option<FinalMatrix>>,
+}
+
+impl Outcome {
+    pub fn new<S: Number>(py: Python<'_>, digits: Digits, outcome: engine::Outcome<S>) -> PyResult<Self> {
+        let engine::Outcome { x, status, message, residual_norm, history, error, mut rule, context, mut state, .. } =
+            outcome;
+        let (matvecs, notes) = (context.products(), context.notes());
+        let layout = context.operator.as_ref().map_or("", |operator| operator.layout());
+        let matrix = rule.traits().has_matrix.then(|| -> FinalMatrix {
+            (state.x, state.hp) = (x.clone(), Default::default());
+            Box::new(move || {
+                Ok(engine::Approximation::of(&mut *rule, &context, &state)?
+                    .map(|matrix| Approximation::new(digits, matrix)))
+            })
+        });
+        Ok(Self {
+            x: S::hand_over(py, x)?.unbind(),
+            status: status.name(),
+            message,
+            matvecs,
+            residual_norm,
+            history: PyArray1::from_vec(py, history).into_any().unbind(),
+            notes,
+            layout,
+            error: error.map(|error| to_python(error).into_value(py).into_any()),
+            digits,
+            matrix: Mutex::new(matrix),
+        })
+    }
+}
+
+#[pymethods]
+impl Outcome {
+    /// The rule's final matrix, if it has one.
+    fn approximation(&self, py: Python<'_>) -> PyResult<Option<Approximation>> {
+        let _precision = enter(self.digits);
+        lock(py, &self.matrix).as_mut().map_or(Ok(None), |matrix| in_rust(py, matrix))
+    }
+}

@@ -1,0 +1,157 @@
+//! Rules and step policies written in Python, run inside the Rust loop.
+
+use ndarray::Array2;
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use secant_core::Result;
+use secant_core::lowrank::LowRank;
+use secant_core::rules::{self, Context, Form, Proposal, Rule, Traits};
+use secant_core::scalar::Precision;
+use secant_core::steps::{self, StepPolicy};
+
+use crate::errors::{in_python, to_python};
+use crate::number::{Any, Number, returned_number, returned_vector};
+use crate::state::{Line, State, Step};
+
+/// Reads a `secant.LowRank`; `None` is `B₀` itself.
+pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<LowRank<S>> {
+    if value.is_none() {
+        return Ok(LowRank::blank(S::one(), Vec::new()));
+    }
+    let Some(parts) = value.getattr_opt("_parts")? else {
+        let kind = value.get_type().name()?;
+        return Err(PyTypeError::new_err(format!("{source} must be a secant.LowRank, not {kind}")));
+    };
+    let (columns, core, scale): (Vec<Any>, Any, Any) = parts.extract()?;
+    let (k, column_source) = (columns.len(), format!("a column of U in {source}"));
+    let columns = columns.iter().map(|column| returned_vector(column, len, &column_source)).collect::<PyResult<_>>()?;
+    let core = S::returned(&core, k * k, &format!("C in {source}"))?;
+    let core = Array2::from_shape_fn((k, k), |(i, j)| (*core).as_ref()[i * k + j].clone());
+    Ok(LowRank { scale: returned_number(&scale, source)?, columns, core })
+}
+
+/// `secant._methods.PythonRule`
+#[derive(FromPyObject)]
+struct Hooks {
+    name: String,
+    direction: Option<Py<PyAny>>,
+    hessian: Option<Py<PyAny>>,
+    update: Option<Py<PyAny>>,
+    needs_exact_steps: bool,
+}
+
+pub struct PythonRule<S> {
+    /// Returns the hooks of a fresh copy of the user's rule.
+    factory: Py<PyAny>,
+    hooks: Hooks,
+    direction_source: String,
+    /// The rule is to be replaced by a fresh copy before it is called again.
+    stale: bool,
+    /// `hessian` is called once for each state, whoever asks.
+    hessian: Option<LowRank<S>>,
+}
+
+impl<S: Number> PythonRule<S> {
+    pub fn new(factory: &Any) -> PyResult<Self> {
+        let hooks: Hooks = factory.call0()?.extract()?;
+        let direction_source = format!("the result of {}.direction", hooks.name);
+        Ok(Self { factory: factory.clone().unbind(), hooks, direction_source, stale: false, hessian: None })
+    }
+
+    fn renew(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.stale) {
+            self.hooks = in_python(|py| self.factory.bind(py).call0()?.extract())?;
+        }
+        Ok(())
+    }
+
+    fn hessian(&mut self, context: &Context<S>, state: &rules::State<S>) -> Result<Option<&LowRank<S>>> {
+        if let (None, Some(hook)) = (&self.hessian, &self.hooks.hessian) {
+            let source = format!("the result of {}.hessian", self.hooks.name);
+            let call = |py: Python| {
+                low_rank(&hook.bind(py).call1((State::new(context, state, None),))?, context.space.len(), &source)
+            };
+            self.hessian = Some(in_python(call)?);
+        }
+        Ok(self.hessian.as_ref())
+    }
+}
+
+impl<S: Number> Rule<S> for PythonRule<S> {
+    fn direction(&mut self, context: &Context<S>, state: &mut rules::State<S>) -> Result<Option<S>> {
+        self.renew()?;
+        let space = &context.space;
+        if let Some(hook) = &self.hooks.direction {
+            let call = |py: Python| {
+                S::returned(
+                    &hook.bind(py).call1((State::new(context, state, None),))?,
+                    space.len(),
+                    &self.direction_source,
+                )
+            };
+            let p = in_python(call)?;
+            space.copy(&mut state.p, (*p).as_ref());
+        } else if let Some(hessian) = self.hessian(context, state)? {
+            let mut negated = hessian.inverted(space, |column| context.metric.new_image(space, column))?;
+            (negated.scale, negated.core) = (-negated.scale, negated.core.mapv(|entry| -entry));
+            negated.apply(space, &state.g, &context.metric.new_image(space, &state.g)?, &mut state.p)?;
+        }
+        self.hessian = None;
+        Ok(None)
+    }
+
+    fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
+        let call = |hook: &Py<PyAny>| in_python(|py| hook.call1(py, (Step::object(py, context, state)?,)).map(drop));
+        self.hooks.update.as_ref().map_or(Ok(()), call)
+    }
+
+    fn forget(&mut self) {
+        (self.stale, self.hessian) = (true, None);
+    }
+
+    /// A plugin may count on one `update` for each step so far, so it carries on as it is.
+    fn restart(&mut self) {
+        self.hessian = None;
+    }
+
+    fn matrix(&mut self, context: &Context<S>, state: &rules::State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+        match form {
+            Form::Hessian => Ok(self.hessian(context, state)?.cloned()),
+            Form::Inverse => Ok(None),
+        }
+    }
+
+    fn traits(&self) -> Traits {
+        Traits {
+            has_matrix: self.hooks.hessian.is_some(),
+            needs_exact_steps: self.hooks.needs_exact_steps,
+            ..Traits::default()
+        }
+    }
+}
+
+pub struct PythonPolicy {
+    pub source: String,
+    pub step_size: Py<PyAny>,
+}
+
+impl<S: Number> StepPolicy<S> for PythonPolicy {
+    fn step_size(&mut self, line: &dyn steps::Line<S>) -> Result<S> {
+        in_python(|py| {
+            let number = |value: S| value.to_python(py).map(Bound::unbind);
+            let (shared, bits) = (line.shared(), Precision::bits());
+            let line = Line {
+                iteration: line.iteration(),
+                slope: number(line.slope())?,
+                curvature: line.curvature().map(number).transpose()?,
+                exact: line.curvature().map(|curvature| number(-line.slope() / curvature)).transpose()?,
+                probe: Box::new(move |alpha| {
+                    let _precision = Precision::with_bits(bits);
+                    let (change, slope) = shared.probe(&returned_number(alpha, "alpha")?).map_err(to_python)?;
+                    Ok((change.to_python(alpha.py())?, slope.to_python(alpha.py())?))
+                }),
+            };
+            returned_number(&self.step_size.bind(py).call1((line,))?, &self.source)
+        })
+    }
+}

@@ -1,0 +1,257 @@
+//! What callbacks, rules and step policies are shown.
+//!
+//! These objects hold handles on the engine's vectors, so they stay valid for as long as Python
+//! keeps them: the engine copies a vector that is still held rather than change it.
+
+use pyo3::prelude::*;
+use secant_core::engine::{Units, base_times};
+use secant_core::kernels::Vector;
+use secant_core::rules::{self, Context};
+use secant_core::scalar::Precision;
+
+use crate::approximation::Approximation;
+use crate::errors::{guarded, to_python};
+use crate::number::{Any, Number, returned_vector};
+
+#[derive(Clone, Copy)]
+enum Field {
+    X,
+    Gradient,
+    Direction,
+    Move,
+    GradientChange,
+}
+
+#[derive(Clone, Copy)]
+enum Map {
+    Hessian,
+    Base,
+    BaseInverse,
+}
+
+/// A state in any scalar.
+trait Snapshot: Send + Sync {
+    fn vector<'py>(&self, py: Python<'py>, field: Field) -> PyResult<Option<Any<'py>>>;
+    fn step_size<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>>;
+    fn residual_norm(&self) -> f64;
+    fn apply<'py>(&self, map: Map, v: &Any<'py>) -> PyResult<Any<'py>>;
+    fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>>;
+}
+
+/// How a callback sees vectors: as copies, in the user's units and type.
+#[derive(Clone, Copy)]
+pub struct Presentation {
+    pub units: Units,
+    pub complex: bool,
+}
+
+struct Typed<S> {
+    context: Context<S>,
+    state: rules::State<S>,
+    presentation: Option<Presentation>,
+}
+
+impl<S: Number> Typed<S> {
+    fn scaled_by_step<'py>(&self, py: Python<'py>, v: &[S]) -> PyResult<Any<'py>> {
+        let mut scaled: Vector<S> = v.to_vec().into();
+        secant_core::kernels::blocks::scale(&mut scaled, &self.state.step_size);
+        S::hand_over(py, scaled)
+    }
+}
+
+impl<S: Number> Snapshot for Typed<S> {
+    fn vector<'py>(&self, py: Python<'py>, field: Field) -> PyResult<Option<Any<'py>>> {
+        let vector = match field {
+            Field::X => &self.state.x,
+            Field::Gradient => &self.state.g,
+            Field::Direction if self.state.iteration == 0 || self.state.p.is_empty() => return Ok(None),
+            Field::Direction => &self.state.p,
+            Field::Move => return self.scaled_by_step(py, &self.state.p).map(Some),
+            Field::GradientChange => return self.scaled_by_step(py, &self.state.hp).map(Some),
+        };
+        let Some(Presentation { units, complex }) = self.presentation else {
+            return S::view(py, vector).map(Some);
+        };
+        let array = S::hand_over(py, units.outward(vector.clone()))?;
+        Ok(Some(if complex { array.call_method1("view", ("complex128",))? } else { array }))
+    }
+
+    fn step_size<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
+        self.state.step_size.to_python(py)
+    }
+
+    fn residual_norm(&self) -> f64 {
+        self.state.gg.root() * self.presentation.map_or(1.0, |presentation| presentation.units.0)
+    }
+
+    fn apply<'py>(&self, map: Map, v: &Any<'py>) -> PyResult<Any<'py>> {
+        let (py, Context { space, metric, .. }) = (v.py(), &self.context);
+        let v = returned_vector::<S>(v, space.len(), "the argument")?;
+        let image = py.detach(|| match map {
+            Map::BaseInverse => metric.new_image(space, &v),
+            Map::Base => base_times(space, metric, &v),
+            Map::Hessian => space.zeros().and_then(|mut out| self.context.multiply(&v, &mut out).map(|()| out)),
+        });
+        drop(v);
+        S::hand_over(py, image.map_err(to_python)?)
+    }
+
+    fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
+        let space = &self.context.space;
+        let (left, right) =
+            (S::returned(a, space.len(), "the argument")?, S::returned(b, space.len(), "the argument")?);
+        space.dot((*left).as_ref(), (*right).as_ref()).map_err(to_python)?.to_python(a.py())
+    }
+}
+
+/// The point that a run has reached.
+#[pyclass(frozen, subclass, module = "secant")]
+pub struct State {
+    /// The steps taken so far.
+    #[pyo3(get)]
+    iteration: usize,
+    snapshot: Box<dyn Snapshot>,
+    /// The working precision of the run, which may have ended by the time this is read.
+    bits: usize,
+    /// The rule's matrix, for `check_rule`.
+    #[pyo3(get, name = "_approximation")]
+    pub approximation: Option<Py<Approximation>>,
+}
+
+impl State {
+    pub fn new<S: Number>(context: &Context<S>, state: &rules::State<S>, presentation: Option<Presentation>) -> Self {
+        let seen = rules::State { hp: Vector::default(), ..state.clone() };
+        Self::of(Typed { context: context.clone(), state: seen, presentation })
+    }
+
+    fn of<S: Number>(typed: Typed<S>) -> Self {
+        Self {
+            iteration: typed.state.iteration,
+            snapshot: Box::new(typed),
+            bits: Precision::bits(),
+            approximation: None,
+        }
+    }
+
+    fn read<T>(&self, body: impl FnOnce(&dyn Snapshot) -> PyResult<T>) -> PyResult<T> {
+        let _precision = Precision::with_bits(self.bits);
+        guarded(|| body(&*self.snapshot))
+    }
+}
+
+#[pymethods]
+impl State {
+    #[getter]
+    fn x<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.read(|snapshot| snapshot.vector(py, Field::X))
+    }
+
+    /// `A x - b`
+    #[getter]
+    fn gradient<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.read(|snapshot| snapshot.vector(py, Field::Gradient))
+    }
+
+    /// The direction of the latest step; `None` before the first.
+    #[getter]
+    fn direction<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.read(|snapshot| snapshot.vector(py, Field::Direction))
+    }
+
+    #[getter]
+    fn step_size<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
+        self.read(|snapshot| snapshot.step_size(py))
+    }
+
+    #[getter]
+    fn residual_norm(&self) -> f64 {
+        self.snapshot.residual_norm()
+    }
+
+    /// `B₀⁻¹v`, which is `M v`.
+    fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
+        self.read(|snapshot| snapshot.apply(Map::BaseInverse, v))
+    }
+
+    /// `B₀v`. For an `M` that is known only by its products, this is an inner solve.
+    fn b0<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
+        self.read(|snapshot| snapshot.apply(Map::Base, v))
+    }
+
+    /// `A v`, counted in `matvecs`.
+    fn matvec<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
+        self.read(|snapshot| snapshot.apply(Map::Hessian, v))
+    }
+
+    /// `aᵀb`, over all ranks in a distributed run.
+    fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
+        self.read(|snapshot| snapshot.dot(a, b))
+    }
+
+    fn __repr__(&self) -> String {
+        format!("<secant.State iteration={} residual_norm={:.3e}>", self.iteration, self.residual_norm())
+    }
+}
+
+/// The state just after a step, with the step itself.
+#[pyclass(frozen, extends = State, module = "secant")]
+pub struct Step;
+
+impl Step {
+    pub fn object<'py, S: Number>(
+        py: Python<'py>,
+        context: &Context<S>,
+        state: &rules::State<S>,
+    ) -> PyResult<Any<'py>> {
+        let base = State::of(Typed { context: context.clone(), state: state.clone(), presentation: None });
+        Ok(Bound::new(py, PyClassInitializer::from(base).add_subclass(Self))?.into_any())
+    }
+}
+
+#[pymethods]
+impl Step {
+    /// `x₊ - x`
+    #[getter]
+    fn s<'py>(this: &Bound<'py, Self>) -> PyResult<Option<Any<'py>>> {
+        this.as_super().get().read(|snapshot| snapshot.vector(this.py(), Field::Move))
+    }
+
+    /// `g₊ - g`
+    #[getter]
+    fn y<'py>(this: &Bound<'py, Self>) -> PyResult<Option<Any<'py>>> {
+        this.as_super().get().read(|snapshot| snapshot.vector(this.py(), Field::GradientChange))
+    }
+}
+
+/// Gives `φ(α)` and `φ'(α)`.
+pub type Probe = Box<dyn for<'py> Fn(&Any<'py>) -> PyResult<(Any<'py>, Any<'py>)> + Send + Sync>;
+
+/// The objective along a direction: `line(alpha)` is `f(x + alpha p) - f(x)`.
+#[pyclass(frozen, module = "secant")]
+pub struct Line {
+    /// The steps taken so far.
+    #[pyo3(get)]
+    pub iteration: usize,
+    /// `gᵀp`
+    #[pyo3(get)]
+    pub slope: Py<PyAny>,
+    /// `pᵀA p`; `None` unless the objective is quadratic.
+    #[pyo3(get)]
+    pub curvature: Option<Py<PyAny>>,
+    /// The minimiser along the line; `None` unless the objective is quadratic.
+    #[pyo3(get)]
+    pub exact: Option<Py<PyAny>>,
+    pub probe: Probe,
+}
+
+#[pymethods]
+impl Line {
+    fn __call__<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
+        guarded(|| Ok((self.probe)(alpha)?.0))
+    }
+
+    /// The slope at `alpha`.
+    fn derivative<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
+        guarded(|| Ok((self.probe)(alpha)?.1))
+    }
+}
