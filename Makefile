@@ -1,0 +1,61 @@
+# Every target sets up what it needs in .venv. The machine needs Python 3.11 or later, and Rust.
+
+PYTHON ?= python3
+VENV := $(CURDIR)/.venv
+BIN := $(VENV)/bin
+export VIRTUAL_ENV := $(VENV)
+export PYO3_PYTHON := $(BIN)/python
+export PATH := $(BIN):$(PATH)
+
+PLUGINS := $(wildcard plugins/*/pyproject.toml)
+RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml)
+
+.PHONY: demo test lint format check-install bench-setup clean
+
+demo: $(VENV)/.built
+	$(BIN)/secant demo
+
+test: $(VENV)/.tools $(VENV)/.plugins
+	cargo test --release --locked -p secant-core
+	$(BIN)/pytest
+
+lint: $(VENV)/.tools $(VENV)/.built
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/python -m mypy.stubtest secant._native
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+
+format: $(VENV)/.tools
+	$(BIN)/ruff format
+	$(BIN)/ruff check --fix
+	cargo fmt
+
+# Installs the wheel, the sdist and a git URL, each in a clean environment.
+check-install: $(VENV)/.tools
+	$(BIN)/python tests/check_install.py
+
+bench-setup: $(VENV)/.tools $(VENV)/.built
+	$(BIN)/pip install -q --group bench
+
+clean:
+	rm -rf .venv target dist python/secant/*.so
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q 'pip>=25.1'
+	$(BIN)/pip install -q --group build
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.base
+	$(BIN)/pip install -q --group dev
+	touch $@
+
+$(VENV)/.built: $(VENV)/.base $(RUST)
+	$(BIN)/maturin develop --release --locked
+	touch $@
+
+$(VENV)/.plugins: $(PLUGINS) | $(VENV)/.built
+	$(BIN)/pip install -q --no-deps $(addprefix -e ,$(dir $(PLUGINS)))
+	touch $@

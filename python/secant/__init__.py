@@ -1,0 +1,46 @@
+"""Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
+
+from secant import gallery, plot, preconditioners, rules, steps
+from secant._check_rule import Counterexample, RuleReport, check_rule
+from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError, PluginError, PluginWarning
+from secant._files import read_matrix, read_vector, write_vector
+from secant._lowrank import LowRank
+from secant._methods import Preconditioner, Rule, StepPolicy
+from secant._native import Line, State, Step, __version__
+from secant._registry import hookimpl, register, unregister
+from secant._result import Result, Status
+from secant._solve import solve, solve_qp
+
+__all__ = [
+    "ConvergenceWarning",
+    "Counterexample",
+    "FileFormatError",
+    "Line",
+    "LowRank",
+    "MemoryLimitError",
+    "PluginError",
+    "PluginWarning",
+    "Preconditioner",
+    "Result",
+    "Rule",
+    "RuleReport",
+    "State",
+    "Status",
+    "Step",
+    "StepPolicy",
+    "__version__",
+    "check_rule",
+    "gallery",
+    "hookimpl",
+    "plot",
+    "preconditioners",
+    "read_matrix",
+    "read_vector",
+    "register",
+    "rules",
+    "solve",
+    "solve_qp",
+    "steps",
+    "unregister",
+    "write_vector",
+]

@@ -1,0 +1,3 @@
+from secant._cli import main
+
+main(prog_name="secant")

@@ -1,0 +1,21 @@
+"""Secant's own exceptions and warnings."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A run ended without reaching its tolerance."""
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """The chosen method cannot start within `memory_limit`."""
+
+
+class PluginError(ValueError):
+    """A plugin is malformed, or its names clash with another's."""
+
+
+class PluginWarning(UserWarning):
+    """An installed plugin could not be loaded. The others still work."""
+
+
+class FileFormatError(ValueError):
+    """A file is broken, ambiguous, or past a limit. The message gives the file, line and cause."""

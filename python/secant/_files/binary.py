@@ -1,0 +1,118 @@
+"""NumPy's and MATLAB's files. Nothing is ever unpickled."""
+
+import io
+import math
+import warnings
+import zipfile
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from secant._errors import FileFormatError
+from secant._files.request import Request
+from secant._files.unpacking import check_unpacked
+from secant._sparse import compressed
+from secant._types import Array
+
+_PICKLE = "it holds pickled objects, which can run code and are never read. Save plain arrays"
+
+
+def read(data: bytes, request: Request) -> Any | None:
+    """`None` if the data is in none of these formats."""
+    if data[:1] == b"\x80" and data[1:2] in b"\x02\x03\x04\x05":
+        raise request.error(_PICKLE)
+    is_old_mat = request.label.lower().endswith(".mat") and data[2:4] == b"\0\0" and data[:2] != b"\xff\xfe"
+    formats = [(_npy, data.startswith(b"\x93NUMPY")), (_npz, data.startswith(b"PK\x03\x04")), (_mat, is_old_mat)]
+    for reader, matches in [*formats, (_mat, data[126:128] in (b"IM", b"MI") and 0 in data[124:126])]:
+        if matches:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return reader(data, request)
+            except FileFormatError:
+                raise
+            except Exception as error:
+                # The libraries raise a dozen kinds of error on damaged files.
+                raise request.error(f"the file is cut short or damaged ({error})") from None
+    return None
+
+
+def _npy(data: bytes, request: Request) -> Array:
+    stream = io.BytesIO(data)
+    version = np.lib.format.read_magic(stream)
+    shape, _, dtype = (
+        np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    )(stream)
+    if dtype.hasobject:
+        raise request.error(_PICKLE)
+    needed, held = math.prod(shape) * dtype.itemsize, len(data) - stream.tell()
+    if needed > held:
+        raise request.error(f"the file is cut short: the shape {shape} needs {needed} bytes, and it holds {held}")
+    return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+
+
+def _npz(data: bytes, request: Request) -> Any:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not members:
+            raise request.error("it is a zip archive without NumPy arrays. Unpack it, or save a spreadsheet as CSV")
+        check_unpacked(sum(member.file_size for member in members), len(data), request)
+        arrays = {member.filename.removesuffix(".npy"): _npy(archive.read(member), request) for member in members}
+    if {"format", "shape", "data"} <= arrays.keys():
+        request.check_shape(tuple(map(int, arrays["shape"])), arrays["data"].size)
+        return _checked(sp.load_npz(io.BytesIO(data)), request)
+    return _choose(arrays, request)
+
+
+def _mat(data: bytes, request: Request) -> Any:
+    from scipy.io import loadmat, whosmat
+
+    if data.startswith(b"MATLAB 7.3"):
+        raise request.error("MATLAB's version 7.3 is HDF5, which Secant does not read; save with -v7")
+    check_unpacked(
+        sum(8 * math.prod(shape) for _, shape, kind in whosmat(io.BytesIO(data)) if kind != "sparse"),
+        len(data),
+        request,
+    )
+    variables: dict[str, Any] = {}
+    for name, value in loadmat(io.BytesIO(data)).items():
+        # The SuiteSparse collection keeps A and b in a struct.
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            variables |= {f"{name}.{field}": value[field].item() for field in value.dtype.names}
+        elif not name.startswith("__"):
+            variables[name] = value
+    return _checked(_choose(variables, request), request)
+
+
+def _checked(matrix: Any, request: Request) -> Any:
+    if not sp.issparse(matrix):
+        return matrix
+    request.check_shape(matrix.shape, matrix.data.size)
+    return sp.csr_array(compressed(matrix, "the matrix", thorough=True))
+
+
+def _choose(variables: dict[str, Any], request: Request) -> Any:
+    arrays = {
+        name: value for name, value in variables.items() if getattr(value, "dtype", np.dtype(str)).kind in "biufc"
+    }
+
+    def is_square(value: Any) -> bool:
+        return bool(value.ndim == 2 and value.shape[0] == value.shape[1])
+
+    wanted = request.name or ("A" if request.wants_matrix else "b")
+    chosen = [name for name in arrays if wanted in (name, name.rpartition(".")[2])]
+    if not chosen and request.name is None:
+        fitting = [
+            name
+            for name, value in arrays.items()
+            if math.prod(value.shape) > 1 and is_square(value) == request.wants_matrix
+        ]
+        chosen = fitting or list(arrays)
+    if len(chosen) != 1:
+        names = ", ".join(list(arrays)[:20])
+        raise request.error(
+            f"it holds the arrays {names}; say which to read, as FILE:NAME or with name="
+            if names
+            else "it holds no array of numbers"
+        )
+    return arrays[chosen[0]]

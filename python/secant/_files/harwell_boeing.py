@@ -1,0 +1,172 @@
+"""Harwell-Boeing and Rutherford-Boeing files: compressed columns in Fortran's fixed-width fields."""
+
+import bisect
+import itertools
+import re
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from secant._files import numerals
+from secant._files.assembly import Locator, assembled, indices
+from secant._files.request import Request
+from secant._types import Array
+
+_TYPE_LINE = re.compile(
+    r"\s*([rcipq])([suhzr])([ae])\s+(\d{1,30})\s+(\d{1,30})\s+(\d{1,30})(?:\s+\d+)?\s*", re.IGNORECASE | re.ASCII
+)
+#: The second line of a supplementary file, which holds right-hand sides or other vectors.
+_VECTORS_LINE = re.compile(
+    r"\s*(rhs|sln|est)[a-z ]([a-z]).{0,12}?\b([rci])\s+(\d{1,30})\s+(\d{1,30})\s+\d+\s*", re.IGNORECASE | re.ASCII
+)
+_FORMAT = re.compile(
+    r"\((?:([+-]?\d{1,2})p,?)?(\d{0,5})\(?(?:([+-]?\d{1,2})p,?)?(?:es|en|[iedfg])(\d{1,5})(?:\.(\d{1,3}))?(?:e\d)?\)",
+    re.ASCII,
+)
+_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")
+_SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric", "u": "general", "r": "general"}
+
+
+class _Format(NamedTuple):
+    per_line: int
+    width: int
+    decimals: int
+    scale: int
+
+
+def _filled_lines(text: str) -> Iterator[tuple[int, str]]:
+    return ((line, content.rstrip()) for line, content in numerals.lines(text) if content.strip())
+
+
+def header_position(text: str) -> int | None:
+    """How many filled lines come before the one with the type and size; `None` for another format."""
+    for position, (_, content) in enumerate(itertools.islice(_filled_lines(text[:10_000]), 5)):
+        if (position > 0 and _TYPE_LINE.fullmatch(content)) or _VECTORS_LINE.fullmatch(content):
+            return position
+    return None
+
+
+class _Cards:
+    """The lines of a file, taken in order."""
+
+    def __init__(self, text: str, request: Request) -> None:
+        self.lines, self.request, self.line = _filled_lines(text), request, 0
+        self.is_terminated = text.endswith("\n")
+        self.last_line = text.rstrip().count("\n") + 1
+
+    def take(self, what: str) -> str:
+        self.line, content = next(self.lines, (self.line, ""))
+        if not content:
+            raise self.request.error(f"the file is cut short: it ends in its {what}", self.line)
+        return content
+
+    def formats(self, least: int) -> list[_Format]:
+        found = _FORMAT.findall(self.take("header").lower().replace(" ", ""))
+        formats = [
+            _Format(int(count or 1), int(width), int(decimals or 0), int(p or q or 0))
+            for p, count, q, width, decimals in found
+        ]
+        if len(formats) < least or not all(form.per_line and form.width for form in formats):
+            raise self.request.error(f"expected {least} Fortran formats such as (16I5) or (4E20.12)", self.line)
+        return formats
+
+    def numbers(self, count: int, form: _Format, what: str) -> tuple[Array, Locator]:
+        values: list[Any] = []
+        starts, lines = [], []
+        while len(values) < count:
+            content, wanted = self.take(what), min(form.per_line, count - len(values))
+            tokens = content.split()
+            if len(tokens) != wanted:
+                # Fields may touch, or hold a blank in the exponent.
+                tokens = [content[at : at + form.width].replace(" ", "") for at in range(0, len(content), form.width)]
+            if len(tokens) != wanted:
+                raise self.request.error(f"expected {wanted} {what} on this line, but it has {len(tokens)}", self.line)
+            if self.line == self.last_line and not self.is_terminated and len(content) < wanted * (form.width - 1):
+                raise self.request.error("the file is cut short in its last number", self.line)
+            starts.append(len(values))
+            lines.append(self.line)
+            if form.decimals or form.scale:
+                tokens = [self._fortran(token, form) for token in tokens]
+            values += numerals.numbers(tokens, self.request, self.line)
+        array = numerals.as_array(values, self.request)
+        if array.dtype.kind == "c":
+            raise self.request.error(f"the {what} must be real numbers", self.line)
+        return array, lambda entry: lines[bisect.bisect_right(starts, entry) - 1]
+
+    def _fortran(self, token: str, form: _Format) -> str:
+        if "." not in token and form.decimals and token.lstrip("+-").isdigit() and token.strip("+-0"):
+            cause = (
+                f"{numerals.shown(token)} has no point, so Fortran would divide it by 1e{form.decimals} and C would not"
+            )
+            raise self.request.error(cause, self.line)
+        token = _BARE_EXPONENT.sub("e", token)
+        # A scale factor applies only to a number without an exponent.
+        return f"{token}e{-form.scale}" if form.scale and not re.search("[a-zA-Z]", token) else token
+
+    def values(self, count: int, form: _Format, field: str, what: str) -> Array:
+        if field == "c" and self.request.exact:
+            raise self.request.error("complex entries are read in floating point only")
+        values, _ = self.numbers(count * (1 + (field == "c")), form, what)
+        return values.view(complex) if field == "c" else values
+
+
+def read(text: str, position: int, request: Request) -> Any:
+    cards = _Cards(text, request)
+    before = [cards.take("header") for _ in range(position)]
+    described = cards.take("header").lower()
+    if found := _VECTORS_LINE.fullmatch(described):
+        return _supplement(cards, found)
+    found = _TYPE_LINE.fullmatch(described)
+    if found is None:
+        raise request.error("expected the type and size of the matrix", cards.line)
+    field, symmetry, storage = found.groups()[:3]
+    height, width, count = map(int, found.groups()[3:])
+    if storage == "e":
+        raise request.error(
+            "it holds unassembled finite elements, which Secant does not read. Assemble them first", cards.line
+        )
+    if field == "q":
+        raise request.error("it holds a pattern whose values are in another file", cards.line)
+    request.check_shape((height, width), count, cards.line)
+    formats = cards.formats(2 if field == "p" else 3)
+    totals = before[-1].split()
+    sides = cards.take("header").lower().split() if len(totals) > 4 and totals[4].strip("0") else []
+
+    pointers, pointer_line = cards.numbers(width + 1, formats[0], "column pointers")
+    starts = indices(pointers, count + 1, "column pointer", request, pointer_line)
+    lengths = np.diff(starts)
+    if starts[0] != 0 or starts[-1] != count or (lengths < 0).any():
+        at = int((lengths < 0).argmax()) + 1 if (lengths < 0).any() else 0 if starts[0] else width
+        raise request.error(f"the column pointers must rise from 1 to {count + 1}", pointer_line(at))
+    numbers, line_of = cards.numbers(count, formats[1], "row indices")
+    rows = indices(numbers, height, "row", request, line_of)
+    ones = np.full(count, Fraction(1) if request.exact else 1.0)
+    values = ones if field == "p" else cards.values(count, formats[2], field, "values")
+    if sides and not request.wants_matrix:
+        if len(sides) < 2 or sides[0][0] != "f" or not re.fullmatch("[0-9]{1,9}", sides[1]):
+            raise request.error("its right-hand sides are not stored in full, which is the form that Secant reads")
+        return (
+            cards.values(height * int(sides[1]), formats[-1], field, "right-hand sides")
+            .reshape(int(sides[1]), height)
+            .T
+        )
+    if not request.wants_matrix and width > 1 and symmetry != "r":
+        raise request.error("it holds a matrix, and no right-hand side")
+    if not sides and (extra := next(cards.lines, None)):
+        raise request.error(f"the file goes on after the {count} entries that its header promises", extra[0])
+    return assembled(
+        rows, np.repeat(np.arange(width), lengths), values, (height, width), _SYMMETRIES[symmetry], request, line_of
+    )
+
+
+def _supplement(cards: _Cards, found: re.Match[str]) -> Array:
+    request, (_, storage, field, height, width) = cards.request, found.groups()
+    if request.wants_matrix:
+        raise request.error("it is a supplementary file of right-hand sides or solutions, not a matrix", cards.line)
+    if storage != "d":
+        raise request.error("its vectors are not stored in full, which is the form that Secant reads", cards.line)
+    shape = int(height), int(width)
+    request.check_shape(shape, shape[0] * shape[1], cards.line)
+    return cards.values(shape[0] * shape[1], cards.formats(1)[0], field, "values").reshape(shape, order="F")

@@ -1,0 +1,108 @@
+"""Numbers as people and programs write them."""
+
+import re
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from secant._files.request import Request
+from secant._types import Array
+
+MOST_DIGITS = 100_000
+MOST_EXPONENT = 10_000
+
+_DECIMAL = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e([+-]?\d+))?", re.ASCII)
+_RATIO = re.compile(r"([+-]?\d+)/(\d+)", re.ASCII)
+_NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII)
+#: What a thousands separator would look like.
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}", re.ASCII)
+
+
+def lines(text: str, first: int = 1) -> Iterator[tuple[int, str]]:
+    """Numbered lines, one at a time."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start) % (len(text) + 1)
+        yield first, text[start:end]
+        start, first = end + 1, first + 1
+
+
+def number(token: str, *, exact: bool) -> Any:
+    """A float, complex number or `Fraction`. The `ValueError` says what is wrong."""
+    if len(token) > MOST_DIGITS:
+        raise ValueError(f"a number has over {MOST_DIGITS} digits")
+    text = token.lower().replace("d", "e")
+    if found := _DECIMAL.fullmatch(text):
+        if not exact:
+            return float(text)
+        if found[1] and abs(Decimal(found[1])) > MOST_EXPONENT:
+            raise ValueError(f"the exponent of {shown(token)} is beyond ±{MOST_EXPONENT}")
+        return Fraction(Decimal(text))
+    if (found := _RATIO.fullmatch(text)) and found[2].strip("0"):
+        # By way of Decimal, which has no limit on digits.
+        ratio = Fraction(int(Decimal(found[1])), int(Decimal(found[2])))
+        if exact or abs(ratio) < 1e308:
+            return ratio if exact else float(ratio)
+    if not exact and _NOT_FINITE.fullmatch(text):
+        return float(text)
+    if not exact and text.rstrip(")").endswith(("i", "j")) and re.search(r"\d", text) and "_" not in text:
+        try:
+            return complex(text.replace("i", "j"))
+        except ValueError:
+            pass
+    raise ValueError(f"{shown(token)} is not a {'finite real ' * exact}number" if token else "an entry is empty")
+
+
+def is_number(token: str) -> bool:
+    try:
+        number(token.replace(",", "."), exact=False)
+    except ValueError:
+        return False
+    return True
+
+
+def shown(token: str) -> str:
+    return repr(token if len(token) <= 40 else token[:40] + "…")
+
+
+def numbers(tokens: Sequence[str], request: Request, line: int, *, comma: bool = False) -> list[Any]:
+    """The numbers of one line. With `comma`, that is the decimal mark."""
+    if not request.exact and not comma and "_" not in (joined := "".join(tokens)) and joined.isascii():
+        try:
+            return list(map(float, tokens))
+        except ValueError:
+            pass
+    try:
+        if comma and (mixed := next((token for token in tokens if "." in token), None)):
+            raise ValueError(
+                f"{shown(mixed)} has a point, but the decimal mark is a comma. Remove any thousands separators"
+            )
+        return [number(token.replace(",", ".") if comma else token, exact=request.exact) for token in tokens]
+    except ValueError as error:
+        raise request.error(str(error), line) from None
+
+
+def has_decimal_commas(rows: Iterator[tuple[int, list[str]]], request: Request) -> bool:
+    """Whether the commas inside numbers are decimal marks. Refuses if all could group thousands."""
+    if request.decimal is not None:
+        return request.decimal == ","
+    doubt = None
+    for line, tokens in rows:
+        for token in tokens:
+            if "," in token:
+                if not GROUPED.fullmatch(token):
+                    return token.count(",") == 1 and "." not in token
+                doubt = doubt or (token, line)
+    if doubt:
+        cause = (
+            f"in {shown(doubt[0])} the comma may be a decimal mark or group thousands. Pass decimal=',', or remove it"
+        )
+        raise request.error(cause, doubt[1])
+    return False
+
+
+def as_array(values: Any, request: Request) -> Array:
+    return np.array(values, object) if request.exact else np.array(values) * 1.0

@@ -1,0 +1,96 @@
+"""`read_matrix` and `read_vector`. The content decides the format, not the file's name."""
+
+import os
+from typing import Any, Literal
+
+import numpy as np
+
+from secant._files import binary, harwell_boeing, matrix_market, tables
+from secant._files.request import Request
+from secant._files.unpacking import MEMORY_PER_BYTE, decoded, unpacked
+from secant._options import digits_of
+from secant._types import Array, Precision
+
+#: An exact number takes this many times the memory of a float.
+_EXACT_WEIGHT = 8
+
+
+def parse(data: bytes, request: Request) -> Any:
+    data = unpacked(data, request)
+    if (array := binary.read(data, request)) is not None:
+        if array.dtype.kind not in "biufc":
+            raise request.error(f"it holds entries of type {array.dtype}, not numbers")
+        return array
+    request.check_memory(MEMORY_PER_BYTE * len(data) * (_EXACT_WEIGHT if request.exact else 1), "reading it")
+    text = decoded(data, request)
+    del data
+    if banner := matrix_market.BANNER.search(text, 0, 10_000):
+        return matrix_market.read(text, banner, request)
+    if (position := harwell_boeing.header_position(text)) is not None:
+        return harwell_boeing.read(text, position, request)
+    if {"mtx", "mm"} & set(os.path.basename(request.label).lower().split(".")[1:]):
+        raise request.error(
+            "a Matrix Market file must start with a banner such as %%MatrixMarket matrix coordinate real general", 1
+        )
+    return tables.read(text, request)
+
+
+def _read(path: str | os.PathLike[str], request: Request) -> Any:
+    if request.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {request.decimal!r}")
+    request.check_memory(2 * os.stat(path).st_size, "reading it")
+    with open(path, "rb") as stream:
+        # A pipe or device has no size to check beforehand.
+        pieces, size = [], 0
+        while piece := stream.read(64 << 20):
+            pieces.append(piece)
+            size += len(piece)
+            request.check_memory(2 * size, "reading it")
+    data = b"".join(pieces)
+    del pieces
+    return parse(data, request)
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    *,
+    precision: Precision = None,
+    name: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> Any:
+    """Reads a matrix: a `scipy.sparse.csr_array` if the file is sparse, or else an array.
+
+    Args:
+        path: Matrix Market, Harwell- or Rutherford-Boeing, `.npy`, `.npz`, `.mat` or a table; compressed or not.
+        precision: With `"exact"` or a number of digits, the numerals of a text file become `Fraction`s.
+        name: The variable or member to take from a file that holds several.
+        decimal: The decimal mark, where the file does not show it.
+    """
+    request = Request(os.fsdecode(path), True, digits_of(precision) is not None, name, decimal)
+    matrix = _read(path, request)
+    if len(matrix.shape) != 2:
+        raise request.error(f"it holds an array of shape {matrix.shape}, not a matrix")
+    return matrix
+
+
+def read_vector(
+    path: str | os.PathLike[str],
+    *,
+    precision: Precision = None,
+    name: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    size: int | None = None,
+) -> Array:
+    """Reads a vector from one row or column; several columns give an array of shape `(n, k)`.
+
+    The options are those of `read_matrix`. The expected `size` tells pandas' heading `0` from an entry.
+    """
+    request = Request(os.fsdecode(path), False, digits_of(precision) is not None, name, decimal, size)
+    array = _read(path, request)
+    if not isinstance(array, np.ndarray):
+        request.check_memory(16 * array.shape[0] * array.shape[1], f"a dense {array.shape[0]}×{array.shape[1]} array")
+        array = array.toarray()
+    if array.ndim > 2:
+        raise request.error(f"it holds an array of shape {array.shape}, not a vector")
+    is_flat = array.ndim < 2 or array.shape[1] == 1 or (len(array) == 1 and size != 1)
+    return np.asarray(array.reshape(-1) if is_flat else array)

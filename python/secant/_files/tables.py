@@ -1,0 +1,150 @@
+"""Tables of numbers, separated by commas, semicolons, tabs or spaces, as spreadsheets and pandas save them."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from secant._files import numerals
+from secant._files.numerals import is_number
+from secant._files.request import Request
+from secant._types import Array
+
+_Row = tuple[int, list[str]]
+
+_MISSING = {"na", "n/a", "#n/a", "null", "none"}
+#: A spreadsheet's `#N/A` or `#DIV/0!` is a broken entry, not a comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?])|sep=.\s*$)")
+_COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+#: No second column of numbers starts with a needless 0, and no first one holds -0.
+_SURELY_DECIMAL = re.compile(r"-0,|[+-]?\d+,0\d")
+
+
+def _content(text: str) -> list[tuple[int, str]]:
+    """The lines that are neither blank nor comments. A leading tab is an empty cell."""
+    kept = []
+    for line, content in numerals.lines(text):
+        if content.strip(' \t,;"') and not _COMMENT.match(content):
+            kept.append((line, content.strip(" ")))
+    return kept
+
+
+def _delimiter(content: list[tuple[int, str]], request: Request) -> str | None:
+    """`None` stands for runs of white space."""
+    last = content[-1][1].strip()
+    if ";" in last:
+        return ";"
+    words = last.split()
+    commas_inside = len(words) > 1 and all(map(_COMMA_NUMBER.fullmatch, words[1:])) and not words[0].endswith(",")
+    if "," not in last or request.decimal == "," or commas_inside:
+        return "\t" if "\t" in last and " " not in last else None
+    return None if _is_column_with_commas(content, request) else ","
+
+
+def _is_column_with_commas(content: list[tuple[int, str]], request: Request) -> bool:
+    """Tells `1,5` the number from `1,5` the row."""
+    body = [(line, text.strip()) for line, text in content if re.match(r"\s*[+-]?\d", text)]
+    titles = len(content) > len(body) and "," in content[len(content) - len(body) - 1][1]
+    if request.decimal or request.wants_matrix or titles or not all(_COMMA_NUMBER.fullmatch(text) for _, text in body):
+        return False
+    if any("," not in text or _SURELY_DECIMAL.match(text) for _, text in body):
+        return True
+    if body:
+        cause = f"{numerals.shown(body[0][1])} may be two columns or one number. Pass decimal='.' or ','"
+        raise request.error(cause, body[0][0])
+    return False
+
+
+def _splitter(delimiter: str | None, request: Request) -> Callable[[int, str], list[str]]:
+    def split(line: int, text: str) -> list[str]:
+        if '"' not in text:
+            cells = text.split(delimiter)
+        else:
+            try:
+                spaced = text if delimiter else " ".join(text.split())
+                cells = next(csv.reader([spaced], delimiter=delimiter or " ", skipinitialspace=True))
+            except csv.Error as error:
+                raise request.error(f"the quotes are broken ({error})", line) from None
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cells
+
+    return split
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and cell[0] not in "0123456789+-.,#" and cell.lower() not in _MISSING and not is_number(cell)
+
+
+def _counts(cells: list[str], start: int = 0) -> bool:
+    return cells == [str(start + k) for k in range(len(cells))]
+
+
+def _is_heading(cells: list[str], width: int, has_labels: bool) -> bool:
+    if not cells or not (_is_word(cells[0]) or not cells[0]):
+        return False
+    rest = cells[1:]
+    is_numbered = _counts(rest) or _counts(rest, 1)
+    if not cells[0]:
+        return is_numbered or all(map(_is_word, rest))
+    return (
+        len(cells) != width
+        or not any(map(is_number, rest))
+        or (is_numbered and not has_labels and (len(rest) > 1 or rest == ["0"]))
+    )
+
+
+def read(text: str, request: Request) -> Array:
+    if found := re.search(r"^# type: sparse", text[:2000], re.MULTILINE):
+        raise request.error(
+            "Octave's text form of a sparse matrix is not read; save it with -v7",
+            text.count("\n", 0, found.start()) + 1,
+        )
+    content = _content(text)
+    if not content:
+        raise request.error("the file holds no numbers")
+    delimiter = _delimiter(content, request)
+    split = _splitter(delimiter, request)
+    last = split(*content[-1])
+    has_labels = len(last) > 1 and _is_word(last[0])
+    skipped = 0
+    while skipped < len(content) - 1 and _is_heading(split(*content[skipped]), len(last), has_labels):
+        skipped += 1
+    heading = split(*content[skipped - 1]) if skipped else []
+
+    def rows() -> Iterator[_Row]:
+        return ((line, split(line, text)) for line, text in content[skipped:])
+
+    has_labels = has_labels and all(cells and _is_word(cells[0]) for _, cells in rows())
+    has_index = has_labels or (
+        len(last) > 1 and len(heading) == len(last) and (not heading[0] or heading[0].startswith("Unnamed"))
+    )
+    body = content[skipped:]
+    comma = any("," in text for _, text in body) and (
+        (delimiter == ";" and request.decimal != ".") or numerals.has_decimal_commas(rows(), request)
+    )
+    table, firsts, top = [], [], split(*body[0])
+    for line, cells in rows():
+        if len(cells) != len(top):
+            raise request.error(f"this row has {len(cells)} entries, but line {body[0][0]} has {len(top)}", line)
+        firsts += cells[:1]
+        table.append(numerals.as_array(numerals.numbers(cells[has_index:], request, line, comma=comma), request))
+    array = np.stack(table)
+    return array if has_index else _without_numbering(array, top, firsts, bool(heading), request)
+
+
+def _without_numbering(array: Array, top: list[str], firsts: list[str], has_heading: bool, request: Request) -> Array:
+    """Drops a row or column that reads 0, 1, 2, …, where the shape or a heading shows that it is not data."""
+    height, width = array.shape
+    is_index = width > 1 and (_counts(firsts) or _counts(firsts, 1))
+    if request.wants_matrix:
+        if height == width + 1 and _counts(top):
+            return array[1:]
+        return array[:, 1:] if width == height + 1 and is_index else array
+    if request.size == height - 1 and _counts(top):
+        return array[1:]
+    if width == 2 and height > 1 and is_index and (_counts(firsts) or has_heading) and request.decimal != ".":
+        return array[:, 1:]
+    return array

@@ -1,0 +1,104 @@
+"""From a file's bytes to its content: compression, archives and text encodings."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import tarfile
+import zlib
+from collections.abc import Callable
+from pathlib import PurePosixPath
+from typing import Any
+
+from secant._files.request import Request
+
+#: A file may unpack to this many bytes, or to `_MOST_RATIO` times its size if that is more.
+_UNPACKED_ON_TRUST = 256 << 20
+_MOST_RATIO = 100
+#: Parsing takes up to this many times the size of the text.
+MEMORY_PER_BYTE = 8
+
+_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LOOKALIKES = {"\ufeff": "", "\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "}
+
+
+def check_unpacked(size: int, packed: int, request: Request) -> None:
+    most = max(_UNPACKED_ON_TRUST, _MOST_RATIO * packed)
+    if size > most:
+        raise request.error(
+            f"it unpacks to over {most >> 20} MiB, the limit for a file of its size. Unpack it first if that is meant"
+        )
+    request.check_memory(MEMORY_PER_BYTE * size, "reading it")
+
+
+def unpacked(data: bytes, request: Request) -> bytes:
+    """Undoes compression, and takes the wanted member from a tar archive."""
+    for magic, opener in _COMPRESSIONS.items():
+        if data.startswith(magic):
+            output = io.BytesIO()
+            try:
+                with opener(io.BytesIO(data)) as stream:
+                    while output.write(stream.read(8 << 20)):
+                        check_unpacked(output.tell(), len(data), request)
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                raise request.error(f"the compressed data is cut short or damaged ({error})") from None
+            data = output.getvalue()
+            break
+    return _member(data, request) if data[257:262] == b"ustar" else data
+
+
+def _member(data: bytes, request: Request) -> bytes:
+    """The collection's archives hold `name/name.mtx`, and may hold `name/name_b.mtx`."""
+    try:
+        with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
+            files = {
+                PurePosixPath(member.name): member for member in archive if member.isfile() and not member.issparse()
+            }
+            paths = [
+                path
+                for path in files
+                if path.suffix.lower() not in (".txt", ".md", "") and not path.name.startswith(".")
+            ]
+            if request.name is not None:
+                chosen = [path for path in files if request.name in (path.name, path.stem, str(path))]
+            else:
+                ending = "" if request.wants_matrix else "_b"
+                chosen = [path for path in paths if path.stem == path.parent.name + ending] or paths
+            if len(chosen) != 1:
+                names = ", ".join(path.name for path in list(files)[:20]) or "nothing"
+                raise request.error(f"the archive holds {names}; say which to read, as FILE:NAME or with name=")
+            stream = archive.extractfile(files[chosen[0]])
+            return stream.read() if stream else b""
+    except tarfile.TarError as error:
+        raise request.error(f"the archive is cut short or damaged ({error})") from None
+
+
+def decoded(data: bytes, request: Request) -> str:
+    """The text, with `\\n` for every kind of line end."""
+    encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise request.error(f"its {encoding} text is cut short or damaged at byte {error.start}") from None
+        # Numbers are ASCII in every legacy code page, so which one it is matters to titles only.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise request.error("it is neither text nor a binary format that Secant reads (.npy, .npz, .mat)")
+    if not text.isascii():
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

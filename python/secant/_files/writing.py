@@ -1,0 +1,96 @@
+"""Writing an answer with every digit, and without ever damaging the file that was there."""
+
+import bz2
+import gzip
+import lzma
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from secant._types import Array
+
+_COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_FORMATS = (".mtx", ".mm", ".npy", ".csv", ".txt")
+_BLOCK = 1 << 16
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the place of `path` only once it is whole and on the disk."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        with open(target, "wb") as stream:
+            yield stream
+        return
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as stream:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _suffixes(path: str | os.PathLike[str]) -> tuple[str, str | None]:
+    name = Path(Path(path).name.lower())
+    compression = name.suffix if name.suffix in _COMPRESSIONS else None
+    kind = (name.with_suffix("") if compression else name).suffix
+    if kind not in _FORMATS:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(_FORMATS)}, which gives the format")
+    return kind, compression
+
+
+def check_writable(path: str | os.PathLike[str], *, floats: bool = True) -> None:
+    """Refuses what `write_vector` would, so that it can be done before a long solve."""
+    if _suffixes(path)[0] == ".npy" and not floats:
+        raise ValueError(f"{path}: .npy cannot hold all the digits of this answer; write .mtx or .csv")
+    folder = Path(os.path.realpath(path)).parent
+    if Path(path).is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{path}: it must name a file in a folder that exists and can be written to")
+
+
+def _numeral(value: Any, in_two_parts: bool) -> str:
+    if isinstance(value, Fraction):
+        # By way of Decimal, which has no limit on digits.
+        return f"{Decimal(value.numerator)}/{Decimal(value.denominator)}".removesuffix("/1")
+    if isinstance(value, complex):
+        return f"{value.real!r} {value.imag!r}" if in_two_parts else repr(value).strip("()")
+    return str(value)
+
+
+def write_vector(path: str | os.PathLike[str], x: Array) -> None:
+    """Writes `x`, of shape `(n,)` or `(n, k)`, as Matrix Market, `.npy` or a table, by the file's name."""
+    x = np.asarray(x)
+    check_writable(path, floats=x.dtype != object)
+    kind, compression = _suffixes(path)
+    table = x[:, None] if x.ndim == 1 else x
+    with replacing(path) as raw, _COMPRESSIONS[compression](raw, "wb") if compression else nullcontext(raw) as stream:
+        if kind == ".npy":
+            np.save(stream, x, allow_pickle=False)
+            return
+        is_market = kind in (".mtx", ".mm")
+        if is_market:
+            field = "complex" if x.dtype.kind == "c" else "real"
+            stream.write(f"%%MatrixMarket matrix array {field} general\n{table.shape[0]} {table.shape[1]}\n".encode())
+            table = table.reshape(-1, 1, order="F")
+        # A space after the comma keeps two whole numbers from reading as one with a decimal comma.
+        separator = " " if kind == ".txt" else ", " if x.dtype == object else ","
+        for start in range(0, len(table), _BLOCK):
+            rows = table[start : start + _BLOCK].tolist()
+            stream.write(
+                "".join(separator.join(_numeral(value, is_market) for value in row) + "\n" for row in rows).encode()
+            )

@@ -1,0 +1,113 @@
+"""Numbers on their way to and from the engine, which calls most of these functions itself."""
+
+import decimal
+import math
+import numbers
+from contextlib import AbstractContextManager, nullcontext
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from secant._types import Array
+
+#: Stands for exact arithmetic where a number of digits is expected.
+EXACT = 0
+_SHORT_FLOAT = 1 << 24
+
+
+def is_real(value: object) -> bool:
+    return isinstance(value, float | int | numbers.Real | Decimal | np.bool_)
+
+
+def is_finite(value: Any) -> bool:
+    if isinstance(value, Decimal):
+        return value.is_finite()
+    return isinstance(value, numbers.Rational) or math.isfinite(value)
+
+
+def decimal_context(digits: int | None) -> AbstractContextManager[object]:
+    """Makes the `Decimal` arithmetic of plugins as precise as the engine's."""
+    return decimal.localcontext(prec=digits) if digits else nullcontext()
+
+
+def ratio(value: Any) -> tuple[int, int]:
+    if isinstance(value, numbers.Integral | np.bool_):
+        return int(value), 1
+    if not is_real(value):
+        raise TypeError(f"expected a real number, not {value!r}")
+    if not is_finite(value):
+        raise ValueError(f"{value} has no exact value; every number must be finite")
+    top, bottom = value.as_integer_ratio()
+    return int(top), int(bottom)
+
+
+def to_bytes(value: Any) -> tuple[bytes, ...]:
+    return tuple(part.to_bytes(part.bit_length() // 8 + 1, "little", signed=True) for part in ratio(value))
+
+
+def _integer(data: bytes) -> int:
+    return int.from_bytes(data, "little", signed=True)
+
+
+def fraction_from_bytes(top: bytes, bottom: bytes) -> Fraction:
+    return Fraction(_integer(top), _integer(bottom))
+
+
+def decimal_from_bytes(significand: bytes, exponent: int, bits: int) -> Decimal:
+    context = decimal.Context(prec=int((bits - 1) * math.log10(2)), Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
+    return context.divide(Decimal(_integer(significand) << max(exponent, 0)), Decimal(1 << max(-exponent, 0)))
+
+
+def checked_number(value: Any, source: str) -> Any:
+    """A real number that the user's code returned."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if not is_real(value):
+        raise TypeError(f"{source} must be a real number, not {type(value).__name__}")
+    return value
+
+
+def flat(value: Any, size: int, source: str) -> Array:
+    """An array of `size` numbers that the user's code returned, as a vector or a single column or row."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise TypeError(f"{source} must be an array of numbers: {error}") from None
+    if value is None or array.dtype.kind not in "biufcO":
+        raise TypeError(f"{source} must be an array of numbers, not {type(value).__name__}")
+    if array.size != size or (size > 1 and size not in array.shape):
+        raise ValueError(f"{source} has shape {array.shape}, but ({size},) is needed")
+    return array.reshape(size)
+
+
+def checked_vector(value: Any, size: int, source: str, native: bool, exact: bool) -> Array:
+    """A real vector that the user's code returned, in a form that the engine reads."""
+    array = flat(value, size, source)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{source} is complex, but the problem is real. For a complex operator, pass a complex b")
+    if array.dtype.kind == "O" and not all(map(is_real, array)):
+        raise TypeError(f"{source} must hold real numbers only")
+    if native:
+        return np.require(array, np.float64, ["C", "A"])
+    if not all(map(is_finite, array)):
+        raise ValueError(f"{source} holds NaN or infinity")
+    # Floats such as 0.0 and 0.5 are meant exactly; a long one has been rounded.
+    if exact and any(
+        isinstance(entry, float | np.floating) and max(map(abs, ratio(entry))) > _SHORT_FLOAT for entry in array
+    ):
+        raise TypeError(
+            f"{source} holds rounded floats in exact arithmetic. Use integers and Fractions: x / 2, not 0.5 * x"
+        )
+    return array
+
+
+def natural_digits(*arrays: Array) -> int | None:
+    """The arithmetic that these entries call for: exact for `Fraction`, the context's for `Decimal`."""
+    kinds = {type(entry) for array in arrays if array.dtype == object for entry in array.flat}
+    return decimal.getcontext().prec if Decimal in kinds else EXACT if Fraction in kinds else None
+
+
+def as_fractions(array: Array) -> Array:
+    return np.array([Fraction(*ratio(entry)) for entry in array.flat], object).reshape(array.shape)

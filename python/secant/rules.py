@@ -1,0 +1,271 @@
+"""The built-in update rules. These classes hold parameters only; the methods themselves are in Rust.
+
+A numeric parameter may also be a function of the `secant.State`, asked at each iteration.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Literal, TypeAlias
+
+from secant._lowrank import LowRank
+from secant._methods import BuiltIn, Rule, Setting
+from secant._native import State
+from secant._options import whole_number
+from secant._parameters import EVERYTHING, Dynamic, Selection, checked, real, reals, selection
+from secant._types import Number, Recipe
+
+__all__ = [
+    "BFGS",
+    "CG",
+    "DFP",
+    "LBFGS",
+    "SR1",
+    "Auto",
+    "Broyden",
+    "GradientOnly",
+    "Huang",
+    "LimitedMemory",
+    "MultiParameter",
+    "SymPCGs",
+    "TwoVector",
+    "Vsr1",
+]
+
+_Steps: TypeAlias = Dynamic[int | Literal["all"] | Iterable[int]]
+_Weights: TypeAlias = Dynamic[Number | Sequence[Number]]
+
+
+class _BuiltInRule(BuiltIn, Rule):
+    def __post_init__(self) -> None:
+        # Bad parameters are refused where they are written.
+        self._recipe(Setting(size=1, room=1))
+
+
+@dataclass(frozen=True)
+class Auto(_BuiltInRule):
+    """Chooses the rule, and with `M="auto"` the preconditioner, by their cost."""
+
+    name: ClassVar[str] = "auto"
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return ("cg",)
+
+
+@dataclass(frozen=True)
+class CG(_BuiltInRule):
+    """Preconditioned conjugate gradients. With inexact steps, the hybrid of Dai and Yuan."""
+
+    name: ClassVar[str] = "cg"
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return ("cg",)
+
+
+@dataclass(frozen=True)
+class TwoVector(_BuiltInRule):
+    """The memoryless rule of Ansari-Önnestam and Forsgren, which terminates for any step sizes.
+
+    `sigma` scales `B₀` off the span of the two vectors. `"optimal"` makes the unit step the exact one.
+    """
+
+    name: ClassVar[str] = "two-vector"
+    sigma: Dynamic[Number] | Literal["optimal"] = "optimal"
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        if isinstance(self.sigma, str) and self.sigma != "optimal":
+            raise ValueError(f'sigma must be a positive number or "optimal", not {self.sigma!r}')
+        return (
+            "two-vector",
+            None if self.sigma == "optimal" else checked(self.sigma, partial(real, name="sigma", positive=True)),
+        )
+
+
+def _broyden(phi: Dynamic[Number] | None, scale: Dynamic[Number] = 1) -> Recipe:
+    phi = None if phi is None else checked(phi, partial(real, name="phi"))
+    return ("broyden", phi, checked(scale, partial(real, name="scale", nonzero=True)))
+
+
+@dataclass(frozen=True)
+class BFGS(_BuiltInRule):
+    """The Broyden class with `phi = 0`."""
+
+    name: ClassVar[str] = "bfgs"
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _broyden(0)
+
+
+@dataclass(frozen=True)
+class DFP(_BuiltInRule):
+    """The Broyden class with `phi = 1`."""
+
+    name: ClassVar[str] = "dfp"
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _broyden(1)
+
+
+@dataclass(frozen=True)
+class SR1(_BuiltInRule):
+    """The symmetric rank-one update. Where it is undefined, that step takes a BFGS update."""
+
+    name: ClassVar[str] = "sr1"
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _broyden(None)
+
+
+@dataclass(frozen=True)
+class Broyden(_BuiltInRule):
+    """The one-parameter Broyden class. A callable `phi` is given the `secant.Step` just taken."""
+
+    name: ClassVar[str] = "broyden"
+    phi: Dynamic[Number] = 0.5
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _broyden(checked(self.phi, partial(real, name="phi")))
+
+
+@dataclass(frozen=True)
+class Huang(_BuiltInRule):
+    """The symmetric Huang class, whose secant condition is `B s = scale · y`."""
+
+    name: ClassVar[str] = "huang"
+    phi: Dynamic[Number] = 0
+    scale: Dynamic[Number] = 1
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _broyden(checked(self.phi, partial(real, name="phi")), self.scale)
+
+
+@dataclass(frozen=True)
+class LBFGS(_BuiltInRule):
+    """BFGS on the latest `memory` steps.
+
+    `scaling` fits a multiple of `B₀` to the latest step. By default it is on in `minimize` only.
+    """
+
+    name: ClassVar[str] = "l-bfgs"
+    memory: Dynamic[int] = 10
+    scaling: bool | None = None
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        scaling = not setting.quadratic if self.scaling is None else bool(self.scaling)
+        return ("l-bfgs", checked(self.memory, partial(whole_number, name="memory", least=1)), scaling)
+
+
+def _gradients(keep: Dynamic[Selection], rho: _Weights, delta: Dynamic[Number]) -> Recipe:
+    weights = checked(rho, partial(reals, name="rho", nonzero=True))
+    return ("gradients", keep, weights, checked(delta, partial(real, name="delta", nonzero=True)))
+
+
+@dataclass(frozen=True)
+class MultiParameter(_BuiltInRule):
+    """Proposition 2 of Ek and Forsgren, whose direction is `delta` times PCG's. It needs exact steps.
+
+    `rho` is a multiple of the secant value `1/yᵀs`: one for all the steps so far, or one for each.
+    """
+
+    name: ClassVar[str] = "multi-parameter"
+    needs_exact_steps: ClassVar[bool] = True
+    rho: _Weights = 1
+    delta: Dynamic[Number] = 1
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _gradients(EVERYTHING, self.rho, self.delta)
+
+
+@dataclass(frozen=True)
+class GradientOnly(_BuiltInRule):
+    """Theorem 2 of Ek and Forsgren: `MultiParameter` on some of the gradients. It needs exact steps.
+
+    `keep` gives the active gradients: `"all"`, a count of the latest, or their numbers from 0.
+    The current one is always active.
+    """
+
+    name: ClassVar[str] = "gradient-only"
+    needs_exact_steps: ClassVar[bool] = True
+    keep: _Steps = 10
+    delta: Dynamic[Number] = 1
+    rho: _Weights = 1
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        return _gradients(_steps(self.keep, "keep"), self.rho, self.delta)
+
+
+def _steps(steps: _Steps, name: str) -> Dynamic[Selection]:
+    if callable(steps):
+        return lambda state: selection(steps(state), name)
+    fixed = selection(steps, name)
+    # A fixed list names steps that are yet to come; each joins once it has been taken.
+    return (
+        (lambda state: Selection(listed=tuple(i for i in fixed.listed if i < state.iteration)))
+        if fixed.listed
+        else fixed
+    )
+
+
+@dataclass(frozen=True)
+class LimitedMemory(_BuiltInRule):
+    """Theorem 1 of Ek and Forsgren: `B = B₀ + V + Σ ρᵢ yᵢyᵢᵀ`, solved on a basis. It needs exact steps.
+
+    Args:
+        v: `"sympcgs"`, `"vsr1"`, or a function of the state that returns `B₀ + V` as a `LowRank`.
+        keep: The steps with a term in the sum: `"all"`, a count of the latest, or their numbers from 0.
+        basis: The steps whose directions join the latest one and `B₀⁻¹g` in the basis. `None` follows `keep`.
+        rho: A multiple of the secant value `1/yᵀs`: one for all the kept steps, or one for each.
+    """
+
+    name: ClassVar[str] = "limited-memory"
+    needs_exact_steps: ClassVar[bool] = True
+    v: Literal["sympcgs", "vsr1"] | Callable[[State], LowRank] = "sympcgs"
+    keep: _Steps = 10
+    basis: _Steps | None = None
+    rho: _Weights = 1
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        if not callable(self.v) and self.v not in ("sympcgs", "vsr1"):
+            raise ValueError(f'v must be "sympcgs", "vsr1" or a function of the state, not {self.v!r}')
+        basis = None if self.basis is None else _steps(self.basis, "basis")
+        return ("limited-memory", self.v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights))
+
+
+def _nonnegative_weights(rho: Any) -> list[Number]:
+    weights = reals(rho, "rho")
+    if any(weight < 0 for weight in weights):
+        raise ValueError(f"rho must be at least 0, not {min(weights)}")
+    return weights
+
+
+@dataclass(frozen=True)
+class _FirstAndLatest(_BuiltInRule):
+    needs_exact_steps: ClassVar[bool] = True
+    memory: Dynamic[int] | None = None
+
+    def _recipe(self, setting: Setting) -> Recipe:
+        # A step takes up to three vectors; the default leaves half of the memory free.
+        default = max(4, min(int(setting.size ** (2 / 3) + 1e-9), setting.room // 6))
+        memory = default if self.memory is None else self.memory
+
+        def ends(latest: int) -> Dynamic[Selection]:
+            return checked(memory, lambda m: Selection(first=max(whole_number(m, "memory", 1) - 3, 0), last=latest))
+
+        return ("limited-memory", self.name, ends(3), ends(2), [1])
+
+
+@dataclass(frozen=True)
+class SymPCGs(_FirstAndLatest):
+    """Ek and Forsgren's symmetric PCG update, with the first `memory - 3` steps and the latest 3.
+
+    The default memory is `⌊n^(2/3)⌋`, or as much of that as fits. It needs exact steps.
+    """
+
+    name: ClassVar[str] = "sympcgs"
+
+
+@dataclass(frozen=True)
+class Vsr1(_FirstAndLatest):
+    """`SymPCGs` with the `V` of least rank."""
+
+    name: ClassVar[str] = "vsr1"
