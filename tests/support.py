@@ -1,0 +1,74 @@
+"""Tables and helpers that several test files share."""
+
+import functools
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import secant
+
+DATA = Path(os.environ["SECANT_DATA"]).resolve() if "SECANT_DATA" in os.environ else None
+needs_data = pytest.mark.skipif(DATA is None, reason="SECANT_DATA does not point at the test matrices")
+
+RULES = [getattr(secant.rules, name).name for name in secant.rules.__all__]
+ANY_STEP_RULES = [
+    name
+    for name, rule in zip(RULES, secant.rules.__all__, strict=True)
+    if not getattr(secant.rules, rule).needs_exact_steps
+]
+
+
+def data_table(path):
+    """The rows of a tab-separated file; none without the data, so that a test parametrised by them skips."""
+    return [line.split("\t") for line in (DATA / path).read_text().splitlines()[1:]] if DATA else []
+
+
+@functools.cache
+def real_matrix(name):
+    return scipy.io.mmread(DATA / "matrices" / f"{name}.mtx.gz", spmatrix=False).tocsr()
+
+
+def standard_rhs(A):
+    return A @ np.full(A.shape[0], A.shape[0] ** -0.5)
+
+
+def small_problem(n=30, seed=0):
+    return secant.gallery.spectrum(n, 50, seed=seed), np.random.default_rng(seed).standard_normal(n)
+
+
+def relative_residual(A, x, b):
+    return np.linalg.norm(b - A @ x) / np.linalg.norm(b)
+
+
+def quietly(*args, **options):
+    with warnings.catch_warnings(action="ignore", category=secant.ConvergenceWarning):
+        return secant.solve(*args, **options)
+
+
+def failing(status, *args, **options):
+    """Solves, and checks all that a failure promises."""
+    with pytest.warns(secant.ConvergenceWarning, match=status):
+        result = secant.solve(*args, **options)
+    assert result.status == status
+    assert not result.converged
+    assert np.isfinite(result.x.astype(complex)).all()
+    return result
+
+
+def traced(*args, **options):
+    states = []
+    return quietly(*args, callback=states.append, **options), states
+
+
+def python(code, **environment):
+    """What a fresh interpreter prints."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=120, env=os.environ | environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,288 @@
+"""Rules, step policies and preconditioners written in Python, and the kit that checks them."""
+
+import gc
+from fractions import Fraction
+
+import numpy as np
+import oracles
+import pytest
+import secant
+from secant import gallery
+from support import RULES, failing, python, quietly, small_problem
+
+A, b = small_problem()
+
+
+class Steepest(secant.Rule):
+    def direction(self, state):
+        return -state.gradient
+
+
+class FletcherReeves(secant.Rule):
+    """It keeps the arrays that it is shown, without copying them."""
+
+    previous = None
+
+    def direction(self, state):
+        g, before = state.gradient, self.previous
+        self.previous = g
+        return -g if before is None else -g + (g @ g) / (before @ before) * state.direction
+
+
+class Damped(secant.StepPolicy):
+    def step_size(self, line):
+        assert line(line.exact) == pytest.approx(-(line.slope**2) / line.curvature / 2)
+        return line.exact / 2
+
+
+class Scaling(secant.Preconditioner):
+    def build(self, A):
+        return lambda v: v / A.diagonal()
+
+
+class Plugin:
+    @secant.hookimpl
+    def secant_rules(self):
+        return {"steepest": Steepest}
+
+    @secant.hookimpl
+    def secant_steps(self):
+        return {"damped": Damped}
+
+    @secant.hookimpl
+    def secant_preconditioners(self):
+        return {"scaling": Scaling}
+
+
+def test_registered_plugins_run_by_name(registered):
+    registered(Plugin())
+    result = secant.solve(A, b, rule="steepest", step="damped")
+    assert (result.converged, result.rule) == (True, "steepest")
+    scaled = secant.solve(A, b, rule="cg", M="scaling")
+    assert (scaled.preconditioner, scaled.iterations) == (
+        "scaling",
+        secant.solve(A, b, rule="cg", M="jacobi").iterations,
+    )
+
+
+def test_a_rule_may_keep_its_views_and_gets_fresh_state():
+    rule, expected = FletcherReeves(), secant.solve(A, b, rule="cg", rtol=0, maxiter=10).x
+    for _ in range(2):
+        np.testing.assert_allclose(secant.solve(A, b, rule=rule, rtol=0, maxiter=10).x, expected)
+    assert rule.previous is None
+
+
+def test_views_share_memory_cannot_be_written_and_outlive_the_run():
+    kept = []
+
+    class Meddler(secant.Rule):
+        def direction(self, state):
+            g = state.gradient
+            assert np.shares_memory(g, state.gradient)
+            with pytest.raises(ValueError, match="read-only"):
+                g[0] = 0
+            with pytest.raises(ValueError, match="WRITEABLE"):
+                g.flags.writeable = True
+            kept.append((state, g, g.copy()))
+            return -g
+
+    quietly(A, b, rule=Meddler(), maxiter=5)
+    gc.collect()
+    quietly(A, 2 * b)
+    assert all(np.array_equal(view, copy) and np.array_equal(state.gradient, copy) for state, view, copy in kept)
+    np.testing.assert_allclose(kept[0][0].matvec(b), A @ b)
+
+
+def test_a_rule_sees_b0_and_the_operator():
+    M = gallery.spectrum(30, 5, seed=3)
+
+    class Inspector(secant.Rule):
+        def direction(self, state):
+            np.testing.assert_allclose(state.precondition(b), M @ b)
+            np.testing.assert_allclose(state.b0(b), np.linalg.solve(M, b))
+            np.testing.assert_allclose(state.matvec(state.x) - b, state.gradient, atol=1e-12)
+            return -state.gradient
+
+        def update(self, step):
+            np.testing.assert_allclose(step.y, A @ step.s)
+            np.testing.assert_allclose(step.s, step.step_size * step.direction)
+
+    assert secant.solve(A, b, rule=Inspector(), M=M, rtol=0, maxiter=3).matvecs == 7
+
+
+@pytest.mark.parametrize("where", ["rule", "step", "M", "callback", "A"])
+def test_exceptions_come_through_with_their_traceback(where):
+    def explode(*_):
+        raise KeyError("mine")
+
+    parts = {
+        "rule": type("Faulty", (secant.Rule,), {"direction": explode})(),
+        "step": type("Faulty", (secant.StepPolicy,), {"step_size": explode})(),
+    }
+    with pytest.raises(KeyError, match="mine") as caught:
+        secant.solve(**{"A": A, "b": b, where: parts.get(where, explode)})
+    assert caught.traceback[-1].name == "explode"
+
+
+@pytest.mark.parametrize(
+    ("method", "value"),
+    [
+        ("direction", np.ones(3)),
+        ("direction", None),
+        ("direction", "down"),
+        ("hessian", A),
+        ("hessian", secant.LowRank(np.ones(3), 1)),
+        ("step_size", [1, 2]),
+        ("step_size", None),
+    ],
+)
+def test_wrong_results_name_the_plugin(method, value):
+    base, option = (secant.StepPolicy, "step") if method == "step_size" else (secant.Rule, "rule")
+    plugin = type("Culprit", (base,), {method: lambda *_: value})()
+    with pytest.raises((TypeError, ValueError), match=f"Culprit.{method}"):
+        secant.solve(A, b, **{option: plugin})
+
+
+@pytest.mark.parametrize(("status", "value"), [("non_finite", np.full(30, np.nan)), ("breakdown", np.zeros(30))])
+def test_useless_directions(status, value):
+    failing(status, A, b, rule=type("Useless", (secant.Rule,), {"direction": lambda *_: value})())
+
+
+def test_mistakes_are_caught_at_registration(registered):
+    class Misspelt:
+        @secant.hookimpl
+        def secant_rule(self):
+            return {}
+
+    class Thief:
+        @secant.hookimpl
+        def secant_rules(self):
+            return {"cg": Steepest}
+
+    class Confused:
+        @secant.hookimpl
+        def secant_rules(self):
+            return {"damped": Damped}
+
+    for plugin, cause in [
+        (Misspelt(), "secant_rule"),
+        (Thief(), "secant and Thief both"),
+        (Confused(), "secant.Rule"),
+        (object(), "hookimpl"),
+    ]:
+        with pytest.raises(secant.PluginError, match=cause):
+            secant.register(plugin)
+    registered(Plugin())
+    with pytest.raises(ValueError, match=r"Did you mean 'steepest'\? Known: auto, bfgs"):
+        secant.solve(A, b, rule="stepest")
+    with pytest.raises(TypeError, match="must define direction"):
+        secant.solve(A, b, rule=secant.Rule())
+    with pytest.raises(TypeError, match="would never run"):
+        type("Changed", (secant.rules.BFGS,), {"update": print})
+
+
+def test_a_plugin_that_fails_to_import_only_warns(tmp_path):
+    (tmp_path / "broken-1.dist-info").mkdir()
+    (tmp_path / "broken-1.dist-info/METADATA").write_text("Name: broken\nVersion: 1\n")
+    (tmp_path / "broken-1.dist-info/entry_points.txt").write_text("[secant]\nbroken = no_such_module\n")
+    code = """
+import warnings, secant
+with warnings.catch_warnings(record=True) as caught:
+    print(secant.solve([[2]], [2]).status, caught[0].category.__name__, caught[0].message)
+"""
+    assert python(code, PYTHONPATH=str(tmp_path)).startswith("converged PluginWarning the plugin broken")
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_low_rank_in_all_three_scalars(preconditioned):
+    problem = oracles.quadratic(5, preconditioned)
+    U, C = problem.H[:, :3], np.array([[Fraction(1, 3), 2, 0], [2, -1, 0], [0, 0, 0]])
+    dense = 3 * problem.B0 + U @ C @ U.T
+    solution = oracles.inverse(dense) @ problem.b
+    exact = secant.LowRank(U, C, 3, M=problem.M)
+    assert np.array_equal(exact.to_dense(), dense)
+    assert np.array_equal(exact.solve(problem.b), solution)
+    floats = secant.LowRank(U.astype(float), C.astype(float), 3, M=problem.M)
+    np.testing.assert_allclose(floats.solve(problem.b.astype(float)), solution.astype(float))
+    np.testing.assert_allclose(floats @ np.eye(5), dense.astype(float))
+    big = secant.LowRank(U, C, 3, M=problem.M, precision=60).solve(problem.b)
+    assert max(abs(Fraction(ours) - theirs) for ours, theirs in zip(big, solution, strict=True)) < 1e-50
+
+
+def test_a_singular_low_rank():
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        secant.LowRank([1, 0], -1).solve([1, 1])
+    with pytest.raises(ValueError, match="C has shape"):
+        secant.LowRank(np.ones((3, 2)), [1, 2])
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_check_rule_accepts_every_built_in(rule):
+    report = secant.check_rule(rule, sizes=[2, 4])
+    assert (report.passed, report.parallel_to_cg, report.conjugate, report.uses_preconditioner) == (True,) * 4
+    assert report.symmetric is (None if rule in ("cg", "auto") else True)
+    if rule in ("bfgs", "dfp", "sr1", "broyden", "multi-parameter"):
+        assert (report.hereditary, report.proposition_3_3) == (True, True)
+
+
+def test_check_rule_reports_the_scalings():
+    assert secant.check_rule("multi-parameter:delta=2/3").scalings[-1] == [1] + [Fraction(2, 3)] * 5
+    huang = secant.check_rule("huang:scale=2")
+    assert (huang.secant, huang.scaled_secant, huang.proposition_3_3, set(huang.secant_scales[-1])) == (
+        False,
+        True,
+        False,
+        {2},
+    )
+    assert secant.check_rule("two-vector:sigma=2", step="unit").terminates
+    assert not secant.check_rule("bfgs", step="unit", sizes=[3]).terminates
+
+
+def test_check_rule_rejects_steepest_descent_with_a_small_counterexample():
+    report = secant.check_rule(Steepest())
+    assert (report.terminates, report.parallel_to_cg, report.conjugate, bool(report)) == (False,) * 4
+    failure = report.failures["parallel_to_cg"]
+    assert (failure.iteration, len(failure.b)) == (1, 2)
+    assert not quietly(failure.A, failure.b, rule=Steepest(), maxiter=2).converged
+    assert "PCG's direction is" in str(report)
+
+
+def test_check_rule_accepts_a_rule_that_ignores_the_preconditioner():
+    report = secant.check_rule(FletcherReeves())
+    assert (report.parallel_to_cg, report.uses_preconditioner) == (True, False)
+
+
+class Dense(secant.Rule):
+    """Applies a dense update to the identity, and takes the directions that it gives."""
+
+    def __init__(self, update):
+        self.apply, self.B = update, None
+
+    def hessian(self, state):
+        identity = np.eye(len(state.x), dtype=int)
+        self.B = identity * Fraction(1) if self.B is None else self.B
+        return secant.LowRank(identity, self.B - np.column_stack([state.b0(e) for e in identity]))
+
+    def update(self, step):
+        self.B = self.apply(self.B, step.s, step.y)
+
+
+@pytest.mark.parametrize(
+    ("update", "broken"),
+    [
+        (oracles.huang_update, set()),
+        (lambda B, s, y: B + np.outer(y - B @ s, s) / (s @ s), {"symmetric", "terminates", "hereditary"}),
+        (lambda B, s, y: oracles.huang_update(B, s, y, scale=-1), {"positive_definite", "secant"}),
+        (lambda B, s, y: B + np.outer(y, y) / (y @ s), {"scaled_secant", "parallel_to_cg"}),
+        (
+            lambda B, s, y: oracles.huang_update(2 * B, s, y),
+            {"update_in_krylov_space", "update_keeps_earlier_steps", "proposition_3_3"},
+        ),
+    ],
+    ids=["bfgs", "broyden's first", "wrong sign", "missing term", "rescaled"],
+)
+def test_check_rule_rejects_wrong_matrices(update, broken):
+    report = secant.check_rule(Dense(update), sizes=[2, 3, 4])
+    assert broken <= report.failures.keys()
+    assert bool(report.failures) == bool(broken)
+    assert not any(getattr(report, name) for name in broken)
