@@ -19,3 +19,7 @@ class PluginWarning(UserWarning):
 
 class FileFormatError(ValueError):
     """A file is broken, ambiguous, or past a limit. The message gives the file, line and cause."""
+
+
+class OutOfEvaluations(Exception):
+    """Tells the engine that `maxfun` is used up. Users never see it."""

@@ -44,6 +44,16 @@ class Problem:
     def describe(self, matrix: Operand, check: bool | None) -> Description:
         return matrix.describe(self.size, is_complex=self.is_complex, digits=self.digits, check=check)
 
+    def copied_bytes(self) -> int:
+        """The memory that the input layer takes, once the matrix has been described."""
+        several = (
+            8 * self.real_size * (self.b.shape[1] + min(self.b.shape[1], 16) * (1 + (self.x0 is not None)))
+            if self.b.size > self.size
+            else 0
+        )
+        converted = 8 * self.real_size * sum(v is not None and v.dtype.char not in "dD" for v in (self.b, self.x0))
+        return self.A.copied_bytes + several + converted
+
     def inward(self, vector: Array) -> Array:
         """One column, as the engine takes it."""
         if self.digits is not None:

@@ -95,6 +95,8 @@ class Approximation(LinearOperator):  # type: ignore[misc]
     def to_dense(self) -> Array:
         return np.asarray(self.matmat(np.eye(self.shape[0], dtype=int)))
 
+    todense = to_dense
+
     @cached_property
     def factors(self) -> tuple[Array, Array, Number]:
         """`(U, C, scale)`: this is `scale · B₀ + U C Uᵀ`, or for the inverse `scale · B₀⁻¹ + U C Uᵀ`."""

@@ -28,6 +28,7 @@ class PythonRule(NamedTuple):
     hessian: Callable[[State], Any] | None
     update: Callable[[Step], Any] | None
     needs_exact_steps: bool
+    is_newton_like: bool
 
 
 class Method:
@@ -53,6 +54,10 @@ class Rule(Method):
     default_step: ClassVar["str | StepPolicy"] = "exact"
     #: Refuse any policy but `exact` before the run starts.
     needs_exact_steps: ClassVar[bool] = False
+    #: In `minimize`, every line search starts from the unit step, the first included.
+    is_newton_like: ClassVar[bool] = False
+    #: The `c2` of the Wolfe conditions, where the step policy names none.
+    wolfe_c2: ClassVar[float] = 0.9
 
     def direction(self, state: State) -> Array:
         """The direction `p` from `state.x`."""
@@ -80,6 +85,7 @@ class Rule(Method):
                 hessian if defined[1] else None,
                 update if defined[2] else None,
                 self.needs_exact_steps,
+                self.is_newton_like,
             )
 
         return ("python", hooks)
@@ -91,7 +97,7 @@ class StepPolicy(Method):
     def step_size(self, line: Line) -> Number:
         raise NotImplementedError
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self, rule: Rule) -> Recipe:
         name = type(self).__name__
         if not self._overrides(StepPolicy, "step_size"):
             raise TypeError(f"the step policy {name} must define step_size(line)")

@@ -1,12 +1,27 @@
+from collections.abc import Callable
 from typing import Any, Self, final
 
 from typing_extensions import disjoint_base
 
 from secant._operands import Description
-from secant._options import Limits, Watch
+from secant._options import Limits, Plan, Watch
 from secant._types import Array, Number, Recipe
 
-__all__ = ["Approximation", "Line", "Outcome", "State", "Step", "System", "__version__", "cores", "instruction_set"]
+__all__ = [
+    "Approximation",
+    "HeadStart",
+    "Learner",
+    "Line",
+    "Outcome",
+    "Session",
+    "State",
+    "Step",
+    "System",
+    "__version__",
+    "cores",
+    "instruction_set",
+    "minimize",
+]
 
 __version__: str
 
@@ -17,6 +32,8 @@ def instruction_set() -> str: ...
 class State:
     @property
     def iteration(self) -> int: ...
+    @property
+    def fun(self) -> float | None: ...
     @property
     def x(self) -> Array: ...
     @property
@@ -79,7 +96,19 @@ class Outcome:
     def layout(self) -> str: ...
     @property
     def error(self) -> BaseException | None: ...
+    @property
+    def chosen(self) -> tuple[str | None, str | None]: ...
+    def estimates(self) -> tuple[float, float] | None: ...
     def approximation(self) -> Approximation | None: ...
+
+@final
+class HeadStart: ...
+
+@final
+class Session:
+    def __new__(cls, recycle: int | None, in_background: bool) -> Self: ...
+    def held(self) -> int: ...
+    def forget(self) -> None: ...
 
 @final
 class System:
@@ -91,8 +120,28 @@ class System:
         preconditioner: Recipe,
         threads: int | None,
         memory_limit: int,
+        session: Session | None = None,
     ) -> Self: ...
     def solve(
-        self, b: Array, x0: Array | None, rule: Recipe, step: Recipe, limits: Limits, watch: Watch
+        self, column: tuple[Array, Array | None, HeadStart | None], plan: Plan, limits: Limits, watch: Watch
     ) -> Outcome: ...
+    def block_size(self, waiting: int) -> int: ...
+    def advance_together(
+        self, columns: list[tuple[Array, Array | None, HeadStart | None]], limits: Limits, watch: Watch
+    ) -> tuple[list[tuple[Array | None, HeadStart]], BaseException | None]: ...
     def low_rank(self, matrix: Any) -> Approximation: ...
+
+@final
+class Learner:
+    def __new__(cls, system: System, rule: Recipe) -> Self: ...
+    def update(self, s: Array, y: Array) -> None: ...
+    def apply(self, v: Array, inverse: bool) -> Array: ...
+
+def minimize(
+    system: System,
+    functions: tuple[Callable[[Array], Any], Callable[[Array, float], Any] | None],
+    x0: Array,
+    method: tuple[Recipe, Recipe],
+    goal: tuple[float, int],
+    watch: Watch,
+) -> tuple[Array, float, Array, int, str, str, Approximation | None, BaseException | None]: ...

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from secant._numbers import flat, is_finite, is_real
 from secant._sparse import RationalMatrix, compressed, narrow_indices
@@ -29,6 +30,8 @@ class Description(NamedTuple):
     wording: tuple[bool, bool, bool]
     #: Whether symmetry is required, assumed or (`None`) to be found out.
     check: bool | None
+    #: The function for the columns of a matrix, which it takes and returns flat.
+    on_blocks: Callable[[Array], Array] | None = None
 
 
 @dataclass(slots=True)
@@ -40,6 +43,8 @@ class Operand:
     size: int | None
     dtype: np.dtype[Any] | None
     stored: bool
+    #: Multiplies several columns at once.
+    matmat: Callable[[Array], Any] | None = None
     #: The memory of the copies that `describe` made.
     copied_bytes: int = 0
 
@@ -58,7 +63,8 @@ class Operand:
         matrix, structure, transposed = self.matrix, None, False
         if not self.stored:
             values = _on_real_pairs(matrix, size, self.name) if is_complex else matrix
-            return Description(f"the result of {self.name}", values, None, (False, False, False), check)
+            on_blocks = None if self.matmat is None or is_complex else _on_flat_blocks(self.matmat, size)
+            return Description(f"the result of {self.name}", values, None, (False, False, False), check, on_blocks)
         if isinstance(matrix, np.ndarray) and digits is not None:
             matrix = RationalMatrix.from_dense(matrix)
         if isinstance(matrix, np.ndarray):
@@ -86,12 +92,29 @@ def operand(matrix: MatrixLike, name: str) -> Operand:
     if isinstance(matrix, sp.sparray | sp.spmatrix | RationalMatrix):
         return _square(name, matrix, matrix, stored=True)
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
-        return _square(name, matrix.matvec, matrix, stored=False)
+        products = _square(name, matrix.matvec, matrix, stored=False)
+        products.matmat = matrix.matmat if _has_own_matmat(matrix) else None
+        return products
     if callable(matrix):
         return Operand(name, matrix, None, None, stored=False)
     array = numeric_array(matrix, name, "a matrix, a LinearOperator or a callable")
     array = array.reshape(0, 0) if array.shape == (0,) else array
     return _square(name, array, array, stored=True)
+
+
+def _has_own_matmat(operator: Any) -> bool:
+    """SciPy's fallback passes columns of shape `(n, 1)` one by one, which saves nothing and trips many a `matvec`."""
+    kind = type(operator)
+    if not kind.__module__.startswith("scipy."):
+        return isinstance(operator, LinearOperator) and kind._matmat is not LinearOperator._matmat
+    return (
+        kind.__name__ == "MatrixLinearOperator"
+        or getattr(operator, "_CustomLinearOperator__matmat_impl", None) is not None
+    )
+
+
+def _on_flat_blocks(matmat: Callable[[Array], Any], size: int) -> Callable[[Array], Array]:
+    return lambda block: np.asarray(matmat(block.reshape(size, -1))).reshape(-1)
 
 
 def _square(name: str, matrix: Any, shaped: Any, *, stored: bool) -> Operand:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from secant._memory import default_limit
 from secant._native import State
 from secant._numbers import EXACT, is_finite, is_real
-from secant._types import Number, Precision
+from secant._types import Number, Precision, Recipe
 
 MOST_DIGITS = 100_000
 _MOST = 2**62
@@ -23,6 +23,19 @@ class Limits(NamedTuple):
     fixed_budget: bool
     single: bool
     definite: bool
+
+
+class Plan(NamedTuple):
+    """How to solve one column, as the engine takes it."""
+
+    rule: Recipe
+    step: Recipe
+    #: Whether the engine may change the rule.
+    chooses_rule: bool
+    #: Whether the result keeps the rule's memory, to show its matrix.
+    keeps_matrix: bool
+    #: The columns that follow.
+    waiting: int
 
 
 class Watch(NamedTuple):
@@ -103,8 +116,9 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
 
-    def memory(self) -> int:
-        return default_limit() if self.memory_limit is None else int(self.memory_limit)
+    def memory(self, held: int = 0) -> int:
+        """The limit, for a solver that already holds some memory."""
+        return default_limit() + held if self.memory_limit is None else int(self.memory_limit)
 
     def is_fixed_budget(self, digits: int | None) -> bool:
         return self.maxiter is not None and (digits == EXACT or (self.rtol == 0 and self.atol == 0))

@@ -58,7 +58,7 @@ class Result:
 
     @cached_property
     def _estimates(self) -> tuple[float | None, float | None]:
-        return None, None
+        return (self._outcome and self._outcome.estimates()) or (None, None)
 
     @property
     def condition_estimate(self) -> float | None:
@@ -151,8 +151,6 @@ def combined(columns: list[Result], x: Array, seconds: float) -> Result:
         message = f"{count}: {message}"
     iterations = max(column.iterations for column in columns)
     histories = [np.pad(column.history, (0, iterations - column.iterations), "edge") for column in columns]
-    for j, column in enumerate(columns):
-        column.x = x[:, j]
     return Result(
         x,
         leader.status,

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from contextlib import closing, nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ from secant._inputs import Problem
 from secant._methods import Preconditioner, Rule, Setting, StepPolicy
 from secant._numbers import EXACT, decimal_context
 from secant._operands import operand
-from secant._options import Options, Watch
+from secant._options import Options, Plan, Watch
 from secant._progress import ProgressBar
 from secant._registry import registry
 from secant._result import Result, Status, combined
 from secant._types import Array, MatrixLike, Recipe
 from secant.preconditioners import BuiltInPreconditioner
+
+#: `b`, `x0`, and what led to `x0`.
+_Column = tuple[Array, Array | None, _native.HeadStart | None]
 
 _STATUSES = {status.value: status for status in Status}
 
@@ -38,49 +42,66 @@ def preconditioner(M: Any, A: MatrixLike, problem: Problem) -> tuple[str, Recipe
 class Run:
     """A problem with its method, ready in the engine."""
 
-    def __init__(self, A: MatrixLike, problem: Problem, options: Options, start: float) -> None:
+    def __init__(
+        self, A: MatrixLike, problem: Problem, options: Options, start: float, session: _native.Session | None
+    ) -> None:
         self.problem, self.options, self.start = problem, options, start
         exact = problem.digits == EXACT
         self.rule_name, self.rule = registry.resolve(Rule, options.rule, exact=exact)
         step = self.rule.default_step if options.step is None else options.step
         _, self.policy = registry.resolve(StepPolicy, step, exact=exact)
-        M, is_auto = options.M, isinstance(self.rule, rules.Auto)
+        is_auto, has_exact_steps = isinstance(self.rule, rules.Auto), isinstance(self.policy, steps.Exact)
         if is_auto:
-            self.rule_name, self.rule = registry.resolve(
-                Rule, "cg" if isinstance(self.policy, steps.Exact) else "two-vector"
-            )
+            self.rule_name, self.rule = registry.resolve(Rule, "cg" if has_exact_steps else "two-vector")
+        self.is_cg = has_exact_steps and isinstance(self.rule, rules.CG)
+        self.chooses_rule, self.may_factor = is_auto and self.is_cg, False
+        # A result that holds a rule's memory would take it from the solves that follow.
+        self.keeps_matrix = (
+            not self.chooses_rule and problem.b.size == problem.size and not (session and options.memory_limit)
+        )
+
+        M = options.M
         if isinstance(M, str) and M == "auto":
             M = "jacobi" if is_auto and problem.A.stored else None
-        self.preconditioner, recipe = preconditioner(M, A, problem)
-
+            self.may_factor = M is not None and problem.digits is None
         matrix, size = problem.describe(problem.A, options.check), problem.real_size
-        memory = max(options.memory() - problem.A.copied_bytes, 0)
+        memory = max(options.memory(session.held() if session else 0) - problem.copied_bytes(), 0)
         self.setting = Setting(size, memory // (8 * size + 1))
+        if not self.may_factor:
+            self.preconditioner, recipe = preconditioner(M, A, problem)
+        elif self.setting.room >= 5:
+            self.preconditioner, recipe = "jacobi", ("auto",)
+        else:
+            # CG itself takes four vectors.
+            self.preconditioner, recipe = "none", ("none",)
         self.limits = options.limits(size, problem.digits, problem.is_single)
-        self.system = _native.System(size, problem.digits, matrix, recipe, options.threads, memory)
+        self.system = _native.System(size, problem.digits, matrix, recipe, options.threads, memory, session)
 
-    def column(self, b: Array, x0: Array | None) -> Result:
-        problem, options = self.problem, self.options
-        bar = ProgressBar(self.limits.maxiter) if options.progress else None
-        try:
-            watch = Watch(options.callback, bar, problem.is_complex, options.shows_matrix)
-            start = None if x0 is None else problem.inward(x0)
-            rule, policy = self.rule._recipe(self.setting), self.policy._recipe()
-            outcome = self.system.solve(problem.inward(b), start, rule, policy, self.limits, watch)
+    def _watch(self, bar: ProgressBar | None) -> Watch:
+        return Watch(self.options.callback, bar, self.problem.is_complex, self.options.shows_matrix)
+
+    def _inward(self, b: Array, x0: Array | None) -> _Column:
+        return self.problem.inward(b), None if x0 is None else self.problem.inward(x0), None
+
+    def _column(self, column: _Column, waiting: int = 0) -> tuple[Result, BaseException | None]:
+        plan = Plan(
+            self.rule._recipe(self.setting),
+            self.policy._recipe(self.rule),
+            self.chooses_rule,
+            self.keeps_matrix,
+            waiting,
+        )
+        if not self.options.progress or column[2] is not None:
+            outcome = self.system.solve(column, plan, self.limits, self._watch(None))
+            return self._present(outcome), outcome.error
+        with closing(ProgressBar(self.limits.maxiter)) as bar:
+            outcome = self.system.solve(column, plan, self.limits, self._watch(bar))
             result = self._present(outcome)
-            if bar:
-                bar(result.iterations, result.history[0], result.residual_norm, result.residual_norm * result.converged)
-        finally:
-            if bar:
-                bar.close()
-        if (error := outcome.error) is not None:
-            if isinstance(error, KeyboardInterrupt):
-                error.result = result  # type: ignore[attr-defined]
-            raise error
-        return result
+            bar(result.iterations, result.history[0], result.residual_norm, result.residual_norm * result.converged)
+        return result, outcome.error
 
     def _present(self, outcome: _native.Outcome) -> Result:
-        notes, history = tuple(outcome.notes), outcome.history
+        notes, history, (rule, preconditioner) = tuple(outcome.notes), outcome.history, outcome.chosen
         return Result(
             self.problem.outward(outcome.x),
             _STATUSES[outcome.status],
@@ -89,41 +110,63 @@ class Run:
             outcome.matvecs,
             outcome.residual_norm,
             history,
-            self.rule_name,
-            self.preconditioner,
+            rule or self.rule_name,
+            preconditioner or self.preconditioner,
             time.perf_counter() - self.start,
             outcome.layout,
             notes,
             _outcome=outcome,
         )
 
-    def solve(self) -> Result:
+    def _next_columns(self, done: int) -> tuple[list[_Column], BaseException | None]:
+        """One column, or a block of them that has advanced together."""
+        b, x0 = self.problem.b, self.problem.x0
+        # The first column shows whether a factor pays for them all.
+        together = self.is_cg and self.options.callback is None and not (self.may_factor and done == 0)
+        count = self.system.block_size(b.shape[1] - done) if together else 0
+        chosen = slice(done, done + max(count, 1))
+        sides = np.ascontiguousarray(b[:, chosen].T)
+        starts = [None] * len(sides) if x0 is None else np.ascontiguousarray(x0[:, chosen].T)
+        columns = list(map(self._inward, sides, starts))
+        if not count:
+            return columns, None
+        with closing(ProgressBar(self.limits.maxiter)) if self.options.progress else nullcontext() as bar:
+            heads, error = self.system.advance_together(columns, self.limits, self._watch(bar))
+        return [(b, x0 if x is None else x, head) for (b, x0, _), (x, head) in zip(columns, heads, strict=True)], error
+
+    def solve(self) -> tuple[Result, BaseException | None]:
+        """The result, and the exception that cut it short if one did."""
         b, x0 = self.problem.b, self.problem.x0
         if b.ndim == 1:
-            return self.column(b, x0)
-        x = np.zeros(b.shape, self.problem.dtype) if x0 is None else x0.astype(self.problem.dtype)
-        columns: list[Result] = []
-        try:
-            for j in range(b.shape[1]):
-                columns.append(self.column(b[:, j], None if x0 is None else x0[:, j]))
-                x[:, j] = columns[j].x
-        except KeyboardInterrupt as error:
-            if partial := getattr(error, "result", None):
-                x[:, len(columns)] = partial.x
-                error.result = combined([*columns, partial], x, time.perf_counter() - self.start)  # type: ignore[attr-defined]
-            raise
-        return combined(columns, x, time.perf_counter() - self.start)
+            return self._column(self._inward(b, x0))
+        x = np.zeros(b.shape, self.problem.dtype, "F") if x0 is None else x0.astype(self.problem.dtype, "F")
+        results: list[Result] = []
+        error = None
+        while len(results) < b.shape[1] and error is None:
+            columns, error = self._next_columns(len(results))
+            if error is not None and not isinstance(error, KeyboardInterrupt):
+                raise error
+            for column in columns:
+                result, raised = self._column(column, b.shape[1] - len(results) - 1)
+                x[:, len(results)] = result.x
+                result.x, error = x[:, len(results)], error or raised
+                results.append(result)
+        return combined(results, x, time.perf_counter() - self.start), error
 
 
-def run(A: MatrixLike, problem: Problem, options: Options, start: float) -> Result:
+def run(
+    A: MatrixLike, problem: Problem, options: Options, start: float, session: _native.Session | None = None
+) -> Result:
+    result = None
     try:
-        if problem.digits:
-            with decimal_context(problem.digits):
-                return Run(A, problem, options, start).solve()
-        return Run(A, problem, options, start).solve()
-    except KeyboardInterrupt as error:
-        vars(error).setdefault("result", None)
+        with decimal_context(problem.digits):
+            result, error = Run(A, problem, options, start, session).solve()
+        if error is not None:
+            raise error
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = result  # type: ignore[attr-defined]
         raise
+    return result
 
 
 def warn_unless_solved(result: Result, options: Options) -> None:

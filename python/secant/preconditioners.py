@@ -1,13 +1,16 @@
 """The built-in preconditioners. These classes hold parameters only; the work is done in Rust."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from secant._inputs import Problem
 from secant._methods import BuiltIn, Preconditioner
-from secant._types import Recipe
+from secant._operands import operand
+from secant._options import tolerance, whole_number
+from secant._types import MatrixLike, Recipe
 
-__all__ = ["Jacobi"]
+__all__ = ["Cholesky", "IChol", "Jacobi", "Nystrom"]
 
 
 class BuiltInPreconditioner(BuiltIn, Preconditioner):
@@ -20,3 +23,55 @@ class Jacobi(BuiltInPreconditioner):
     """The inverse of the diagonal."""
 
     name: ClassVar[str] = "jacobi"
+
+
+@dataclass(frozen=True)
+class IChol(BuiltInPreconditioner):
+    """Incomplete Cholesky without fill. Where it breaks down, a multiple of the diagonal is added.
+
+    `shift` is the first multiple to try.
+    """
+
+    name: ClassVar[str] = "ichol"
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        tolerance(self.shift, "shift")
+
+    def _recipe(self, problem: Problem) -> Recipe:
+        return (self.name, float(self.shift))
+
+
+@dataclass(frozen=True, eq=False)
+class Cholesky(BuiltInPreconditioner):
+    """The Cholesky factorisation of `A`, or of another matrix `B` such as the previous Hessian."""
+
+    name: ClassVar[str] = "cholesky"
+    B: MatrixLike = field(default=None, repr=False)
+
+    def _recipe(self, problem: Problem) -> Recipe:
+        if self.B is None:
+            return (self.name,)
+        B = operand(self.B, "B")
+        if not B.stored:
+            raise ValueError("Cholesky(B) needs the entries of B, which an operator does not show")
+        return (self.name, problem.describe(B, True))
+
+
+@dataclass(frozen=True)
+class Nystrom(BuiltInPreconditioner):
+    """A randomised sketch of the largest eigenvalues, for kernels and the like. It takes `rank` products.
+
+    The default rank is `8 √n`, between 50 and 1000. The sketch is seeded, so runs repeat.
+    """
+
+    name: ClassVar[str] = "nystrom"
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            whole_number(self.rank, "rank", 1)
+
+    def _recipe(self, problem: Problem) -> Recipe:
+        rank = min(max(8 * math.isqrt(problem.real_size), 50), 1000) if self.rank is None else int(self.rank)
+        return (self.name, min(rank, problem.real_size))

@@ -57,6 +57,7 @@ class CG(_BuiltInRule):
     """Preconditioned conjugate gradients. With inexact steps, the hybrid of Dai and Yuan."""
 
     name: ClassVar[str] = "cg"
+    wolfe_c2: ClassVar[float] = 0.1
 
     def _recipe(self, setting: Setting) -> Recipe:
         return ("cg",)
@@ -81,9 +82,9 @@ class TwoVector(_BuiltInRule):
         )
 
 
-def _broyden(phi: Dynamic[Number] | None, scale: Dynamic[Number] = 1) -> Recipe:
+def _broyden(setting: Setting, phi: Dynamic[Number] | None, scale: Dynamic[Number] = 1) -> Recipe:
     phi = None if phi is None else checked(phi, partial(real, name="phi"))
-    return ("broyden", phi, checked(scale, partial(real, name="scale", nonzero=True)))
+    return ("broyden", phi, checked(scale, partial(real, name="scale", nonzero=True)), not setting.quadratic)
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class BFGS(_BuiltInRule):
     name: ClassVar[str] = "bfgs"
 
     def _recipe(self, setting: Setting) -> Recipe:
-        return _broyden(0)
+        return _broyden(setting, 0)
 
 
 @dataclass(frozen=True)
@@ -101,9 +102,11 @@ class DFP(_BuiltInRule):
     """The Broyden class with `phi = 1`."""
 
     name: ClassVar[str] = "dfp"
+    # It is slow to correct the errors that loose searches leave.
+    wolfe_c2: ClassVar[float] = 0.1
 
     def _recipe(self, setting: Setting) -> Recipe:
-        return _broyden(1)
+        return _broyden(setting, 1)
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class SR1(_BuiltInRule):
     name: ClassVar[str] = "sr1"
 
     def _recipe(self, setting: Setting) -> Recipe:
-        return _broyden(None)
+        return _broyden(setting, None)
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class Broyden(_BuiltInRule):
     phi: Dynamic[Number] = 0.5
 
     def _recipe(self, setting: Setting) -> Recipe:
-        return _broyden(checked(self.phi, partial(real, name="phi")))
+        return _broyden(setting, checked(self.phi, partial(real, name="phi")))
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ class Huang(_BuiltInRule):
     scale: Dynamic[Number] = 1
 
     def _recipe(self, setting: Setting) -> Recipe:
-        return _broyden(checked(self.phi, partial(real, name="phi")), self.scale)
+        return _broyden(setting, checked(self.phi, partial(real, name="phi")), self.scale)
 
 
 @dataclass(frozen=True)

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import ClassVar
 
-from secant._methods import BuiltIn, StepPolicy
+from secant._methods import BuiltIn, Rule, StepPolicy
 from secant._native import Line
 from secant._parameters import real, reals
 from secant._types import Number, Recipe
 
-__all__ = ["Constant", "Exact", "Schedule", "Unit"]
+__all__ = ["Armijo", "Constant", "Exact", "Schedule", "Unit", "Wolfe"]
 
 
 class _BuiltInPolicy(BuiltIn, StepPolicy):
     def __post_init__(self) -> None:
         # Bad parameters are refused where they are written.
-        self._recipe()
+        self._recipe(Rule())
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Exact(_BuiltInPolicy):
 
     name: ClassVar[str] = "exact"
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self, rule: Rule) -> Recipe:
         return ("exact",)
 
 
@@ -34,7 +35,7 @@ class Unit(_BuiltInPolicy):
 
     name: ClassVar[str] = "unit"
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self, rule: Rule) -> Recipe:
         return ("schedule", [1])
 
 
@@ -45,7 +46,7 @@ class Constant(_BuiltInPolicy):
     name: ClassVar[str] = "constant"
     alpha: Number | Callable[[Line], Number] = 1
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self, rule: Rule) -> Recipe:
         return ("python", "alpha", self.alpha) if callable(self.alpha) else ("schedule", [real(self.alpha, "alpha")])
 
 
@@ -62,5 +63,36 @@ class Schedule(_BuiltInPolicy):
             if not self.values:
                 raise ValueError("a schedule needs at least one step size")
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self, rule: Rule) -> Recipe:
         return ("python", "values", self.values) if callable(self.values) else ("schedule", list(self.values))
+
+
+def _between(value: Number, name: str, low: Number, high: Number) -> Number:
+    if not float(low) < float(real(value, name)) < float(high):
+        raise ValueError(f"{name} must lie between {low} and {high}, not {value}")
+    return value
+
+
+@dataclass(frozen=True)
+class Armijo(_BuiltInPolicy):
+    """Multiplies the step by `shrink` until it gives `c1` of the decrease that the slope promises."""
+
+    name: ClassVar[str] = "armijo"
+    c1: Number = Fraction(1, 10_000)
+    shrink: Number = 0.5
+
+    def _recipe(self, rule: Rule) -> Recipe:
+        return ("armijo", _between(self.c1, "c1", 0, 1), _between(self.shrink, "shrink", 0, 1))
+
+
+@dataclass(frozen=True)
+class Wolfe(_BuiltInPolicy):
+    """A step that meets the strong Wolfe conditions. By default `c2` is the rule's: 0.9 for most."""
+
+    name: ClassVar[str] = "wolfe"
+    c1: Number = 1e-4
+    c2: Number | None = None
+
+    def _recipe(self, rule: Rule) -> Recipe:
+        c2 = _between(rule.wolfe_c2 if self.c2 is None else self.c2, "c2", 0, 1)
+        return ("wolfe", _between(self.c1, "c1", 0, c2), c2)

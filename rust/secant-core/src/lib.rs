@@ -1,10 +1,11 @@
 //! Quasi-Newton methods for `min ½ xᵀHx + cᵀx`, on floats, rationals and big floats.
 //!
 //! Dependencies point one way:
-//! `engine → rules, steps → lowrank, precond, operator → kernels → scalar`.
+//! `smooth, sequence → auto → engine → rules, steps → lowrank, precond, operator → kernels → scalar`.
 
 #![deny(unsafe_code)]
 
+mod auto;
 pub mod engine;
 mod error;
 #[allow(unsafe_code)]
@@ -14,6 +15,8 @@ pub mod operator;
 pub mod precond;
 pub mod rules;
 pub mod scalar;
+pub mod sequence;
+pub mod smooth;
 pub mod steps;
 
 pub use error::{Error, Result, Status};

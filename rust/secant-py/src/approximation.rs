@@ -48,7 +48,7 @@ impl Approximation {
     }
 }
 
-fn form(inverse: bool) -> Form {
+pub fn form(inverse: bool) -> Form {
     if inverse { Form::Inverse } else { Form::Hessian }
 }
 

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use numpy::{Element, PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+use secant_core::kernels::blas;
 use secant_core::kernels::{Shared, Vector};
 
 struct Borrowed<T> {
@@ -53,4 +55,19 @@ pub fn read_only<'py>(py: Python<'py>, vector: &Vector<f64>) -> PyResult<Bound<'
 pub fn hand_over(py: Python<'_>, mut vector: Vector<f64>) -> PyResult<Bound<'_, PyAny>> {
     vector.release();
     Ok(wrap(py, vector)?.into_any())
+}
+
+/// Takes `dgemm` from the table that SciPy exports for Cython, so that the wheel links to no BLAS.
+pub fn install_blas(py: Python<'_>) -> PyResult<()> {
+    let capsule =
+        py.import("scipy.linalg.cython_blas")?.getattr("__pyx_capi__")?.get_item("dgemm")?.cast_into::<PyCapsule>()?;
+    // SAFETY: the capsule holds SciPy's `dgemm`, and Python never unloads an extension module.
+    unsafe {
+        let name = pyo3::ffi::PyCapsule_GetName(capsule.as_ptr());
+        let pointer = pyo3::ffi::PyCapsule_GetPointer(capsule.as_ptr(), name);
+        if !pointer.is_null() {
+            blas::install(std::mem::transmute::<*mut std::ffi::c_void, blas::Dgemm>(pointer));
+        }
+    }
+    Ok(())
 }

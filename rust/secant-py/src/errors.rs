@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 use secant_core::Error;
 
 pyo3::import_exception!(secant._errors, MemoryLimitError);
+pyo3::import_exception!(secant._errors, OutOfEvaluations);
 pyo3::import_exception!(numpy.linalg, LinAlgError);
 
 pub fn to_python(error: Error) -> PyErr {

@@ -12,6 +12,8 @@ mod observer;
 mod operators;
 mod outcome;
 mod plugins;
+mod session;
+mod smooth;
 mod state;
 mod system;
 
@@ -23,8 +25,10 @@ mod _native {
     use super::{
         approximation::Approximation,
         outcome::Outcome,
+        session::Session,
+        smooth::{Learner, minimize},
         state::{Line, State, Step},
-        system::System,
+        system::{HeadStart, System},
     };
     use pyo3::prelude::*;
 
@@ -44,6 +48,8 @@ mod _native {
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         // A panic is reported by the exception that `errors::guarded` makes of it.
         std::panic::set_hook(Box::new(|_| {}));
+        // Without SciPy's BLAS, faer does that work.
+        drop(super::arrays::install_blas(module.py()));
         module.add("__version__", env!("CARGO_PKG_VERSION"))?;
         Ok(())
     }

@@ -4,9 +4,10 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PyString};
 use secant_core::rules::{
-    Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, Parameter, Phi, Rule, Selection, TwoVector,
+    Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, Parameter, Phi, Rule, Selection,
+    SmoothTwoVector, TwoVector,
 };
-use secant_core::steps::{Exact, Schedule, StepPolicy};
+use secant_core::steps::{Armijo, Exact, Schedule, StepPolicy, Wolfe};
 
 use crate::errors::in_python;
 use crate::number::{Any, Number};
@@ -77,12 +78,10 @@ pub fn rule<S: Number>(recipe: &Any) -> PyResult<Box<dyn Rule<S>>> {
     let rho = |value| parameter(value, Moment::Direction, numbers);
     Ok(match (parts[0].extract::<&str>()?, &parts[1..]) {
         ("cg", []) => Box::new(Cg::default()),
-        ("two-vector", [sigma]) => {
-            Box::new(TwoVector::new((!sigma.is_none()).then(|| number(sigma, Moment::Direction)).transpose()?))
-        }
-        ("broyden", [phi, scale]) => {
+        ("two-vector", [sigma]) => Box::new(TwoVector::new(given_sigma(sigma)?)),
+        ("broyden", [phi, scale, scaling]) => {
             let phi = if phi.is_none() { Phi::RankOne } else { Phi::Given(number(phi, Moment::Update)?) };
-            Box::new(Broyden::new(phi, number(scale, Moment::Update)?))
+            Box::new(Broyden::new(phi, number(scale, Moment::Update)?, scaling.extract()?))
         }
         ("l-bfgs", [memory, scaling]) => {
             Box::new(Lbfgs::new(parameter(memory, Moment::Update, |value| value.extract())?, scaling.extract()?))
@@ -99,10 +98,24 @@ pub fn rule<S: Number>(recipe: &Any) -> PyResult<Box<dyn Rule<S>>> {
     })
 }
 
+/// The rule for a general function, where `two-vector` has a form of its own.
+pub fn smooth_rule(recipe: &Any) -> PyResult<Box<dyn Rule<f64>>> {
+    match recipe.extract::<(String, Any)>() {
+        Ok((kind, sigma)) if kind == "two-vector" => Ok(Box::new(SmoothTwoVector::new(given_sigma(&sigma)?))),
+        _ => rule(recipe),
+    }
+}
+
+fn given_sigma<S: Number>(sigma: &Any) -> PyResult<Option<Parameter<S>>> {
+    (!sigma.is_none()).then(|| parameter(sigma, Moment::Direction, S::from_python)).transpose()
+}
+
 pub fn policy<S: Number>(recipe: &Any) -> PyResult<Box<dyn StepPolicy<S>>> {
     let parts: Vec<Any> = recipe.extract()?;
     Ok(match (parts[0].extract::<&str>()?, &parts[1..]) {
         ("exact", []) => Box::new(Exact),
+        ("armijo", [c1, shrink]) => Box::new(Armijo { c1: S::from_python(c1)?, shrink: S::from_python(shrink)? }),
+        ("wolfe", [c1, c2]) => Box::new(Wolfe { c1: c1.extract()?, c2: c2.extract()? }),
         ("schedule", [values]) => Box::new(Schedule(numbers(values)?)),
         ("python", [source, step_size]) => {
             Box::new(PythonPolicy { source: source.extract()?, step_size: step_size.clone().unbind() })

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use numpy::PyArray1;
 use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::kernels::csr::Csr;
+use secant_core::kernels::interleaved::Block;
 use secant_core::kernels::{Shared, Space};
 use secant_core::operator::{Dense, Operator, Sparse, Symmetry, Wording};
 use secant_core::scalar::{BigFloat, Rational};
@@ -26,11 +28,15 @@ pub struct Description<'py>(
     (bool, bool, bool),
     /// Whether symmetry is required, assumed or (`None`) to be found out.
     Option<bool>,
+    /// The function for blocks, where there is one.
+    Option<Py<PyAny>>,
 );
 
 struct Function {
     name: String,
     function: Py<PyAny>,
+    /// The same for the columns of a matrix, which it takes and returns flat, by rows.
+    on_blocks: Option<Py<PyAny>>,
 }
 
 impl<S: Number> Operator<S> for Function {
@@ -39,6 +45,23 @@ impl<S: Number> Operator<S> for Function {
         let image =
             in_python(|py| S::returned(&self.function.bind(py).call1((S::copy(py, v)?,))?, out.len(), &self.name))?;
         space.copy(out, (*image).as_ref());
+        Ok(())
+    }
+
+    fn has_block_product(&self) -> bool {
+        self.on_blocks.is_some()
+    }
+
+    fn apply_block(&self, _: &Space, Block { values, width, active }: Block, out: &mut [f64]) -> Result<()> {
+        let packed: Vec<f64> = values.chunks(width).flat_map(|row| active.iter().map(|&j| row[j])).collect();
+        let (function, len) = (self.on_blocks.as_ref().expect("it has a block product"), packed.len());
+        let image = in_python(|py| {
+            f64::returned(&function.bind(py).call1((PyArray1::from_vec(py, packed),))?, len, &self.name)
+        })?;
+        out.fill(0.0);
+        for (out, row) in out.chunks_mut(width).zip((*image).as_ref().chunks(active.len())) {
+            active.iter().zip(row).for_each(|(&j, &entry)| out[j] = entry);
+        }
         Ok(())
     }
 }
@@ -64,9 +87,13 @@ impl Arithmetic for f64 {
 }
 
 pub fn operator<S: Arithmetic>(space: &Space, description: &Description) -> PyResult<Arc<dyn Operator<S>>> {
-    let Description(name, values, structure, (complex, transposed, single), check) = description;
+    let Description(name, values, structure, (complex, transposed, single), check, on_blocks) = description;
     if values.is_callable() {
-        return Ok(Arc::new(Function { name: name.clone(), function: values.clone().unbind() }));
+        return Ok(Arc::new(Function {
+            name: name.clone(),
+            function: values.clone().unbind(),
+            on_blocks: on_blocks.as_ref().map(|function| function.clone_ref(values.py())),
+        }));
     }
     let (py, values) = (values.py(), S::array(values)?);
     let wording = Wording { name, complex: *complex, transposed: *transposed, single: *single };

@@ -33,18 +33,40 @@ pub struct Outcome {
     /// The exception that ended the run, if one did.
     #[pyo3(get)]
     error: Option<Py<PyAny>>,
+    /// The rule and the preconditioner, where the planner chose them.
+    #[pyo3(get)]
+    chosen: (Option<&'static str>, Option<&'static str>),
+    lanczos: engine::Lanczos,
+    units: engine::Units,
     digits: Digits,
     /// Holds the rule's memory until the matrix is asked for.
     matrix: Mutex<Option<FinalMatrix>>,
 }
 
 impl Outcome {
-    pub fn new<S: Number>(py: Python<'_>, digits: Digits, outcome: engine::Outcome<S>) -> PyResult<Self> {
-        let engine::Outcome { x, status, message, residual_norm, history, error, mut rule, context, mut state, .. } =
-            outcome;
+    pub fn new<S: Number>(
+        py: Python<'_>,
+        digits: Digits,
+        outcome: engine::Outcome<S>,
+        keeps_matrix: bool,
+    ) -> PyResult<Self> {
+        let engine::Outcome {
+            x,
+            status,
+            message,
+            residual_norm,
+            history,
+            error,
+            mut rule,
+            context,
+            mut state,
+            lanczos,
+            chosen: [rule_name, preconditioner],
+            units,
+        } = outcome;
         let (matvecs, notes) = (context.products(), context.notes());
         let layout = context.operator.as_ref().map_or("", |operator| operator.layout());
-        let matrix = rule.traits().has_matrix.then(|| -> FinalMatrix {
+        let matrix = (keeps_matrix && rule.traits().has_matrix).then(|| -> FinalMatrix {
             (state.x, state.hp) = (x.clone(), Default::default());
             Box::new(move || {
                 Ok(engine::Approximation::of(&mut *rule, &context, &state)?
@@ -61,6 +83,9 @@ impl Outcome {
             notes,
             layout,
             error: error.map(|error| to_python(error).into_value(py).into_any()),
+            chosen: (rule_name, preconditioner),
+            lanczos,
+            units,
             digits,
             matrix: Mutex::new(matrix),
         })
@@ -69,6 +94,13 @@ impl Outcome {
 
 #[pymethods]
 impl Outcome {
+    /// The condition number of `M A`, and the error in the norm of `A`.
+    fn estimates(&self) -> Option<(f64, f64)> {
+        self.lanczos
+            .estimates(self.residual_norm / self.units.0)
+            .map(|(condition, error)| (condition, error * self.units.0))
+    }
+
     /// The rule's final matrix, if it has one.
     fn approximation(&self, py: Python<'_>) -> PyResult<Option<Approximation>> {
         let _precision = enter(self.digits);

@@ -38,6 +38,7 @@ struct Hooks {
     hessian: Option<Py<PyAny>>,
     update: Option<Py<PyAny>>,
     needs_exact_steps: bool,
+    is_newton_like: bool,
 }
 
 pub struct PythonRule<S> {
@@ -125,6 +126,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
         Traits {
             has_matrix: self.hooks.hessian.is_some(),
             needs_exact_steps: self.hooks.needs_exact_steps,
+            is_newton_like: self.hooks.is_newton_like,
             ..Traits::default()
         }
     }
@@ -145,10 +147,11 @@ impl<S: Number> StepPolicy<S> for PythonPolicy {
                 slope: number(line.slope())?,
                 curvature: line.curvature().map(number).transpose()?,
                 exact: line.curvature().map(|curvature| number(-line.slope() / curvature)).transpose()?,
-                probe: Box::new(move |alpha| {
-                    let _precision = Precision::with_bits(bits);
-                    let (change, slope) = shared.probe(&returned_number(alpha, "alpha")?).map_err(to_python)?;
-                    Ok((change.to_python(alpha.py())?, slope.to_python(alpha.py())?))
+                probe: Box::new(move |alpha, wants_slope| {
+                    let (_precision, step) = (Precision::with_bits(bits), returned_number(alpha, "alpha")?);
+                    let number =
+                        if wants_slope { shared.probe(&step).map(|(_, slope)| slope) } else { shared.value(&step) };
+                    number.map_err(to_python)?.to_python(alpha.py())
                 }),
             };
             returned_number(&self.step_size.bind(py).call1((line,))?, &self.source)

@@ -110,6 +110,9 @@ pub struct State {
     /// The steps taken so far.
     #[pyo3(get)]
     iteration: usize,
+    /// `f(x)` in `minimize`; `None` on a quadratic.
+    #[pyo3(get)]
+    fun: Option<f64>,
     snapshot: Box<dyn Snapshot>,
     /// The working precision of the run, which may have ended by the time this is read.
     bits: usize,
@@ -127,6 +130,7 @@ impl State {
     fn of<S: Number>(typed: Typed<S>) -> Self {
         Self {
             iteration: typed.state.iteration,
+            fun: typed.state.value.as_ref().map(S::to_f64),
             snapshot: Box::new(typed),
             bits: Precision::bits(),
             approximation: None,
@@ -223,8 +227,8 @@ impl Step {
     }
 }
 
-/// Gives `φ(α)` and `φ'(α)`.
-pub type Probe = Box<dyn for<'py> Fn(&Any<'py>) -> PyResult<(Any<'py>, Any<'py>)> + Send + Sync>;
+/// Gives `φ(α)`, or if asked `φ'(α)`.
+pub type Probe = Box<dyn for<'py> Fn(&Any<'py>, bool) -> PyResult<Any<'py>> + Send + Sync>;
 
 /// The objective along a direction: `line(alpha)` is `f(x + alpha p) - f(x)`.
 #[pyclass(frozen, module = "secant")]
@@ -247,11 +251,11 @@ pub struct Line {
 #[pymethods]
 impl Line {
     fn __call__<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
-        guarded(|| Ok((self.probe)(alpha)?.0))
+        guarded(|| (self.probe)(alpha, false))
     }
 
     /// The slope at `alpha`.
     fn derivative<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
-        guarded(|| Ok((self.probe)(alpha)?.1))
+        guarded(|| (self.probe)(alpha, true))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Method, Stopping, solve};
+use super::{Method, Problem, Stopping, solve};
 use crate::kernels::{Space, Vector};
 use crate::lowrank::LowRank;
 use crate::precond::Metric;
@@ -18,10 +18,10 @@ pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Resu
         return Ok(out);
     }
     let context = Context::new(space.clone(), Metric::identity(), Some(Arc::new(metric.clone())));
-    let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact) };
+    let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
     let maxiter = 1_000 + 20 * space.len();
     let stopping = Stopping { rtol: S::epsilon(), atol: S::zero(), maxiter, fixed_budget: false, single: false };
-    let outcome = solve(context, method, (v, None), &stopping, &mut ())?;
+    let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
     match (outcome.error, outcome.status) {
         (Some(error), _) => Err(error),
         (None, Status::Converged | Status::PrecisionLimit) => Ok(outcome.x),

@@ -1,23 +1,83 @@
 //! The iteration: one loop for every rule, step policy and scalar.
 
 mod approximation;
+mod block;
+mod estimates;
+mod forecast;
 mod quadratic;
 mod referee;
 mod units;
 
 pub use approximation::{Approximation, base_times};
+pub use block::{MOST_COLUMNS, advance_together};
+pub use estimates::Lanczos;
+pub(crate) use forecast::remaining_iterations;
 pub use quadratic::solve;
 pub use units::Units;
 
 use crate::kernels::Vector;
+use crate::precond::Metric;
 use crate::rules::{Context, Krylov, Rule, State};
 use crate::scalar::Scalar;
 use crate::steps::StepPolicy;
 use crate::{Error, Result, Status};
 
-pub struct Method<S> {
+pub struct Problem<'a, S> {
+    pub b: &'a [S],
+    pub x0: Option<&'a [S]>,
+    pub past: Past,
+}
+
+impl<'a, S> Problem<'a, S> {
+    pub fn new(b: &'a [S], x0: Option<&'a [S]>) -> Self {
+        Self { b, x0, past: Past::default() }
+    }
+}
+
+/// The iterations that led to `x0`, which count as part of the run.
+#[derive(Clone, Default)]
+pub struct Past {
+    history: Vec<f64>,
+    lanczos: Lanczos,
+    was_stopped: bool,
+}
+
+impl Past {
+    pub fn iterations(&self) -> usize {
+        self.history.len().saturating_sub(1)
+    }
+}
+
+pub struct Method<'a, S> {
     pub rule: Box<dyn Rule<S>>,
     pub policy: Box<dyn StepPolicy<S>>,
+    pub planner: Option<&'a mut dyn Planner<S>>,
+}
+
+/// Changes the method during a run.
+pub trait Planner<S: Scalar>: Send {
+    /// Called before each step.
+    fn review(&mut self, context: &Context<S>, progress: &Progress) -> Result<Change<S>>;
+}
+
+pub struct Progress<'a> {
+    pub history: &'a [f64],
+    /// The residual norm to reach.
+    pub goal: f64,
+    /// The latest step's coefficients, unless the run has just restarted.
+    pub krylov: Option<&'a Krylov>,
+}
+
+/// What to replace, with its name. A new preconditioner restarts the rule.
+pub struct Change<S> {
+    pub rule: Option<(&'static str, Box<dyn Rule<S>>)>,
+    pub metric: Option<(&'static str, Metric<S>)>,
+}
+
+impl<S> Default for Change<S> {
+    fn default() -> Self {
+        Self { rule: None, metric: None }
+    }
 }
 
 /// Converged means `‖b - A x‖ ≤ max(rtol ‖b‖, atol)`, recomputed from the `x` that is returned.
@@ -60,8 +120,10 @@ pub struct Outcome<S> {
     pub residual_norm: f64,
     /// Residual norms from `x0` on: the recurrence's, or the true one where that was computed.
     pub history: Vec<f64>,
-    /// PCG's coefficients in the engine's units, one list for each stretch between restarts.
-    pub krylov: Vec<Vec<Krylov>>,
+    /// In the engine's units.
+    pub lanczos: Lanczos,
+    /// The rule and the preconditioner that a planner last chose.
+    pub chosen: [Option<&'static str>; 2],
     pub units: Units,
     /// What the caller's code raised, to be raised again with this outcome attached.
     pub error: Option<Error>,

@@ -1,15 +1,19 @@
 //! The loop: ask the rule for a direction, ask the policy for a step, move, tell the rule.
 
 use super::referee::{Referee, Verdict};
-use super::{Method, Observer, Outcome, Stopping, Units};
+use super::{
+    Change, Lanczos, Method, Observer, Outcome, Past, Problem, Progress, Stopping, Units, remaining_iterations,
+};
 use crate::kernels::{Space, Vector};
-use crate::rules::{Context, Krylov, Proposal, State};
+use crate::rules::{Context, Proposal, State};
 use crate::scalar::Scalar;
 use crate::steps::{Line, Parabola};
 use crate::{Error, Result, Status};
 
-/// Converting the matrix to a tuned layout costs about this many iterations.
-const SHORT_RUN: usize = 8;
+/// A tuned layout repays its conversion in about this many iterations.
+const SHORT_RUN: usize = 10;
+/// A planner factors so small a matrix early if at all, so its layout can wait for that.
+const SMALL_MATRIX: usize = 30_000;
 /// The vectors that a run needs, whatever else wants the memory.
 const WORKING_VECTORS: usize = 7;
 /// Zero steps in a row after which a rule counts as stuck.
@@ -25,7 +29,7 @@ const ORDINARY_STEPS: std::ops::Range<f64> = 1e-9..1e3;
 pub fn solve<S: Scalar>(
     mut context: Context<S>,
     method: Method<S>,
-    (b, x0): (&[S], Option<&[S]>),
+    Problem { b, x0, past }: Problem<S>,
     stopping: &Stopping<S>,
     observer: &mut dyn Observer<S>,
 ) -> Result<Outcome<S>> {
@@ -43,15 +47,29 @@ pub fn solve<S: Scalar>(
         bb = space.dot(b, b)?;
     }
     let b = rescaled.as_deref().unwrap_or(b);
-    let x0 = x0.filter(|_| !bb.is_zero());
+    let filled_chunks =
+        |x0: &[S]| space.sweep([], |rows, []| [S::from_f64(f64::from(u8::from(!x0[rows].iter().all(S::is_zero))))]);
+    let x0 = match x0 {
+        Some(x0) if !bb.is_zero() && !filled_chunks(x0)?[0].is_zero() => Some(x0),
+        _ => None,
+    };
     let referee = Referee::new(stopping, units, b, bb.clone());
-    let (state, x0) = starting_state(&context, &referee, (b, bb), x0)?;
+    let (mut state, x0) = starting_state(&context, &referee, (b, bb), x0)?;
 
-    let history = vec![referee.norm(&state.gg)];
+    let Past { mut history, lanczos, was_stopped } = past;
+    history.pop();
+    state.iteration = history.len();
+    history.push(referee.norm(&state.gg));
     let start = Start { x0, gg: state.gg.clone() };
     let verified = Some(state.gg.clone());
-    let mut run = Run { context, method, state, referee, start, verified, history, krylov: vec![Vec::new()] };
-    let end = run.iterate(observer).err();
+    let mut run =
+        Run { context, method, state, referee, start, verified, history, lanczos, chosen: [None; 2], next_tuning: 0 };
+    run.lanczos.restart();
+    let end = if was_stopped {
+        Some(Status::Stopped.because("an exception ended the run"))
+    } else {
+        run.iterate(observer).err()
+    };
     run.finish(end)
 }
 
@@ -77,19 +95,21 @@ struct Start<'a, S> {
     gg: S,
 }
 
-struct Run<'a, S> {
+struct Run<'a, 'm, S> {
     context: Context<S>,
-    method: Method<S>,
+    method: Method<'m, S>,
     state: State<S>,
     referee: Referee<'a, S>,
     start: Start<'a, S>,
     /// The true `gᵀg` of the current `x`, if it has been computed.
     verified: Option<S>,
     history: Vec<f64>,
-    krylov: Vec<Vec<Krylov>>,
+    lanczos: Lanczos,
+    next_tuning: usize,
+    chosen: [Option<&'static str>; 2],
 }
 
-impl<S: Scalar> Run<'_, S> {
+impl<S: Scalar> Run<'_, '_, S> {
     /// Returns `Ok` on convergence; any other end is an error with its status.
     fn iterate(&mut self, observer: &mut dyn Observer<S>) -> Result<()> {
         if self.state.gg <= self.referee.goal {
@@ -97,13 +117,12 @@ impl<S: Scalar> Run<'_, S> {
         }
         let (maxiter, goal) = (self.referee.stopping.maxiter, self.referee.norm(&self.referee.goal));
         self.referee.begin(&self.state.gg);
-        if let Some(operator) =
-            self.context.operator.as_ref().filter(|_| maxiter > SHORT_RUN && !self.context.metric.is_direct())
-        {
-            operator.tune(&self.context.space, WORKING_VECTORS);
+        if self.state.iteration < maxiter {
+            self.review(goal)?;
         }
         let mut zero_steps = 0;
         while self.state.iteration < maxiter {
+            self.tune_if_long(goal);
             let proposal = self.propose()?;
             let alpha = self.choose_step(&proposal)?;
             zero_steps = if alpha.is_zero() { zero_steps + 1 } else { 0 };
@@ -122,6 +141,9 @@ impl<S: Scalar> Run<'_, S> {
             }
             observer.progress(&self.history, goal)?;
             self.context.space.poll()?;
+            if self.state.iteration < maxiter {
+                self.review(goal)?;
+            }
         }
         Err(Status::MaxIterations.because(match self.referee.stopping.fixed_budget {
             true => format!("the budget of {maxiter} iterations is used up"),
@@ -131,6 +153,44 @@ impl<S: Scalar> Run<'_, S> {
 
     fn settle(&mut self) -> Result<()> {
         self.method.rule.settle(&self.context, &mut self.state)
+    }
+
+    /// Converts the matrix once enough iterations seem to lie ahead. It looks at 0, 3, 9, 27, …
+    fn tune_if_long(&mut self, goal: f64) {
+        let (taken, stopping) = (self.state.iteration, self.referee.stopping);
+        let Some(operator) = self.context.operator.as_ref().filter(|_| taken >= self.next_tuning) else {
+            return;
+        };
+        let waits = self.method.planner.is_some() && operator.entries() < SMALL_MATRIX;
+        self.next_tuning = (3 * taken).max(if waits { 9 } else { 3 });
+        let is_long = stopping.fixed_budget || remaining_iterations(&self.history, goal) > SHORT_RUN as f64;
+        if is_long && stopping.maxiter > taken + SHORT_RUN && !self.context.metric.is_direct() {
+            operator.tune(&self.context.space, if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 });
+            self.next_tuning = usize::MAX;
+        }
+    }
+
+    /// Lets the planner change the method.
+    fn review(&mut self, goal: f64) -> Result<()> {
+        let Some(planner) = &mut self.method.planner else {
+            return Ok(());
+        };
+        let progress = Progress { history: &self.history, goal, krylov: self.lanczos.latest() };
+        let Change { rule, metric } = planner.review(&self.context, &progress)?;
+        if rule.is_some() || metric.is_some() {
+            self.settle()?;
+        }
+        if let Some((name, metric)) = metric {
+            (self.chosen[1], self.context.metric, self.lanczos) = (Some(name), metric, Lanczos::default());
+            self.method.rule.forget();
+        }
+        if let Some((name, rule)) = rule {
+            if rule.traits().has_matrix {
+                self.lanczos.restart();
+            }
+            (self.chosen[0], self.method.rule) = (Some(name), rule);
+        }
+        Ok(())
     }
 
     fn propose(&mut self) -> Result<Proposal<S>> {
@@ -179,7 +239,7 @@ impl<S: Scalar> Run<'_, S> {
         self.state.iteration += 1;
         let moved = self.method.rule.advance(&self.context, &mut self.state, proposal);
         self.history.push(self.referee.norm(&self.state.gg));
-        self.krylov.last_mut().into_iter().for_each(|stretch| stretch.extend(proposal.krylov));
+        proposal.krylov.into_iter().for_each(|step| self.lanczos.push(step));
         moved?;
         if !self.state.gg.is_finite() {
             return Err(Status::NonFinite.because("the iteration diverged. Take shorter steps, or exact ones"));
@@ -196,7 +256,7 @@ impl<S: Scalar> Run<'_, S> {
         if let Verdict::Restart = verdict {
             self.referee.check_progress(&self.state.gg)?;
             self.method.rule.restart();
-            self.krylov.push(Vec::new());
+            self.lanczos.restart();
         }
         Ok(matches!(verdict, Verdict::Converged))
     }
@@ -240,14 +300,15 @@ impl<S: Scalar> Run<'_, S> {
             }
         };
         let (units, residual_norm) = (self.referee.units, self.referee.norm(&gg));
-        let Self { context, method, state, history, krylov, .. } = self;
+        let Self { context, method, state, history, lanczos, chosen, .. } = self;
         Ok(Outcome {
             x: units.outward(x),
             status,
             message,
             residual_norm,
             history,
-            krylov,
+            lanczos,
+            chosen,
             units,
             error,
             rule: method.rule,
@@ -256,11 +317,8 @@ impl<S: Scalar> Run<'_, S> {
         })
     }
 
-    /// The reciprocals of PCG's steps lie within the spectrum of `M A`.
     fn met_null_space(&self) -> bool {
-        let steps = || self.krylov.iter().flatten().map(|coefficients| coefficients.step);
-        steps().fold(0.0, f64::max) * S::epsilon().to_f64() > 0.01 * steps().fold(f64::INFINITY, f64::min)
-            && self.context.definite
+        self.context.definite && self.lanczos.spread_of_steps() * S::epsilon().to_f64() > 0.01
     }
 
     /// The `x` to return, its `gᵀg`, and whether that is the true one.

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::disjoint::Disjoint;
-use super::{Shared, Space};
+use super::{Shared, Space, blocks};
 use crate::Result;
 use crate::scalar::Scalar;
 
@@ -77,6 +77,12 @@ impl<'a, S: Scalar> CsrView<'a, S> {
     #[inline(always)]
     pub fn row_times(&self, i: usize, x: &[S]) -> S {
         S::sum_products(self.pairs(i).map(|(j, value)| (value, &x[j])))
+    }
+
+    /// A hash of where the entries are.
+    pub fn pattern_digest(&self) -> u64 {
+        blocks::digest(self.starts, u64::from)
+            ^ blocks::digest(&self.columns[..self.entries()], u64::from).rotate_left(1)
     }
 
     /// Ranges of rows with about equal work, one for each thread.

@@ -74,18 +74,18 @@ impl Lanes {
     }
 
     #[inline(always)]
-    pub fn load<T: Copy + Into<f64>>(values: &[T], at: usize) -> Self {
+    pub fn load(values: &[f64], at: usize) -> Self {
         let values = &values[at..at + LANES];
         Self::from_fn(
             #[inline(always)]
-            |lane| values[lane].into(),
+            |lane| values[lane],
         )
     }
 
     /// # Safety
     /// `at..at + LANES` lies inside `values`.
     #[inline(always)]
-    pub unsafe fn load_unchecked<T: Copy + Into<f64>>(values: &[T], at: usize) -> Self {
+    pub unsafe fn load_unchecked(values: &[f64], at: usize) -> Self {
         debug_assert!(at + LANES <= values.len());
         // SAFETY: the caller's promise.
         Self::load(unsafe { values.get_unchecked(at..at + LANES) }, 0)

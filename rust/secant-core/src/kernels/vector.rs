@@ -10,6 +10,10 @@ use crate::Result;
 /// An array that somebody else owns, such as the caller's NumPy array.
 pub type Shared<T> = Arc<dyn AsRef<[T]> + Send + Sync>;
 
+/// What a vector can hold.
+pub trait Element: Clone + Send + 'static {}
+impl<T: Clone + Send + 'static> Element for T {}
+
 /// A clone is a handle on the same memory, and a write copies only while another handle lives.
 /// So a plugin can be given a view for free, and may keep it.
 pub struct Vector<T>(Arc<Buffer<T>>);
@@ -18,28 +22,40 @@ struct Buffer<T> {
     storage: Vec<T>,
     start: usize,
     len: usize,
-    lease: Option<Lease>,
+    /// With the way to hand `storage` back, which only an `Element` has.
+    #[allow(clippy::type_complexity)]
+    lease: Option<(Lease, fn(Lease, Vec<T>))>,
 }
 
 const CACHE_LINE: usize = 64;
 const PAGE: usize = 4096;
 
 impl<T: Clone> Buffer<T> {
-    fn filled(len: usize, value: T) -> Self {
+    /// `used` is the storage of an earlier buffer of this length.
+    fn filled(len: usize, value: T, used: Option<Vec<T>>) -> Self {
         let size = size_of::<T>();
         // Streams that start at one offset in their pages would evict each other from the cache.
         static ROTATION: AtomicUsize = AtomicUsize::new(0);
-        let stagger = match len * size >= 16 * PAGE {
-            true => ROTATION.fetch_add(9, Relaxed) % (PAGE / CACHE_LINE) * CACHE_LINE,
-            false => 0,
+        let is_long = len * size >= 16 * PAGE;
+        let stagger = if is_long { ROTATION.fetch_add(9, Relaxed) % (PAGE / CACHE_LINE) * CACHE_LINE } else { 0 };
+        let storage = match used {
+            Some(mut storage) => {
+                storage.fill(value);
+                storage
+            }
+            None => vec![value; len + if is_long { PAGE } else { CACHE_LINE } / size],
         };
-        let spare = (stagger + CACHE_LINE) / size;
-        let storage = vec![value; len + spare];
         advise_huge_pages(&storage);
-        let start =
-            Some(storage.as_ptr().align_offset(CACHE_LINE)).filter(|&skip| skip < CACHE_LINE / size).unwrap_or(0)
-                + stagger / size;
-        Self { storage, start, len, lease: None }
+        let aligned = Some(storage.as_ptr().align_offset(CACHE_LINE)).filter(|&skip| skip < CACHE_LINE / size);
+        Self { start: aligned.unwrap_or(0) + stagger / size, storage, len, lease: None }
+    }
+}
+
+impl<T> Drop for Buffer<T> {
+    fn drop(&mut self) {
+        if let Some((lease, hand_back)) = self.lease.take() {
+            hand_back(lease, std::mem::take(&mut self.storage));
+        }
     }
 }
 
@@ -49,7 +65,7 @@ impl<T: Clone> Clone for Buffer<T> {
         let Some(first) = self.storage.first() else {
             return Self { storage: Vec::new(), start: 0, len: 0, lease: None };
         };
-        let mut copy = Self::filled(self.len, first.clone());
+        let mut copy = Self::filled(self.len, first.clone(), None);
         copy.storage[copy.start..][..self.len].clone_from_slice(&self.storage[self.start..][..self.len]);
         copy
     }
@@ -71,11 +87,12 @@ fn advise_huge_pages<T>(storage: &[T]) {
 #[cfg(not(target_os = "linux"))]
 fn advise_huge_pages<T>(_storage: &[T]) {}
 
-impl<T: Clone> Vector<T> {
+impl<T: Element> Vector<T> {
     pub fn filled(budget: &Budget, len: usize, value: T) -> Result<Self> {
-        let lease = budget.lease(len.saturating_mul(size_of::<T>()))?;
-        let mut buffer = Buffer::filled(len, value);
-        buffer.lease = Some(lease);
+        let bytes = len.saturating_mul(size_of::<T>());
+        let (used, lease) = (budget.reclaim(bytes), budget.lease(bytes)?);
+        let mut buffer = Buffer::filled(len, value, used);
+        buffer.lease = Some((lease, Lease::end_with));
         Ok(Self(Arc::new(buffer)))
     }
 
@@ -124,4 +141,11 @@ impl<T> AsRef<[T]> for Vector<T> {
     fn as_ref(&self) -> &[T] {
         self
     }
+}
+
+/// A plain vector for a library to fill, on huge pages if it is large. The caller holds its lease.
+pub fn zeroed(len: usize) -> Vec<f64> {
+    let storage = vec![0.0; len];
+    advise_huge_pages(&storage);
+    storage
 }

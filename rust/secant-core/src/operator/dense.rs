@@ -1,7 +1,10 @@
 //! A stored dense matrix, used where it lies.
 
+use ndarray::ArrayView2;
+
 use super::inspect::check_finite;
 use super::{Operator, Stored, Symmetry, Wording};
+use crate::kernels::interleaved::Block;
 use crate::kernels::{Shared, Space, dense};
 use crate::{Error, Result};
 
@@ -87,6 +90,21 @@ impl Operator<f64> for Dense {
             true => dense::multiply_symmetric(space, self.values(), v, out),
             false => self.apply_as_given(space, v, out),
         }
+    }
+
+    fn has_block_product(&self) -> bool {
+        self.symmetric
+    }
+
+    fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<()> {
+        let (n, share) = (space.len(), space.len().div_ceil(space.threads()).max(1));
+        let right = ArrayView2::from_shape((n, block.width), block.values).expect("a whole block");
+        let parts = self.values().chunks(share * n).zip(out.chunks_mut(share * block.width));
+        space.map(parts.collect(), |(rows, out)| {
+            let left = ArrayView2::from_shape((rows.len() / n, n), rows).expect("whole rows");
+            out.copy_from_slice(secant_factor::multiply(left, right).as_slice().expect("a new array"));
+        });
+        Ok(())
     }
 
     fn stored(&self) -> Option<Stored<f64>> {

@@ -6,13 +6,15 @@ mod sparse;
 mod symmetry;
 
 pub use dense::Dense;
-pub use sparse::Sparse;
+pub(crate) use inspect::transposed;
+pub use sparse::{LayoutShelf, Sparse};
 pub use symmetry::{Symmetry, Wording};
 
 use crate::Result;
 use crate::kernels::csr::Csr;
+use crate::kernels::interleaved::Block;
 use crate::kernels::layouts::Refresh;
-use crate::kernels::{Shared, Space, Vector};
+use crate::kernels::{self, Shared, Space, Vector};
 use crate::scalar::Scalar;
 
 /// The entries of a matrix, for the preconditioners that need them.
@@ -50,6 +52,18 @@ pub trait Operator<S: Scalar>: Send + Sync {
     /// Prepares for many products. It leaves the budget room for `spare_vectors` more.
     fn tune(&self, _space: &Space, _spare_vectors: usize) {}
 
+    /// Lets `tune` refill the layout of an earlier matrix whose pattern has this digest.
+    fn share_layouts(&self, _shelf: &LayoutShelf, _pattern: u64) {}
+
+    fn has_block_product(&self) -> bool {
+        false
+    }
+
+    /// `out = H block` in one reading of the matrix, for the active columns at least.
+    fn apply_block(&self, _space: &Space, _block: Block, _out: &mut [f64]) -> Result<()> {
+        Err(crate::Error::Invalid("this operator has no block product".into()))
+    }
+
     fn layout(&self) -> &'static str {
         "matrix-free"
     }
@@ -79,5 +93,14 @@ impl<S: Scalar> Stored<S> {
             }
         });
         Ok(diagonal)
+    }
+}
+
+impl Stored<f64> {
+    pub fn multiply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
+        match self {
+            Self::Sparse(matrix) => matrix.view().multiply(space, v, out),
+            Self::Dense(values) => kernels::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
+        }
     }
 }

@@ -1,20 +1,36 @@
 //! A stored sparse matrix: the caller's CSR arrays, and a tuned layout once that pays.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::inspect::{Findings, inspect, tidied, transposed};
 use super::{Operator, Stored, Symmetry, Wording, in_separate_sweeps};
 use crate::kernels::csr::{Csr, CsrView};
+use crate::kernels::interleaved::{self, Block};
 use crate::kernels::layouts::{self, Input, Layout, Refresh};
 use crate::kernels::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 
+/// The layout of the latest matrix in a sequence, with the digest of its pattern.
+pub type LayoutShelf = Arc<Mutex<Option<(Box<dyn Layout>, u64)>>>;
+
+impl<S> Drop for Sparse<S> {
+    fn drop(&mut self) {
+        if let (Some(Some(layout)), Some((shelf, pattern))) = (self.tuned.take(), self.shelf.take())
+            && let Ok(mut shelf) = shelf.try_lock()
+        {
+            *shelf = Some((layout, pattern));
+        }
+    }
+}
+
 pub struct Sparse<S> {
     matrix: Csr<S>,
     reach: usize,
     symmetric: bool,
-    tuned: OnceLock<Option<Arc<dyn Layout>>>,
+    tuned: OnceLock<Option<Box<dyn Layout>>>,
+    /// Where to look for a layout and to leave this one, with the digest of the pattern.
+    shelf: OnceLock<(LayoutShelf, u64)>,
     _copy: Option<Lease>,
 }
 
@@ -41,7 +57,14 @@ impl<S: Scalar> Sparse<S> {
         };
         match fault {
             Some(refusal) if symmetry == Symmetry::Require => Err(refusal),
-            _ => Ok(Self { matrix, reach, symmetric: fault.is_none(), tuned: OnceLock::new(), _copy: copy }),
+            _ => Ok(Self {
+                matrix,
+                reach,
+                symmetric: fault.is_none(),
+                tuned: OnceLock::new(),
+                shelf: OnceLock::new(),
+                _copy: copy,
+            }),
         }
     }
 
@@ -99,9 +122,35 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         self.tuned.get_or_init(|| {
             let CsrView { starts, columns, values } = self.matrix.view();
             let matrix = CsrView { starts, columns, values: S::native(values).filter(|_| self.symmetric)? };
+            if let Some((shelf, pattern)) = self.shelf.get()
+                && let Some((mut layout, shelved)) = shelf.try_lock().ok().and_then(|mut shelf| shelf.take())
+                && shelved == *pattern
+                && layout.refill(space, matrix).is_some()
+            {
+                return Some(layout);
+            }
             let room = space.budget.available().checked_sub(8 * spare_vectors * space.len())?;
-            layouts::choose(space, matrix, self.reach, room).map(Arc::from)
+            layouts::choose(space, matrix, self.reach, room)
         });
+    }
+
+    fn share_layouts(&self, shelf: &LayoutShelf, pattern: u64) {
+        self.shelf.get_or_init(|| (shelf.clone(), pattern));
+    }
+
+    fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<()> {
+        let CsrView { starts, columns, values } = self.matrix.view();
+        interleaved::multiply(
+            space,
+            CsrView { starts, columns, values: S::native(values).unwrap_or_default() },
+            block,
+            out,
+        );
+        Ok(())
+    }
+
+    fn has_block_product(&self) -> bool {
+        S::NATIVE
     }
 
     fn layout(&self) -> &'static str {

@@ -1,10 +1,19 @@
 //! Preconditioners: `M = B₀⁻¹`, an approximation of `H⁻¹`.
 
+mod cholesky;
+mod ichol;
 mod jacobi;
+mod lower;
+mod nystrom;
 
 use std::sync::Arc;
 
+pub(crate) use cholesky::{Analysis, Cholesky, Factored, analysis_cost, cholesky, dense_cost, sparse_cost};
+pub(crate) use ichol::ichol;
 pub use jacobi::jacobi;
+pub(crate) use lower::Lower;
+pub(crate) use nystrom::nystrom;
+pub(crate) use nystrom::whitening;
 
 use crate::kernels::{Space, Vector, blocks};
 use crate::operator::Operator;

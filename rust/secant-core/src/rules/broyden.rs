@@ -28,6 +28,8 @@ pub enum Phi<S> {
 pub struct Broyden<S> {
     phi: Phi<S>,
     scale: Parameter<S>,
+    /// Fit a multiple of `B₀` to the first step.
+    scaling: bool,
     inverse: Inverse<S>,
     /// Kept on quadratics only, where a result shows it.
     hessian: Tridiagonal<S>,
@@ -39,9 +41,9 @@ pub struct Broyden<S> {
 }
 
 impl<S: Scalar> Broyden<S> {
-    pub fn new(phi: Phi<S>, scale: Parameter<S>) -> Self {
+    pub fn new(phi: Phi<S>, scale: Parameter<S>, scaling: bool) -> Self {
         let (z, newton) = Default::default();
-        Self { phi, scale, inverse: Inverse::new(), hessian: Tridiagonal::new(), z, newton, weight: None }
+        Self { phi, scale, scaling, inverse: Inverse::new(), hessian: Tridiagonal::new(), z, newton, weight: None }
     }
 
     /// Sets `newton` for a new gradient, and returns `gᵀz`.
@@ -52,6 +54,16 @@ impl<S: Scalar> Broyden<S> {
         }
         space.ensure(&mut self.newton)?;
         self.inverse.apply(space, g, context.metric.image(space, g, &mut self.z)?, &mut self.newton)
+    }
+
+    /// Replaces `B₀` by `B₀/γ` with `γ = b/c` (Shanno and Phua 1978), and returns the new `a`.
+    fn fit_scale(&mut self, context: &Context<S>, u: &mut [S], h: &[S], [a, b]: [S; 2]) -> Result<S> {
+        let c = context.space.dot(u, h)?;
+        let gamma = if c.is_positive() { b / c } else { S::one() };
+        blocks::scale(u, &gamma);
+        blocks::scale(&mut self.newton, &gamma);
+        self.inverse.scale = gamma.clone();
+        Ok(a / gamma)
     }
 
     fn choose_phi(&self, context: &Context<S>, state: &State<S>, [a, b, c]: [&S; 3]) -> Result<S> {
@@ -88,7 +100,12 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
             return Ok(());
         }
         // B⁻¹g₊ = -p + α u
-        let u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
+        let mut u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
+        let a = if self.scaling && self.inverse.is_initial() {
+            self.fit_scale(context, &mut u, h, [a, b.clone()])?
+        } else {
+            a
+        };
         let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
         let (c, phi, scale) =
             (&sums[0], self.choose_phi(context, state, [&a, b, &sums[0]])?, self.scale.at(context, state)?);

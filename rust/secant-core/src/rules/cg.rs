@@ -24,6 +24,15 @@ impl<S: Scalar> Default for Cg<S> {
     }
 }
 
+impl<S: Scalar> Cg<S> {
+    /// Goes on from `state.p`, a PCG direction for a gradient with this `gᵀz`.
+    pub fn continuing(weight: S) -> Self {
+        let mut rule = Self::default();
+        rule.fused.previous_weight = Some(weight);
+        rule
+    }
+}
+
 impl<S: Scalar> Rule<S> for Cg<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
         if std::mem::replace(&mut self.unused, true) {

@@ -60,7 +60,8 @@ impl<S: Scalar> Conjugate<S> {
         };
         let curvature = context.curvature(Refresh { x: &mut state.x, body: &body }, &mut state.p, &mut state.hp)?;
         context.check_curvature(&curvature)?;
-        let krylov = (!S::EXACT).then(|| Krylov { weight: weight.to_f64(), step: weight.over(&curvature).to_f64() });
+        let krylov =
+            Some(Krylov { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.over(&curvature).to_f64() });
         Ok(Proposal { slope: -weight, curvature, krylov })
     }
 

@@ -23,11 +23,13 @@ pub struct State<S> {
     /// `H p`, or `y / α` for a general function. Free for other uses once `update` has returned.
     pub hp: Vector<S>,
     pub step_size: S,
+    /// `f(x)`, for a general function.
+    pub value: Option<S>,
 }
 
 impl<S: Scalar> State<S> {
     pub fn at(x: Vector<S>, g: Vector<S>, gg: S) -> Self {
-        Self { iteration: 0, x, g, gg, p: Vector::default(), hp: Vector::default(), step_size: S::zero() }
+        Self { iteration: 0, x, g, gg, p: Vector::default(), hp: Vector::default(), step_size: S::zero(), value: None }
     }
 }
 

@@ -13,6 +13,7 @@ mod limited;
 mod parameter;
 mod tridiagonal;
 mod two_vector;
+mod two_vector_smooth;
 
 pub use broyden::{Broyden, Phi};
 pub use cg::Cg;
@@ -22,6 +23,7 @@ pub use lbfgs::Lbfgs;
 pub use limited::{Correction, LimitedMemory};
 pub use parameter::{Callback, Parameter, Selection};
 pub use two_vector::TwoVector;
+pub use two_vector_smooth::SmoothTwoVector;
 
 use crate::Result;
 use crate::kernels::blocks;
@@ -43,6 +45,8 @@ pub struct Proposal<S> {
 pub struct Krylov {
     /// `gᵀB₀⁻¹g`
     pub weight: f64,
+    /// `gᵀg`
+    pub gg: f64,
     /// PCG's step size.
     pub step: f64,
 }
@@ -101,6 +105,8 @@ pub trait Rule<S: Scalar>: Send {
 #[derive(Clone, Copy, Default)]
 pub struct Traits {
     pub has_matrix: bool,
+    /// Even its first direction has the right length.
+    pub is_newton_like: bool,
     pub needs_exact_steps: bool,
     pub learns_from_zero_steps: bool,
     /// It adds curvature to `B₀`, so rounding spoils it when `B₀` and `H` differ greatly in size.
@@ -123,6 +129,7 @@ fn propose_plainly<S: Scalar>(
     })?;
     let krylov = weight.filter(|_| context.exact_steps && curvature.is_positive()).map(|weight| Krylov {
         weight: weight.to_f64(),
+        gg: state.gg.to_f64(),
         step: (slope.over(&curvature) * slope.over(&weight)).to_f64(),
     });
     Ok(Proposal { slope, curvature, krylov })

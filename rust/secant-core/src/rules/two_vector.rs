@@ -79,7 +79,7 @@ impl<S: Scalar> TwoVector<S> {
 
 impl<S: Scalar> Rule<S> for TwoVector<S> {
     fn direction(&mut self, _: &Context<S>, _: &mut State<S>) -> Result<Option<S>> {
-        Err(Error::Invalid("two-vector needs a quadratic".into()))
+        Err(Error::Invalid("this form of two-vector needs a quadratic".into()))
     }
 
     fn update(&mut self, _: &Context<S>, _: &State<S>, _: &Proposal<S>) -> Result<()> {
@@ -176,38 +176,44 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         Self::with_lag(context, &mut state.g, &[(one, &pcg.g[..])], lag.map(|lag| (-S::one(), &lag.h_newton[..])))
     }
 
-    /// `B` is the BFGS update of `σB₀` by both columns of `P`, here with the latest `σ`:
-    /// `B⁻¹ = P D⁻¹Pᵀ + (I - P D⁻¹PᵀH) B₀⁻¹/σ (I - HP D⁻¹Pᵀ)` for a basis with `PᵀHP = D` diagonal.
     fn matrix(&mut self, context: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
-        if form == Form::Hessian {
-            return Ok(None);
-        }
-        let (space, scale) = (&context.space, self.latest_sigma.inverse());
         let newest = self.pcg.as_ref().filter(|_| self.q.is_some()).map(|pcg| (&pcg.p, &pcg.hp));
-        let mut basis: Vec<(Vector<S>, Vector<S>, S)> = Vec::new();
-        for (p, hp) in newest.into_iter().chain(self.lag.as_ref().map(|lag| (&lag.newton, &lag.h_newton))) {
-            let (mut p, mut hp, size) = (p.clone(), hp.clone(), space.dot(p, hp)?);
-            if let Some((d, hd, curvature)) = basis.first() {
-                let shadow = -space.dot(&p, hd)? / curvature;
-                p = space.combination(&[(S::one(), &p), (shadow.clone(), d)])?;
-                hp = space.combination(&[(S::one(), &hp), (shadow, hd)])?;
-            }
-            let curvature = space.dot(&p, &hp)?;
-            if curvature.is_positive() && !curvature.is_noise(&size, 1.0) {
-                basis.push((p, hp, curvature));
-            }
-        }
-        let images = basis.iter().map(|(_, hp, _)| context.metric.new_image(space, hp)).collect::<Result<Vec<_>>>()?;
-        let (k, columns) = (basis.len(), basis.iter().map(|(p, ..)| p.clone()).chain(images.clone()));
-        let mut inverse = LowRank::blank(scale.clone(), columns.collect());
-        for (i, (_, hp, curvature)) in basis.iter().enumerate() {
-            let factor = scale.over(curvature);
-            for j in 0..k {
-                inverse.core[[i, j]] = factor.times(&space.dot(hp, &images[j])?) / &basis[j].2;
-            }
-            inverse.core[[i, i]] += curvature.inverse();
-            (inverse.core[[i, k + i]], inverse.core[[k + i, i]]) = (-factor.clone(), -factor);
-        }
-        Ok(Some(inverse))
+        let pairs = newest.into_iter().chain(self.lag.as_ref().map(|lag| (&lag.newton, &lag.h_newton)));
+        (form == Form::Inverse).then(|| block_inverse(context, self.latest_sigma.clone(), pairs)).transpose()
     }
+}
+
+/// `B` is the BFGS update of `σB₀` by both columns of `P`, which come with their images:
+/// `B⁻¹ = P D⁻¹Pᵀ + (I - P D⁻¹PᵀH) B₀⁻¹/σ (I - HP D⁻¹Pᵀ)` for a basis with `PᵀHP = D` diagonal.
+pub(super) fn block_inverse<'a, S: Scalar>(
+    context: &Context<S>,
+    sigma: S,
+    pairs: impl Iterator<Item = (&'a Vector<S>, &'a Vector<S>)>,
+) -> Result<LowRank<S>> {
+    let (space, scale) = (&context.space, sigma.inverse());
+    let mut basis: Vec<(Vector<S>, Vector<S>, S)> = Vec::new();
+    for (p, hp) in pairs {
+        let (mut p, mut hp, size) = (p.clone(), hp.clone(), space.dot(p, hp)?);
+        if let Some((d, hd, curvature)) = basis.first() {
+            let shadow = -space.dot(&p, hd)? / curvature;
+            p = space.combination(&[(S::one(), &p), (shadow.clone(), d)])?;
+            hp = space.combination(&[(S::one(), &hp), (shadow, hd)])?;
+        }
+        let curvature = space.dot(&p, &hp)?;
+        if curvature.is_positive() && !curvature.is_noise(&size, 1.0) {
+            basis.push((p, hp, curvature));
+        }
+    }
+    let images = basis.iter().map(|(_, hp, _)| context.metric.new_image(space, hp)).collect::<Result<Vec<_>>>()?;
+    let (k, columns) = (basis.len(), basis.iter().map(|(p, ..)| p.clone()).chain(images.clone()));
+    let mut inverse = LowRank::blank(scale.clone(), columns.collect());
+    for (i, (_, hp, curvature)) in basis.iter().enumerate() {
+        let factor = scale.over(curvature);
+        for j in 0..k {
+            inverse.core[[i, j]] = factor.times(&space.dot(hp, &images[j])?) / &basis[j].2;
+        }
+        inverse.core[[i, i]] += curvature.inverse();
+        (inverse.core[[i, k + i]], inverse.core[[k + i, i]]) = (-factor.clone(), -factor);
+    }
+    Ok(inverse)
 }

@@ -1,12 +1,18 @@
 //! Step policies: how far to go along the rule's direction.
 
+mod armijo;
+mod wolfe;
+
 use std::sync::Arc;
+
+pub use armijo::Armijo;
+pub use wolfe::Wolfe;
 
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 
 /// The objective along a direction, `φ(α) = f(x + α p) - f(x)`.
-pub trait Line<S>: Send + Sync {
+pub trait Line<S: Scalar>: Send + Sync {
     /// The steps taken so far.
     fn iteration(&self) -> usize;
     /// `φ'(0)`
@@ -17,6 +23,23 @@ pub trait Line<S>: Send + Sync {
     fn probe(&self, alpha: &S) -> Result<(S, S)>;
     /// A handle that a plugin may keep.
     fn shared(&self) -> Arc<dyn Line<S>>;
+
+    /// `φ(α)`, where the slope would cost extra.
+    fn value(&self, alpha: &S) -> Result<S> {
+        Ok(self.probe(alpha)?.0)
+    }
+    /// Where a search should start.
+    fn first_trial(&self) -> S {
+        S::one()
+    }
+    /// Whether both `φ(α)` and the decrease that the slope promises are lost in rounding.
+    fn is_blurred(&self, _alpha: &S, _change: &S) -> bool {
+        false
+    }
+    /// Whether no step this short, or shorter, can do any good.
+    fn is_too_short(&self, _alpha: &S) -> bool {
+        !(-self.slope()).is_positive()
+    }
 }
 
 /// A quadratic along a direction.
@@ -52,6 +75,11 @@ impl<S: Scalar> Line<S> for Parabola<S> {
 
 pub trait StepPolicy<S: Scalar>: Send {
     fn step_size(&mut self, line: &dyn Line<S>) -> Result<S>;
+
+    /// It looks for a decrease, and so needs a direction that points downhill.
+    fn searches(&self) -> bool {
+        false
+    }
 
     /// Always the minimiser along the line.
     fn is_exact(&self) -> bool {

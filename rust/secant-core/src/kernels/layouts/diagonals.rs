@@ -14,12 +14,12 @@ const MOST_FILL: f64 = 1.8;
 const UNROLL: usize = 4;
 const GROUP: usize = UNROLL * LANES;
 
-pub struct Diagonals<V> {
+pub struct Diagonals {
     n: usize,
     /// Falling distances below the main diagonal, down to 0.
     offsets: Vec<usize>,
     /// `values[k · stride + i] = A[i, i - offsets[k]]`, and 0 outside the matrix.
-    values: Vector<V>,
+    values: Vector<f64>,
     stride: usize,
 }
 
@@ -41,7 +41,7 @@ fn collect_offsets(
     Some(())
 }
 
-impl Diagonals<f64> {
+impl Diagonals {
     pub fn build(space: &Space, matrix: CsrView<f64>, room: usize) -> Option<Box<dyn Layout>> {
         let n = matrix.rows();
         let worthwhile = MOST_FILL * (matrix.entries() + n) as f64 / 2.0 / n.max(1) as f64;
@@ -49,48 +49,27 @@ impl Diagonals<f64> {
         // A sample of rows usually shows every diagonal, or that there are too many.
         let mut offsets = vec![0];
         collect_offsets(matrix, (0..64.min(n)).map(|k| k * 2_654_435_761 % n), &mut offsets, most)?;
-        Self::fill(space, matrix, &offsets).or_else(|| {
+        Self::with_offsets(space, matrix, &offsets).or_else(|| {
             collect_offsets(matrix, 0..n, &mut offsets, most)?;
-            Self::fill(space, matrix, &offsets)
+            Self::with_offsets(space, matrix, &offsets)
         })
     }
 
-    /// Fails when an entry lies on none of the diagonals.
-    fn fill(space: &Space, matrix: CsrView<f64>, offsets: &[usize]) -> Option<Box<dyn Layout>> {
+    fn with_offsets(space: &Space, matrix: CsrView<f64>, offsets: &[usize]) -> Option<Box<dyn Layout>> {
         let n = matrix.rows();
         // An odd number of cache lines, so that the diagonals fall in different cache sets.
         let stride = n.next_multiple_of(GROUP) + LANES;
-        let mut values = Vector::filled(&space.budget, offsets.len() * stride, 0.0).ok()?;
-        let parts = matrix.split(space);
-        let mut jobs: Vec<_> = parts.iter().map(|rows| (rows.clone(), Vec::new())).collect();
-        for diagonal in values.chunks_mut(stride) {
-            let pieces = cut(diagonal, parts.iter().map(|rows| rows.start).chain([n]));
-            std::iter::zip(&mut jobs, pieces).for_each(|(job, piece)| job.1.push(piece));
-        }
-        let filled = space.map(jobs, |(rows, mut diagonals)| {
-            for i in rows.clone() {
-                let mut k = 0;
-                for (j, &value) in matrix.pairs(i).take_while(|&(j, _)| j <= i) {
-                    while offsets[k] > i - j {
-                        k += 1;
-                    }
-                    if offsets[k] != i - j {
-                        return false;
-                    }
-                    diagonals[k][i - rows.start] = value;
-                }
-            }
-            true
-        });
-        let layout = Self { n, offsets: offsets.to_vec(), values, stride };
-        filled.iter().all(|&ok| ok).then(|| Box::new(layout) as Box<dyn Layout>)
+        let values = Vector::filled(&space.budget, offsets.len() * stride, 0.0).ok()?;
+        let mut layout = Self { n, offsets: offsets.to_vec(), values, stride };
+        layout.refill(space, matrix)?;
+        Some(Box::new(layout))
     }
 }
 
 /// `values[k] · x[k]`, for the rows of a chunk.
-type Term<'a, V> = (&'a [V], &'a [f64]);
+type Term<'a> = (&'a [f64], &'a [f64]);
 
-impl<V: Copy + Into<f64>> Diagonals<V> {
+impl Diagonals {
     /// Each diagonal's part in `len` rows from `top`: where its values start, and its first column.
     /// The main diagonal comes last. Where a column is outside the matrix, any finite value serves.
     fn runs(&self, top: usize, len: usize) -> impl Iterator<Item = (usize, isize)> {
@@ -106,7 +85,7 @@ impl<V: Copy + Into<f64>> Diagonals<V> {
 
 /// `y = Σ terms`, and returns the sum of `y` times the last term's `x`. Every slice of every term
 /// is as long as `y` rounded up to whole groups.
-fn add_terms<V: Copy + Into<f64>, const PREFETCH: bool>(terms: &[Term<V>], y: &mut [f64]) -> f64 {
+fn add_terms<const PREFETCH: bool>(terms: &[Term], y: &mut [f64]) -> f64 {
     let len = y.len().next_multiple_of(GROUP);
     assert!(terms.iter().all(|(values, x)| values.len() == len && x.len() == len));
     let own = terms[terms.len() - 1].1;
@@ -140,7 +119,7 @@ fn add_terms<V: Copy + Into<f64>, const PREFETCH: bool>(terms: &[Term<V>], y: &m
     )
 }
 
-impl<V: Copy + Into<f64> + Send + Sync> Layout for Diagonals<V> {
+impl Layout for Diagonals {
     fn name(&self) -> &'static str {
         "diagonals"
     }
@@ -151,6 +130,26 @@ impl<V: Copy + Into<f64> + Send + Sync> Layout for Diagonals<V> {
 
     fn work_before(&self, row: usize) -> usize {
         row
+    }
+
+    /// Fails when an entry lies on none of the diagonals.
+    fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()> {
+        let (parts, offsets) = (matrix.split(space), &self.offsets[..]);
+        let mut jobs: Vec<_> = parts.iter().map(|rows| (rows.clone(), Vec::new())).collect();
+        for diagonal in self.values.chunks_mut(self.stride) {
+            let pieces = cut(diagonal, parts.iter().map(|rows| rows.start).chain([self.n]));
+            std::iter::zip(&mut jobs, pieces).for_each(|(job, piece)| job.1.push(piece));
+        }
+        let filled = space.map(jobs, |(rows, mut diagonals)| {
+            for (at, i) in rows.enumerate() {
+                let mut slots = std::iter::zip(offsets, &mut diagonals);
+                for (j, &value) in matrix.pairs(i).take_while(|&(j, _)| j <= i) {
+                    slots.find(|(offset, _)| **offset == i - j)?.1[at] = value;
+                }
+            }
+            Some(())
+        });
+        filled.into_iter().collect()
     }
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
@@ -182,6 +181,6 @@ impl<V: Copy + Into<f64> + Send + Sync> Layout for Diagonals<V> {
             terms.push((&values[entry..][..len], &source[..len]));
         });
         let y = &mut y.values[rows.start - y.first..rows.end - y.first];
-        if size_of_val(values) > 2 << 20 { add_terms::<V, true>(&terms, y) } else { add_terms::<V, false>(&terms, y) }
+        if size_of_val(values) > 2 << 20 { add_terms::<true>(&terms, y) } else { add_terms::<false>(&terms, y) }
     }
 }

@@ -43,6 +43,8 @@ pub trait Layout: Send + Sync {
     /// Takes one chunk of rows into `y = A x`, and returns its share of `xᵀA x`. `y` is one
     /// thread's part, whose chunks come in order.
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64;
+    /// Takes the values of a matrix with the same pattern. After `None` the layout is of no use.
+    fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()>;
     /// How far back a row scatters; 0 for a layout that only gathers.
     fn overhang(&self) -> usize {
         0

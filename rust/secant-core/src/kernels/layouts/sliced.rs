@@ -7,7 +7,7 @@
 use std::iter::zip;
 use std::ops::Range;
 
-use super::slices::{Slice, Slices};
+use super::slices::{Pick, Slice, Slices};
 use super::{Layout, Window};
 use crate::kernels::csr::CsrView;
 use crate::kernels::simd::{LANES, prefetch, without_gathers};
@@ -25,20 +25,41 @@ pub struct Sliced {
     far: Option<Slices<u32>>,
 }
 
+/// How many of a sorted row's columns come before `j`.
+#[inline(always)]
+fn before(columns: &[u32], j: usize) -> usize {
+    if columns.first().is_none_or(|&first| first as usize >= j) {
+        0
+    } else {
+        columns.partition_point(|&column| (column as usize) < j)
+    }
+}
+
+fn near_entries(band: usize) -> impl Pick {
+    move |i: usize, columns: &[u32]| [before(columns, i.saturating_sub(band))..before(columns, i), 0..0]
+}
+
+fn far_entries(band: usize) -> impl Pick {
+    move |i: usize, columns: &[u32]| {
+        [0..before(columns, i.saturating_sub(band)), before(columns, i + band + 1)..columns.len()]
+    }
+}
+
+/// The columns from `back` before a chunk to `ahead` after it.
+fn around(back: usize, ahead: usize, n: usize) -> impl Fn(&Range<usize>) -> Range<usize> + Sync {
+    move |rows| rows.start.saturating_sub(back)..(rows.end + ahead).min(n)
+}
+
 impl Sliced {
     pub fn build(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
         let (n, chunk) = (matrix.rows(), chunk_len(matrix.rows()));
         let band = reach.min(usize::from(u16::MAX) - chunk).min(chunk.max(n / 4));
         let mut room = room.checked_sub(8 * n)?;
-        let before = |columns: &[u32], j: usize| columns.partition_point(|&column| (column as usize) < j);
-        let too_far =
-            |columns: &[u32], i: usize| if band < reach { before(columns, i.saturating_sub(band)) } else { 0 };
-
-        let pick = |i: usize, columns: &[u32]| [too_far(columns, i)..before(columns, i), 0..0];
-        let near = Slices::build(space, matrix, pick, |rows| rows.start.saturating_sub(band)..rows.end, &mut room)?;
-        let pick = |i: usize, columns: &[u32]| [0..too_far(columns, i), before(columns, i + band + 1)..columns.len()];
-        let allowed = |rows: &Range<usize>| rows.start.saturating_sub(reach)..(rows.end + reach).min(n);
-        let far = if band < reach { Some(Slices::build(space, matrix, pick, allowed, &mut room)?) } else { None };
+        let near = Slices::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
+        let far = match band < reach {
+            true => Some(Slices::build(space, matrix, far_entries(band), around(reach, reach, n), &mut room)?),
+            false => None,
+        };
         let mut diagonal = space.zeros().ok()?;
         space.each([&mut diagonal], |rows, [diagonal]| matrix.copy_diagonal(rows, diagonal));
         Some(Box::new(Self { reach, band, diagonal, near, far }))
@@ -156,6 +177,15 @@ impl Layout for Sliced {
                 on_diagonal + 2.0 * below + far
             },
         )
+    }
+
+    fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()> {
+        let (n, band) = (Some(self.diagonal.len()).filter(|&n| n == space.len())?, self.band);
+        space.each([&mut self.diagonal], |rows, [diagonal]| matrix.copy_diagonal(rows, diagonal));
+        self.near.fill(space, matrix, near_entries(band), around(band, 0, n))?;
+        self.far
+            .as_mut()
+            .map_or(Some(()), |far| far.fill(space, matrix, far_entries(band), around(self.reach, self.reach, n)))
     }
 
     fn overhang(&self) -> usize {

@@ -53,7 +53,7 @@ fn plan(matrix: CsrView<f64>, rows: Range<usize>, pick: &impl Pick, slices: &mut
     }
 }
 
-impl<I: Copy + Default + Send + Sync + TryFrom<usize>> Slices<I> {
+impl<I: Copy + Default + Send + Sync + 'static + TryFrom<usize>> Slices<I> {
     /// `allowed` gives the columns that a chunk's rows may use. Takes its bytes out of `room`.
     pub fn build(
         space: &Space,
@@ -83,24 +83,31 @@ impl<I: Copy + Default + Send + Sync + TryFrom<usize>> Slices<I> {
         }
         let (steps, table) = (steps as usize, size_of_val(&slices[..]));
         *room = room.checked_sub(steps * LANES * (8 + size_of::<I>()) + table)?;
-        let mut this = Self {
-            slices,
-            chunk_starts,
-            columns: Vector::default(),
-            values: Vector::default(),
-            _lease: space.budget.lease(table).ok()?,
-        };
-        let mut columns = Vector::filled(&space.budget, steps * LANES, I::default()).ok()?;
-        let mut values = Vector::filled(&space.budget, steps * LANES, 0.0).ok()?;
+        let columns = Vector::filled(&space.budget, steps * LANES, I::default()).ok()?;
+        let values = Vector::filled(&space.budget, steps * LANES, 0.0).ok()?;
+        let mut this = Self { slices, chunk_starts, columns, values, _lease: space.budget.lease(table).ok()? };
+        this.fill(space, matrix, pick, allowed)?;
+        Some(this)
+    }
 
-        let cuts = || parts.iter().map(|chunks| this.steps_before(chunks.start)).chain([steps]);
+    /// Copies the entries in, and checks every column.
+    pub fn fill(
+        &mut self,
+        space: &Space,
+        matrix: CsrView<f64>,
+        pick: impl Pick,
+        allowed: impl Fn(&Range<usize>) -> Range<usize> + Sync,
+    ) -> Option<()> {
+        let (mut columns, mut values) = (std::mem::take(&mut self.columns), std::mem::take(&mut self.values));
+        let parts = space.split_chunks(|row| self.work_before(row, space.len()));
+        let cuts = || parts.iter().map(|chunks| chunks.start).chain([space.chunks()]).map(|c| self.steps_before(c));
         let jobs =
             zip(parts.clone(), zip(cut(columns.as_chunks_mut().0, cuts()), cut(values.as_chunks_mut().0, cuts())));
         let filled = space.map(jobs.collect(), |(chunks, (columns, values))| {
-            let skipped = this.steps_before(chunks.start);
+            let skipped = self.steps_before(chunks.start);
             for c in chunks {
                 let rows = space.rows_of(c..c + 1);
-                for slice in this.of_chunk(c) {
+                for slice in self.of_chunk(c) {
                     let steps = slice.steps.start as usize - skipped..slice.steps.end as usize - skipped;
                     slice.fill(
                         matrix,
@@ -115,8 +122,8 @@ impl<I: Copy + Default + Send + Sync + TryFrom<usize>> Slices<I> {
             Some(())
         });
         filled.into_iter().collect::<Option<()>>()?;
-        (this.columns, this.values) = (columns, values);
-        Some(this)
+        (self.columns, self.values) = (columns, values);
+        Some(())
     }
 }
 

@@ -1,0 +1,99 @@
+"""Secant's rules inside `scipy.optimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarning
+
+from secant import _native, rules
+from secant._memory import default_limit
+from secant._methods import Rule, Setting, StepPolicy
+from secant._minimize import minimum
+from secant._registry import registry
+from secant._types import Array
+
+_OPTIONS = {"gtol", "maxiter", "maxfun", "step", "M", "threads", "memory_limit"}
+
+
+def _adapted(callback: Callable[..., object]) -> Callable[[_native.State], object]:
+    """SciPy tells its two forms of callback apart by the name of the parameter."""
+    with suppress(TypeError, ValueError):
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return lambda state: callback(
+                intermediate_result=OptimizeResult(x=state.x, fun=state.fun, jac=state.gradient, nit=state.iteration)
+            )
+    return lambda state: callback(state.x)
+
+
+def method(rule: str | Rule = "l-bfgs", step: str | StepPolicy = "wolfe") -> Callable[..., OptimizeResult]:
+    """A `method` for `scipy.optimize.minimize`.
+
+    Its options are the keywords of `secant.minimize`, with `tol` for `gtol`, `maxcor` for L-BFGS's memory, and `disp`.
+    """
+    if rule != "newton":
+        registry.resolve(Rule, rule)
+
+    def run(
+        fun: Callable[..., Any],
+        x0: Array,
+        args: tuple[Any, ...] = (),
+        *,
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., object] | None = None,
+        tol: float | None = None,
+        disp: bool = False,
+        **options: Any,
+    ) -> OptimizeResult:
+        if bounds is not None or not (constraints is None or constraints == () or constraints == []):
+            raise ValueError("Secant minimises without bounds or constraints; for those use L-BFGS-B or trust-constr")
+        if hess is not None:
+            warnings.warn("Secant does not use hess; pass hessp for Newton's method", RuntimeWarning, stacklevel=3)
+        chosen = rules.LBFGS(options.pop("maxcor")) if rule == "l-bfgs" and "maxcor" in options else rule
+        if unknown := sorted(options.keys() - _OPTIONS):
+            warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        keywords: dict[str, Any] = {"step": step} | ({} if tol is None else {"gtol": tol})
+        keywords |= {name: value for name, value in options.items() if name in _OPTIONS and value is not None}
+        # SciPy's methods report a failure in the result alone.
+        result = minimum(
+            fun, x0, args=args, jac=jac, hessp=hessp, rule=chosen, callback=callback and _adapted(callback), **keywords
+        )
+        if disp:
+            print(
+                f"{result.message}\n  f = {result.fun:.9g} after {result.nit} iterations and {result.nfev} evaluations"
+            )
+        return result
+
+    return run
+
+
+class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
+    """Any rule with a matrix, as the `hess` of SciPy's trust-region methods."""
+
+    def __init__(self, rule: str | Rule = "bfgs") -> None:
+        self._rule = registry.resolve(Rule, rule)[1]
+        # A rule that cannot serve says so now.
+        self.initialize(1, "hess")
+
+    def initialize(self, n: int, approx_type: str) -> None:
+        if approx_type not in ("hess", "inv_hess"):
+            raise ValueError("`approx_type` must be 'hess' or 'inv_hess'.")
+        system = _native.System(n, None, None, ("none",), None, default_limit())
+        self._learner = _native.Learner(system, self._rule._recipe(Setting(n, n, quadratic=False)))
+        self._size, self._inverse = n, approx_type == "inv_hess"
+
+    def update(self, delta_x: Array, delta_grad: Array) -> None:
+        self._learner.update(delta_x, delta_grad)
+
+    def dot(self, p: Array) -> Array:
+        return self._learner.apply(p, self._inverse)
+
+    def get_matrix(self) -> Array:
+        return np.column_stack([self.dot(column) for column in np.eye(self._size)])

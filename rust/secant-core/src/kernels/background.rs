@@ -1,0 +1,52 @@
+//! Long jobs that cannot be interrupted, run on a thread of their own so that the caller can be.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::Space;
+use crate::Result;
+
+/// A job that takes fewer nanoseconds than this is not worth a thread.
+const SHORT_JOB: f64 = 2e7;
+
+/// A job under way. Dropping it leaves the thread to finish, and discards its result.
+pub struct Background<T>(Receiver<T>);
+
+impl<T: Send + 'static> Background<T> {
+    pub fn start(job: impl FnOnce() -> T + Send + 'static) -> Self {
+        let (sender, receiver) = sync_channel(1);
+        let job = Arc::new(Mutex::new(Some(move || drop(sender.send(job())))));
+        let run = move || job.lock().ok().and_then(|mut job| job.take()).map_or((), |job| job());
+        // Where no thread can be had, the caller does the work.
+        if std::thread::Builder::new().name("secant".into()).spawn(run.clone()).is_err() {
+            run();
+        }
+        Self(receiver)
+    }
+
+    pub fn result(&self) -> Option<T> {
+        self.0.try_recv().ok()
+    }
+
+    pub fn wait(&self, space: &Space) -> Result<T> {
+        loop {
+            match self.0.recv_timeout(Duration::from_millis(20)) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) => space.poll()?,
+                Err(RecvTimeoutError::Disconnected) => panic!("a background job panicked"),
+            }
+        }
+    }
+}
+
+impl Space {
+    /// Runs a job of about `nanoseconds`, and gives up on it if the caller is interrupted.
+    pub fn interruptibly<T: Send + 'static>(
+        &self,
+        nanoseconds: f64,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        if nanoseconds < SHORT_JOB { Ok(job()) } else { Background::start(job).wait(self) }
+    }
+}

@@ -1,0 +1,86 @@
+//! Incomplete Cholesky without fill, on `H + shift · diag(H)` where `H` itself breaks down
+//! (Meijerink and van der Vorst 1977; the shift is Manteuffel's, 1980).
+
+use secant_factor::Panel;
+
+use super::lower::Lower;
+use super::{Metric, Preconditioner};
+use crate::kernels::csr::{Csr, CsrView};
+use crate::kernels::{Lease, Space, triangular};
+use crate::operator::{Stored, transposed};
+use crate::{Result, Status};
+
+const FIRST_SHIFT: f64 = 1e-3;
+/// A pivot below this share of its diagonal entry would make `M` nearly singular.
+const LEAST_PIVOT: f64 = 1e-8;
+
+struct Incomplete {
+    /// Each row holds a column of `L`, from the diagonal down.
+    columns: Csr<f64>,
+    _lease: Lease,
+}
+
+/// `L` by rows, in the pattern of `lower`; `None` on breakdown.
+fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>> {
+    let (mut values, columns) = (lower.shifted(shift), &lower.pattern.columns);
+    // The finished part of the current row, spread out.
+    let mut spread = vec![0.0; space.len()];
+    for i in 0..space.len() {
+        if i % 256 == 0 {
+            space.poll()?;
+        }
+        let (row, mut squares) = (lower.row(i), 0.0);
+        for at in row.start..row.end - 1 {
+            let (j, earlier) = (columns[at] as usize, lower.row(columns[at] as usize));
+            let overlap: f64 = (earlier.start..earlier.end - 1).map(|k| values[k] * spread[columns[k] as usize]).sum();
+            values[at] = (values[at] - overlap) / values[earlier.end - 1];
+            spread[j] = values[at];
+            squares += values[at] * values[at];
+        }
+        let pivot = values[row.end - 1] - squares;
+        if pivot.is_nan() || pivot <= LEAST_PIVOT * lower.diagonal(i) {
+            return Ok(None);
+        }
+        values[row.end - 1] = pivot.sqrt();
+        columns[row].iter().for_each(|&j| spread[j as usize] = 0.0);
+    }
+    Ok(Some(values))
+}
+
+/// Starts from `shift`, and doubles it until the factorisation goes through. Also returns the shift used.
+pub fn ichol(space: &Space, matrix: &Stored<f64>, mut shift: f64) -> Result<(Metric<f64>, f64)> {
+    let Stored::Sparse(matrix) = matrix else {
+        // A dense pattern leaves nothing to drop.
+        return Ok((super::cholesky(space, matrix, true, &mut None)?, 0.0));
+    };
+    let lower = Lower::new(space, matrix)?;
+    let bytes = 12 * lower.values.len() + 12 * space.len();
+    let (lease, _scratch) = (space.budget.lease(bytes)?, space.budget.lease(bytes)?);
+    // Any positive definite matrix is diagonally dominant with a shift of n.
+    while shift <= 4.0 * space.len() as f64 + 1.0 {
+        if let Some(values) = attempt(space, &lower, shift)? {
+            let rows = CsrView { starts: &lower.pattern.starts, columns: &lower.pattern.columns, values: &values };
+            return Ok((Metric::new(Incomplete { columns: transposed(rows), _lease: lease }), shift));
+        }
+        shift = FIRST_SHIFT.max(2.0 * shift);
+    }
+    Err(Status::NotPositiveDefinite
+        .because("the matrix is not positive definite: no shift gives it an incomplete factor"))
+}
+
+impl Preconditioner<f64> for Incomplete {
+    fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
+        let columns = self.columns.view();
+        space.copy(z, g);
+        triangular::solve_in_place(
+            space.len(),
+            #[inline(always)]
+            |start| {
+                let (rows, values) = columns.row(start);
+                Panel { start, width: 1, below: &rows[1..], values }
+            },
+            z,
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+//! Minimising a general smooth function with the same rules and step policies.
+
+mod learner;
+mod ray;
+
+use std::sync::Arc;
+
+pub use learner::Learner;
+use ray::{Evaluations, Ray};
+
+use crate::engine::{Method, Observer, Units};
+use crate::kernels::blocks;
+use crate::rules::{Context, Proposal, Rule, State};
+use crate::{Error, Result, Status};
+
+/// Iterations in a row that may lower neither the value nor the gradient.
+const PATIENCE: usize = 30;
+
+pub trait Objective: Send + Sync {
+    /// `f(x)`, and whether the gradient came with it and is now in `g`.
+    fn value(&self, x: &[f64], g: &mut [f64]) -> Result<(f64, bool)>;
+    /// The gradient at a point whose value is known.
+    fn gradient(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<()>;
+}
+
+pub struct Goal {
+    /// Converged means that no entry of the gradient is larger than this.
+    pub gtol: f64,
+    pub maxiter: usize,
+}
+
+pub struct Minimum {
+    pub status: Status,
+    pub message: String,
+    pub state: State<f64>,
+    pub rule: Box<dyn Rule<f64>>,
+    /// What the caller's code raised, to be raised again with this outcome attached.
+    pub error: Option<Error>,
+}
+
+pub fn minimize(
+    context: &Context<f64>,
+    method: Method<f64>,
+    (objective, x0): (Arc<dyn Objective>, &[f64]),
+    goal: &Goal,
+    observer: &mut dyn Observer<f64>,
+) -> Result<Minimum> {
+    if method.rule.traits().needs_exact_steps {
+        let advice =
+            "this rule needs exact steps on a quadratic. To minimise, use l-bfgs, the Broyden class, cg or two-vector";
+        return Err(Error::Invalid(advice.into()));
+    }
+    let evaluations = Evaluations::new(context.space.clone(), objective);
+    let state = evaluations.start(x0)?;
+    let mut run = Run { context, method, evaluations, state, is_fresh: true, last_decrease: None };
+    let (status, message, error) = match run.iterate(goal, observer) {
+        Ok(()) => (Status::Converged, String::new(), None),
+        Err(Error::Halt(status, cause)) => (status, cause, None),
+        Err(error @ Error::Memory { .. }) if run.state.iteration > 0 => {
+            (Status::Breakdown, format!("{error}. Raise it, or use l-bfgs"), None)
+        }
+        Err(error @ Error::External(_)) => (Status::Stopped, "an exception ended the run".into(), Some(error)),
+        Err(error) => return Err(error),
+    };
+    let (status, message) = match run.meets(goal) {
+        true => (Status::Converged, "converged: no entry of the gradient exceeds gtol".into()),
+        false => (status, message),
+    };
+    Ok(Minimum { status, message, state: run.state, rule: run.method.rule, error })
+}
+
+struct Run<'a, 'm> {
+    context: &'a Context<f64>,
+    method: Method<'m, f64>,
+    evaluations: Evaluations,
+    state: State<f64>,
+    /// The rule has learnt nothing since it was last reset.
+    is_fresh: bool,
+    last_decrease: Option<f64>,
+}
+
+impl Run<'_, '_> {
+    fn value(&self) -> f64 {
+        self.state.value.unwrap_or(f64::NAN)
+    }
+
+    fn meets(&self, goal: &Goal) -> bool {
+        let State { g, gg, .. } = &self.state;
+        self.value().is_finite()
+            && *gg <= 2.0 * g.len() as f64 * goal.gtol.powi(2)
+            && g.iter().all(|entry| entry.abs() <= goal.gtol)
+    }
+
+    fn iterate(&mut self, goal: &Goal, observer: &mut dyn Observer<f64>) -> Result<()> {
+        if !(self.value().is_finite() && self.state.gg.is_finite()) {
+            return Err(Status::NonFinite.because("the objective or its gradient is NaN or infinite at x0"));
+        }
+        let (mut best, mut idle) = ((self.value(), self.state.gg), 0);
+        while !self.meets(goal) {
+            if self.state.iteration >= goal.maxiter {
+                return Err(
+                    Status::MaxIterations.because(format!("not converged after maxiter = {} iterations", goal.maxiter))
+                );
+            }
+            match self.step() {
+                Ok(()) => {}
+                // What the rule has learnt may be at fault, so B₀ gets a try before the run ends.
+                Err(Error::Halt(Status::PrecisionLimit | Status::Breakdown | Status::NonFinite, _))
+                    if !self.is_fresh =>
+                {
+                    self.method.rule.forget();
+                    (self.is_fresh, self.last_decrease) = (true, None);
+                    continue;
+                }
+                Err(error) => return Err(error),
+            }
+            if observer.wants_steps() {
+                observer.step(self.context, &self.state, &mut *self.method.rule, Units::PLAIN)?;
+            }
+            idle = if self.value() < best.0 || self.state.gg < best.1 { 0 } else { idle + 1 };
+            best = (best.0.min(self.value()), best.1.min(self.state.gg));
+            if idle > PATIENCE && self.method.policy.searches() {
+                return Err(Status::PrecisionLimit
+                    .because("rounding errors keep the gradient from falling further. Loosen gtol"));
+            }
+            self.context.space.poll()?;
+        }
+        Ok(())
+    }
+
+    /// A rule with a matrix scales its own direction. For others, expect the last decrease again.
+    fn first_trial(&self, slope: f64, length: f64) -> f64 {
+        let traits = self.method.rule.traits();
+        match self.last_decrease {
+            _ if traits.is_newton_like || (traits.has_matrix && !self.is_fresh) => 1.0,
+            Some(decrease) if decrease > 0.0 && self.state.step_size == 1.0 => (2.02 * decrease / -slope).min(1.0),
+            Some(decrease) if decrease > 0.0 => 2.02 * decrease / -slope,
+            _ if self.context.metric.is_identity() => length.recip(),
+            _ => 1.0,
+        }
+    }
+
+    fn step(&mut self) -> Result<()> {
+        let (space, state) = (&self.context.space, &mut self.state);
+        space.ensure(&mut state.p)?;
+        self.method.rule.direction(self.context, state)?;
+        let (g, p) = (&state.g[..], &state.p[..]);
+        let [slope, pp] = space
+            .sweep([], |rows, []| blocks::dots([(&g[rows.clone()], &p[rows.clone()]), (&p[rows.clone()], &p[rows])]))?;
+        if !(slope.is_finite() && pp.is_normal()) {
+            return Err(Status::Breakdown.because("the rule gave a direction that is zero, NaN or infinite"));
+        }
+        // A search goes backwards along a direction that points uphill.
+        let sign = if slope > 0.0 && self.method.policy.searches() { -1.0 } else { 1.0 };
+        let first_trial = self.first_trial(sign * slope, pp.sqrt());
+        let ray = Ray::new(&self.evaluations, &self.state, (sign, sign * slope), first_trial);
+        let alpha = self.method.policy.step_size(&ray)?;
+        let (point, new_slope) = ray.arrive(alpha)?;
+
+        let (before, state) = (self.value(), &mut self.state);
+        let (x, g) = (std::mem::replace(&mut state.x, point.x), std::mem::replace(&mut state.g, point.g));
+        (state.value, state.gg, state.step_size) = (point.value, point.gg, sign * alpha);
+        state.iteration += 1;
+        space.ensure(&mut state.hp)?;
+        let (per_step, new_g) = (state.step_size.recip(), &state.g[..]);
+        space.each([&mut state.hp], |rows, [hp]| {
+            blocks::set_scaled_difference(hp, per_step, &new_g[rows.clone()], &g[rows])
+        });
+        self.evaluations.recycle([x, g]);
+        (self.is_fresh, self.last_decrease) = (false, Some(before - self.value()));
+        let taken = Proposal { slope, curvature: (sign * new_slope - slope) * per_step, krylov: None };
+        self.method.rule.update(self.context, &self.state, &taken)
+    }
+}

@@ -1,0 +1,243 @@
+//! The objective along a direction. Every evaluation is remembered, so no point is evaluated twice.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use super::Objective;
+use crate::kernels::{Space, Spares, Vector, blocks};
+use crate::rules::State;
+use crate::steps::Line;
+use crate::{Error, Result, Status};
+
+/// A change of the value within this share of it may be rounding error: sums lose a few digits.
+const BLUR: f64 = 1e-11;
+
+type Fingerprint = [u64; 2];
+
+struct Ledger {
+    spares: Spares<f64>,
+    /// The points evaluated so far.
+    visited: HashSet<Fingerprint>,
+    /// Those of the present line, its origin first.
+    trials: Vec<Trial>,
+    /// The iteration whose line is open.
+    open: Option<usize>,
+}
+
+struct Trial {
+    alpha: f64,
+    fingerprint: Fingerprint,
+    /// Only the latest trial holds its `x`; the others' can be made again.
+    x: Option<Vector<f64>>,
+    value: f64,
+    g: Vector<f64>,
+    has_gradient: bool,
+    /// `gᵀp` and `gᵀg`
+    sums: Option<[f64; 2]>,
+}
+
+#[derive(Clone)]
+pub(super) struct Evaluations {
+    space: Space,
+    objective: Arc<dyn Objective>,
+    ledger: Arc<Mutex<Ledger>>,
+}
+
+/// Two 32-bit halves of a chunk's hash, which add up exactly as floats.
+fn halves(first_row: usize, x: &[f64]) -> [f64; 2] {
+    let hash = blocks::digest(x, f64::to_bits).wrapping_mul(2 * first_row as u64 + 1);
+    [(hash >> 32) as f64, f64::from(hash as u32)]
+}
+
+impl Evaluations {
+    pub fn new(space: Space, objective: Arc<dyn Objective>) -> Self {
+        let ledger = Ledger { spares: Spares::default(), visited: HashSet::new(), trials: Vec::new(), open: None };
+        Self { space, objective, ledger: Arc::new(Mutex::new(ledger)) }
+    }
+
+    fn ledger(&self) -> Result<MutexGuard<'_, Ledger>> {
+        self.ledger
+            .try_lock()
+            .map_err(|_| Error::Invalid("a line cannot be used by the objective, or by two threads".into()))
+    }
+
+    pub fn start(&self, x0: &[f64]) -> Result<State<f64>> {
+        let (x, mut g) = (self.space.copy_of(x0)?, self.space.zeros()?);
+        let (value, has_gradient) = self.objective.value(&x, &mut g)?;
+        if !has_gradient && value.is_finite() {
+            self.objective.gradient(&x, value, &mut g)?;
+        } else if !has_gradient {
+            g.fill(f64::NAN);
+        }
+        let fingerprint = self.space.sweep([], |rows, []| halves(rows.start, &x[rows]))?.map(f64::to_bits);
+        let mut ledger = self.ledger()?;
+        ledger.visited.insert(fingerprint);
+        ledger.trials.push(Trial {
+            alpha: 0.0,
+            fingerprint,
+            x: None,
+            value,
+            g: Vector::default(),
+            has_gradient: true,
+            sums: None,
+        });
+        let gg = self.space.dot(&g, &g)?;
+        Ok(State { value: Some(value), ..State::at(x, g, gg) })
+    }
+
+    pub fn recycle(&self, vectors: [Vector<f64>; 2]) {
+        if let Ok(mut ledger) = self.ledger() {
+            ledger.spares.extend(vectors);
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Ray {
+    evaluations: Evaluations,
+    iteration: usize,
+    x: Vector<f64>,
+    p: Vector<f64>,
+    value: f64,
+    /// -1 where the ray runs against `p`.
+    sign: f64,
+    slope: f64,
+    first_trial: f64,
+}
+
+impl Ray {
+    pub fn new(evaluations: &Evaluations, state: &State<f64>, (sign, slope): (f64, f64), first_trial: f64) -> Self {
+        if let Ok(mut ledger) = evaluations.ledger() {
+            ledger.open = Some(state.iteration);
+            let (old, origin) = (ledger.trials.split_off(1), &mut ledger.trials[0]);
+            (origin.alpha, origin.sums) = (0.0, Some([slope, state.gg]));
+            ledger.spares.extend(
+                old.into_iter()
+                    .flat_map(|trial| trial.x.into_iter().chain([trial.g]))
+                    .filter(|vector| !vector.is_empty()),
+            );
+        }
+        let (x, p, value) = (state.x.clone(), state.p.clone(), state.value.unwrap_or(f64::NAN));
+        Self { evaluations: evaluations.clone(), iteration: state.iteration, x, p, value, sign, slope, first_trial }
+    }
+
+    fn point(&self, ledger: &mut Ledger, alpha: f64) -> Result<(Vector<f64>, Fingerprint)> {
+        let (space, from, p) = (&self.evaluations.space, &self.x[..], &self.p[..]);
+        let mut x = ledger.spares.take(space)?;
+        let sums = space.sweep([&mut x], |rows, [x]| {
+            blocks::set_sum(x, &from[rows.clone()], self.sign * alpha, &p[rows.clone()]);
+            halves(rows.start, x)
+        })?;
+        Ok((x, sums.map(f64::to_bits)))
+    }
+
+    /// The number of the trial at `alpha`, with its slope if that is wanted and its value is finite.
+    fn visit(&self, ledger: &mut Ledger, alpha: f64, wants_slope: bool) -> Result<usize> {
+        if ledger.open != Some(self.iteration) {
+            return Err(Error::Invalid("this line belongs to a step that has been taken".into()));
+        }
+        let Evaluations { space, objective, .. } = &self.evaluations;
+        let at = match ledger.trials.iter().position(|trial| trial.alpha == alpha) {
+            Some(at) => at,
+            None => self.evaluate(ledger, alpha)?,
+        };
+        if wants_slope && ledger.trials[at].sums.is_none() && ledger.trials[at].value.is_finite() {
+            if !ledger.trials[at].has_gradient {
+                let x = ledger.trials[at].x.take().map_or_else(|| self.point(ledger, alpha).map(|(x, _)| x), Ok)?;
+                let trial = &mut ledger.trials[at];
+                objective.gradient(trial.x.insert(x), trial.value, &mut trial.g)?;
+                trial.has_gradient = true;
+            }
+            let (g, p) = (&ledger.trials[at].g[..], &self.p[..]);
+            let [slope, gg] = space.sweep([], |rows, []| {
+                blocks::dots([(&g[rows.clone()], &p[rows.clone()]), (&g[rows.clone()], &g[rows])])
+            })?;
+            ledger.trials[at].sums = Some([if gg.is_finite() { self.sign * slope } else { f64::NAN }, gg]);
+        }
+        Ok(at)
+    }
+
+    fn evaluate(&self, ledger: &mut Ledger, alpha: f64) -> Result<usize> {
+        let earlier = ledger.trials.last_mut().and_then(|trial| trial.x.take());
+        ledger.spares.extend(earlier);
+        let (x, fingerprint) = self.point(ledger, alpha)?;
+        if let Some(at) = ledger.trials.iter().position(|trial| trial.fingerprint == fingerprint) {
+            ledger.spares.extend([x]);
+            return Ok(at);
+        }
+        let mut g = ledger.spares.take(&self.evaluations.space)?;
+        // A point of an earlier line was no better than this one's origin, so it counts as too far.
+        let (value, has_gradient) = match ledger.visited.insert(fingerprint) && alpha.is_finite() {
+            true => self.evaluations.objective.value(&x, &mut g)?,
+            false => (f64::INFINITY, false),
+        };
+        ledger.trials.push(Trial { alpha, fingerprint, x: Some(x), value, g, has_gradient, sums: None });
+        Ok(ledger.trials.len() - 1)
+    }
+
+    /// Closes the line, and returns the point at `alpha` with its slope.
+    pub fn arrive(self, alpha: f64) -> Result<(State<f64>, f64)> {
+        let ledger = &mut *self.evaluations.ledger()?;
+        let at = self.visit(ledger, alpha, true)?;
+        ledger.open = None;
+        if at == 0 {
+            return Err(
+                match ledger.trials.len() > 1 && ledger.trials[1..].iter().all(|trial| !trial.value.is_finite()) {
+                    true => Status::NonFinite.because("the objective is NaN or infinite at every step that was tried"),
+                    false => Status::PrecisionLimit.because(
+                        "no step lowers the objective: gtol is below its rounding errors, or jac is not its gradient",
+                    ),
+                },
+            );
+        }
+        let Some([slope, gg]) = ledger.trials[at].sums.filter(|[slope, _]| slope.is_finite()) else {
+            return Err(Status::NonFinite
+                .because("the objective or its gradient is NaN or infinite at the step that was chosen"));
+        };
+        ledger.trials.swap(0, at);
+        let x = ledger.trials[0].x.take().map_or_else(|| self.point(ledger, alpha).map(|(x, _)| x), Ok)?;
+        let origin = &mut ledger.trials[0];
+        Ok((State { value: Some(origin.value), ..State::at(x, std::mem::take(&mut origin.g), gg) }, slope))
+    }
+}
+
+impl Line<f64> for Ray {
+    fn iteration(&self) -> usize {
+        self.iteration
+    }
+
+    fn slope(&self) -> f64 {
+        self.slope
+    }
+
+    fn curvature(&self) -> Option<f64> {
+        None
+    }
+
+    fn value(&self, alpha: &f64) -> Result<f64> {
+        let ledger = &mut *self.evaluations.ledger()?;
+        self.visit(ledger, *alpha, false).map(|at| ledger.trials[at].value - self.value)
+    }
+
+    fn probe(&self, alpha: &f64) -> Result<(f64, f64)> {
+        let ledger = &mut *self.evaluations.ledger()?;
+        let at = self.visit(ledger, *alpha, true)?;
+        Ok((ledger.trials[at].value - self.value, ledger.trials[at].sums.map_or(f64::NAN, |[slope, _]| slope)))
+    }
+
+    fn first_trial(&self) -> f64 {
+        self.first_trial
+    }
+
+    fn is_blurred(&self, alpha: &f64, change: &f64) -> bool {
+        change.abs().max((alpha * self.slope).abs()) <= BLUR * self.value.abs()
+    }
+
+    fn is_too_short(&self, alpha: &f64) -> bool {
+        std::iter::zip(&*self.x, &*self.p).all(|(x, p)| x + self.sign * alpha * p == *x)
+    }
+
+    fn shared(&self) -> Arc<dyn Line<f64>> {
+        Arc::new(self.clone())
+    }
+}

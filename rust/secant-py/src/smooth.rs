@@ -1,0 +1,124 @@
+//! `minimize`, and rules as Hessian update strategies.
+
+use std::sync::{Arc, Mutex};
+
+use pyo3::exceptions::PyTypeError;
+use pyo3::prelude::*;
+use secant_core::engine::{self, Method};
+use secant_core::kernels::Space;
+use secant_core::smooth::{self, Goal, Minimum, Objective};
+use secant_core::{Result, Status};
+
+use crate::approximation::{Approximation, form, lock};
+use crate::errors::{OutOfEvaluations, in_python, in_rust, to_python};
+use crate::methods;
+use crate::number::{Any, Number, returned_number, returned_vector};
+use crate::observer::{Watch, Watcher};
+use crate::system::System;
+
+/// Both functions get copies, and their results are copied.
+struct Functions {
+    space: Space,
+    /// `value(x)`, which gives the gradient too if there is no `gradient`.
+    value: Py<PyAny>,
+    /// `gradient(x, value)`
+    gradient: Option<Py<PyAny>>,
+}
+
+impl Functions {
+    fn keep(&self, gradient: &Any, g: &mut [f64]) -> PyResult<()> {
+        self.space.copy(g, (*f64::returned(gradient, g.len(), "the gradient")?).as_ref());
+        Ok(())
+    }
+
+    fn argument<'py>(&self, py: Python<'py>, x: &[f64]) -> PyResult<Any<'py>> {
+        if self.space.threads() == 1 {
+            f64::copy(py, x)
+        } else {
+            f64::hand_over(py, self.space.copy_of(x).map_err(to_python)?)
+        }
+    }
+}
+
+impl Objective for Functions {
+    fn value(&self, x: &[f64], g: &mut [f64]) -> Result<(f64, bool)> {
+        let evaluated = in_python(|py| {
+            let returned = match self.value.bind(py).call1((self.argument(py, x)?,)) {
+                Err(error) if error.is_instance_of::<OutOfEvaluations>(py) => return Ok(None),
+                other => other?,
+            };
+            if self.gradient.is_some() {
+                return Ok(Some((returned_number(&returned, "the result of fun")?, false)));
+            }
+            let not_a_pair = |_| PyTypeError::new_err("with jac=True, fun must return the value and the gradient");
+            let [value, gradient]: [Any; 2] = returned.extract().map_err(not_a_pair)?;
+            self.keep(&gradient, g)?;
+            Ok(Some((returned_number(&value, "the value from fun")?, true)))
+        })?;
+        evaluated.ok_or_else(|| Status::MaxIterations.because("not converged within maxfun evaluations"))
+    }
+
+    fn gradient(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<()> {
+        let function = self.gradient.as_ref().expect("`value` gives the gradient otherwise");
+        in_python(|py| self.keep(&function.bind(py).call1((self.argument(py, x)?, value))?, g))
+    }
+}
+
+/// `x`, `f`, `g`, the iterations, the status and its cause, the rule's matrix, and the exception if one ended the run.
+type Ending<'py> =
+    (Any<'py>, Option<f64>, Any<'py>, usize, &'static str, String, Option<Approximation>, Option<Py<PyAny>>);
+
+#[pyfunction]
+pub fn minimize<'py>(
+    system: &System,
+    functions: (Py<PyAny>, Option<Py<PyAny>>),
+    x0: &Any<'py>,
+    method: (Any<'py>, Any<'py>),
+    goal: (f64, usize),
+    watch: Watch,
+) -> PyResult<Ending<'py>> {
+    let (py, context, x0) = (x0.py(), system.context(), f64::array(x0)?);
+    let objective = Arc::new(Functions { space: context.space.clone(), value: functions.0, gradient: functions.1 });
+    let method = Method { rule: methods::smooth_rule(&method.0)?, policy: methods::policy(&method.1)?, planner: None };
+    let goal = Goal { gtol: goal.0, maxiter: goal.1 };
+    let Minimum { status, message, state, mut rule, error } = in_rust(py, || {
+        smooth::minimize(&context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(&watch, None))
+    })?;
+    let matrix =
+        error.is_none().then(|| in_rust(py, || engine::Approximation::of(&mut *rule, &context, &state))).transpose()?;
+    Ok((
+        f64::hand_over(py, state.x)?,
+        state.value,
+        f64::hand_over(py, state.g)?,
+        state.iteration,
+        status.name(),
+        message,
+        matrix.flatten().map(|matrix| Approximation::new(None, matrix)),
+        error.map(|error| to_python(error).into_value(py).into_any()),
+    ))
+}
+
+#[pyclass(frozen, module = "secant._native")]
+pub struct Learner(Mutex<smooth::Learner>, usize);
+
+#[pymethods]
+impl Learner {
+    #[new]
+    fn new(system: &System, rule: &Any) -> PyResult<Self> {
+        let (py, context, rule) = (rule.py(), system.context(), methods::smooth_rule(rule)?);
+        let len = context.space.len();
+        Ok(Self(Mutex::new(in_rust(py, || smooth::Learner::new(context, rule))?), len))
+    }
+
+    fn update(&self, s: &Any, y: &Any) -> PyResult<()> {
+        let (py, s, y) = (s.py(), returned_vector(s, self.1, "delta_x")?, returned_vector(y, self.1, "delta_grad")?);
+        let learner = &mut *lock(py, &self.0);
+        in_rust(py, || learner.update(s, y))
+    }
+
+    fn apply<'py>(&self, v: &Any<'py>, inverse: bool) -> PyResult<Any<'py>> {
+        let (py, v) = (v.py(), returned_vector(v, self.1, "the vector")?);
+        let learner = &mut *lock(py, &self.0);
+        f64::hand_over(py, in_rust(py, || learner.apply(form(inverse), &v))?)
+    }
+}
