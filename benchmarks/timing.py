@@ -14,10 +14,10 @@ SETTLE = 0.15
 SAMPLE = 0.1
 
 
-def sample(call: Callable[[], object], settle: float = SETTLE) -> float:
+def sample(call: Callable[[], object], settle: float = SETTLE, least: float = SAMPLE) -> float:
     time.sleep(settle)
     times: list[float] = []
-    while sum(times) < SAMPLE:
+    while sum(times) < least:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)

@@ -23,7 +23,15 @@ from support import DATA, data_table, needs_data, python, real_matrix
 
 A = np.array([[4.5, -1.25, 0], [-1.25, 350, 0.001], [0, 0.001, 2]])
 b = np.array([1.5, -2.25, 300])
-MARKET = "%%MatrixMarket matrix coordinate real symmetric\n% résumé\n3 3 5\n1 1 4.5\n2 1 -1.25\n2 2 3.5e+02\n3 2 0.001\n3 3 2.0\n"
+MARKET = """%%MatrixMarket matrix coordinate real symmetric
+% résumé
+3 3 5
+1 1 4.5
+2 1 -1.25
+2 2 3.5e+02
+3 2 0.001
+3 3 2.0
+"""
 TABLE = "4.5,-1.25,0\n-1.25,3.5e+02,0.001\n0,0.001,2.0\n"
 BOEING = f"""{"A résumé":72}KEY
              4             1             1             2

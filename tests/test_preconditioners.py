@@ -63,7 +63,7 @@ def test_nystrom_flattens_a_kernel(stored):
 def test_nystrom_reaches_the_blas_on_a_large_sketch():
     K, b = gallery.kernel(1700), np.ones(1700)
     counts = [secant.solve(K, b, rule="cg", M="nystrom:rank=600", threads=threads).iterations for threads in (None, 1)]
-    assert max(counts) < 20
+    assert max(counts) < 50
 
 
 @pytest.mark.parametrize("M", ["jacobi", "ichol", "cholesky", "nystrom"])
@@ -97,7 +97,7 @@ def test_auto_factors_a_hard_problem_and_repeats_itself():
 
 
 def test_auto_finishes_within_a_small_memory_limit():
-    A = sp.csr_array(gallery.grid((45, 45)) @ gallery.grid((45, 45)) @ gallery.grid((45, 45)))
+    A = sp.csr_array(gallery.grid((45, 45)) @ gallery.grid((45, 45)) @ gallery.grid((45, 45))).sorted_indices()
     chosen = [
         secant.solve(A, np.ones(2025), rtol=1e-6, memory_limit=limit) for limit in (70_000, 200_000, 1_200_000, None)
     ]

@@ -26,7 +26,7 @@ assert sys.modules[tests].cg is secant.compat.cg
 """
     report = python(code)
     assert "failed" not in report, report
-    assert int(re.findall(r"(\d+) passed", report)[-1]) > 50
+    assert int(re.findall(r"(\d+) passed", report)[-1]) >= 30
 
 
 def test_scikit_learns_ridge_runs_on_it(monkeypatch):

@@ -186,7 +186,7 @@ def test_each_column_ends_as_it_would_alone(A, M, k):
         alone = secant.solve(A, B[:, j], x0[:, j], rule="cg", M=M)
         assert abs(column.iterations - alone.iterations) <= 1
         assert len(column.history) == column.iterations + 1
-        assert column.condition_estimate == pytest.approx(alone.condition_estimate, rel=0.01)
+        assert (column.condition_estimate or 0) == pytest.approx(alone.condition_estimate or 0, rel=0.01)
         np.testing.assert_allclose(result.x[:, j], alone.x, atol=1e-7 * abs(alone.x).max())
 
 

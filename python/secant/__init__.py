@@ -1,6 +1,6 @@
 """Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
 
-from secant import compat, gallery, plot, preconditioners, rules, steps
+from secant import compat, gallery, mpi, plot, preconditioners, rules, steps
 from secant._check_rule import Counterexample, RuleReport, check_rule
 from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError, PluginError, PluginWarning
 from secant._files import read_matrix, read_vector, write_vector
@@ -37,6 +37,7 @@ __all__ = [
     "gallery",
     "hookimpl",
     "minimize",
+    "mpi",
     "plot",
     "preconditioners",
     "read_matrix",

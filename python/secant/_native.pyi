@@ -6,6 +6,8 @@ from typing_extensions import disjoint_base
 from secant._operands import Description
 from secant._options import Limits, Plan, Watch
 from secant._types import Array, Number, Recipe
+from secant.mpi._network import Network
+from secant.mpi._rows import Coupling
 
 __all__ = [
     "Approximation",
@@ -129,6 +131,7 @@ class System:
     def advance_together(
         self, columns: list[tuple[Array, Array | None, HeadStart | None]], limits: Limits, watch: Watch
     ) -> tuple[list[tuple[Array | None, HeadStart]], BaseException | None]: ...
+    def distributed(self, network: Network, coupling: Coupling | None, whole_size: int) -> System: ...
     def low_rank(self, matrix: Any) -> Approximation: ...
 
 @final

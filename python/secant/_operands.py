@@ -76,7 +76,7 @@ class Operand:
         else:
             matrix = compressed(matrix, self.name, thorough=is_complex or digits is not None)
             if is_complex:
-                matrix = _sparse_real_form(matrix)
+                matrix = sparse_real_form(matrix)
             transposed, structure = matrix.format == "csc", narrow_indices(matrix, self.name)
             values = matrix.data if digits is not None else to_floats(matrix.data, self.name)
             if digits is not None:
@@ -187,7 +187,7 @@ def _dense_real_form(matrix: Array) -> Array:
     return real
 
 
-def _sparse_real_form(matrix: Any) -> Any:
+def sparse_real_form(matrix: Any) -> Any:
     rows = (
         sp.csr_array((matrix.data.astype(float), matrix.indices, matrix.indptr), shape=matrix.shape)
         if isinstance(matrix, RationalMatrix)
@@ -195,7 +195,7 @@ def _sparse_real_form(matrix: Any) -> Any:
     )
     values = rows.data.astype(np.complex128)
     blocks = np.stack([values.real, -values.imag, values.imag, values.real], axis=1).reshape(-1, 2, 2)
-    real = sp.bsr_array((blocks, rows.indices, rows.indptr), shape=(2 * rows.shape[0],) * 2).tocsr()
+    real = sp.bsr_array((blocks, rows.indices, rows.indptr), shape=(2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
     real.eliminate_zeros()
     return real
 

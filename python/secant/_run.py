@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import closing, nullcontext
 from typing import Any
 
@@ -154,19 +155,22 @@ class Run:
         return combined(results, x, time.perf_counter() - self.start), error
 
 
-def run(
-    A: MatrixLike, problem: Problem, options: Options, start: float, session: _native.Session | None = None
-) -> Result:
+def finished(solve: Callable[[], tuple[Result, BaseException | None]]) -> Result:
+    """Raises the exception that cut a run short. Ctrl-C carries the result so far, or `None`."""
     result = None
     try:
-        with decimal_context(problem.digits):
-            result, error = Run(A, problem, options, start, session).solve()
+        result, error = solve()
         if error is not None:
             raise error
     except KeyboardInterrupt as interrupt:
         interrupt.result = result  # type: ignore[attr-defined]
         raise
     return result
+
+
+def run(A: MatrixLike, problem: Problem, options: Options, start: float, session: _native.Session | None = None) -> Result:
+    with decimal_context(problem.digits):
+        return finished(lambda: Run(A, problem, options, start, session).solve())
 
 
 def warn_unless_solved(result: Result, options: Options) -> None:

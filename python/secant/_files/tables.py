@@ -83,6 +83,9 @@ def _counts(cells: list[str], start: int = 0) -> bool:
 
 
 def _is_heading(cells: list[str], width: int, has_labels: bool) -> bool:
+    if len(cells) == width - 1 and _counts(cells):
+        # With spaces between the cells, the empty one above the index does not show.
+        return bool(cells)
     if not cells or not (_is_word(cells[0]) or not cells[0]):
         return False
     rest = cells[1:]

@@ -81,9 +81,10 @@ def cg(
             stops.append(stop)
             raise
 
-    tolerances = (min(max(float(value), 0), 1e300) for value in (rtol, atol))
+    rtol, atol = (min(max(float(value), 0), 1e300) for value in (rtol, atol))
+    watcher = None if callback is None else report
     # Like SciPy's, this cg asks neither for symmetry nor for positive curvature.
-    options = Options("cg", None, M, *tolerances, maxiter, callback=callback and report, check=None, definite=False)  # type: ignore[arg-type, misc]
+    options = Options("cg", None, M, rtol, atol, maxiter, callback=watcher, check=None, definite=False)
     try:
         system = problem(A.astype(dtype) if isinstance(A, np.ndarray) and A.dtype == object else A, b, x0, None)
         system.dtype = dtype

@@ -1,11 +1,12 @@
 //! Quasi-Newton methods for `min ½ xᵀHx + cᵀx`, on floats, rationals and big floats.
 //!
 //! Dependencies point one way:
-//! `smooth, sequence → auto → engine → rules, steps → lowrank, precond, operator → kernels → scalar`.
+//! `distributed, smooth, sequence → auto → engine → rules, steps → lowrank, precond, operator → kernels → scalar`.
 
 #![deny(unsafe_code)]
 
 mod auto;
+pub mod distributed;
 pub mod engine;
 mod error;
 #[allow(unsafe_code)]

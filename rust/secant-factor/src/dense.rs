@@ -47,6 +47,9 @@ fn as_faer<'a>(matrix: &ArrayView2<'a, f64>) -> MatRef<'a, f64> {
 /// `a b`, for contiguous matrices.
 pub fn multiply(a: ArrayView2<f64>, b: ArrayView2<f64>) -> Array2<f64> {
     let mut product = Array2::zeros((a.nrows(), b.ncols()));
+    if a.is_empty() || b.is_empty() {
+        return product;
+    }
     let transposed =
         MatMut::from_column_major_slice_mut(product.as_slice_mut().expect("a new array"), b.ncols(), a.nrows());
     faer::linalg::matmul::matmul(

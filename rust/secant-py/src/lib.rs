@@ -7,6 +7,7 @@ mod approximation;
 mod arrays;
 mod errors;
 mod methods;
+mod network;
 mod number;
 mod observer;
 mod operators;

@@ -28,13 +28,13 @@ fn callback<S: Number, T>(
 ) -> Callback<S, T> {
     let function = function.clone().unbind();
     Box::new(move |context, state| {
-        in_python(|py| {
+        context.space.agreed(in_python(|py| {
             let shown = match moment {
                 Moment::Direction => Bound::new(py, State::new(context, state, None))?.into_any(),
                 Moment::Update => Step::object(py, context, state)?,
             };
             read(&function.bind(py).call1((shown,))?, context.space.len())
-        })
+        }))
     })
 }
 

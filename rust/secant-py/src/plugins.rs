@@ -72,7 +72,7 @@ impl<S: Number> PythonRule<S> {
             let call = |py: Python| {
                 low_rank(&hook.bind(py).call1((State::new(context, state, None),))?, context.space.len(), &source)
             };
-            self.hessian = Some(in_python(call)?);
+            self.hessian = Some(context.space.agreed(in_python(call))?);
         }
         Ok(self.hessian.as_ref())
     }
@@ -90,7 +90,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
                     &self.direction_source,
                 )
             };
-            let p = in_python(call)?;
+            let p = context.space.agreed(in_python(call))?;
             space.copy(&mut state.p, (*p).as_ref());
         } else if let Some(hessian) = self.hessian(context, state)? {
             let mut negated = hessian.inverted(space, |column| context.metric.new_image(space, column))?;
@@ -103,7 +103,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
 
     fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
         let call = |hook: &Py<PyAny>| in_python(|py| hook.call1(py, (Step::object(py, context, state)?,)).map(drop));
-        self.hooks.update.as_ref().map_or(Ok(()), call)
+        self.hooks.update.as_ref().map_or(Ok(()), |hook| context.space.agreed(call(hook)))
     }
 
     fn forget(&mut self) {
@@ -138,6 +138,10 @@ pub struct PythonPolicy {
 }
 
 impl<S: Number> StepPolicy<S> for PythonPolicy {
+    fn is_foreign(&self) -> bool {
+        true
+    }
+
     fn step_size(&mut self, line: &dyn steps::Line<S>) -> Result<S> {
         in_python(|py| {
             let number = |value: S| value.to_python(py).map(Bound::unbind);

@@ -64,7 +64,7 @@ impl<S: Number> Snapshot for Typed<S> {
         let vector = match field {
             Field::X => &self.state.x,
             Field::Gradient => &self.state.g,
-            Field::Direction if self.state.iteration == 0 || self.state.p.is_empty() => return Ok(None),
+            Field::Direction if self.state.iteration == 0 || self.state.p.len() != self.context.space.len() => return Ok(None),
             Field::Direction => &self.state.p,
             Field::Move => return self.scaled_by_step(py, &self.state.p).map(Some),
             Field::GradientChange => return self.scaled_by_step(py, &self.state.hp).map(Some),
@@ -87,6 +87,8 @@ impl<S: Number> Snapshot for Typed<S> {
     fn apply<'py>(&self, map: Map, v: &Any<'py>) -> PyResult<Any<'py>> {
         let (py, Context { space, metric, .. }) = (v.py(), &self.context);
         let v = returned_vector::<S>(v, space.len(), "the argument")?;
+        // These may exchange messages, which no rank must begin if another has failed.
+        space.agreed(Ok(())).map_err(to_python)?;
         let image = py.detach(|| match map {
             Map::BaseInverse => metric.new_image(space, &v),
             Map::Base => base_times(space, metric, &v),

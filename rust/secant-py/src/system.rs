@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use pyo3::prelude::*;
+use secant_core::distributed::{Local, Rows, Team};
 use secant_core::engine::{self, Method, Past, Problem, Stopping};
 use secant_core::kernels::{Budget, Shared, Space, cores};
 use secant_core::operator::Operator;
@@ -14,6 +15,7 @@ use secant_core::sequence::needs_entries;
 use crate::approximation::Approximation;
 use crate::errors::{guarded, in_rust, to_python};
 use crate::methods;
+use crate::network::{CouplingArrays, Mpi};
 use crate::number::{Any, Digits, Number, enter};
 use crate::observer::{Watch, Watcher, signals};
 use crate::operators::{Description, operator};
@@ -141,6 +143,7 @@ pub struct System {
     digits: Digits,
     session: Session,
     inner: Box<dyn AnySystem>,
+    team: Option<Arc<Team>>,
 }
 
 impl System {
@@ -174,11 +177,12 @@ impl System {
             Some(0) => Typed::<Rational>::boxed,
             Some(_) => Typed::<BigFloat>::boxed,
         };
-        guarded(|| Ok(Self { digits, inner: build(digits, session.clone(), space, matrix, preconditioner)?, session }))
+        guarded(|| Ok(Self { digits, inner: build(digits, session.clone(), space, matrix, preconditioner)?, session, team: None }))
     }
 
     fn solve(&self, column: Column, plan: Plan, limits: Limits, watch: Watch) -> PyResult<Outcome> {
         let _precision = enter(self.digits);
+        self.team.iter().for_each(|team| team.begin());
         guarded(|| self.inner.solve(column, plan, limits, watch))
     }
 
@@ -210,6 +214,19 @@ impl System {
             Ok(((past.iterations() > 0).then(|| f64::hand_over(py, x)).transpose()?, HeadStart(past, products)))
         });
         Ok((heads.collect::<PyResult<_>>()?, error.map(|error| to_python(error).into_value(py).into_any())))
+    }
+
+    /// This system as one rank's part of a larger one. A stored matrix comes with its coupling.
+    fn distributed(&self, network: Mpi, coupling: Option<CouplingArrays>, whole_size: usize) -> PyResult<Self> {
+        let (Context { mut space, metric, operator, .. }, network) = (self.context(), Arc::new(network));
+        let (team, square) = (Team::join(&mut space, network.clone(), whole_size), operator.expect("a matrix"));
+        let operator: Arc<dyn Operator<f64>> = match coupling {
+            Some(coupling) => Arc::new(Rows::new(square, coupling.read()?, network)),
+            None => Arc::new(Local(square)),
+        };
+        let metric = if metric.is_identity() { metric } else { Metric::new(Local(metric)) };
+        let inner = Box::new(Typed { digits: None, session: self.session.clone(), space, operator: Some(operator), metric });
+        Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
     }
 
     /// A `secant.LowRank` on this system's `B₀`.

@@ -129,7 +129,8 @@ impl<S: Scalar> Run<'_, '_, S> {
             self.advance(alpha, &proposal)?;
             if observer.wants_steps() {
                 self.settle()?;
-                observer.step(&self.context, &self.state, &mut *self.method.rule, self.referee.units)?;
+                let seen = observer.step(&self.context, &self.state, &mut *self.method.rule, self.referee.units);
+                self.context.space.agreed(seen)?;
             }
             if self.referee.is_due(&self.state.gg) && self.verify()? {
                 return Ok(());
@@ -139,7 +140,7 @@ impl<S: Scalar> Run<'_, '_, S> {
                     Status::Breakdown.because("the step size stays 0, so the rule is stuck. Try another step policy")
                 );
             }
-            observer.progress(&self.history, goal)?;
+            self.context.space.deferred(observer.progress(&self.history, goal))?;
             self.context.space.poll()?;
             if self.state.iteration < maxiter {
                 self.review(goal)?;
@@ -218,12 +219,13 @@ impl<S: Scalar> Run<'_, '_, S> {
     fn choose_step(&mut self, proposal: &Proposal<S>) -> Result<S> {
         let Proposal { slope, curvature, .. } = proposal.clone();
         let line = Parabola { iteration: self.state.iteration, slope, curvature };
-        let alpha = self.method.policy.step_size(&line)?;
+        let alpha = self.method.policy.step_size(&line);
+        let alpha = if self.method.policy.is_foreign() { self.context.space.agreed(alpha) } else { alpha }?;
         if !alpha.is_finite() {
             return Err(Status::NonFinite.because("the step size is NaN or infinite"));
         }
         // Before going uphill, save a point worth returning to; a long one only if it is much better.
-        let fraction = if self.context.space.len() > 10_000 { 0.25 } else { 1.0 };
+        let fraction = if self.context.space.whole_len > 10_000 { 0.25 } else { 1.0 };
         if !self.context.exact_steps
             && line.probe(&alpha)?.0.is_positive()
             && self.referee.would_keep(&self.state.gg, fraction)

@@ -1,7 +1,7 @@
 //! Accounting against `memory_limit`, and the workspace that a sequence of solves reuses.
 
 use std::any::Any;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crate::{Error, Result};
@@ -18,6 +18,7 @@ type Workspace = Vec<(Box<dyn Any + Send>, usize)>;
 struct Account {
     limit: AtomicUsize,
     used: AtomicUsize,
+    allows_overdraft: AtomicBool,
     workspace: Option<Mutex<Workspace>>,
 }
 
@@ -30,7 +31,7 @@ pub struct Lease {
 impl Budget {
     /// With `reuses`, freed arrays are kept for the next request of their size.
     pub fn new(limit: usize, reuses: bool) -> Self {
-        Self(Arc::new(Account { limit: limit.into(), used: 0.into(), workspace: reuses.then(Mutex::default) }))
+        Self(Arc::new(Account { limit: limit.into(), used: 0.into(), allows_overdraft: false.into(), workspace: reuses.then(Mutex::default) }))
     }
 
     pub fn unlimited() -> Self {
@@ -39,6 +40,16 @@ impl Budget {
 
     pub fn set_limit(&self, limit: usize) {
         self.0.limit.store(limit, Relaxed);
+    }
+
+    /// Lets every lease through, for a caller that looks at `overdraft` itself.
+    pub fn allow_overdraft(&self) {
+        self.0.allows_overdraft.store(true, Relaxed);
+    }
+
+    pub fn overdraft(&self) -> Option<Error> {
+        let (needed, limit) = (self.used(), self.0.limit.load(Relaxed));
+        (needed > limit).then_some(Error::Memory { needed, limit })
     }
 
     /// The workspace, unless there is none or another thread has it: it only ever saves time.
@@ -59,7 +70,7 @@ impl Budget {
     }
 
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
-        if bytes > self.available() {
+        if bytes > self.available() && !self.0.allows_overdraft.load(Relaxed) {
             return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: self.0.limit.load(Relaxed) });
         }
         self.0.used.fetch_add(bytes, Relaxed);

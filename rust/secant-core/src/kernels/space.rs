@@ -10,12 +10,16 @@ use std::sync::{Arc, Mutex};
 use super::disjoint::Disjoint;
 use super::pool::{MAX_PARTS, Pool};
 use super::{Budget, Vector, blocks};
-use crate::Result;
+use crate::{Error, Result};
 use crate::scalar::Scalar;
 
 /// Adds partial sums across the processes that share a problem.
 pub trait Reducer: Send + Sync {
     fn sum(&self, values: &mut [f64]) -> Result<()>;
+    /// Holds back this process's error until the next sum, where all of them stop.
+    fn defer(&self, error: Error);
+    /// Fails on every process if any has an error. To the others it looks like a sum of one number.
+    fn agree(&self, error: Option<Error>) -> Result<()>;
 }
 
 /// Fails when the caller wants the run to end. It is called often, and must be cheap.
@@ -32,6 +36,8 @@ pub struct Space {
     thread_limit: usize,
     threads: usize,
     pool: Option<&'static Pool>,
+    /// The unknowns of all the processes together.
+    pub whole_len: usize,
     pub budget: Budget,
     pub reducer: Option<Arc<dyn Reducer>>,
     pub interrupt: Option<Interrupt>,
@@ -49,7 +55,7 @@ pub(super) fn chunk_len(len: usize) -> usize {
 impl Space {
     pub fn new(len: usize, thread_limit: usize, budget: Budget) -> Self {
         let thread_limit = thread_limit.clamp(1, MAX_PARTS);
-        Self { len, thread_limit, threads: 1, pool: None, budget, reducer: None, interrupt: None }.for_work(len)
+        Self { len, whole_len: len, thread_limit, threads: 1, pool: None, budget, reducer: None, interrupt: None }.for_work(len)
     }
 
     /// The same space, with as many threads as a job of `entries` can use.
@@ -94,7 +100,26 @@ impl Space {
     }
 
     pub fn poll(&self) -> Result<()> {
-        self.interrupt.as_ref().map_or(Ok(()), |interrupt| interrupt())
+        self.interrupt.as_ref().map_or(Ok(()), |interrupt| self.deferred(interrupt()))
+    }
+
+    /// `result`, unless other processes would be left waiting: then its error comes at the next sum.
+    pub fn deferred(&self, result: Result<()>) -> Result<()> {
+        match (&self.reducer, result) {
+            (Some(reducer), Err(error)) => reducer.defer(error),
+            (_, result) => return result,
+        }
+        Ok(())
+    }
+
+    /// The result of the user's code, which may have failed on some processes only, and may have
+    /// made any number of single sums before it did.
+    pub fn agreed<T>(&self, result: Result<T>) -> Result<T> {
+        match (&self.reducer, result) {
+            (None, result) => result,
+            (Some(reducer), Ok(value)) => reducer.agree(None).map(|()| value),
+            (Some(reducer), Err(error)) => Err(reducer.agree(Some(error)).expect_err("one process has an error")),
+        }
     }
 
     /// The seam: turns this process's sums into the whole problem's.

@@ -13,7 +13,7 @@ pub use symmetry::{Symmetry, Wording};
 use crate::Result;
 use crate::kernels::csr::Csr;
 use crate::kernels::interleaved::Block;
-use crate::kernels::layouts::Refresh;
+use crate::kernels::layouts::{Layout, Refresh};
 use crate::kernels::{self, Shared, Space, Vector};
 use crate::scalar::Scalar;
 
@@ -52,6 +52,10 @@ pub trait Operator<S: Scalar>: Send + Sync {
     /// Prepares for many products. It leaves the budget room for `spare_vectors` more.
     fn tune(&self, _space: &Space, _spare_vectors: usize) {}
 
+    fn tuned(&self) -> Option<&dyn Layout> {
+        None
+    }
+
     /// Lets `tune` refill the layout of an earlier matrix whose pattern has this digest.
     fn share_layouts(&self, _shelf: &LayoutShelf, _pattern: u64) {}
 
@@ -69,7 +73,7 @@ pub trait Operator<S: Scalar>: Send + Sync {
     }
 }
 
-fn in_separate_sweeps<S: Scalar>(
+pub(crate) fn in_separate_sweeps<S: Scalar>(
     operator: &(impl Operator<S> + ?Sized),
     space: &Space,
     refresh: Refresh<S>,

@@ -67,10 +67,6 @@ impl<S: Scalar> Sparse<S> {
             }),
         }
     }
-
-    pub(super) fn tuned(&self) -> Option<&dyn Layout> {
-        self.tuned.get()?.as_deref()
-    }
 }
 
 fn find_asymmetry<S: Scalar>(space: &Space, matrix: CsrView<S>, wording: &Wording) -> Option<Error> {
@@ -132,6 +128,10 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
             let room = space.budget.available().checked_sub(8 * spare_vectors * space.len())?;
             layouts::choose(space, matrix, self.reach, room)
         });
+    }
+
+    fn tuned(&self) -> Option<&dyn Layout> {
+        self.tuned.get()?.as_deref()
     }
 
     fn share_layouts(&self, shelf: &LayoutShelf, pattern: u64) {

@@ -81,6 +81,11 @@ pub trait StepPolicy<S: Scalar>: Send {
         false
     }
 
+    /// It is the user's code, which may fail on one process and not on another.
+    fn is_foreign(&self) -> bool {
+        false
+    }
+
     /// Always the minimiser along the line.
     fn is_exact(&self) -> bool {
         false

@@ -1,0 +1,101 @@
+"""The time of one `cg` iteration beside SciPy, PETSc, Eigen and MKL, each in its best configuration.
+
+Usage: python benchmarks/per_iteration.py [names of workloads or matrices]. It draws per_iteration.png.
+
+An iteration's time is the difference between a short and a long run, so no set-up counts.
+"""
+
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+import peers
+import scipy.sparse as sp
+from matplotlib.figure import Figure
+from scipy.linalg.blas import dsymv
+from scipy.sparse.linalg import LinearOperator, cg
+from threadpoolctl import threadpool_limits
+from timing import geometric_mean, header, interleaved, row, sample
+from workloads import real_matrices, right_hand_side, workloads
+
+import secant
+
+SHORT = 12
+LIBRARIES = ("SciPy", "PETSc", "Eigen", "MKL")
+
+
+def in_process(solve: Callable[[int], Any], blas_threads: int) -> peers.Peer:
+    def ask(_: str, iterations: int) -> tuple[float, float]:
+        answers: deque[Any] = deque(maxlen=1)
+        with threadpool_limits(blas_threads):
+            seconds = sample(lambda: answers.append(solve(iterations)), 0, 0.03)
+        time.sleep(0.1 * (blas_threads > 1))
+        return seconds, float(np.sqrt(np.sum(answers[0] ** 2)))
+
+    return ask
+
+
+def iteration(peer: peers.Peer, folder: str, extra: int, norm: float) -> float:
+    short, their_norm = peer(folder, SHORT)
+    assert abs(their_norm / norm - 1) < 0.05, f"‖x‖ is {their_norm}, not {norm}"
+    return (peer(folder, SHORT + extra)[0] - short) / extra
+
+
+def bandwidth() -> float:
+    """Bytes a second that threaded BLAS reads from a matrix far larger than the caches."""
+    matrix, v = np.ones((16_000, 4_000)), np.ones(4_000)
+    return matrix.nbytes / interleaved({"gemv": partial(np.matmul, matrix, v)})["gemv"]
+
+
+def least_bytes(A: Any, layout: str) -> int:
+    """One triangle in this layout, and six vectors: x, p, g and Ap in the first sweep, g and Ap in the second."""
+    n = A.shape[0]
+    return (A.size + n) // 2 * (10 if layout == "sliced" else 8) + 6 * 8 * n
+
+
+def measure(name: str, A: Any, servers: dict[str, peers.Peer], limit: float) -> float:
+    b = right_hand_side(A)
+    ours = partial(secant.solve, A, b, rule="cg", rtol=0)
+    trial = ours(maxiter=SHORT + (60 if A.size > 5e6 else 200))
+    # No run may get so far that its residual underflows.
+    extra = int(np.sum(trial.history[SHORT + 1 :] > 1e-14 * trial.history[0])) or 10
+    operator = A if sp.issparse(A) else LinearOperator(A.shape, lambda v: dsymv(1, A.T, v), dtype=float)
+    entrants = {f"SciPy ×{threads}": in_process(lambda k: cg(operator, b, rtol=0, maxiter=k)[0], threads) for threads in peers.COUNTS}
+    entrants |= {label: peer for label, peer in servers.items() if sp.issparse(A) or "lower" in label}
+    with peers.saved(A, b) as folder:
+        timed = partial(iteration, folder=folder, extra=extra, norm=float(np.linalg.norm(ours(maxiter=SHORT).x)))
+        times = {label: [timed(peer)] for label, peer in entrants.items()}
+        # The leaders then take turns with Secant.
+        leaders = {label: entrants[label] for label in sorted(times, key=times.get)[:3]}
+        leaders["Secant"] = in_process(lambda k: ours(maxiter=k).x, 1)
+        rounds = [{label: timed(peer) for label, peer in leaders.items()} for _ in range(3 if A.size > 5e6 else 5)]
+    seconds = {label: samples[0] for label, samples in times.items()} | {label: statistics.median(turn[label] for turn in rounds) for label in leaders}
+    own = seconds.pop("Secant")
+    fastest = min(leaders.keys() - {"Secant"}, key=seconds.get)
+    best = [min((1e6 * value for label, value in seconds.items() if label.startswith(library)), default="") for library in LIBRARIES]
+    share = f"{least_bytes(A, trial.layout) / own / limit:.0%}" if A.size > 5e6 else ""
+    row(name, trial.layout, 1e6 * own, *best, fastest, seconds[fastest] / own, share)
+    return seconds[fastest] / own
+
+
+if __name__ == "__main__":
+    limit = bandwidth()
+    print(f"Memory bandwidth: {limit / 1e9:.1f} GB/s. Times are in µs.")
+    header("matrix", "layout", "Secant", *LIBRARIES, "fastest peer", "fastest / Secant", "of the bandwidth")
+    with ExitStack() as stack:
+        servers = peers.installed(stack)
+        ratios = {name: measure(name, A, servers, limit) for name, A in workloads()}
+        real = {name: measure(name, A, servers, limit) for name, A in real_matrices(3000)}
+    if real:
+        print(f"\nReal matrices, geometric mean: {geometric_mean(real.values()):.2f}")
+    ax = Figure(figsize=(7, 6.5), layout="constrained").subplots()
+    for group in (ratios, real):
+        ax.bar_label(ax.barh(list(group), list(group.values())), fmt="%.1f", padding=2)
+    ax.axvline(1, color="black", linewidth=1)
+    ax.set(xlabel="time of the fastest peer's CG iteration / Secant's", ymargin=0.01, yinverted=True)
+    secant.plot.save(ax.figure, "per_iteration.png")

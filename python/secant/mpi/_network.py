@@ -1,0 +1,89 @@
+"""The messages between ranks, and how one rank's error becomes everyone's."""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from secant import _native
+from secant._types import Array
+
+#: A status and its cause.
+Halt = tuple[str, str]
+
+
+class Network(NamedTuple):
+    """What the engine calls."""
+
+    allreduce: Callable[[Array], None]
+    outgoing: Array
+    incoming: Array
+    start: Callable[[], None]
+    wait: Callable[[], None]
+    share: Callable[[BaseException | Halt | None], Halt | None]
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The exception if it survives pickling, or else its text."""
+    try:
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return copy
+
+
+def share(comm: Any, own: BaseException | Halt | None) -> Halt | None:
+    """Raises on every rank if any has an exception. Otherwise returns the first rank's status, if any has one."""
+    troubles = comm.allgather(_portable(own) if isinstance(own, BaseException) else own)
+    if isinstance(own, BaseException):
+        raise own
+    for rank, trouble in enumerate(troubles):
+        if isinstance(trouble, BaseException):
+            trouble.add_note(f"raised on rank {rank}")
+            raise trouble
+    return next(((trouble[0], f"on rank {rank}, {trouble[1]}") for rank, trouble in enumerate(troubles) if trouble), None)
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """For work that sends no message: if it fails on one rank, it fails on all."""
+    try:
+        yield
+    except BaseException as error:
+        share(comm, error)
+    share(comm, None)
+
+
+@contextmanager
+def connected(comm: Any, sends: list[int], receives: list[int]) -> Iterator[Network]:
+    """A network that sends and receives these many entries to and from each rank."""
+    from mpi4py import MPI
+
+    outgoing, incoming = np.zeros(sum(sends)), np.zeros(sum(receives))
+    requests = [
+        prepare(piece, rank)
+        for prepare, buffer, counts in [(comm.Recv_init, incoming, receives), (comm.Send_init, outgoing, sends)]
+        for rank, piece in enumerate(np.split(buffer, np.cumsum(counts)[:-1]))
+        if len(piece)
+    ]
+    try:
+        start, wait = partial(MPI.Prequest.Startall, requests), partial(MPI.Prequest.Waitall, requests)
+        yield Network(partial(comm.Allreduce, MPI.IN_PLACE), outgoing, incoming, start, wait, partial(share, comm))  # type: ignore[arg-type]
+    finally:
+        for request in requests:
+            request.Free()
+
+
+def share_of_machine(comm: Any) -> tuple[int, int]:
+    """The cores that are this rank's to use, and how many ranks share its machine."""
+    from mpi4py import MPI
+
+    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    allowed = machine.allgather(mine)
+    machine.Free()
+    return max(_native.cores() // sum(bool(mine & cores) for cores in allowed), 1), len(allowed)

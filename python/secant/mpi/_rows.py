@@ -1,0 +1,86 @@
+"""A rank's block of rows, split into its square part and the entries that reach other ranks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from secant._operands import numeric_array, sparse_real_form
+from secant._sparse import compressed
+from secant._types import Array, MatrixLike
+
+
+class Coupling(NamedTuple):
+    """The entries that reach other ranks, as the engine takes them."""
+
+    rows: Array
+    starts: Array
+    #: Places among the incoming values.
+    columns: Array
+    values: Array
+    incoming: int
+    #: The rows whose values are sent, rank by rank.
+    outgoing: Array
+
+
+def is_stored(A: MatrixLike) -> bool:
+    return sp.issparse(A) or not (callable(A) or hasattr(A, "matvec"))
+
+
+def checked_rows(A: MatrixLike, name: str, height: int, width: int) -> Any:
+    """CSR with sound indices."""
+    if not sp.issparse(A):
+        A = numeric_array(A, name, "a matrix or a callable")
+        if A.dtype == object:
+            raise ValueError("secant.mpi runs in floating point only")
+    if tuple(A.shape) != (height, width) and not (height == 0 and A.size == 0):
+        raise ValueError(f"this rank's {name} has shape {A.shape}, but its part of b needs ({height}, {width}): its rows, with every column")
+    return compressed(A, name, thorough=True).tocsr() if sp.issparse(A) and height else sp.csr_array(A if height else (0, width), dtype=A.dtype)
+
+
+def split(rows: Any, first: int) -> tuple[Any, Any]:
+    """The square part with local columns, and the rest with global ones."""
+    height, count = rows.shape[0], rows.indptr[-1]
+    columns, values = rows.indices[:count], rows.data[:count]
+    is_inside = (columns >= first) & (columns < first + height)
+    outside = np.flatnonzero(~is_inside)
+    outside_starts = np.searchsorted(outside, rows.indptr).astype(rows.indptr.dtype)
+    rest = sp.csr_array((values[outside], columns[outside], outside_starts), shape=rows.shape)
+    if len(outside) or first:
+        columns, values = columns[is_inside], values[is_inside]
+        columns -= first
+    return sp.csr_array((values, columns, rows.indptr - outside_starts), shape=(height, height)), rest
+
+
+def real_rest(rest: Any, first: int, *, is_complex: bool) -> Any:
+    for at in np.flatnonzero(~np.isfinite(rest.data))[:1]:
+        row = first + np.searchsorted(rest.indptr, at, "right") - 1
+        raise ValueError(f"A[{row}, {rest.indices[at]}] is {rest.data[at]}; every entry must be finite")
+    return sparse_real_form(rest) if is_complex else rest.astype(float)
+
+
+def _noise(indices: Array, stream: float) -> Array:
+    """A number in (-1, 1) for each global index, the same on every rank."""
+    return np.asarray(np.sin(stream * (indices + 1.0)) * 1e4 % 2 - 1)
+
+
+def check_symmetry(comm: Any, rest: Any, first: int, tolerance: float) -> None:
+    """Compares `uᵀA v` with `vᵀA u` over the entries between ranks, which takes no exchange of entries."""
+    entries = rest.tocoo()
+    rows, columns = entries.row.astype(np.int64) + first, entries.col
+    terms = entries.data * (_noise(rows, 1) * _noise(columns, np.e) - _noise(rows, np.e) * _noise(columns, 1))
+    total, size = np.sum(comm.allgather((terms.sum(), abs(terms).sum())), axis=0)
+    if abs(total) > tolerance * size:
+        raise ValueError("A is not symmetric: the entries that join two ranks' rows differ from their mirror images")
+
+
+def coupling(comm: Any, rest: Any, firsts: Array) -> tuple[Coupling, list[int], list[int]]:
+    """Tells each rank which of its entries this one needs. Also returns the counts to send and to receive."""
+    needed, places = np.unique(rest.indices, return_inverse=True)
+    requests = np.split(needed, np.searchsorted(needed, firsts[1:]))
+    requested = comm.alltoall(requests)
+    rows = np.flatnonzero(np.diff(rest.indptr))
+    starts, outgoing = np.append(rest.indptr[rows], rest.indptr[-1]), np.concatenate(requested) - firsts[comm.rank]
+    rows, starts, places, outgoing = (np.ascontiguousarray(indices, np.uint32) for indices in (rows, starts, places, outgoing))
+    described = Coupling(rows, starts, places, np.ascontiguousarray(rest.data), len(needed), outgoing)
+    return described, list(map(len, requested)), list(map(len, requests))

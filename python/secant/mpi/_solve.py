@@ -1,0 +1,121 @@
+"""`secant.mpi.solve`: each rank sets up its square part as a problem of its own, and then they are joined."""
+
+import time
+from typing import Any, Unpack
+
+import numpy as np
+
+from secant import rules
+from secant._inputs import problem
+from secant._memory import default_limit
+from secant._methods import Rule, Setting
+from secant._operands import numeric_array
+from secant._options import Options
+from secant._registry import registry
+from secant._result import Result
+from secant._run import Run, finished, warn_unless_solved
+from secant._solve import SolveOptions, options_from
+from secant._types import MatrixLike
+from secant.preconditioners import BuiltInPreconditioner
+from secant.mpi import _rows
+from secant.mpi._network import connected, share_of_machine, together
+
+
+def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
+    """Solves `A x = b` across the ranks of `comm`, by default `MPI.COMM_WORLD`. Every rank must call it.
+
+    Args:
+        A: This rank's contiguous block of rows, with global column indices; the blocks are in rank order, and
+            may be uneven or empty. Or a callable from this rank's part of `v` to its part of `A v`.
+        b, x0: This rank's parts.
+        keywords: The options of `secant.solve`, the same on every rank. `M` acts on this rank's part; a name
+            builds it from the rank's square block. `threads` and `memory_limit` are for each rank.
+
+    The result holds this rank's part of `x`; its other fields are the whole problem's.
+    """
+    start = time.perf_counter()
+    try:
+        from mpi4py import MPI
+    except ImportError:
+        raise ImportError("secant.mpi needs mpi4py: install it, or Secant's mpi extra") from None
+    # A communicator of its own keeps Secant's messages apart from the user's.
+    comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
+    try:
+        result, options = _solve(comm, A, b, x0, keywords, start)
+    finally:
+        comm.Free()
+    warn_unless_solved(result, options)
+    return result
+
+
+def _same_everywhere(comm: Any, settings: dict[str, Any]) -> None:
+    """Ranks that differ here would make different calls, and wait for each other."""
+    gathered = comm.allgather(settings)
+    for name in settings:
+        for rank, theirs in enumerate(gathered):
+            if theirs[name] != gathered[0][name]:
+                raise ValueError(f"{name} must be the same on every rank, but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}")
+
+
+def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Options:
+    cores, neighbours = share_of_machine(comm)
+    with together(comm):
+        options = options_from(keywords)
+        if options.precision is not None:
+            raise ValueError("secant.mpi runs in floating point only")
+        options.threads = min(options.threads or cores, cores)
+        options.memory_limit = options.memory_limit or max(default_limit() // neighbours, 1)
+        options.progress = options.progress and comm.rank == 0
+        if isinstance(options.M, str) and options.M == "auto":
+            options.M = "jacobi" if is_stored and isinstance(registry.resolve(Rule, options.rule)[1], rules.Auto) else None
+    return options
+
+
+def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, start: float) -> tuple[Result, Options]:
+    is_stored = _rows.is_stored(A)
+    options = _local_options(comm, keywords, is_stored)
+    with together(comm):
+        b = numeric_array(b, "b")
+        if b.ndim not in (1, 2):
+            raise ValueError(f"b must have shape (n,) or (n, k), not {b.shape}")
+    heights = np.array(comm.allgather(len(b)))
+    firsts, size = np.cumsum(heights) - heights, int(heights.sum())
+    first, rest = int(firsts[comm.rank]), None
+    with together(comm):
+        square = A
+        if is_stored:
+            square, rest = _rows.split(_rows.checked_rows(A, "A", len(b), size), first)
+            if options.M is not None and np.shape(options.M) == (len(b), size) and _rows.is_stored(options.M):
+                options.M = _rows.split(_rows.checked_rows(options.M, "M", len(b), size), first)[0]
+        local = problem(square, b, x0, None, (f"A[{first}:, {first}:]" if first and is_stored else "A", "b"))
+        if local.digits is not None:
+            raise ValueError("secant.mpi runs in floating point only")
+
+    types, have_starts = zip(*comm.allgather((local.dtype if len(b) else np.float32, x0 is not None)), strict=True)
+    local.dtype = np.result_type(*types)
+    if any(have_starts) and x0 is None:
+        local.x0 = np.zeros(b.shape)
+    doubling = 1 + local.is_complex
+    with together(comm):
+        rest = None if rest is None else _rows.real_rest(rest, first, is_complex=local.is_complex)
+        if not is_stored and isinstance(options.M, str | BuiltInPreconditioner) and options.M != "none":
+            raise ValueError("M can be built only from a rank's rows, which a callable does not show; pass M as a callable too")
+        run = Run(square, local, options, start, None)
+        # Such choices would differ from rank to rank.
+        run.chooses_rule = run.keeps_matrix = False
+        recipes = run.rule._recipe(Setting(1, 1)), run.policy._recipe(run.rule)
+    plain = [[part for part in recipe if not callable(part)] for recipe in recipes]
+    agreed = {"rule": plain[0], "step": plain[1], "M": run.preconditioner, "the columns of b": b.shape[1:], "whether A is stored": is_stored}
+    _same_everywhere(comm, agreed | {"whether there is a callback": bool(options.callback)} | {name: getattr(options, name) for name in ("rtol", "atol", "maxiter", "check")})
+
+    coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
+    if rest is not None:
+        if options.check:
+            is_single = any(comm.allgather(square.dtype.char in "efF"))
+            _rows.check_symmetry(comm, rest, doubling * first, 1e-5 if is_single else 1e-10)
+        coupling, sends, receives = _rows.coupling(comm, rest, doubling * firsts)
+    run.setting = Setting(doubling * size, min(comm.allgather(run.setting.room)))
+    run.limits = options.limits(doubling * size, None, local.is_single)
+    with connected(comm, sends, receives) as network:
+        run.system = run.system.distributed(network, coupling, doubling * size)
+        return finished(run.solve), options

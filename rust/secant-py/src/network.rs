@@ -1,0 +1,79 @@
+//! The core's [`Network`] on mpi4py. It calls mpi4py's methods directly: with no Python code in
+//! between, Ctrl-C cannot take one rank out of an exchange that the others are in.
+
+use numpy::{PyArray1, PyArrayMethods};
+use pyo3::prelude::*;
+use pyo3::types::PySlice;
+use secant_core::distributed::{Coupling, Network};
+use secant_core::kernels::csr::Csr;
+use secant_core::{Error, Result, Status};
+
+use crate::arrays::borrow;
+use crate::errors::{in_python, to_python};
+use crate::number::Any;
+
+/// `secant.mpi._network.Network`
+#[derive(FromPyObject)]
+pub struct Mpi {
+    /// Sums an array in place.
+    allreduce: Py<PyAny>,
+    outgoing: Py<PyAny>,
+    incoming: Py<PyAny>,
+    start: Py<PyAny>,
+    wait: Py<PyAny>,
+    /// Takes an exception, a status with its cause, or `None`; raises, or returns the status for all.
+    share: Py<PyAny>,
+}
+
+impl Network for Mpi {
+    fn sum(&self, values: &mut [f64]) -> Result<()> {
+        in_python(|py| {
+            let array = PyArray1::from_slice(py, values);
+            self.allreduce.call1(py, (&array,))?;
+            values.copy_from_slice(array.try_readonly()?.as_slice()?);
+            Ok(())
+        })
+    }
+
+    fn start_exchange(&self, outgoing: Vec<f64>) -> Result<()> {
+        in_python(|py| {
+            self.outgoing.bind(py).set_item(PySlice::full(py), PyArray1::from_vec(py, outgoing))?;
+            self.start.call0(py).map(drop)
+        })
+    }
+
+    fn finish_exchange(&self, incoming: &mut [f64]) -> Result<()> {
+        in_python(|py| {
+            self.wait.call0(py)?;
+            incoming.copy_from_slice((*borrow::<f64>(self.incoming.bind(py))?).as_ref());
+            Ok(())
+        })
+    }
+
+    fn share(&self, error: Option<Error>) -> Error {
+        let shared = in_python(|py| {
+            let own = match error {
+                None => py.None().into_bound(py),
+                Some(Error::Halt(status, cause)) => (status.name(), cause).into_pyobject(py)?.into_any(),
+                Some(error @ Error::Memory { .. }) => (Status::Breakdown.name(), error.to_string()).into_pyobject(py)?.into_any(),
+                Some(error) => to_python(error).into_value(py).into_bound(py).into_any(),
+            };
+            self.share.bind(py).call1((own,))?.extract::<(String, String)>()
+        });
+        let statuses = [Status::NotPositiveDefinite, Status::BadPreconditioner, Status::NonFinite, Status::Stopped];
+        shared.map_or_else(|error| error, |(name, cause)| statuses.into_iter().find(|status| status.name() == name).unwrap_or(Status::Breakdown).because(cause))
+    }
+}
+
+/// `secant.mpi._rows.Coupling`
+#[derive(FromPyObject)]
+pub struct CouplingArrays<'py>(Any<'py>, Any<'py>, Any<'py>, Any<'py>, usize, Any<'py>);
+
+impl CouplingArrays<'_> {
+    pub fn read(&self) -> PyResult<Coupling> {
+        let Self(rows, starts, columns, values, incoming, outgoing) = self;
+        let owned = |indices| borrow::<u32>(indices).map(|indices| (*indices).as_ref().to_vec());
+        let entries = Csr { starts: borrow(starts)?, columns: borrow(columns)?, values: borrow(values)? };
+        Ok(Coupling { rows: owned(rows)?, entries, incoming: *incoming, outgoing: owned(outgoing)? })
+    }
+}

@@ -1,0 +1,194 @@
+"""What `test_mpi.py` runs under `mpiexec`. Every rank runs every case, and a hang is a failure."""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from mpi4py import MPI
+from support import DATA, RULES, real_matrix, relative_residual, standard_rhs
+
+import secant
+from secant import gallery
+
+comm = MPI.COMM_WORLD
+LAST = comm.rank == comm.size - 1
+GRID, ONES = gallery.grid((14, 15)), np.ones(210)
+
+
+def part(n, cuts=None):
+    """Uneven by default."""
+    cuts = cuts or [round(n * (rank / comm.size) ** 1.5) for rank in range(comm.size + 1)]
+    return slice(cuts[comm.rank], cuts[comm.rank + 1])
+
+
+def solve(A, b, cuts=None, **options):
+    """The result, and the whole of `x`."""
+    mine = part(len(b), cuts)
+    result = secant.mpi.solve(A[mine], b[mine], **{"comm": comm, **options})
+    assert len({*comm.allgather((result.status, result.iterations, result.residual_norm))}) == 1
+    return result, np.concatenate(comm.allgather(result.x))
+
+
+def assert_agrees(A, b, cuts=None, **options):
+    (result, x), serial = solve(A, b, cuts, **options), secant.solve(A, b, **options)
+    assert result.converged
+    assert relative_residual(A, x, b) <= 1.01e-8
+    assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ x), rel=1e-3, abs=1e-12)
+    assert result.iterations == pytest.approx(serial.iterations, rel=0.05, abs=1)
+
+
+def real_matrices():
+    matrices = [real_matrix(name) for name in ("bcsstk14", "nos3", "1138_bus", "jnlbrng1")] if DATA else []
+    for A in [*matrices, gallery.grid((25, 25, 25)), gallery.shuffled(gallery.grid((70, 70)), 10**6)]:
+        assert_agrees(A, standard_rhs(A), rule="cg", M="jacobi")
+
+
+def every_rule():
+    for rule in [*RULES, "memoryless-bfgs"]:
+        for M in (None, "jacobi"):
+            assert_agrees(GRID, ONES, rule=rule, M=M)
+    assert_agrees(GRID, ONES, rule="two-vector", step="constant:alpha=0.5")
+
+
+def empty_blocks():
+    for cuts in ([0] * comm.size + [210], [0] + [210] * comm.size):
+        for rule, M in [("cg", "cholesky"), ("vsr1", "jacobi"), ("bfgs", None), ("memoryless-bfgs", None)]:
+            assert_agrees(GRID, ONES, cuts, rule=rule, M=M)
+
+
+def other_input():
+    H = sp.csr_array(GRID + 0.1j * (sp.triu(GRID, 1) - sp.tril(GRID, -1)) / 10)
+    assert_agrees(H, ONES, rule="cg")
+    assert_agrees(GRID.toarray(), ONES, rule="cg")
+    assert solve(GRID.astype(np.float32), ONES.astype(np.float32), rtol=1e-4)[1].dtype == np.float32
+    assert relative_residual(GRID, solve(GRID, 1e-170 * ONES)[1] * 1e170, ONES) <= 1e-8
+    B = np.column_stack([ONES, 0 * ONES, np.arange(210)])
+    assert relative_residual(GRID, solve(GRID, B)[1], B) <= 1e-8
+    assert solve(GRID, ONES, x0=np.ones(210)[part(210)] if LAST else None)[0].converged
+
+
+def block_preconditioners():
+    plain = solve(GRID, ONES, rule="cg")[0].iterations
+    mine = part(210)
+    for M in ("ichol", "cholesky", np.linalg.inv(GRID.toarray()[mine, mine])):
+        result, x = solve(GRID, ONES, M=M)
+        assert (relative_residual(GRID, x, ONES) <= 1e-8, result.iterations < 0.6 * plain) == (True, True)
+    assert solve(GRID, ONES, M="nystrom")[0].converged
+
+
+def gathering(v):
+    """An operator that does its own blocking communication."""
+    return GRID[part(210)] @ np.concatenate(comm.allgather(v))
+
+
+def callable_operator():
+    result = secant.mpi.solve(gathering, ONES[part(210)], M=lambda v: v / GRID.diagonal()[part(210)])
+    assert relative_residual(GRID, np.concatenate(comm.allgather(result.x)), ONES) <= 1e-8
+
+
+def reductions():
+    calls = []
+
+    class Counting(MPI.Intracomm):
+        def Allreduce(self, *arguments):
+            calls.append(1)
+            return super().Allreduce(*arguments)
+
+    def per_iteration(rule, **options):
+        totals = []
+        for maxiter in (20, 30):
+            calls.clear()
+            solve(GRID, ONES, comm=Counting(comm), rule=rule, rtol=0, maxiter=maxiter, **options)
+            totals.append(len(calls))
+        return (totals[1] - totals[0]) / 10
+
+    assert [per_iteration("cg", M=M) for M in (None, "jacobi", "ichol")] == [2, 2, 2]
+    assert per_iteration("two-vector", step="unit") == 2
+    assert per_iteration("bfgs") == 4
+    for rule in ("l-bfgs:memory", "vsr1:memory", "gradient-only:keep"):
+        assert per_iteration(f"{rule}=4") == per_iteration(f"{rule}=18") == 3
+
+
+def bad_input():
+    mine = part(210)
+    skewed, spoilt, broken = GRID.tolil(), GRID[mine], GRID[mine]
+    skewed[209, 0] = 1
+    if LAST:
+        spoilt.data[0], broken.indices[0] = np.nan, 999
+    cases = [
+        ({"b": np.append(ONES[mine], [1] * LAST)}, "shape"),
+        ({"b": ONES[mine] * (np.nan if LAST else 1)}, "nan"),
+        ({"A": spoilt}, "(?i)nan"),
+        ({"A": broken}, "out of range"),
+        ({"A": skewed.tocsr()[mine]}, "not symmetric"),
+        ({"rule": "nope" if LAST else "cg"}, "no rule called"),
+        ({"rule": "vsr1", "step": "unit"}, "exact steps"),
+        ({"precision": "exact"}, "floating point"),
+        *[({name: value if LAST else default}, "same on every rank") for name, value, default in [("rtol", 0.1, 0.2), ("rule", "cg", "bfgs")] if comm.size > 1],
+    ]
+    for arguments, cause in cases:
+        with pytest.raises(ValueError, match=cause):
+            secant.mpi.solve(**{"A": GRID[mine], "b": ONES[mine], **arguments})
+
+
+def exceptions():
+    class Unpicklable(Exception):
+        pass
+
+    def faulty(function, error):
+        """It fails on the last rank, at its fourth call, before the work that the others go on with."""
+        calls = itertools.count()
+
+        def wrapped(*arguments):
+            if next(calls) == 3 and LAST:
+                raise error("mine")
+            return function(*arguments)
+
+        return wrapped
+
+    def steepest(_, state):
+        return -state.gradient / state.dot(state.gradient, state.matvec(state.gradient))
+
+    for error, A in itertools.product((KeyError, Unpicklable, KeyboardInterrupt), (GRID[part(210)], gathering)):
+        for options in [
+            {"M": faulty(np.copy, error)},
+            {"callback": faulty(lambda state: state.dot(state.x, state.x), error)},
+            {"rule": type("Faulty", (secant.Rule,), {"direction": faulty(steepest, error)})()},
+            {"rule": secant.rules.Broyden(phi=faulty(lambda _: 0, error))},
+            {"step": secant.steps.Constant(faulty(lambda line: line.exact, error))},
+            {"A": lambda v, spoil=faulty(np.copy, error): spoil(gathering(v))},  # noqa: B008
+        ]:
+            with pytest.raises(error if LAST or error is not Unpicklable else RuntimeError, match="mine"):
+                secant.mpi.solve(**{"A": A, "b": ONES[part(210)], **options})
+    assert solve(GRID, ONES, callback=faulty(lambda state: state.dot(state.x, state.x), StopIteration))[0].status == "stopped"
+
+
+def failures():
+    indefinite = GRID.tolil()
+    indefinite[209, 209] = -1
+    for status, A, options in [
+        ("not_positive_definite", indefinite.tocsr(), {}),
+        ("not_positive_definite", indefinite.tocsr(), {"M": "cholesky"}),
+        ("not_positive_definite", indefinite.tocsr(), {"M": None}),
+        ("breakdown", GRID, {"rule": "bfgs", "memory_limit": 30_000 if LAST else None}),
+        ("precision_limit", GRID, {"rtol": 1e-20}),
+    ]:
+        with pytest.warns(secant.ConvergenceWarning):
+            assert solve(A, ONES, **options)[0].status == status
+
+
+def threads():
+    from secant.mpi._network import share_of_machine
+
+    cores, ranks = share_of_machine(comm)
+    assert (ranks, comm.allreduce(cores) <= max(secant._native.cores(), comm.size)) == (comm.size, True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    for case in sys.argv[1:]:
+        globals()[case]()
+    print(f"rank {comm.rank} done\n", end="")

@@ -1,0 +1,33 @@
+"""`secant.mpi.solve` on one, two and three ranks of this machine."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
+HERE = Path(__file__).parent
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the mpich wheel has no Windows build")
+
+
+def launch(ranks, *program):
+    # `-m mpi4py` aborts every rank when one fails an assertion.
+    command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", "mpi4py", *program]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"MPIEXEC_TIMEOUT": "200"}, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize(
+    "cases",
+    ["real_matrices", "every_rule empty_blocks", "other_input block_preconditioners callable_operator reductions threads", "bad_input exceptions failures"],
+)
+def test_cases(ranks, cases):
+    assert launch(ranks, HERE / "mpi_cases.py", *cases.split()).count("done") == ranks
+
+
+def test_the_example():
+    assert "8,000 unknowns on 2 ranks" in launch(2, HERE.parent / "examples/mpi_poisson.py", "20")
