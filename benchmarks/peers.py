@@ -29,7 +29,11 @@ COUNTS = sorted({1, CORES})
 @contextmanager
 def saved(A: Any, b: Any) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        arrays = {"starts": A.indptr.astype(np.int32), "columns": A.indices.astype(np.int32), "values": A.data} if sp.issparse(A) else {"values": A}
+        arrays = (
+            {"starts": A.indptr.astype(np.int32), "columns": A.indices.astype(np.int32), "values": A.data}
+            if sp.issparse(A)
+            else {"values": A}
+        )
         for name, array in (arrays | {"b": b}).items():
             array.tofile(Path(folder, name))
         yield folder
@@ -40,8 +44,18 @@ def server(command: list[Any], variant: str, ranks: int = 1, **environment: str)
     with tempfile.TemporaryDirectory() as pipes, ExitStack() as stack:
         for rank in range(ranks):
             os.mkfifo(f"{pipes}/{rank}")
-        process = stack.enter_context(subprocess.Popen([*command, pipes], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True, env=os.environ | environment))
-        requests = [stack.enter_context(open(os.open(f"{pipes}/{rank}", os.O_RDWR), "w", buffering=1)) for rank in range(ranks)]
+        process = stack.enter_context(
+            subprocess.Popen(
+                [*command, pipes],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                text=True,
+                env=os.environ | environment | {"TMPDIR": pipes},
+            )
+        )
+        requests = [
+            stack.enter_context(open(os.open(f"{pipes}/{rank}", os.O_RDWR), "w", buffering=1)) for rank in range(ranks)
+        ]
 
         def ask(folder: str, iterations: int) -> tuple[float, float]:
             for pipe in requests:
@@ -56,14 +70,29 @@ def server(command: list[Any], variant: str, ranks: int = 1, **environment: str)
 
 def petsc(variant: str, ranks: int) -> Any:
     (home,) = sorted(Path("/usr/lib/petscdir").glob("petsc3*/*-real"))[-1:]
-    launcher = ["mpirun.openmpi", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "--mca", "btl", "self,vader", "-n", str(ranks)]
+    launcher = [
+        "mpirun.openmpi",
+        "--allow-run-as-root",
+        "--oversubscribe",
+        "--bind-to",
+        "none",
+        "--mca",
+        "btl",
+        "self,vader",
+        "-n",
+        str(ranks),
+    ]
     paths = {"PETSC_DIR": str(home), "PYTHONPATH": str(home / "lib/python3/dist-packages")}
-    return server([*launcher, "/usr/bin/python3", SERVERS / "petsc_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1", **paths)
+    return server(
+        [*launcher, "/usr/bin/python3", SERVERS / "petsc_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1", **paths
+    )
 
 
 def secant_ranks(ranks: int, variant: str = "time") -> Any:
     launcher = Path(sys.executable).with_name("mpiexec")
-    return server([launcher, "-n", str(ranks), sys.executable, SERVERS / "secant_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1")
+    return server(
+        [launcher, "-n", str(ranks), sys.executable, SERVERS / "secant_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1"
+    )
 
 
 def compiled(name: str, *flags: Any) -> Path:
@@ -77,14 +106,25 @@ def installed(stack: ExitStack) -> dict[str, Peer]:
     """Every peer in every configuration. A missing one is named, and left out."""
     servers: dict[str, Callable[[], Any]] = {}
     if Path("/usr/lib/petscdir").exists():
-        servers |= {f"PETSc {kind.upper()} ×{ranks}": partial(petsc, kind, ranks) for kind in ("aij", "sbaij") for ranks in COUNTS}
+        servers |= {
+            f"PETSc {kind.upper()} ×{ranks}": partial(petsc, kind, ranks)
+            for kind in ("aij", "sbaij")
+            for ranks in COUNTS
+        }
     if Path("/usr/include/eigen3").exists():
         eigen = [compiled("eigen", "-fopenmp", "-I/usr/include/eigen3")]
         for kind, threads in [("lower", 1), *(("full", threads) for threads in COUNTS)]:
             servers[f"Eigen {kind} ×{threads}"] = partial(server, eigen, kind, OMP_NUM_THREADS=str(threads))
     for library in sorted(Path(sys.prefix).glob("lib/libmkl_rt.so*"))[:1]:
-        mkl, setting = [compiled("mkl", library, f"-Wl,-rpath,{library.parent}")], {"KMP_BLOCKTIME": "5", "LD_LIBRARY_PATH": str(library.parent)}
-        servers |= {f"MKL {kind} ×{threads}": partial(server, mkl, kind, MKL_NUM_THREADS=str(threads), **setting) for kind in ("full", "lower") for threads in COUNTS}
+        mkl, setting = (
+            [compiled("mkl", library, f"-Wl,-rpath,{library.parent}")],
+            {"KMP_BLOCKTIME": "5", "LD_LIBRARY_PATH": str(library.parent)},
+        )
+        servers |= {
+            f"MKL {kind} ×{threads}": partial(server, mkl, kind, MKL_NUM_THREADS=str(threads), **setting)
+            for kind in ("full", "lower")
+            for threads in COUNTS
+        }
     for name in {"PETSc", "Eigen", "MKL"} - {label.split()[0] for label in servers}:
         print(f"{name} is not installed, and is left out.")
     return {label: stack.enter_context(start()) for label, start in servers.items()}

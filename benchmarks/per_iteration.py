@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/per_iteration.py [names of workloads or matrices]. It draws per_iteration.png.
 
-An iteration's time is the difference between a short and a long run, so no set-up counts.
+A short run ranks the configurations. For Secant and the leaders, an iteration's time is then the
+difference between a short and a long run, so no set-up counts.
 """
 
 import statistics
@@ -16,14 +17,13 @@ from typing import Any
 import numpy as np
 import peers
 import scipy.sparse as sp
+import secant
 from matplotlib.figure import Figure
 from scipy.linalg.blas import dsymv
 from scipy.sparse.linalg import LinearOperator, cg
 from threadpoolctl import threadpool_limits
 from timing import geometric_mean, header, interleaved, row, sample
 from workloads import real_matrices, right_hand_side, workloads
-
-import secant
 
 SHORT = 12
 LIBRARIES = ("SciPy", "PETSc", "Eigen", "MKL")
@@ -40,10 +40,10 @@ def in_process(solve: Callable[[int], Any], blas_threads: int) -> peers.Peer:
     return ask
 
 
-def iteration(peer: peers.Peer, folder: str, extra: int, norm: float) -> float:
-    short, their_norm = peer(folder, SHORT)
+def short_run(peer: peers.Peer, folder: str, norm: float) -> float:
+    seconds, their_norm = peer(folder, SHORT)
     assert abs(their_norm / norm - 1) < 0.05, f"‖x‖ is {their_norm}, not {norm}"
-    return (peer(folder, SHORT + extra)[0] - short) / extra
+    return seconds
 
 
 def bandwidth() -> float:
@@ -61,24 +61,37 @@ def least_bytes(A: Any, layout: str) -> int:
 def measure(name: str, A: Any, servers: dict[str, peers.Peer], limit: float) -> float:
     b = right_hand_side(A)
     ours = partial(secant.solve, A, b, rule="cg", rtol=0)
-    trial = ours(maxiter=SHORT + (60 if A.size > 5e6 else 200))
+    is_large = A.size > 5e6
+    trial = ours(maxiter=SHORT + (150 if is_large else 200))
     # No run may get so far that its residual underflows.
     extra = int(np.sum(trial.history[SHORT + 1 :] > 1e-14 * trial.history[0])) or 10
     operator = A if sp.issparse(A) else LinearOperator(A.shape, lambda v: dsymv(1, A.T, v), dtype=float)
-    entrants = {f"SciPy ×{threads}": in_process(lambda k: cg(operator, b, rtol=0, maxiter=k)[0], threads) for threads in peers.COUNTS}
+    entrants = {
+        f"SciPy ×{threads}": in_process(lambda k: cg(operator, b, rtol=0, maxiter=k)[0], threads)
+        for threads in peers.COUNTS
+    }
     entrants |= {label: peer for label, peer in servers.items() if sp.issparse(A) or "lower" in label}
     with peers.saved(A, b) as folder:
-        timed = partial(iteration, folder=folder, extra=extra, norm=float(np.linalg.norm(ours(maxiter=SHORT).x)))
-        times = {label: [timed(peer)] for label, peer in entrants.items()}
-        # The leaders then take turns with Secant.
-        leaders = {label: entrants[label] for label in sorted(times, key=times.get)[:3]}
-        leaders["Secant"] = in_process(lambda k: ours(maxiter=k).x, 1)
-        rounds = [{label: timed(peer) for label, peer in leaders.items()} for _ in range(3 if A.size > 5e6 else 5)]
-    seconds = {label: samples[0] for label, samples in times.items()} | {label: statistics.median(turn[label] for turn in rounds) for label in leaders}
+        timed = partial(short_run, folder=folder, norm=float(np.linalg.norm(ours(maxiter=SHORT).x)))
+        seconds = {label: timed(peer) / SHORT for label, peer in entrants.items()}
+        # The leaders then take turns with Secant, whose long run must dwarf its set-up.
+        leaders = {
+            label: (entrants[label], 30 if is_large else extra)
+            for label in sorted(seconds, key=seconds.get)[: 2 if is_large else 4]
+        }
+        leaders["Secant"] = in_process(lambda k: ours(maxiter=k).x, 1), extra
+        rounds = [
+            {label: (peer(folder, SHORT + more)[0] - timed(peer)) / more for label, (peer, more) in leaders.items()}
+            for _ in range(3)
+        ]
+    seconds |= {label: statistics.median(turn[label] for turn in rounds) for label in leaders}
     own = seconds.pop("Secant")
     fastest = min(leaders.keys() - {"Secant"}, key=seconds.get)
-    best = [min((1e6 * value for label, value in seconds.items() if label.startswith(library)), default="") for library in LIBRARIES]
-    share = f"{least_bytes(A, trial.layout) / own / limit:.0%}" if A.size > 5e6 else ""
+    best = [
+        min((1e6 * value for label, value in seconds.items() if label.startswith(library)), default="")
+        for library in LIBRARIES
+    ]
+    share = f"{least_bytes(A, trial.layout) / own / limit:.0%}" if is_large else ""
     row(name, trial.layout, 1e6 * own, *best, fastest, seconds[fastest] / own, share)
     return seconds[fastest] / own
 

@@ -11,11 +11,10 @@ from pathlib import Path
 import numpy as np
 import peers
 import scipy.io
-from timing import header, interleaved, peak_bytes, row, sample
-from workloads import WORKLOADS, is_chosen, right_hand_side
-
 import secant
 from secant import gallery
+from timing import header, interleaved, peak_bytes, row, sample
+from workloads import WORKLOADS, is_chosen, right_hand_side
 
 
 def ranks() -> None:
@@ -25,10 +24,17 @@ def ranks() -> None:
         folder = stack.enter_context(peers.saved(A, b))
         entrants = {
             "Secant, 2 ranks": stack.enter_context(peers.secant_ranks(2)),
-            "Secant, 2 threads": lambda _, k: (sample(partial(secant.solve, A, b, rule="cg", rtol=0, maxiter=k, threads=2)), 0),
-            **{f"PETSc {kind.upper()}, 2 ranks": stack.enter_context(peers.petsc(kind, 2)) for kind in ("aij", "sbaij")},
+            "Secant, 2 threads": lambda _, k: (
+                sample(partial(secant.solve, A, b, rule="cg", rtol=0, maxiter=k, threads=2)),
+                0,
+            ),
+            **{
+                f"PETSc {kind.upper()}, 2 ranks": stack.enter_context(peers.petsc(kind, 2)) for kind in ("aij", "sbaij")
+            },
         }
-        rounds = [{label: (peer(folder, 12)[0], peer(folder, 212)[0]) for label, peer in entrants.items()} for _ in range(3)]
+        rounds = [
+            {label: (peer(folder, 12)[0], peer(folder, 212)[0]) for label, peer in entrants.items()} for _ in range(3)
+        ]
         header("grid7", "ms an iteration", "212 iterations, s (for Secant, with set-up)")
         for label in entrants:
             short, long = map(statistics.median, zip(*(turn[label] for turn in rounds), strict=True))
@@ -44,7 +50,9 @@ def busy_core() -> None:
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as hog:
         try:
             for name, A in ((name, WORKLOADS[name]()) for name in ("cached", "grid27", "shuffled", "dense")):
-                solve = partial(secant.solve, A, right_hand_side(A), rule="cg", rtol=0, maxiter=60 if A.size > 1e6 else 20_000)
+                solve = partial(
+                    secant.solve, A, right_hand_side(A), rule="cg", rtol=0, maxiter=60 if A.size > 1e6 else 20_000
+                )
                 seconds = interleaved({"default": solve, "one": partial(solve, threads=1)}, rounds=3)
                 row(name, seconds["default"] / seconds["one"])
         finally:
@@ -57,8 +65,14 @@ def unknowns() -> None:
         A = gallery.grid((side,) * 3)
         solve = partial(secant.solve, A, right_hand_side(A), rule="cg", rtol=0)
         extra = 200 if side < 200 else 40
-        seconds = interleaved({"short": partial(solve, maxiter=12), "long": partial(solve, maxiter=12 + extra)}, rounds=3)
-        row(f"{side**3:.1e}", 1e9 * (seconds["long"] - seconds["short"]) / extra / side**3, peak_bytes(partial(solve, maxiter=12)) / side**3)
+        seconds = interleaved(
+            {"short": partial(solve, maxiter=12), "long": partial(solve, maxiter=12 + extra)}, rounds=3
+        )
+        row(
+            f"{side**3:.1e}",
+            1e9 * (seconds["long"] - seconds["short"]) / extra / side**3,
+            peak_bytes(partial(solve, maxiter=12)) / side**3,
+        )
 
 
 def files() -> None:

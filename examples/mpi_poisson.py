@@ -7,9 +7,8 @@ import sys
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
-
 import secant
+from mpi4py import MPI
 
 comm, side = MPI.COMM_WORLD, int(sys.argv[1]) if len(sys.argv) > 1 else 60
 n = side**3
@@ -31,4 +30,6 @@ error = comm.allreduce(abs(result.x - 1).max(initial=0), MPI.MAX)
 assert result.converged
 assert error < 1e-5
 if comm.rank == 0:
-    print(f"{n:,} unknowns on {comm.size} ranks: {result.iterations} iterations, {result.seconds:.2f} s, error {error:.1e}")
+    print(
+        f"{n:,} unknowns on {comm.size} ranks: {result.iterations} iterations, {result.seconds:.2f} s, error {error:.1e}"
+    )

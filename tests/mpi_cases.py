@@ -7,11 +7,10 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from mpi4py import MPI
-from support import DATA, RULES, real_matrix, relative_residual, standard_rhs
-
 import secant
+from mpi4py import MPI
 from secant import gallery
+from support import DATA, RULES, real_matrix, relative_residual, standard_rhs
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -127,7 +126,11 @@ def bad_input():
         ({"rule": "nope" if LAST else "cg"}, "no rule called"),
         ({"rule": "vsr1", "step": "unit"}, "exact steps"),
         ({"precision": "exact"}, "floating point"),
-        *[({name: value if LAST else default}, "same on every rank") for name, value, default in [("rtol", 0.1, 0.2), ("rule", "cg", "bfgs")] if comm.size > 1],
+        *[
+            ({name: value if LAST else default}, "same on every rank")
+            for name, value, default in [("rtol", 0.1, 0.2), ("rule", "cg", "bfgs")]
+            if comm.size > 1
+        ],
     ]
     for arguments, cause in cases:
         with pytest.raises(ValueError, match=cause):
@@ -163,7 +166,10 @@ def exceptions():
         ]:
             with pytest.raises(error if LAST or error is not Unpicklable else RuntimeError, match="mine"):
                 secant.mpi.solve(**{"A": A, "b": ONES[part(210)], **options})
-    assert solve(GRID, ONES, callback=faulty(lambda state: state.dot(state.x, state.x), StopIteration))[0].status == "stopped"
+    assert (
+        solve(GRID, ONES, callback=faulty(lambda state: state.dot(state.x, state.x), StopIteration))[0].status
+        == "stopped"
+    )
 
 
 def failures():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import secant
 from secant import gallery, rules, steps
@@ -42,6 +43,8 @@ LAYOUTS = {
     "diagonals": lambda: gallery.grid((30, 31, 32), corners=True),
     "sliced": lambda: gallery.shuffled(gallery.grid((150, 151))),
     "sliced, far from the diagonal": lambda: gallery.shuffled(gallery.grid((150, 151)), window=10**6),
+    "tiles": lambda: sp.kron(gallery.shuffled(gallery.grid((40, 41))), gallery.spectrum(6, 3), format="csr"),
+    "sliced, long rows": lambda: gallery.shuffled(gallery.grid((20, 21, 22), corners=True)),
     "dense": lambda: gallery.wishart(701),
 }
 
@@ -65,9 +68,9 @@ def test_threads_do_not_change_the_bits(layout, rule, step, M):
 
 def test_instruction_sets_do_not_change_the_bits():
     code = """
-import hashlib, numpy as np, secant
+import hashlib, numpy as np, scipy.sparse, secant
 grid = secant.gallery.grid((37, 41), corners=True)
-for A in (grid, secant.gallery.shuffled(grid), grid.toarray()):
+for A in (grid, secant.gallery.shuffled(grid), grid.toarray(), scipy.sparse.kron(grid[:380, :380], np.eye(4) + 1, format="csr")[:1517, :1517]):
     for rule in ("cg", "l-bfgs"):
         print(hashlib.sha1(secant.solve(A, np.ones(1517), rule=rule, M="jacobi").x).hexdigest())
 print(secant._native.instruction_set())

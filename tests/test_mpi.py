@@ -15,7 +15,9 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the mpich wheel
 def launch(ranks, *program):
     # `-m mpi4py` aborts every rank when one fails an assertion.
     command = [MPIEXEC, "-n", str(ranks), sys.executable, "-m", "mpi4py", *program]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"MPIEXEC_TIMEOUT": "200"}, stdin=subprocess.DEVNULL)
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"MPIEXEC_TIMEOUT": "200"}, stdin=subprocess.DEVNULL
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -23,7 +25,12 @@ def launch(ranks, *program):
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 @pytest.mark.parametrize(
     "cases",
-    ["real_matrices", "every_rule empty_blocks", "other_input block_preconditioners callable_operator reductions threads", "bad_input exceptions failures"],
+    [
+        "real_matrices",
+        "every_rule empty_blocks",
+        "other_input block_preconditioners callable_operator reductions threads",
+        "bad_input exceptions failures",
+    ],
 )
 def test_cases(ranks, cases):
     assert launch(ranks, HERE / "mpi_cases.py", *cases.split()).count("done") == ranks

@@ -18,7 +18,11 @@ def prepared(folder: str, variant: str) -> tuple[Any, Any, Any]:
     mine = slice(starts[first], starts[end])
     rows = np.repeat(np.arange(first, end), np.diff(starts[first : end + 1]))
     kept = columns[mine] >= (rows if variant == "sbaij" else 0)
-    csr = np.searchsorted(rows[kept], np.arange(first, end + 1)).astype(np.int32), columns[mine][kept], values[mine][kept]
+    csr = (
+        np.searchsorted(rows[kept], np.arange(first, end + 1)).astype(np.int32),
+        columns[mine][kept],
+        values[mine][kept],
+    )
     size = ((end - first, len(b)),) * 2
     A = PETSc.Mat().createSBAIJ(size, 1, csr=csr) if variant == "sbaij" else PETSc.Mat().createAIJ(size, csr=csr)
     x, right = A.assemble() or A.createVecs()

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
-
 import secant
+from mpi4py import MPI
 
 world = MPI.COMM_WORLD
 
@@ -26,12 +25,17 @@ with open(f"{sys.argv[1]}/{world.rank}") as requests:
         starts = np.fromfile(f"{folder}/starts", np.int32, height + 1, offset=4 * first)
         skipped, count = int(starts[0]), int(starts[-1] - starts[0])
         columns = np.fromfile(f"{folder}/columns", np.int32, count, offset=4 * skipped)
-        A = sp.csr_array((np.fromfile(f"{folder}/values", float, count, offset=8 * skipped), columns, starts - skipped), shape=(height, n))
+        A = sp.csr_array(
+            (np.fromfile(f"{folder}/values", float, count, offset=8 * skipped), columns, starts - skipped),
+            shape=(height, n),
+        )
         b = np.fromfile(f"{folder}/b", float, height, offset=8 * first)
         world.Barrier()
         start = time.perf_counter()
         x = secant.mpi.solve(A, b, rule="cg", rtol=0, maxiter=int(iterations), threads=1).x
-        measure = world.allreduce(resident("VmHWM") - idle if variant == "memory" else time.perf_counter() - start, MPI.MAX)
+        measure = world.allreduce(
+            resident("VmHWM") - idle if variant == "memory" else time.perf_counter() - start, MPI.MAX
+        )
         norm = world.allreduce((x * x).sum()) ** 0.5
         if world.rank == 0:
             print(measure, norm, flush=True)

@@ -46,13 +46,12 @@ class Problem:
 
     def copied_bytes(self) -> int:
         """The memory that the input layer takes, once the matrix has been described."""
-        several = (
-            8 * self.real_size * (self.b.shape[1] + min(self.b.shape[1], 16) * (1 + (self.x0 is not None)))
-            if self.b.size > self.size
-            else 0
-        )
-        converted = 8 * self.real_size * sum(v is not None and v.dtype.char not in "dD" for v in (self.b, self.x0))
-        return self.A.copied_bytes + several + converted
+        b, x0 = self.b, self.x0
+        vectors = (b.dtype.char not in "dD") + (x0 is not None and x0.dtype.char not in "dD")
+        if b.size > len(b):
+            # The answer, and a block of columns from each input.
+            vectors += b.shape[1] + min(b.shape[1], 16) * (1 + (x0 is not None))
+        return self.A.copied_bytes + (vectors and 8 * self.real_size * vectors)
 
     def inward(self, vector: Array) -> Array:
         """One column, as the engine takes it."""

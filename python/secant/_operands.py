@@ -16,6 +16,7 @@ from secant._sparse import RationalMatrix, compressed, narrow_indices
 from secant._types import Array, MatrixLike
 
 _FLOAT64 = np.dtype(np.float64)
+_SPARSE = (sp.sparray, sp.spmatrix, RationalMatrix)
 
 
 class Description(NamedTuple):
@@ -89,7 +90,7 @@ class Operand:
 
 
 def operand(matrix: MatrixLike, name: str) -> Operand:
-    if isinstance(matrix, sp.sparray | sp.spmatrix | RationalMatrix):
+    if isinstance(matrix, _SPARSE):
         return _square(name, matrix, matrix, stored=True)
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
         products = _square(name, matrix.matvec, matrix, stored=False)
@@ -121,7 +122,7 @@ def _square(name: str, matrix: Any, shaped: Any, *, stored: bool) -> Operand:
     shape, dtype = shaped.shape, getattr(shaped, "dtype", None)
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{name} must be a square matrix, but its shape is {tuple(shape)}")
-    return Operand(name, matrix, int(shape[0]), None if dtype is None else np.dtype(dtype), stored)
+    return Operand(name, matrix, int(shape[0]), dtype if stored or dtype is None else np.dtype(dtype), stored)
 
 
 def numeric_array(value: Any, name: str, expected: str = "an array of numbers") -> Array:
@@ -166,6 +167,8 @@ def to_floats(array: Array, name: str, dtype: np.dtype[Any] = _FLOAT64) -> Array
 
 
 def check_finite(array: Array, name: str) -> None:
+    if array.dtype is _FLOAT64 and np.count_nonzero(np.isfinite(array)) == array.size:
+        return
     _check_finite(array.reshape(-1), lambda at: f"{name}[{', '.join(map(str, np.unravel_index(at, array.shape)))}]")
 
 

@@ -1,5 +1,6 @@
 """The options of a solve, checked once."""
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,6 +62,8 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def tolerance(value: Any, name: str) -> Number:
+    if type(value) in (float, int) and 0 <= value < math.inf:
+        return value  # type: ignore[no-any-return]
     if not is_real(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not is_finite(value) or value < 0:

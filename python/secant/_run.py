@@ -168,14 +168,21 @@ def finished(solve: Callable[[], tuple[Result, BaseException | None]]) -> Result
     return result
 
 
-def run(A: MatrixLike, problem: Problem, options: Options, start: float, session: _native.Session | None = None) -> Result:
+def run(
+    A: MatrixLike, problem: Problem, options: Options, start: float, session: _native.Session | None = None
+) -> Result:
+    def solve() -> tuple[Result, BaseException | None]:
+        return Run(A, problem, options, start, session).solve()
+
+    if not problem.digits:
+        return finished(solve)
     with decimal_context(problem.digits):
-        return finished(lambda: Run(A, problem, options, start, session).solve())
+        return finished(solve)
 
 
 def warn_unless_solved(result: Result, options: Options) -> None:
     """Warns on behalf of a public function. Ends that the user asked for are no failures."""
-    for column in result.columns or (result,):
+    for column in () if result.status is Status.CONVERGED else result.columns or (result,):
         spent = (
             column.status is Status.MAX_ITERATIONS and options.maxiter is not None and options.rtol == options.atol == 0
         )

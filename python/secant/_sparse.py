@@ -13,6 +13,7 @@ from secant._types import Array
 
 #: Indices are 32 bits wide.
 MOST_ENTRIES = 2**31 - 1
+_INT32, _UINT32 = np.dtype(np.int32), np.dtype(np.uint32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ def compressed(matrix: Any, name: str, *, thorough: bool) -> Any:
 def narrow_indices(matrix: Any, name: str) -> tuple[Array, Array]:
     """`indptr` and `indices` as unsigned 32-bit arrays, where a negative index is out of range."""
     starts, indices = matrix.indptr, matrix.indices
-    if starts.dtype != np.int32 or indices.dtype != np.int32:
+    if starts.dtype is not _INT32 or indices.dtype is not _INT32:
         if max(len(indices), *matrix.shape) > MOST_ENTRIES:
             raise ValueError(
                 f"{name} has over {MOST_ENTRIES} rows or entries; pass a LinearOperator, or use secant.mpi"
@@ -117,4 +118,4 @@ def narrow_indices(matrix: Any, name: str) -> tuple[Array, Array]:
 
 
 def _unsigned(indices: Array) -> Array:
-    return np.ascontiguousarray(indices, np.int32).view(np.uint32)
+    return np.ascontiguousarray(indices, _INT32).view(_UINT32)

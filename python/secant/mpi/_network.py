@@ -45,7 +45,9 @@ def share(comm: Any, own: BaseException | Halt | None) -> Halt | None:
         if isinstance(trouble, BaseException):
             trouble.add_note(f"raised on rank {rank}")
             raise trouble
-    return next(((trouble[0], f"on rank {rank}, {trouble[1]}") for rank, trouble in enumerate(troubles) if trouble), None)
+    return next(
+        ((trouble[0], f"on rank {rank}, {trouble[1]}") for rank, trouble in enumerate(troubles) if trouble), None
+    )
 
 
 @contextmanager

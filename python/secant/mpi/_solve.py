@@ -16,9 +16,9 @@ from secant._result import Result
 from secant._run import Run, finished, warn_unless_solved
 from secant._solve import SolveOptions, options_from
 from secant._types import MatrixLike
-from secant.preconditioners import BuiltInPreconditioner
 from secant.mpi import _rows
 from secant.mpi._network import connected, share_of_machine, together
+from secant.preconditioners import BuiltInPreconditioner
 
 
 def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
@@ -54,7 +54,9 @@ def _same_everywhere(comm: Any, settings: dict[str, Any]) -> None:
     for name in settings:
         for rank, theirs in enumerate(gathered):
             if theirs[name] != gathered[0][name]:
-                raise ValueError(f"{name} must be the same on every rank, but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}")
+                raise ValueError(
+                    f"{name} must be the same on every rank, but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}"
+                )
 
 
 def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Options:
@@ -67,7 +69,9 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
         options.memory_limit = options.memory_limit or max(default_limit() // neighbours, 1)
         options.progress = options.progress and comm.rank == 0
         if isinstance(options.M, str) and options.M == "auto":
-            options.M = "jacobi" if is_stored and isinstance(registry.resolve(Rule, options.rule)[1], rules.Auto) else None
+            options.M = (
+                "jacobi" if is_stored and isinstance(registry.resolve(Rule, options.rule)[1], rules.Auto) else None
+            )
     return options
 
 
@@ -99,14 +103,27 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
     with together(comm):
         rest = None if rest is None else _rows.real_rest(rest, first, is_complex=local.is_complex)
         if not is_stored and isinstance(options.M, str | BuiltInPreconditioner) and options.M != "none":
-            raise ValueError("M can be built only from a rank's rows, which a callable does not show; pass M as a callable too")
+            raise ValueError(
+                "M can be built only from a rank's rows, which a callable does not show; pass M as a callable too"
+            )
         run = Run(square, local, options, start, None)
         # Such choices would differ from rank to rank.
         run.chooses_rule = run.keeps_matrix = False
         recipes = run.rule._recipe(Setting(1, 1)), run.policy._recipe(run.rule)
     plain = [[part for part in recipe if not callable(part)] for recipe in recipes]
-    agreed = {"rule": plain[0], "step": plain[1], "M": run.preconditioner, "the columns of b": b.shape[1:], "whether A is stored": is_stored}
-    _same_everywhere(comm, agreed | {"whether there is a callback": bool(options.callback)} | {name: getattr(options, name) for name in ("rtol", "atol", "maxiter", "check")})
+    agreed = {
+        "rule": plain[0],
+        "step": plain[1],
+        "M": run.preconditioner,
+        "the columns of b": b.shape[1:],
+        "whether A is stored": is_stored,
+    }
+    _same_everywhere(
+        comm,
+        agreed
+        | {"whether there is a callback": bool(options.callback)}
+        | {name: getattr(options, name) for name in ("rtol", "atol", "maxiter", "check")},
+    )
 
     coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
     if rest is not None:

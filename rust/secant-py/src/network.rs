@@ -55,13 +55,20 @@ impl Network for Mpi {
             let own = match error {
                 None => py.None().into_bound(py),
                 Some(Error::Halt(status, cause)) => (status.name(), cause).into_pyobject(py)?.into_any(),
-                Some(error @ Error::Memory { .. }) => (Status::Breakdown.name(), error.to_string()).into_pyobject(py)?.into_any(),
+                Some(error @ Error::Memory { .. }) => {
+                    (Status::Breakdown.name(), error.to_string()).into_pyobject(py)?.into_any()
+                }
                 Some(error) => to_python(error).into_value(py).into_bound(py).into_any(),
             };
             self.share.bind(py).call1((own,))?.extract::<(String, String)>()
         });
         let statuses = [Status::NotPositiveDefinite, Status::BadPreconditioner, Status::NonFinite, Status::Stopped];
-        shared.map_or_else(|error| error, |(name, cause)| statuses.into_iter().find(|status| status.name() == name).unwrap_or(Status::Breakdown).because(cause))
+        shared.map_or_else(
+            |error| error,
+            |(name, cause)| {
+                statuses.into_iter().find(|status| status.name() == name).unwrap_or(Status::Breakdown).because(cause)
+            },
+        )
     }
 }
 

@@ -64,7 +64,9 @@ impl<S: Number> Snapshot for Typed<S> {
         let vector = match field {
             Field::X => &self.state.x,
             Field::Gradient => &self.state.g,
-            Field::Direction if self.state.iteration == 0 || self.state.p.len() != self.context.space.len() => return Ok(None),
+            Field::Direction if self.state.iteration == 0 || self.state.p.len() != self.context.space.len() => {
+                return Ok(None);
+            }
             Field::Direction => &self.state.p,
             Field::Move => return self.scaled_by_step(py, &self.state.p).map(Some),
             Field::GradientChange => return self.scaled_by_step(py, &self.state.hp).map(Some),

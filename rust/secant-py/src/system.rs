@@ -177,7 +177,14 @@ impl System {
             Some(0) => Typed::<Rational>::boxed,
             Some(_) => Typed::<BigFloat>::boxed,
         };
-        guarded(|| Ok(Self { digits, inner: build(digits, session.clone(), space, matrix, preconditioner)?, session, team: None }))
+        guarded(|| {
+            Ok(Self {
+                digits,
+                inner: build(digits, session.clone(), space, matrix, preconditioner)?,
+                session,
+                team: None,
+            })
+        })
     }
 
     fn solve(&self, column: Column, plan: Plan, limits: Limits, watch: Watch) -> PyResult<Outcome> {
@@ -225,7 +232,8 @@ impl System {
             None => Arc::new(Local(square)),
         };
         let metric = if metric.is_identity() { metric } else { Metric::new(Local(metric)) };
-        let inner = Box::new(Typed { digits: None, session: self.session.clone(), space, operator: Some(operator), metric });
+        let inner =
+            Box::new(Typed { digits: None, session: self.session.clone(), space, operator: Some(operator), metric });
         Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
     }
 

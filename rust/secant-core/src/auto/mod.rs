@@ -22,7 +22,7 @@ use crate::rules::Context;
 pub fn iteration_cost(space: &Space, operator: &dyn Operator<f64>) -> f64 {
     let (n, entries) = (space.len() as f64, operator.entries() as f64);
     let cost = 1e3
-        + if matches!(operator.layout(), "diagonals" | "dense") {
+        + if matches!(operator.layout(), "diagonals" | "tiles" | "dense") {
             3.0 * n + 0.55 * entries
         } else {
             6.0 * n + 1.6 * entries

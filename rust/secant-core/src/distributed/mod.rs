@@ -73,7 +73,8 @@ impl Reducer for Team {
             return Ok(());
         }
         let error = self.network.share(own);
-        self.trouble().shared = Some(if let Error::Halt(status, cause) = &error { Some((*status, cause.clone())) } else { None });
+        self.trouble().shared =
+            Some(if let Error::Halt(status, cause) = &error { Some((*status, cause.clone())) } else { None });
         Err(error)
     }
 

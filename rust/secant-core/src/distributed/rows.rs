@@ -51,7 +51,13 @@ impl Rows {
     }
 
     /// The messages travel while `multiply` does the square part.
-    fn overlapped(&self, space: &Space, v: &[f64], out: &mut [f64], multiply: impl FnOnce(&mut [f64]) -> Result<()>) -> Result<()> {
+    fn overlapped(
+        &self,
+        space: &Space,
+        v: &[f64],
+        out: &mut [f64],
+        multiply: impl FnOnce(&mut [f64]) -> Result<()>,
+    ) -> Result<()> {
         self.send(v)?;
         space.deferred(multiply(out))?;
         self.receive(v, out).map(drop)
@@ -72,7 +78,8 @@ impl Operator<f64> for Rows {
             return crate::operator::in_separate_sweeps(self, space, refresh, p, hp);
         };
         let halo = Halo { rows: &self.sorted_outgoing, send: &|p| self.send(p) };
-        let mut curvature = [layouts::product(space, layout, Input::Stale(p, refresh), Some(halo), hp)? + self.receive(p, hp)?];
+        let mut curvature =
+            [layouts::product(space, layout, Input::Stale(p, refresh), Some(halo), hp)? + self.receive(p, hp)?];
         space.reduce(&mut curvature)?;
         Ok(curvature[0])
     }

@@ -2,7 +2,7 @@
 
 /// A plateau predicts no end at all, yet most end soon. So a forecast is never more than this many
 /// times the iterations so far.
-const MOST_AHEAD: f64 = 12.0;
+const MOST_AHEAD: f64 = 18.0;
 
 /// Extrapolates the rate at which the least residual fell over the later half of `history`.
 pub fn remaining_iterations(history: &[f64], goal: f64) -> f64 {

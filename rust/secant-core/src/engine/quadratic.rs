@@ -120,7 +120,11 @@ impl<S: Scalar> Run<'_, '_, S> {
         if self.state.iteration < maxiter {
             self.review(goal)?;
         }
-        let mut zero_steps = 0;
+        // Reading the clock would be a few percent of an iteration on a small matrix.
+        let is_small =
+            self.context.operator.as_ref().is_some_and(|operator| (1..SMALL_MATRIX).contains(&operator.entries()));
+        let (mut zero_steps, between_polls) =
+            (0, if is_small && S::NATIVE && !self.context.metric.is_direct() { 8 } else { 1 });
         while self.state.iteration < maxiter {
             self.tune_if_long(goal);
             let proposal = self.propose()?;
@@ -141,7 +145,9 @@ impl<S: Scalar> Run<'_, '_, S> {
                 );
             }
             self.context.space.deferred(observer.progress(&self.history, goal))?;
-            self.context.space.poll()?;
+            if self.state.iteration % between_polls == 0 {
+                self.context.space.poll()?;
+            }
             if self.state.iteration < maxiter {
                 self.review(goal)?;
             }

@@ -273,17 +273,6 @@ pub fn all_finite<S: Scalar>(values: &[S]) -> bool {
     S::native(values).is_none_or(|values| largest(values) < f64::INFINITY.to_bits() << 1)
 }
 
-/// The largest index, and how many are no larger than the one before.
-pub fn survey_columns(columns: &[u32]) -> (u32, usize) {
-    vectorized(
-        #[inline(always)]
-        || {
-            let descents = zip(columns, columns.iter().skip(1)).fold(0u32, |count, (a, b)| count + u32::from(b <= a));
-            (columns.iter().fold(0, |most, &column| column.max(most)), descents as usize)
-        },
-    )
-}
-
 /// A hash of a long array, at the speed of memory.
 pub fn digest<T: Copy>(values: &[T], bits: impl Fn(T) -> u64) -> u64 {
     let mix = |state: u64, word: u64| (state ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);

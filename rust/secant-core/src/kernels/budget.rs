@@ -31,7 +31,12 @@ pub struct Lease {
 impl Budget {
     /// With `reuses`, freed arrays are kept for the next request of their size.
     pub fn new(limit: usize, reuses: bool) -> Self {
-        Self(Arc::new(Account { limit: limit.into(), used: 0.into(), allows_overdraft: false.into(), workspace: reuses.then(Mutex::default) }))
+        Self(Arc::new(Account {
+            limit: limit.into(),
+            used: 0.into(),
+            allows_overdraft: false.into(),
+            workspace: reuses.then(Mutex::default),
+        }))
     }
 
     pub fn unlimited() -> Self {

@@ -71,12 +71,29 @@ impl<'a, S: Scalar> CsrView<'a, S> {
 
     /// Needs sorted rows.
     pub fn copy_diagonal(&self, rows: Range<usize>, out: &mut [S]) {
-        std::iter::zip(out, rows).for_each(|(entry, i)| *entry = self.get(i, i).cloned().unwrap_or_else(S::zero));
+        // Neighbouring rows mostly have it in the same place.
+        let mut at = 0;
+        for (entry, i) in std::iter::zip(out, rows) {
+            let (columns, values) = self.row(i);
+            if columns.get(at) != Some(&(i as u32)) {
+                at = columns.partition_point(|&j| j < i as u32);
+            }
+            *entry = if columns.get(at) == Some(&(i as u32)) { values[at].clone() } else { S::zero() };
+        }
     }
 
     #[inline(always)]
     pub fn row_times(&self, i: usize, x: &[S]) -> S {
-        S::sum_products(self.pairs(i).map(|(j, value)| (value, &x[j])))
+        if !S::NATIVE {
+            return S::sum_products(self.pairs(i).map(|(j, value)| (value, &x[j])));
+        }
+        let (columns, values) = self.row(i);
+        let ((fours, columns), (four_values, values), mut sum) =
+            (columns.as_chunks::<4>(), values.as_chunks::<4>(), S::zero());
+        for (columns, values) in std::iter::zip(fours, four_values) {
+            (0..4).for_each(|k| sum += values[k].times(&x[columns[k] as usize]));
+        }
+        std::iter::zip(columns, values).fold(sum, |sum, (&j, value)| sum + value.times(&x[j as usize]))
     }
 
     /// A hash of where the entries are.

@@ -2,12 +2,15 @@
 
 use std::ops::Range;
 
-use super::simd::{LANES, Lanes, vectorized};
+use super::simd::{LANES, Lanes, prefetch, vectorized};
 use super::{Space, blocks};
 use crate::Result;
 
 /// Rows taken together: they share the loads of `x` and `y`, and are four streams for the bus.
 const ROWS: usize = 4;
+
+/// How far along a row to ask for memory early.
+const AHEAD: usize = 128;
 
 /// `y = A x`, from all of `a`.
 pub fn multiply(space: &Space, a: &[f64], x: &[f64], y: &mut [f64]) {
@@ -74,6 +77,7 @@ fn add_strip(a: &[f64], rows: Range<usize>, x: &[f64], y: &mut [f64]) {
                         let load = |values: &[f64]| unsafe { Lanes::load_unchecked(values, block * LANES) };
                         let (xs, mut ys) = (load(x), Lanes(*y));
                         for r in 0..ROWS {
+                            prefetch(strip[r].as_ptr().wrapping_add(block * LANES + AHEAD));
                             let entries = load(strip[r]);
                             sums[r] = sums[r] + entries * xs;
                             ys = ys + entries * weights[r];

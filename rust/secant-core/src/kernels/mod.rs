@@ -13,6 +13,7 @@ pub mod layouts;
 mod pool;
 mod simd;
 mod space;
+pub mod survey;
 pub mod triangular;
 mod vector;
 

@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
-use std::thread::{self, Thread};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 pub(super) const MAX_PARTS: usize = 256;
@@ -45,7 +45,9 @@ struct Part {
 
 #[derive(Default)]
 struct Worker {
-    thread: OnceLock<Option<Thread>>,
+    thread: OnceLock<Option<JoinHandle<()>>>,
+    /// One more than the core that it has been told to keep off.
+    avoided: AtomicUsize,
     asleep: AtomicBool,
 }
 
@@ -136,12 +138,12 @@ impl Pool {
         // SAFETY: the last ticket has been claimed and finished, so nobody reads the job.
         unsafe { *part.job.get() = Some(job) };
         part.ticket.store(2 * number, SeqCst);
-        let thread = worker.thread.get_or_init(|| {
-            let spawned = thread::Builder::new().name("secant".into()).spawn(move || self.work(i));
-            spawned.ok().map(|handle| handle.thread().clone())
-        });
-        if let Some(thread) = thread.as_ref().filter(|_| worker.asleep.load(SeqCst)) {
-            thread.unpark();
+        let spawn = || thread::Builder::new().name("secant".into()).spawn(move || self.work(i)).ok();
+        if let Some(handle) = worker.thread.get_or_init(spawn) {
+            keep_off_this_core(handle, &worker.avoided);
+            if worker.asleep.load(SeqCst) {
+                handle.thread().unpark();
+            }
         }
     }
 
@@ -202,3 +204,25 @@ fn spin_until(ready: impl Fn() -> bool) -> bool {
         }
     })
 }
+
+/// In a virtual machine Linux tends to wake a thread on its waker's core, and takes milliseconds
+/// to move it. So a worker may run wherever the caller may, except where the caller is.
+#[cfg(target_os = "linux")]
+fn keep_off_this_core(worker: &JoinHandle<()>, avoided: &AtomicUsize) {
+    use std::os::unix::thread::JoinHandleExt;
+    // SAFETY: the set is plain data of the size that is passed, `core` is within it, and workers never exit.
+    unsafe {
+        let core = libc::sched_getcpu() as usize;
+        if core < libc::CPU_SETSIZE as usize && avoided.load(Relaxed) != core + 1 {
+            avoided.store(core + 1, Relaxed);
+            let mut allowed: libc::cpu_set_t = std::mem::zeroed();
+            if libc::sched_getaffinity(0, size_of_val(&allowed), &mut allowed) == 0 && libc::CPU_COUNT(&allowed) > 1 {
+                libc::CPU_CLR(core, &mut allowed);
+                libc::pthread_setaffinity_np(worker.as_pthread_t() as libc::pthread_t, size_of_val(&allowed), &allowed);
+            }
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn keep_off_this_core(_worker: &JoinHandle<()>, _avoided: &AtomicUsize) {}

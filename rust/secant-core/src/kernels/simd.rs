@@ -57,6 +57,12 @@ pub(super) fn prefetch<T>(address: *const T) {
 
 pub(super) const LANES: usize = 8;
 
+/// `array::from_fn`, but always unrolled.
+#[inline(always)]
+pub(super) fn lanes<T>(mut lane: impl FnMut(usize) -> T) -> [T; LANES] {
+    [lane(0), lane(1), lane(2), lane(3), lane(4), lane(5), lane(6), lane(7)]
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Lanes(pub [f64; LANES]);
 
@@ -69,8 +75,8 @@ impl Lanes {
     }
 
     #[inline(always)]
-    pub fn from_fn(mut lane: impl FnMut(usize) -> f64) -> Self {
-        Self([lane(0), lane(1), lane(2), lane(3), lane(4), lane(5), lane(6), lane(7)])
+    pub fn from_fn(lane: impl FnMut(usize) -> f64) -> Self {
+        Self(lanes(lane))
     }
 
     #[inline(always)]
@@ -125,5 +131,67 @@ impl Mul for Lanes {
             #[inline(always)]
             |lane| self.0[lane] * other.0[lane],
         )
+    }
+}
+
+pub(super) use pair::Pair;
+
+/// Two floats in one register, for kernels that load by index: the optimiser leaves those scalar.
+#[cfg(target_arch = "x86_64")]
+mod pair {
+    use std::arch::x86_64::{__m128d, _mm_add_pd, _mm_mul_pd};
+    use std::mem::transmute;
+
+    #[derive(Clone, Copy)]
+    pub struct Pair(__m128d);
+
+    impl Pair {
+        #[inline(always)]
+        pub fn new(first: f64, second: f64) -> Self {
+            // SAFETY: the register is two floats.
+            Self(unsafe { transmute::<[f64; 2], __m128d>([first, second]) })
+        }
+
+        #[inline(always)]
+        pub fn split(self) -> [f64; 2] {
+            // SAFETY: the register is two floats.
+            unsafe { transmute(self.0) }
+        }
+
+        #[inline(always)]
+        pub fn plus(self, other: Self) -> Self {
+            // SAFETY: SSE2 is part of x86-64.
+            Self(unsafe { _mm_add_pd(self.0, other.0) })
+        }
+
+        #[inline(always)]
+        pub fn times(self, other: Self) -> Self {
+            // SAFETY: SSE2 is part of x86-64.
+            Self(unsafe { _mm_mul_pd(self.0, other.0) })
+        }
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+mod pair {
+    #[derive(Clone, Copy)]
+    pub struct Pair(f64, f64);
+
+    impl Pair {
+        pub fn new(first: f64, second: f64) -> Self {
+            Self(first, second)
+        }
+
+        pub fn split(self) -> [f64; 2] {
+            [self.0, self.1]
+        }
+
+        pub fn plus(self, other: Self) -> Self {
+            Self(self.0 + other.0, self.1 + other.1)
+        }
+
+        pub fn times(self, other: Self) -> Self {
+            Self(self.0 * other.0, self.1 * other.1)
+        }
     }
 }

@@ -10,8 +10,8 @@ use std::sync::{Arc, Mutex};
 use super::disjoint::Disjoint;
 use super::pool::{MAX_PARTS, Pool};
 use super::{Budget, Vector, blocks};
-use crate::{Error, Result};
 use crate::scalar::Scalar;
+use crate::{Error, Result};
 
 /// Adds partial sums across the processes that share a problem.
 pub trait Reducer: Send + Sync {
@@ -33,6 +33,8 @@ const SHORTEST_SHARED: usize = 2_000;
 #[derive(Clone)]
 pub struct Space {
     len: usize,
+    chunk: usize,
+    chunks: usize,
     thread_limit: usize,
     threads: usize,
     pool: Option<&'static Pool>,
@@ -43,19 +45,28 @@ pub struct Space {
     pub interrupt: Option<Interrupt>,
 }
 
-/// Rows in a chunk: a multiple of 96, so that registers and small blocks never straddle two.
+/// Rows in a chunk: a multiple of 32, so that registers and tiles never straddle two.
 pub(super) fn chunk_len(len: usize) -> usize {
-    match len {
-        1_153..7_000 => 288,
-        7_000..20_000 => 576,
-        _ => 1_152,
-    }
+    // A mid-sized vector has eight or sixteen chunks, which share evenly among threads.
+    if len <= 1_152 { 1_152 } else { len.div_ceil(if len < 16_000 { 8 } else { 16 }).next_multiple_of(32).min(1_280) }
 }
 
 impl Space {
     pub fn new(len: usize, thread_limit: usize, budget: Budget) -> Self {
         let thread_limit = thread_limit.clamp(1, MAX_PARTS);
-        Self { len, whole_len: len, thread_limit, threads: 1, pool: None, budget, reducer: None, interrupt: None }.for_work(len)
+        Self {
+            len,
+            whole_len: len,
+            chunk: chunk_len(len),
+            chunks: len.div_ceil(chunk_len(len)),
+            thread_limit,
+            threads: 1,
+            pool: None,
+            budget,
+            reducer: None,
+            interrupt: None,
+        }
+        .for_work(len)
     }
 
     /// The same space, with as many threads as a job of `entries` can use.
@@ -133,15 +144,16 @@ impl Space {
     }
 
     pub(super) fn chunks(&self) -> usize {
-        self.len.div_ceil(chunk_len(self.len))
+        self.chunks
     }
 
+    #[inline]
     pub(super) fn rows_of(&self, chunks: Range<usize>) -> Range<usize> {
-        let chunk = chunk_len(self.len);
-        (chunks.start * chunk).min(self.len)..(chunks.end * chunk).min(self.len)
+        (chunks.start * self.chunk).min(self.len)..(chunks.end * self.chunk).min(self.len)
     }
 
     /// Calls `job(i)` for each `i < count`, at once where there are threads.
+    #[inline]
     pub(super) fn run(&self, count: usize, job: &(dyn Fn(usize) + Sync)) {
         match self.pool {
             Some(pool) if count > 1 => pool.run(count, job),

@@ -2,7 +2,8 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use super::{Budget, Lease};
 use crate::Result;
@@ -132,7 +133,13 @@ impl<T> Deref for Vector<T> {
 impl<T: Clone> DerefMut for Vector<T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
-        let buffer = Arc::make_mut(&mut self.0);
+        // There are no weak handles, so a count of 1 proves this one unique, without `make_mut`'s atomic swap.
+        if Arc::strong_count(&self.0) > 1 {
+            Arc::make_mut(&mut self.0);
+        }
+        std::sync::atomic::fence(Acquire);
+        // SAFETY: this is the only handle, and it is borrowed mutably. The fence orders the others' last reads.
+        let buffer = unsafe { &mut *Arc::as_ptr(&self.0).cast_mut() };
         &mut buffer.storage[buffer.start..][..buffer.len]
     }
 }

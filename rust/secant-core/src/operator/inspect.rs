@@ -4,19 +4,10 @@ use std::ops::Range;
 
 use super::Wording;
 use crate::kernels::csr::{Csr, CsrView};
+use crate::kernels::survey::{Survey, survey};
 use crate::kernels::{Space, blocks};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
-
-#[derive(Default)]
-pub(super) struct Findings {
-    /// Some row is out of order or repeats a column.
-    pub untidy: bool,
-    /// No entry is further than this from the diagonal.
-    pub reach: usize,
-    /// A sum of hashes in which an entry cancels its mirror image: 0 for a symmetric matrix.
-    pub imbalance: u64,
-}
 
 pub(super) fn check_finite<S: Scalar>(values: &[S], name: impl Fn(usize) -> String) -> Result<()> {
     if blocks::all_finite(values) {
@@ -30,17 +21,14 @@ fn not_finite<S: Scalar>(name: &str, value: &S) -> Error {
     Error::Invalid(format!("{name} is {}; every entry must be finite", value.to_f64()))
 }
 
-pub(super) fn inspect<S: Scalar>(space: &Space, matrix: CsrView<S>, wording: &Wording) -> Result<Findings> {
+pub(super) fn inspect<S: Scalar>(space: &Space, matrix: CsrView<S>, wording: &Wording) -> Result<Survey> {
     check_starts(space.len(), matrix, wording)?;
     let space = space.for_work(matrix.entries());
-    let mut all = Findings::default();
-    for part in space.map(matrix.split(&space), |rows| inspect_rows(matrix, rows, wording)) {
-        let part = part?;
-        all.untidy |= part.untidy;
-        all.reach = all.reach.max(part.reach);
-        all.imbalance = all.imbalance.wrapping_add(part.imbalance);
-    }
-    Ok(all)
+    let parts = space.map(matrix.split(&space), |rows| inspect_rows(matrix, rows, wording));
+    // Only floats are hashed, so other scalars are compared entry by entry.
+    parts
+        .into_iter()
+        .try_fold(Survey { imbalance: u64::from(!S::NATIVE), ..Survey::default() }, |all, part| Ok(all.with(part?)))
 }
 
 fn check_starts<S>(n: usize, matrix: CsrView<S>, wording: &Wording) -> Result<()> {
@@ -61,40 +49,20 @@ fn check_starts<S>(n: usize, matrix: CsrView<S>, wording: &Wording) -> Result<()
     Ok(())
 }
 
-fn inspect_rows<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, wording: &Wording) -> Result<Findings> {
-    let (n, mut found) = (matrix.rows(), Findings { imbalance: u64::from(!S::NATIVE), ..Findings::default() });
-    // Blocks of rows stay in cache for the flat passes over them.
-    for top in rows.clone().step_by(256) {
-        let block = top..(top + 256).min(rows.end);
-        let entries = matrix.starts[block.start] as usize..matrix.starts[block.end] as usize;
-        let (columns, values) = (&matrix.columns[entries.clone()], &matrix.values[entries]);
-        let (largest, mut descents) = blocks::survey_columns(columns);
-        if (largest as usize >= n && !columns.is_empty()) || !blocks::all_finite(values) {
+fn inspect_rows<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, wording: &Wording) -> Result<Survey> {
+    let (mut all, mut scratch) = (Survey::default(), Vec::new());
+    // A block of rows stays in cache for the passes over it.
+    let height = (2048 * matrix.rows() / matrix.entries().max(1)).max(1);
+    for top in rows.clone().step_by(height) {
+        let block = top..(top + height).min(rows.end);
+        let values = &matrix.values[matrix.starts[block.start] as usize..matrix.starts[block.end] as usize];
+        let is_finite = blocks::all_finite(values);
+        all = all.with(survey(matrix, block.clone(), &mut scratch));
+        if all.largest_column as usize >= matrix.rows() || !is_finite {
             return Err(first_fault(matrix, block, wording));
         }
-        let mut last = None;
-        for i in block {
-            let (columns, values) = matrix.row(i);
-            let (Some(&left), Some(&right)) = (columns.first(), columns.last()) else { continue };
-            // A column may fail to rise only where a new row starts.
-            descents -= usize::from(last.replace(right).is_some_and(|last| left <= last));
-            found.reach = found.reach.max(i.abs_diff(left as usize)).max(i.abs_diff(right as usize));
-            for (&j, value) in std::iter::zip(columns, S::native(values).unwrap_or_default()) {
-                found.imbalance = found.imbalance.wrapping_add(signed_hash(i as u64, j.into(), *value));
-            }
-        }
-        found.untidy |= descents > 0;
     }
-    Ok(found)
-}
-
-/// Changes sign when `i` and `j` change places.
-#[inline(always)]
-fn signed_hash(i: u64, j: u64, value: f64) -> u64 {
-    const OFFSET: u64 = 0x9E37_79B9_7F4A_7C15;
-    let place = (i + OFFSET).wrapping_mul(j + OFFSET);
-    let product = u128::from(place) * u128::from(value.to_bits());
-    ((product >> 64) as u64 ^ product as u64).wrapping_mul(j.wrapping_sub(i))
+    Ok(all)
 }
 
 fn first_fault<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, wording: &Wording) -> Error {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
-use super::inspect::{Findings, inspect, tidied, transposed};
+use super::inspect::{inspect, tidied, transposed};
 use super::{Operator, Stored, Symmetry, Wording, in_separate_sweeps};
 use crate::kernels::csr::{Csr, CsrView};
 use crate::kernels::interleaved::{self, Block};
@@ -50,7 +50,7 @@ impl<S: Scalar> Sparse<S> {
             (matrix, copy) = (tidied(matrix.view()), Some(lease));
             found = inspect(space, matrix.view(), &wording)?;
         }
-        let Findings { reach, imbalance, .. } = found;
+        let (reach, imbalance) = (found.reach as usize, found.imbalance);
         let fault = match imbalance == 0 || symmetry == Symmetry::Assume {
             true => None,
             false => find_asymmetry(space, matrix.view(), &wording),

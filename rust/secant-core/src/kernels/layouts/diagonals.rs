@@ -1,5 +1,6 @@
 //! One triangle by diagonals, with no indices at all: for stencils and bands.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use super::{Layout, Window, cut};
@@ -21,6 +22,8 @@ pub struct Diagonals {
     /// `values[k · stride + i] = A[i, i - offsets[k]]`, and 0 outside the matrix.
     values: Vector<f64>,
     stride: usize,
+    /// Both triangles' diagonals, the main one last: where row 0's value is, and its column.
+    runs: Vec<(usize, isize)>,
 }
 
 /// Adds the diagonals that these rows use; gives up when there are more than `most`.
@@ -31,9 +34,13 @@ fn collect_offsets(
     most: usize,
 ) -> Option<()> {
     for i in rows {
+        let mut k = 0;
         for (j, _) in matrix.pairs(i).take_while(|&(j, _)| j < i) {
-            if let Err(at) = offsets.binary_search_by(|offset| (i - j).cmp(offset)) {
-                offsets.insert(at, i - j);
+            while offsets[k] > i - j {
+                k += 1;
+            }
+            if offsets[k] != i - j {
+                offsets.insert(k, i - j);
             }
         }
         (offsets.len() <= most).then_some(())?;
@@ -48,7 +55,7 @@ impl Diagonals {
         let most = MOST_DIAGONALS.min(worthwhile as usize).min(room / (8 * n.max(1)));
         // A sample of rows usually shows every diagonal, or that there are too many.
         let mut offsets = vec![0];
-        collect_offsets(matrix, (0..64.min(n)).map(|k| k * 2_654_435_761 % n), &mut offsets, most)?;
+        collect_offsets(matrix, (0..(32 + n / 32).min(n).min(4096)).map(|k| (n - 1 + k * 2_654_435_761) % n), &mut offsets, most)?;
         Self::with_offsets(space, matrix, &offsets).or_else(|| {
             collect_offsets(matrix, 0..n, &mut offsets, most)?;
             Self::with_offsets(space, matrix, &offsets)
@@ -60,63 +67,87 @@ impl Diagonals {
         // An odd number of cache lines, so that the diagonals fall in different cache sets.
         let stride = n.next_multiple_of(GROUP) + LANES;
         let values = Vector::filled(&space.budget, offsets.len() * stride, 0.0).ok()?;
-        let mut layout = Self { n, offsets: offsets.to_vec(), values, stride };
+        let both =
+            |(k, &offset): (usize, &usize)| [(k * stride + offset, offset as isize), (k * stride, -(offset as isize))];
+        let runs = offsets.iter().enumerate().flat_map(both).take(2 * offsets.len() - 1).collect();
+        let mut layout = Self { n, offsets: offsets.to_vec(), values, stride, runs };
         layout.refill(space, matrix)?;
         Some(Box::new(layout))
     }
 }
 
-/// `values[k] · x[k]`, for the rows of a chunk.
-type Term<'a> = (&'a [f64], &'a [f64]);
+/// The values of a diagonal for some rows, and the entries of `x` that they multiply.
+type Term = (*const f64, *const f64);
 
-impl Diagonals {
-    /// Each diagonal's part in `len` rows from `top`: where its values start, and its first column.
-    /// The main diagonal comes last. Where a column is outside the matrix, any finite value serves.
-    fn runs(&self, top: usize, len: usize) -> impl Iterator<Item = (usize, isize)> {
-        let both = self.offsets.iter().enumerate().flat_map(move |(k, &offset)| {
-            let entry = k * self.stride + top;
-            [(entry + offset, (top + offset) as isize), (entry, top as isize - offset as isize)]
-                .into_iter()
-                .skip(usize::from(offset == 0))
-        });
-        both.filter(move |&(_, column)| (1 - len as isize..self.n as isize).contains(&column))
-    }
-}
-
-/// `y = Σ terms`, and returns the sum of `y` times the last term's `x`. Every slice of every term
-/// is as long as `y` rounded up to whole groups.
-fn add_terms<const PREFETCH: bool>(terms: &[Term], y: &mut [f64]) -> f64 {
-    let len = y.len().next_multiple_of(GROUP);
-    assert!(terms.iter().all(|(values, x)| values.len() == len && x.len() == len));
-    let own = terms[terms.len() - 1].1;
+/// `y = Σ terms`, and returns the sum of `y` times the last term's `x`. It takes `U` registers of rows
+/// at a time: one where the terms are few enough to stay in registers, and otherwise several.
+///
+/// # Safety
+/// Every term is readable for the length of `y`, rounded up to whole groups.
+#[inline(always)]
+unsafe fn add_terms<const U: usize, const PREFETCH: bool>(terms: impl AsRef<[Term]>, y: &mut [f64]) -> f64 {
     vectorized(
         #[inline(always)]
         move || {
-            let mut energy = Lanes::ZERO;
-            for (group, y) in y.chunks_mut(GROUP).enumerate() {
-                let mut sums = [Lanes::ZERO; UNROLL];
-                for (values, x) in terms {
+            let (terms, mut energy) = (terms.as_ref(), Lanes::ZERO);
+            // SAFETY: the caller's promise.
+            let load = |start: *const f64, i: usize| unsafe { Lanes(start.add(i).cast::<[f64; LANES]>().read()) };
+            for top in (0..y.len()).step_by(U * LANES) {
+                let mut sums = [Lanes::ZERO; U];
+                for &(values, x) in terms {
                     for (u, sum) in sums.iter_mut().enumerate() {
-                        let i = group * GROUP + u * LANES;
                         if PREFETCH {
-                            prefetch(values.as_ptr().wrapping_add(i + 4 * GROUP));
+                            prefetch(values.wrapping_add(top + u * LANES + 4 * GROUP));
                         }
-                        // SAFETY: the assertion above.
-                        *sum = *sum + unsafe { Lanes::load_unchecked(values, i) * Lanes::load_unchecked(x, i) };
+                        *sum = *sum + load(values, top + u * LANES) * load(x, top + u * LANES);
                     }
                 }
                 for (u, sum) in sums.into_iter().enumerate() {
-                    // SAFETY: as above.
-                    energy = energy + sum * unsafe { Lanes::load_unchecked(own, group * GROUP + u * LANES) };
-                }
-                match y.len() {
-                    GROUP => (0..UNROLL).for_each(|u| sums[u].store(y, u * LANES)),
-                    left => y.copy_from_slice(&sums.map(|sum| sum.0).as_flattened()[..left]),
+                    let i = top + u * LANES;
+                    energy = energy + sum * load(terms[terms.len() - 1].1, i);
+                    match y.len().saturating_sub(i) {
+                        LANES.. => sum.store(y, i),
+                        0 => {}
+                        _ => store_part(sum.0, &mut y[i..]),
+                    }
                 }
             }
             energy.sum()
         },
     )
+}
+
+#[cold]
+#[inline(never)]
+fn store_part(sum: [f64; LANES], y: &mut [f64]) {
+    y.copy_from_slice(&sum[..y.len()]);
+}
+
+/// `add_terms`, compiled for the count where that is small.
+///
+/// # Safety
+/// As for `add_terms`.
+unsafe fn add_any_terms<const PREFETCH: bool>(terms: &[Term], y: &mut [f64]) -> f64 {
+    // SAFETY: the caller's promise.
+    unsafe {
+        match *terms {
+            [a, b, c] => add_terms::<1, PREFETCH>([a, b, c], y),
+            [a, b, c, d, e] => add_terms::<1, PREFETCH>([a, b, c, d, e], y),
+            [a, b, c, d, e, f, g] => add_terms::<1, PREFETCH>([a, b, c, d, e, f, g], y),
+            _ => add_terms::<UNROLL, PREFETCH>(terms, y),
+        }
+    }
+}
+
+/// Entries `range` of `x` in `buffer`, with zeros outside the window.
+fn pad<'a>(x: &Window<&[f64]>, range: Range<isize>, buffer: &'a mut [MaybeUninit<f64>]) -> &'a [MaybeUninit<f64>] {
+    let copied = range.start.max(x.first as isize) as usize..(range.end as usize).min(x.first + x.values.len());
+    let (before, rest) = buffer[..range.len()].split_at_mut((copied.start as isize - range.start) as usize);
+    let (inside, after) = rest.split_at_mut(copied.len());
+    before.fill(MaybeUninit::new(0.0));
+    std::iter::zip(inside, x.at(&copied)).for_each(|(slot, &entry)| *slot = MaybeUninit::new(entry));
+    after.fill(MaybeUninit::new(0.0));
+    &buffer[..range.len()]
 }
 
 impl Layout for Diagonals {
@@ -153,34 +184,54 @@ impl Layout for Diagonals {
     }
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
-        let (len, values) = (rows.len().next_multiple_of(GROUP), &self.values[..]);
+        let (top, len, values) = (rows.start as isize, rows.len().next_multiple_of(GROUP), &self.values[..]);
         let known = x.first as isize..(x.first + x.values.len()) as isize;
         let is_inside = |column: isize| known.start <= column && column + len as isize <= known.end;
+        let meets_matrix = |column: isize| -(len as isize) < column && column < self.n as isize;
+
         // Diagonals that run out of the matrix read a copy of that stretch of `x`, padded with zeros.
-        let (mut padded, mut origin) = (Vec::new(), 0);
-        if !is_inside((rows.start + self.reach()) as isize) || rows.start < self.reach() {
-            let outside = self.runs(rows.start, len).map(|(_, column)| column).filter(|&column| !is_inside(column));
-            let (first, last) =
-                outside.fold((isize::MAX, isize::MIN), |(first, last), column| (first.min(column), last.max(column)));
-            if first <= last {
-                let copied = first.max(known.start)..(last + len as isize).min(known.end);
-                padded.reserve((last - first) as usize + len);
-                padded.resize((copied.start - first) as usize, 0.0);
-                padded.extend_from_slice(x.at(&(copied.start as usize..copied.end as usize)));
-                padded.resize((last - first) as usize + len, 0.0);
-                origin = first;
+        let (mut on_stack, mut on_heap) = ([MaybeUninit::uninit(); 2048], Vec::new());
+        let (mut padded, mut origin): (&[MaybeUninit<f64>], _) = (&[], 0);
+        if !(is_inside(top - self.reach() as isize) && is_inside(top + self.reach() as isize)) {
+            let columns = self
+                .runs
+                .iter()
+                .map(|(_, column)| top + column)
+                .filter(|&column| meets_matrix(column) && !is_inside(column));
+            if let Some((first, last)) =
+                columns.fold(None, |hull, column| {
+                    Some(hull.map_or((column, column), |(first, last): (isize, isize)| {
+                        (first.min(column), last.max(column))
+                    }))
+                })
+            {
+                let stretch = first..last + len as isize;
+                on_heap.reserve(if stretch.len() > on_stack.len() { stretch.len() } else { 0 });
+                let buffer =
+                    if stretch.len() > on_stack.len() { on_heap.spare_capacity_mut() } else { &mut on_stack[..] };
+                (padded, origin) = (pad(&x, stretch, buffer), first);
             }
         }
-        let mut terms = Vec::with_capacity(2 * self.offsets.len());
-        self.runs(rows.start, len).for_each(|(entry, column)| {
-            let source = if is_inside(column) {
-                &x.values[(column - known.start) as usize..]
-            } else {
-                &padded[(column - origin) as usize..]
+        let (mut terms, mut count) = ([MaybeUninit::<Term>::uninit(); 2 * MOST_DIAGONALS], 0);
+        for (entry, column) in self.runs.iter().map(|&(entry, column)| (rows.start + entry, top + column)) {
+            let source = match is_inside(column) {
+                true => x.values[(column - known.start) as usize..][..len].as_ptr(),
+                false if meets_matrix(column) => padded[(column - origin) as usize..][..len].as_ptr().cast(),
+                false => continue,
             };
-            terms.push((&values[entry..][..len], &source[..len]));
-        });
+            // Where a diagonal has ended, the next one's values meet the zeros.
+            terms[count].write((values[entry..][..len].as_ptr(), source));
+            count += 1;
+        }
         let y = &mut y.values[rows.start - y.first..rows.end - y.first];
-        if size_of_val(values) > 2 << 20 { add_terms::<true>(&terms, y) } else { add_terms::<false>(&terms, y) }
+        // SAFETY: the first `count` terms were written, each from two slices of `len` initialised entries.
+        unsafe {
+            let terms = std::slice::from_raw_parts(terms.as_ptr().cast(), count);
+            if size_of_val(values) > 2 << 20 {
+                add_any_terms::<true>(terms, y)
+            } else {
+                add_any_terms::<false>(terms, y)
+            }
+        }
     }
 }

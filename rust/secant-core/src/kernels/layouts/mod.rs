@@ -7,6 +7,7 @@ mod diagonals;
 mod product;
 mod sliced;
 mod slices;
+mod tiles;
 
 use std::ops::Range;
 
@@ -15,6 +16,7 @@ use super::csr::CsrView;
 pub use diagonals::Diagonals;
 pub use product::{Halo, Input, Refresh, product};
 pub use sliced::Sliced;
+pub use tiles::Tiles;
 
 /// The entries of a vector from index `first` on.
 pub struct Window<T> {
@@ -53,10 +55,15 @@ pub trait Layout: Send + Sync {
     fn finish(&self, _rows: Range<usize>, _x: Window<&[f64]>, _y: Window<&mut [f64]>) {}
 }
 
+/// Above this many entries a matrix comes from main memory, where bytes cost more than work.
+const CACHED_ENTRIES: usize = 1 << 20;
+
 /// The best layout that fits in `room` bytes and in the size of `matrix`, whose rows are sorted.
 pub fn choose(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
     let room = room.min(12 * matrix.entries() + 4 * matrix.rows());
-    Diagonals::build(space, matrix, room).or_else(|| Sliced::build(space, matrix, reach, room))
+    Diagonals::build(space, matrix, room)
+        .or_else(|| Tiles::build(space, matrix, reach, room))
+        .or_else(|| Sliced::build(space, matrix, reach, room))
 }
 
 /// Cuts `slice` at the given rising offsets, which start at 0.

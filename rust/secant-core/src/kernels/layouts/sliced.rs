@@ -7,10 +7,10 @@
 use std::iter::zip;
 use std::ops::Range;
 
-use super::slices::{Pick, Slice, Slices};
-use super::{Layout, Window};
+use super::slices::{Pick, Slices};
+use super::{CACHED_ENTRIES, Layout, Window};
 use crate::kernels::csr::CsrView;
-use crate::kernels::simd::{LANES, prefetch, without_gathers};
+use crate::kernels::simd::{LANES, Pair, lanes, prefetch};
 use crate::kernels::space::chunk_len;
 use crate::kernels::{Space, Vector, blocks};
 
@@ -36,7 +36,7 @@ fn before(columns: &[u32], j: usize) -> usize {
 }
 
 fn near_entries(band: usize) -> impl Pick {
-    move |i: usize, columns: &[u32]| [before(columns, i.saturating_sub(band))..before(columns, i), 0..0]
+    move |i: usize, columns: &[u32]| [if band == 0 { 0..0 } else { before(columns, i.saturating_sub(band))..before(columns, i) }, 0..0]
 }
 
 fn far_entries(band: usize) -> impl Pick {
@@ -54,7 +54,14 @@ impl Sliced {
     pub fn build(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
         let (n, chunk) = (matrix.rows(), chunk_len(matrix.rows()));
         let band = reach.min(usize::from(u16::MAX) - chunk).min(chunk.max(n / 4));
-        let mut room = room.checked_sub(8 * n)?;
+        // For very short rows in cache, one pass over both triangles is less work than scattering.
+        let is_short = matrix.entries() < n * if band < reach { 9 } else { 6 } && matrix.entries() <= CACHED_ENTRIES;
+        let with = |band| Self::with_band(space, matrix, (band, reach), room);
+        is_short.then(|| with(0)).flatten().or_else(|| with(band))
+    }
+
+    fn with_band(space: &Space, matrix: CsrView<f64>, (band, reach): (usize, usize), room: usize) -> Option<Box<dyn Layout>> {
+        let (n, mut room) = (matrix.rows(), room.checked_sub(8 * matrix.rows())?);
         let near = Slices::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
         let far = match band < reach {
             true => Some(Slices::build(space, matrix, far_entries(band), around(reach, reach, n), &mut room)?),
@@ -72,76 +79,82 @@ const SCATTER: u8 = 1;
 /// Scatters to the rows of `y` only, and drops the rest.
 const CLIP: u8 = 2;
 
+/// One number for each lane.
+type Pairs = [Pair; LANES / 2];
+
 /// The sums of a slice's rows. `x` and `y` point at its `base`, and `weights` holds its rows of `x`.
 ///
 /// # Safety
-/// `x` is readable at every column of the slice. `y` is writable at those in `writable` for `CLIP`,
+/// `x` is readable at every one of the columns. `y` is writable at those in `writable` for `CLIP`,
 /// and at all of them for `SCATTER`.
 #[inline(always)]
 unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
-    table: &Slices<I>,
-    slice: &Slice,
-    (x, weights): (*const f64, &[f64; LANES]),
+    (columns, values): (&[[I; LANES]], &[[f64; LANES]]),
+    (x, weights): (*const f64, &Pairs),
     (y, writable): (*mut f64, Range<isize>),
-) -> [f64; LANES] {
-    let steps = slice.steps.start as usize..slice.steps.end as usize;
-    let (mut sums, mut dropped) = ([0.0; LANES], 0.0);
-    for (columns, values) in
-        zip(&table.columns.as_chunks::<LANES>().0[steps.clone()], &table.values.as_chunks::<LANES>().0[steps])
-    {
+) -> Pairs {
+    let (mut sums, mut dropped) = ([Pair::new(0.0, 0.0); LANES / 2], 0.0);
+    for (columns, values) in zip(columns, values) {
         prefetch(values.as_ptr().wrapping_add(256));
         // All eight addresses are known before the first store, so no load waits on an unknown one.
-        let columns = columns.map(|column| column.into() as usize);
-        let values = *values;
-        for lane in 0..LANES {
+        let columns = lanes(|lane| columns[lane].into() as usize);
+        for k in 0..LANES / 2 {
+            let (entries, pair) = (Pair::new(values[2 * k], values[2 * k + 1]), [columns[2 * k], columns[2 * k + 1]]);
             // SAFETY: the caller's promise.
-            sums[lane] += values[lane] * unsafe { *x.add(columns[lane]) };
-        }
-        for lane in (0..LANES).filter(|_| MODE != GATHER) {
-            let outside = MODE == CLIP && !writable.contains(&(columns[lane] as isize));
-            let target = std::hint::select_unpredictable(outside, &raw mut dropped, y.wrapping_add(columns[lane]));
-            // SAFETY: the caller's promise.
-            unsafe { *target += values[lane] * weights[lane] };
+            sums[k] = sums[k].plus(entries.times(unsafe { Pair::new(*x.add(pair[0]), *x.add(pair[1])) }));
+            for (column, term) in zip(pair, entries.times(weights[k]).split()).filter(|_| MODE != GATHER) {
+                let outside = MODE == CLIP && !writable.contains(&(column as isize));
+                // SAFETY: the caller's promise.
+                unsafe { *std::hint::select_unpredictable(outside, &raw mut dropped, y.wrapping_add(column)) += term };
+            }
         }
     }
     sums
 }
 
-/// Applies one chunk of a table, and returns `Σ xᵢ · (row sum)ᵢ`. The row sums go into `y` if the
-/// chunk is in it.
+/// Applies one chunk of a table, and returns `Σ xᵢ · (row sum)ᵢ`. With `OWN` the chunk is in `y`, and
+/// gets its row sums; without, it comes after `y`.
 ///
 /// # Safety
 /// `x` covers the chunk and every column that the table allows it. With `SCATTERS`, none of those
 /// columns lies beyond the chunk.
-#[inline(always)]
-unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool>(
+#[inline(never)]
+unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool>(
     table: &Slices<I>,
     (c, top): (usize, usize),
     x: &Window<&[f64]>,
     y: &mut Window<&mut [f64]>,
 ) -> f64 {
-    let end = y.first + y.values.len();
-    let (own, mut energy) = (top < end, [0.0; LANES]);
-    for slice in table.of_chunk(c).iter().filter(|slice| own || (slice.base as usize) < end) {
-        let (base, rows) = (slice.base as usize, slice.rows.map(|row| top + usize::from(row)));
-        let weights = rows.map(|i| x.values[i - x.first]);
-        let input = (x.values[base - x.first..].as_ptr(), &weights);
-        let shift = y.first as isize - base as isize;
-        let output = (y.values.as_mut_ptr().wrapping_offset(-shift), shift..shift + y.values.len() as isize);
-        // SAFETY: the caller's promise; `SCATTER` is chosen only when `y` holds all from `base` to the chunk's end.
-        let sums = unsafe {
-            match SCATTERS {
-                false => slice_sums::<I, GATHER>(table, slice, input, output),
-                true if own && base >= y.first => slice_sums::<I, SCATTER>(table, slice, input, output),
-                true => slice_sums::<I, CLIP>(table, slice, input, output),
+    let (columns, values) = (table.columns.as_chunks::<LANES>().0, table.values.as_chunks::<LANES>().0);
+    let (own, mut energy) = (y.first as isize..(y.first + y.values.len()) as isize, Pair::new(0.0, 0.0));
+    // Both point at where row 0 would be.
+    let (x, y) = (x.values.as_ptr().wrapping_sub(x.first), y.values.as_mut_ptr().wrapping_sub(y.first));
+    let (x_top, y_top) = (x.wrapping_add(top), y.wrapping_add(top));
+    for slice in table.of_chunk(c).iter().filter(|slice| OWN || (slice.base as isize) < own.end) {
+        let (base, steps) = (slice.base as isize, slice.steps.start as usize..slice.steps.end as usize);
+        let row = |lane: usize| usize::from(slice.rows[lane]);
+        // SAFETY: the caller's promise, and a slice's rows and steps lie within its chunk and its
+        // table. `SCATTER` is chosen only when `y` holds all from `base` to the chunk's end.
+        unsafe {
+            let pair = |k: usize| Pair::new(*x_top.add(row(2 * k)), *x_top.add(row(2 * k + 1)));
+            let (weights, entries) = ([pair(0), pair(1), pair(2), pair(3)], (columns.get_unchecked(steps.clone()), values.get_unchecked(steps)));
+            let (input, output) = ((x.wrapping_offset(base), &weights), (y.wrapping_offset(base), own.start - base..own.end - base));
+            let sums = match SCATTERS {
+                false => slice_sums::<I, GATHER>(entries, input, output),
+                true if OWN && base >= own.start => slice_sums::<I, SCATTER>(entries, input, output),
+                true => slice_sums::<I, CLIP>(entries, input, output),
+            };
+            if OWN {
+                let rows = lanes(row);
+                for lane in 0..LANES {
+                    *y_top.add(rows[lane]) += sums[lane / 2].split()[lane % 2];
+                }
+                let term = |k: usize| sums[k].times(weights[k]);
+                energy = energy.plus(term(0).plus(term(1)).plus(term(2).plus(term(3))));
             }
-        };
-        for lane in (0..LANES).filter(|_| own) {
-            y.values[rows[lane] - y.first] += sums[lane];
-            energy[lane] += sums[lane] * weights[lane];
         }
     }
-    energy.iter().sum()
+    energy.split().iter().sum()
 }
 
 impl Layout for Sliced {
@@ -166,17 +179,14 @@ impl Layout for Sliced {
         blocks::set_product(own_y, &self.diagonal[rows.clone()], own_x);
         let (on_diagonal, place) = (blocks::dot(own_x, own_y), (rows.start / chunk, rows.start));
         // SAFETY: `build` allows a chunk only columns within `reach`, which `x` covers.
-        without_gathers(
-            #[inline(always)]
-            || unsafe {
-                let below = apply_chunk::<_, true>(&self.near, place, &x, &mut y);
-                let far = match &self.far {
-                    Some(far) => apply_chunk::<_, false>(far, place, &x, &mut y),
-                    None => 0.0,
-                };
-                on_diagonal + 2.0 * below + far
-            },
-        )
+        unsafe {
+            let below = apply_chunk::<_, true, true>(&self.near, place, &x, &mut y);
+            let far = match &self.far {
+                Some(far) => apply_chunk::<_, false, true>(far, place, &x, &mut y),
+                None => 0.0,
+            };
+            on_diagonal + 2.0 * below + far
+        }
     }
 
     fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()> {
@@ -197,9 +207,6 @@ impl Layout for Sliced {
         x.assert_covers(&rows, 0, self.diagonal.len());
         assert!(x.first <= rows.start.saturating_sub(self.band) && rows.start >= y.first + y.values.len());
         // SAFETY: `near` allows a chunk only the columns from `band` before it to its end.
-        without_gathers(
-            #[inline(always)]
-            || unsafe { apply_chunk::<_, true>(&self.near, (rows.start / chunk, rows.start), &x, &mut y) },
-        );
+        unsafe { apply_chunk::<_, true, false>(&self.near, (rows.start / chunk, rows.start), &x, &mut y) };
     }
 }

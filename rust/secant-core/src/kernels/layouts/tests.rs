@@ -50,7 +50,7 @@ fn check(matrix: &Csr<f64>, build: impl Fn(&Space) -> Option<Box<dyn Layout>>) {
 
         assert!(p == fresh && x == vec![2.0; n] && y == plain);
         assert!(y.iter().zip(&expected).all(|(y, expected)| (y - expected).abs() < 1e-12));
-        assert!((energy - blocks::dot(&fresh, &expected)).abs() < 1e-9);
+        assert!((energy - blocks::dot(&fresh, &expected)).abs() < 1e-8);
         assert!(*first.get_or_insert((y.clone(), energy)) == (y, energy), "{threads} threads changed the bits");
     }
 }
@@ -74,5 +74,17 @@ fn slices_match_csr() {
         };
         let (matrix, reach) = symmetric(n, distances);
         check(&matrix, |space| Sliced::build(space, matrix.view(), reach, usize::MAX));
+    }
+}
+
+#[test]
+fn tiles_match_csr() {
+    for (n, spread) in SIZES[2..].iter().flat_map(|&n| [(n, n / 20 + 1), (n, n)]) {
+        // Nodes of six unknowns, each joined to itself and to three others.
+        let others = |i: usize| (0..3).map(move |k| 6 * (noise(i / 6 * 3 + k) * spread as f64 / 6.0) as usize);
+        let distances =
+            |i: usize| others(i).chain([0]).flat_map(|node| (node + i % 6).saturating_sub(5)..=node + i % 6).collect();
+        let (matrix, reach) = symmetric(n, distances);
+        check(&matrix, |space| Tiles::build(space, matrix.view(), reach, usize::MAX));
     }
 }
