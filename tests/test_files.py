@@ -321,3 +321,17 @@ def test_the_other_public_files():
     for name, cause in [("lap_25.pse", "unassembled"), ("denserhs.rb", "not a matrix")]:
         with pytest.raises(FileFormatError, match=cause):
             read_matrix(folder / name)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Kraft, kN\n1,5\n2,25\n3,75\n", "1 234,5\n2\xa0000,25\n", *(f"{cell}\n1.5\n2.5\n" for cell in ("<NA>", "(1.5)", "$1.5", "#NV", "#####")), *(f"1.5\n{cell}\n2.5\n" for cell in ('""', "#¡DIV/0!", "#####"))],
+)
+def test_no_entry_of_a_vector_goes_missing_or_changes_in_silence(saved, text):
+    with pytest.raises(FileFormatError, match="line"):
+        read_vector(saved(text))
+
+
+@pytest.mark.parametrize("text", ["b0,b1\n0,5.0\n1,7.0\n", "0, 5\n1, 7\n", "#" * 40 + "\n#two columns\n0 5\n1 7\n"])
+def test_a_column_of_data_is_not_taken_for_an_index(saved, text):
+    assert read_vector(saved(text)).tolist() == [[0, 5], [1, 7]]

@@ -156,3 +156,29 @@ def test_no_estimate_without_pcgs_coefficients():
         secant.solve(*small_problem(), rule="bfgs", step="constant:alpha=0.02", rtol=0, maxiter=5).condition_estimate
         is None
     )
+
+
+def neumann(side):
+    A = gallery.grid((side, side))
+    return sp.csr_array(A - sp.diags_array(A.sum(axis=1)))
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_auto_does_not_trust_the_factor_of_a_singular_matrix(dense):
+    """Such a factor would blow up the little of `b` that is outside the range."""
+    A, b = neumann(30 if dense else 60), np.random.default_rng(0).standard_normal(900 if dense else 3600)
+    solver = secant.Solver()
+    for _ in range(3):
+        result = solver.solve(A.toarray() if dense else A, (b := np.roll(b, 1)) - b.mean() + 1e-10)
+        assert (result.converged, abs(result.x).max() < 100) == (True, True)
+
+
+def test_auto_takes_up_a_nearly_singular_factor_as_a_last_resort():
+    A = gallery.spectrum(100, 3e14)
+    result = secant.solve(A, A @ np.ones(100), rtol=1e-14)
+    assert (result.converged, result.iterations < 300) == (True, True)
+
+
+@pytest.mark.parametrize("b", [np.ones(900), np.arange(900.0)], ids=["in the null space", "partly"])
+def test_an_inconsistent_system_is_not_positive_definite(b):
+    failing("not_positive_definite", neumann(30), b)

@@ -1,5 +1,6 @@
 """`Solver`, and several right-hand sides."""
 
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
@@ -226,3 +227,23 @@ def test_one_failed_column_is_named():
 def test_many_columns_share_one_factor():
     result = secant.solve(gallery.grid((60, 60)), np.random.default_rng(0).standard_normal((3600, 30)))
     assert [column.iterations for column in result.columns[1:]] == [1] * 29
+
+
+def test_nan_in_a_block_keeps_each_columns_last_good_x():
+    A, B, calls = gallery.grid((20, 20)), np.random.default_rng(0).standard_normal((400, 8)), itertools.count()
+
+    def spoiling(V):
+        return A @ V * (1 if next(calls) < 20 else np.nan)
+
+    result = quietly(LinearOperator(A.shape, spoiling, matmat=spoiling, dtype=float), B, rule="cg")
+    assert {column.status for column in result.columns} == {"non_finite"}
+    np.testing.assert_allclose(result.x, secant.solve(A, B, rule="cg", rtol=0, maxiter=20).x, atol=1e-10)
+
+
+def test_a_callback_stops_all_the_columns():
+    def stop(state):
+        raise StopIteration
+
+    result = secant.solve(gallery.grid((5, 5)), np.ones((25, 3)) * [1, 2, 9], callback=stop)
+    assert [(column.status, column.iterations) for column in result.columns] == [("stopped", 1), ("stopped", 0), ("stopped", 0)]
+    assert result.residual_norm == 45

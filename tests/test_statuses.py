@@ -240,3 +240,18 @@ def test_a_result_can_be_pickled():
 def test_the_progress_bar_fills(capsys):
     secant.solve(A, b, progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_short_run_on_a_badly_scaled_matrix_is_not_called_singular():
+    penalised = gallery.grid((10, 10)).tolil()
+    penalised[0, 0] = penalised[99, 99] = 1e20
+    failing("max_iterations", penalised, np.ones(100), rule="cg", maxiter=10)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_big_floats_are_judged_by_the_decimals_that_are_returned(seed):
+    H, rhs, digits = gallery.rational(4, seed=seed) / 7, np.array([Fraction(1, 3), 1, 2, 0]), 5 + seed
+    result = quietly(H, rhs, precision=digits, rtol=10.0 ** (seed % 3 - digits))
+    residual = rhs - H @ [Fraction(entry) for entry in result.x]
+    assert max(len(entry.as_tuple().digits) for entry in result.x) == digits
+    assert result.residual_norm == pytest.approx(float(residual @ residual) ** 0.5, rel=1e-6, abs=0)

@@ -91,6 +91,8 @@ def minimum(
         system, objective.functions(), x, recipes, goal, Watch(options.callback, None, False, False)
     )
     x, value, gradient, iterations, status, message, matrix, error = ending
+    if status == Status.CONVERGED and (hidden := objective.uncertainty(x, value)) > goal[0]:
+        status, message = Status.PRECISION_LIMIT, f"finite differences cannot see a gradient below {hidden:.1e} here. Pass jac"
     result = OptimizeResult(
         x=x,
         fun=value,

@@ -104,7 +104,9 @@ class Outcome:
     def approximation(self) -> Approximation | None: ...
 
 @final
-class HeadStart: ...
+class HeadStart:
+    @staticmethod
+    def stopped() -> HeadStart: ...
 
 @final
 class Session:

@@ -55,8 +55,8 @@ def fraction_from_bytes(top: bytes, bottom: bytes) -> Fraction:
     return Fraction(_integer(top), _integer(bottom))
 
 
-def decimal_from_bytes(significand: bytes, exponent: int, bits: int) -> Decimal:
-    context = decimal.Context(prec=int((bits - 1) * math.log10(2)), Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
+def decimal_from_bytes(significand: bytes, exponent: int, digits: int) -> Decimal:
+    context = decimal.Context(prec=digits, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX)
     return context.divide(Decimal(_integer(significand) << max(exponent, 0)), Decimal(1 << max(-exponent, 0)))
 
 

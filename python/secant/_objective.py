@@ -26,6 +26,8 @@ class Objective:
         self.fun, self.jac, self.maxfun = fun, jac, maxfun
         self.args = args if isinstance(args, tuple) else (args,)
         self.values = self.gradients = 0
+        #: The relative rounding error of the function's values.
+        self._epsilon = _EPSILON
 
     def functions(self) -> tuple[Callable[[Array], Any], Callable[[Array, float], Any] | None]:
         """What the engine calls."""
@@ -36,7 +38,18 @@ class Objective:
             raise OutOfEvaluations
         self.values += 1
         self.gradients += self.jac is True
-        return self.fun(x, *self.args)
+        value = self.fun(x, *self.args)
+        if self.values == 1 and getattr(value, "dtype", None) == np.float32:
+            self._epsilon = float(np.finfo(np.float32).eps)
+        return value
+
+    def _spacings(self, x: Array) -> Array:
+        return np.asarray(self._epsilon ** (1 / 2 if self.jac == "2-point" else 1 / 3) * np.maximum(abs(x), 1))
+
+    def uncertainty(self, x: Array, value: float) -> float:
+        """How large a gradient the rounding of the values could hide from finite differences."""
+        is_given = self.jac is True or callable(self.jac)
+        return 0 if is_given else self._epsilon * abs(value) / 2 / float(self._spacings(x).min(initial=np.inf))
 
     def _given(self, x: Array, value: float) -> Any:
         self.gradients += 1
@@ -46,7 +59,7 @@ class Objective:
         """Central unless asked otherwise: forward differences are too rough to certify a small gradient."""
         self.gradients += 1
         is_forward, gradient = self.jac == "2-point", np.empty(len(x))
-        for i, spacing in enumerate(_EPSILON ** (1 / 2 if is_forward else 1 / 3) * np.maximum(abs(x), 1)):
+        for i, spacing in enumerate(self._spacings(x)):
             here = float(x[i]), value
             ahead = self._beside(x, i, spacing) or here
             behind = here if is_forward and ahead is not here else self._beside(x, i, -spacing) or here

@@ -142,12 +142,16 @@ class Run:
             return self._column(self._inward(b, x0))
         x = np.zeros(b.shape, self.problem.dtype, "F") if x0 is None else x0.astype(self.problem.dtype, "F")
         results: list[Result] = []
-        error = None
-        while len(results) < b.shape[1] and error is None:
-            columns, error = self._next_columns(len(results))
-            if error is not None and not isinstance(error, KeyboardInterrupt):
-                raise error
+        columns: list[_Column]
+        error: BaseException | None = None
+        while (done := len(results)) < b.shape[1]:
+            if results and (error is not None or results[-1].status is Status.STOPPED):
+                columns = [(*self._inward(b[:, done], None if x0 is None else x0[:, done])[:2], _native.HeadStart.stopped())]
+            else:
+                columns, error = self._next_columns(done)  # type: ignore[assignment]
             for column in columns:
+                if error is not None and not isinstance(error, KeyboardInterrupt):
+                    raise error
                 result, raised = self._column(column, b.shape[1] - len(results) - 1)
                 x[:, len(results)] = result.x
                 result.x, error = x[:, len(results)], error or raised

@@ -13,9 +13,11 @@ from secant._types import Array
 
 _Row = tuple[int, list[str]]
 
-_MISSING = {"na", "n/a", "#n/a", "null", "none"}
+_MISSING = {"na", "n/a", "#n/a", "<na>", "null", "none"}
+_INDEX_NAMES = {"index", "idx", "id", "i", "row", "node", "no", "nr"}
 #: A spreadsheet's `#N/A` or `#DIV/0!` is a broken entry, not a comment.
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?])|sep=.\s*$)")
+_COMMENT = re.compile(r"\s*(%|#(?!(N/?[AV]|[^\s,;]+[!?]|##+)\s*([,;\t]|$))|sep=.\s*$)")
+_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+,\d+")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 #: No second column of numbers starts with a needless 0, and no first one holds -0.
 _SURELY_DECIMAL = re.compile(r"-0,|[+-]?\d+,0\d")
@@ -25,7 +27,9 @@ def _content(text: str) -> list[tuple[int, str]]:
     """The lines that are neither blank nor comments. A leading tab is an empty cell."""
     kept = []
     for line, content in numerals.lines(text):
-        if content.strip(' \t,;"') and not _COMMENT.match(content):
+        # A row of hashes before the numbers is a rule; among them, it is a cell too narrow for its number.
+        is_rule = not kept and len(content) > 20 and not content.strip("# ")
+        if not is_rule and (content.strip(' \t,;"') or content == '""') and not _COMMENT.match(content):
             kept.append((line, content.strip(" ")))
     return kept
 
@@ -45,7 +49,7 @@ def _delimiter(content: list[tuple[int, str]], request: Request) -> str | None:
 def _is_column_with_commas(content: list[tuple[int, str]], request: Request) -> bool:
     """Tells `1,5` the number from `1,5` the row."""
     body = [(line, text.strip()) for line, text in content if re.match(r"\s*[+-]?\d", text)]
-    titles = len(content) > len(body) and "," in content[len(content) - len(body) - 1][1]
+    titles = len(content) > len(body) and re.search(r",\S", content[len(content) - len(body) - 1][1])
     if request.decimal or request.wants_matrix or titles or not all(_COMMA_NUMBER.fullmatch(text) for _, text in body):
         return False
     if any("," not in text or _SURELY_DECIMAL.match(text) for _, text in body):
@@ -75,7 +79,7 @@ def _splitter(delimiter: str | None, request: Request) -> Callable[[int, str], l
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell) and cell[0] not in "0123456789+-.,#" and cell.lower() not in _MISSING and not is_number(cell)
+    return any(map(str.isalpha, cell)) and cell[0] not in "0123456789+-.,#" and cell.lower() not in _MISSING and not is_number(cell)
 
 
 def _counts(cells: list[str], start: int = 0) -> bool:
@@ -110,7 +114,7 @@ def read(text: str, request: Request) -> Array:
         raise request.error("the file holds no numbers")
     delimiter = _delimiter(content, request)
     split = _splitter(delimiter, request)
-    last = split(*content[-1])
+    last = split(*content[-1]) or [""]
     has_labels = len(last) > 1 and _is_word(last[0])
     skipped = 0
     while skipped < len(content) - 1 and _is_heading(split(*content[skipped]), len(last), has_labels):
@@ -128,17 +132,22 @@ def read(text: str, request: Request) -> Array:
     comma = any("," in text for _, text in body) and (
         (delimiter == ";" and request.decimal != ".") or numerals.has_decimal_commas(rows(), request)
     )
+    spaced = [(line, text) for line, text in body if delimiter is None and " " in text]
+    if spaced and all(_SPACED_THOUSANDS.fullmatch(text) for _, text in spaced):
+        raise request.error(f"in {numerals.shown(spaced[0][1])} the space may group thousands; remove it", spaced[0][0])
     table, firsts, top = [], [], split(*body[0])
     for line, cells in rows():
+        if not cells:
+            raise request.error("an entry is empty", line)
         if len(cells) != len(top):
             raise request.error(f"this row has {len(cells)} entries, but line {body[0][0]} has {len(top)}", line)
         firsts += cells[:1]
         table.append(numerals.as_array(numerals.numbers(cells[has_index:], request, line, comma=comma), request))
     array = np.stack(table)
-    return array if has_index else _without_numbering(array, top, firsts, bool(heading), request)
+    return array if has_index else _without_numbering(array, top, firsts, heading, request)
 
 
-def _without_numbering(array: Array, top: list[str], firsts: list[str], has_heading: bool, request: Request) -> Array:
+def _without_numbering(array: Array, top: list[str], firsts: list[str], heading: list[str], request: Request) -> Array:
     """Drops a row or column that reads 0, 1, 2, …, where the shape or a heading shows that it is not data."""
     height, width = array.shape
     is_index = width > 1 and (_counts(firsts) or _counts(firsts, 1))
@@ -148,6 +157,7 @@ def _without_numbering(array: Array, top: list[str], firsts: list[str], has_head
         return array[:, 1:] if width == height + 1 and is_index else array
     if request.size == height - 1 and _counts(top):
         return array[1:]
-    if width == 2 and height > 1 and is_index and (_counts(firsts) or has_heading) and request.decimal != ".":
-        return array[:, 1:]
-    return array
+    # Unless a heading says so, only whole numbers from 0 beside floats are taken for an index.
+    is_named = len(heading) == 2 and heading[0].lower() in _INDEX_NAMES
+    is_evident = len(heading) < 2 and _counts(firsts) and any(mark in top[-1] for mark in ".,eE") and request.decimal != "."
+    return array[:, 1:] if width == 2 and height > 1 and is_index and (is_named or is_evident) else array

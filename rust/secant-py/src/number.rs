@@ -133,6 +133,6 @@ impl Number for BigFloat {
 
     fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
         let (significand, exponent) = (bytes(py, self.repr().significand()), self.repr().exponent());
-        helper(py, "decimal_from_bytes")?.call1((significand, exponent, Precision::bits()))
+        helper(py, "decimal_from_bytes")?.call1((significand, exponent, Precision::returned_digits()))
     }
 }

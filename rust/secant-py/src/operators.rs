@@ -6,7 +6,7 @@ use numpy::PyArray1;
 use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::kernels::csr::Csr;
-use secant_core::kernels::interleaved::Block;
+use secant_core::kernels::interleaved::{self, Block};
 use secant_core::kernels::{Shared, Space};
 use secant_core::operator::{Dense, Operator, Sparse, Symmetry, Wording};
 use secant_core::scalar::{BigFloat, Rational};
@@ -52,7 +52,7 @@ impl<S: Number> Operator<S> for Function {
         self.on_blocks.is_some()
     }
 
-    fn apply_block(&self, _: &Space, Block { values, width, active }: Block, out: &mut [f64]) -> Result<()> {
+    fn apply_block(&self, space: &Space, Block { values, width, active }: Block, out: &mut [f64]) -> Result<Vec<f64>> {
         let packed: Vec<f64> = values.chunks(width).flat_map(|row| active.iter().map(|&j| row[j])).collect();
         let (function, len) = (self.on_blocks.as_ref().expect("it has a block product"), packed.len());
         let image = in_python(|py| {
@@ -62,7 +62,7 @@ impl<S: Number> Operator<S> for Function {
         for (out, row) in out.chunks_mut(width).zip((*image).as_ref().chunks(active.len())) {
             active.iter().zip(row).for_each(|(&j, &entry)| out[j] = entry);
         }
-        Ok(())
+        Ok(interleaved::dots(space, width, values, out))
     }
 }
 

@@ -77,12 +77,12 @@ pub fn minimize<'py>(
     goal: (f64, usize),
     watch: Watch,
 ) -> PyResult<Ending<'py>> {
-    let (py, context, x0) = (x0.py(), system.context(), f64::array(x0)?);
+    let (py, mut context, x0) = (x0.py(), system.context(), f64::array(x0)?);
     let objective = Arc::new(Functions { space: context.space.clone(), value: functions.0, gradient: functions.1 });
     let method = Method { rule: methods::smooth_rule(&method.0)?, policy: methods::policy(&method.1)?, planner: None };
     let goal = Goal { gtol: goal.0, maxiter: goal.1 };
     let Minimum { status, message, state, mut rule, error } = in_rust(py, || {
-        smooth::minimize(&context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(&watch, None))
+        smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(&watch, None))
     })?;
     let matrix =
         error.is_none().then(|| in_rust(py, || engine::Approximation::of(&mut *rule, &context, &state))).transpose()?;

@@ -50,6 +50,15 @@ struct Plan<'py>(Any<'py>, Any<'py>, bool, bool, usize);
 #[derive(Clone)]
 pub struct HeadStart(Past, usize);
 
+#[pymethods]
+impl HeadStart {
+    /// For a column whose turn never came.
+    #[staticmethod]
+    fn stopped() -> Self {
+        Self(Past::stopped(), 0)
+    }
+}
+
 /// `b`, `x0`, and what led to `x0`.
 type Column<'py> = (Any<'py>, Option<Any<'py>>, Option<HeadStart>);
 /// Each column's `x` if it moved, and how it got there, and the exception that ended the block, if one did.

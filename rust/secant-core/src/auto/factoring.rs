@@ -54,6 +54,8 @@ struct Present {
     /// It has its own factor, or is known to have none.
     is_settled: bool,
     lacks_room: bool,
+    /// Jacobi has failed for so long that even a singular factor is worth a try.
+    is_desperate: bool,
     /// The kept factor, fitted to this matrix.
     metric: Option<Metric<f64>>,
     spent: f64,
@@ -131,6 +133,10 @@ impl Factoring {
             }
             _ => self.present.is_settled = true,
         }
+        if kept.factor.is_singular && !self.present.is_desperate {
+            (self.present.is_settled, self.present.metric) = (true, None);
+            return Ok(());
+        }
         self.present.metric = Some(Metric::new(Factored { factor: kept.factor.clone(), matrix: None, scaling }));
         Ok(())
     }
@@ -184,6 +190,13 @@ impl Factoring {
             self.next_review = (iteration + 1 + iteration / 8).max(if self.has_factor() { 3 } else { FIRST_REVIEW });
             if self.present.lacks_room && !self.has_factor() && iteration >= LONG_RUN.min(2 * space.len()) {
                 return self.incomplete(context, &matrix, iteration);
+            }
+            if self.kept.is_some() && !self.has_factor() && iteration >= 2 * space.len() {
+                self.present.is_desperate = true;
+                self.fit(space, &matrix)?;
+                context.note(format!("took up a nearly singular factor at iteration {iteration}"));
+                self.marks.0 = iteration;
+                return Ok(self.present.metric.clone().map(|metric| ("cholesky", metric)));
             }
             let ahead = if iteration == 0 {
                 self.expected()
@@ -298,7 +311,7 @@ impl Factoring {
         }
         let factor = space.interruptibly(cost, job)??;
         self.keep(space, matrix, factor, signature);
-        self.fit(space, matrix).map(|()| true)
+        self.fit(space, matrix).map(|()| self.has_factor())
     }
 }
 

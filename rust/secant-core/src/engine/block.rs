@@ -57,8 +57,7 @@ pub fn advance_together(
             interleaved::step_and_turn(space, [&mut x, &mut p], [&alpha, &beta], d, &g);
             alpha.fill(0.0);
             beta.fill(0.0);
-            operator.apply_block(space, Block { values: &p, width, active: &active }, &mut hp)?;
-            let curvature = interleaved::dots(space, width, &p, &hp);
+            let curvature = operator.apply_block(space, Block { values: &p, width, active: &active }, &mut hp)?;
             active.retain(|&j| curvature[j] > 0.0 && (weight[j] / curvature[j]).is_normal());
             active.iter().for_each(|&j| alpha[j] = weight[j] / curvature[j]);
             let [new_gg, new_weight] = interleaved::add_and_measure(space, &mut g, &alpha, &hp, d);

@@ -43,6 +43,15 @@ pub struct Past {
 }
 
 impl Past {
+    /// For a column whose turn never came.
+    pub fn stopped() -> Self {
+        Self { was_stopped: true, ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.iterations() == 0 && !self.was_stopped
+    }
+
     pub fn iterations(&self) -> usize {
         self.history.len().saturating_sub(1)
     }

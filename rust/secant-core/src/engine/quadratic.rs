@@ -4,7 +4,7 @@ use super::referee::{Referee, Verdict};
 use super::{
     Change, Lanczos, Method, Observer, Outcome, Past, Problem, Progress, Stopping, Units, remaining_iterations,
 };
-use crate::kernels::{Space, Vector};
+use crate::kernels::{Space, Vector, blocks};
 use crate::rules::{Context, Proposal, State};
 use crate::scalar::Scalar;
 use crate::steps::{Line, Parabola};
@@ -54,19 +54,21 @@ pub fn solve<S: Scalar>(
         _ => None,
     };
     let referee = Referee::new(stopping, units, b, bb.clone());
-    let (mut state, x0) = starting_state(&context, &referee, (b, bb), x0)?;
+    let (mut state, x0) = starting_state(&context, &referee, (b, bb), x0, &past)?;
 
     let Past { mut history, lanczos, was_stopped } = past;
-    history.pop();
+    let verified = Some(state.gg.clone()).filter(Scalar::is_finite);
+    if let Some(norm) = history.pop().filter(|_| verified.is_none()) {
+        state.gg = S::from_f64((norm / units.0).powi(2));
+    }
     state.iteration = history.len();
     history.push(referee.norm(&state.gg));
     let start = Start { x0, gg: state.gg.clone() };
-    let verified = Some(state.gg.clone());
     let mut run =
         Run { context, method, state, referee, start, verified, history, lanczos, chosen: [None; 2], next_tuning: 0 };
     run.lanczos.restart();
     let end = if was_stopped {
-        Some(Status::Stopped.because("an exception ended the run"))
+        Some(Status::Stopped.because("the run was ended before this column was done"))
     } else {
         run.iterate(observer).err()
     };
@@ -78,11 +80,13 @@ fn starting_state<'a, S: Scalar>(
     referee: &Referee<S>,
     (b, bb): (&[S], S),
     x0: Option<&'a [S]>,
+    past: &Past,
 ) -> Result<(State<S>, Option<&'a [S]>)> {
     if let Some(x0) = x0 {
         let (mut x, mut g) = (referee.units.inward(&context.space, x0)?, Vector::default());
         let gg = referee.true_gradient(context, &mut x, &mut g)?;
-        if !S::NATIVE || gg.to_f64() < 1e100 * bb.to_f64() || referee.stopping.maxiter == 0 {
+        let must_stand = past.iterations() > 0 || (referee.stopping.maxiter == 0 && blocks::all_finite(&x));
+        if !S::NATIVE || gg.to_f64() < 1e100 * bb.to_f64() || must_stand {
             return Ok((State::at(x, g, gg), Some(x0)));
         }
         context.note("x0 is so far off, or its residual not finite, that the run started from 0");
@@ -112,6 +116,9 @@ struct Run<'a, 'm, S> {
 impl<S: Scalar> Run<'_, '_, S> {
     /// Returns `Ok` on convergence; any other end is an error with its status.
     fn iterate(&mut self, observer: &mut dyn Observer<S>) -> Result<()> {
+        if self.verified.is_none() && self.state.iteration > 0 {
+            return Err(Status::NonFinite.because("a product with the matrix holds NaN or infinity"));
+        }
         if self.state.gg <= self.referee.goal {
             return Ok(());
         }
@@ -293,10 +300,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             (status, cause) = (Status::Converged, "converged".into());
         } else if breaks_down && self.referee.is_at_floor(&self.state.gg) {
             (status, cause) = (Status::PrecisionLimit, self.referee.floor_reached().to_string());
-        } else if !matches!(status, Status::Stopped | Status::BadPreconditioner)
-            && self.met_null_space()
-            && self.referee.is_far(&gg)
-        {
+        } else if self.met_null_space(status, &gg) {
             let finding = "the matrix is singular to working precision, and b is not in its range. Use MINRES or LSQR";
             (status, cause) = (Status::NotPositiveDefinite, finding.into());
         }
@@ -325,8 +329,16 @@ impl<S: Scalar> Run<'_, '_, S> {
         })
     }
 
-    fn met_null_space(&self) -> bool {
-        self.context.definite && self.lanczos.spread_of_steps() * S::epsilon().to_f64() > 0.01
+    /// Whether a run that failed far from its goal did so because the matrix is singular.
+    fn met_null_space(&self, status: Status, gg: &S) -> bool {
+        let has_long_steps = self.lanczos.spread_of_steps() * S::epsilon().to_f64() > 0.01;
+        let is_suspect = match status {
+            Status::Stopped | Status::BadPreconditioner => false,
+            Status::MaxIterations => has_long_steps && self.state.iteration > 2 * self.context.space.whole_len && !self.referee.stopping.fixed_budget,
+            Status::PrecisionLimit => has_long_steps || self.referee.got_nowhere(gg),
+            _ => has_long_steps,
+        };
+        is_suspect && self.context.definite && self.referee.is_far(gg)
     }
 
     /// The `x` to return, its `gᵀg`, and whether that is the true one.

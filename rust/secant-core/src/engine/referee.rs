@@ -68,12 +68,19 @@ impl<'a, S: Scalar> Referee<'a, S> {
 
     /// Whether the user's `x` has fewer digits, or less range, than the engine's.
     fn rounds(&self) -> bool {
-        self.stopping.single || self.units != Units::PLAIN
+        self.stopping.single || self.units != Units::PLAIN || !(S::NATIVE || S::EXACT)
+    }
+
+    /// Whether the residual is still about that of `x = 0`, with no rounding of the answer to blame.
+    pub fn got_nowhere(&self, gg: &S) -> bool {
+        !self.rounds() && *gg >= S::from_f64(0.25) * &self.bb
     }
 
     /// Rounds `x` as it will be returned, sets `g = A x - b`, and returns `gᵀg`.
     pub fn true_gradient(&self, context: &Context<S>, x: &mut Vector<S>, g: &mut Vector<S>) -> Result<S> {
-        if self.rounds() {
+        if !S::NATIVE {
+            x.iter_mut().for_each(S::round_as_returned);
+        } else if self.rounds() {
             let (unit, single) = (self.units.0, self.stopping.single);
             let round = |value: f64| if single { f64::from((value * unit) as f32) / unit } else { value * unit / unit };
             x.iter_mut().for_each(|entry| *entry = S::from_f64(round(entry.to_f64())));
@@ -148,10 +155,13 @@ impl<'a, S: Scalar> Referee<'a, S> {
 
     /// How far the run got, for its message.
     pub fn summary(&self, gg: &S) -> String {
-        let size = self.bb.root();
+        let relative = |square: &S| match square.over(&self.bb).root() {
+            tiny if tiny > 0.0 && tiny < 1e-300 => "below 1e-300".into(),
+            ratio => format!("{ratio:.2e}"),
+        };
         match S::EXACT {
-            true => format!("relative residual {:.2e}", gg.root() / size),
-            false => format!("relative residual {:.2e}, asked for {:.2e}", gg.root() / size, self.goal.root() / size),
+            true => format!("relative residual {}", relative(gg)),
+            false => format!("relative residual {}, asked for {}", relative(gg), relative(&self.goal)),
         }
     }
 }

@@ -4,7 +4,7 @@ use ndarray::ArrayView2;
 
 use super::inspect::check_finite;
 use super::{Operator, Stored, Symmetry, Wording};
-use crate::kernels::interleaved::Block;
+use crate::kernels::interleaved::{self, Block};
 use crate::kernels::{Shared, Space, dense};
 use crate::{Error, Result};
 
@@ -96,7 +96,7 @@ impl Operator<f64> for Dense {
         self.symmetric
     }
 
-    fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<()> {
+    fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<Vec<f64>> {
         let (n, share) = (space.len(), space.len().div_ceil(space.threads()).max(1));
         let right = ArrayView2::from_shape((n, block.width), block.values).expect("a whole block");
         let parts = self.values().chunks(share * n).zip(out.chunks_mut(share * block.width));
@@ -104,7 +104,7 @@ impl Operator<f64> for Dense {
             let left = ArrayView2::from_shape((rows.len() / n, n), rows).expect("whole rows");
             out.copy_from_slice(secant_factor::multiply(left, right).as_slice().expect("a new array"));
         });
-        Ok(())
+        Ok(interleaved::dots(space, block.width, block.values, out))
     }
 
     fn stored(&self) -> Option<Stored<f64>> {

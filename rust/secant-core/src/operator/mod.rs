@@ -63,8 +63,9 @@ pub trait Operator<S: Scalar>: Send + Sync {
         false
     }
 
-    /// `out = H block` in one reading of the matrix, for the active columns at least.
-    fn apply_block(&self, _space: &Space, _block: Block, _out: &mut [f64]) -> Result<()> {
+    /// `out = H block` in one reading of the matrix, for the active columns at least. Returns
+    /// `blockᵀout` for each column.
+    fn apply_block(&self, _space: &Space, _block: Block, _out: &mut [f64]) -> Result<Vec<f64>> {
         Err(crate::Error::Invalid("this operator has no block product".into()))
     }
 

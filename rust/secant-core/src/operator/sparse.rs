@@ -138,15 +138,10 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         self.shelf.get_or_init(|| (shelf.clone(), pattern));
     }
 
-    fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<()> {
+    fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<Vec<f64>> {
         let CsrView { starts, columns, values } = self.matrix.view();
-        interleaved::multiply(
-            space,
-            CsrView { starts, columns, values: S::native(values).unwrap_or_default() },
-            block,
-            out,
-        );
-        Ok(())
+        let matrix = CsrView { starts, columns, values: S::native(values).unwrap_or_default() };
+        Ok(interleaved::multiply(space, (matrix, self.reach), block, out))
     }
 
     fn has_block_product(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use secant_factor::{DenseFactor, Ordering, SparseFactor, Symbolic};
+use secant_factor::{DenseFactor, Ordering, Panel, SparseFactor, Symbolic};
 
 use super::jacobi::positive_diagonal;
 use super::lower::Lower;
@@ -106,8 +106,7 @@ impl Analysis {
             let factor =
                 |entries: &[f64]| SparseFactor::new(symbolic.clone(), &lower.pattern, entries, zeroed(kept / 8));
             let attempt = |shift: f64| if shift == 0.0 { factor(&lower.values) } else { factor(&lower.shifted(shift)) };
-            let factor = SHIFTS.into_iter().find_map(attempt).ok_or_else(indefinite)?;
-            Ok(Cholesky { factor: Factor::Sparse(factor), _leases: (lease, Some(structure)) })
+            Cholesky::from_attempts(|shift| attempt(shift).map(Factor::Sparse), |i| lower.diagonal(i), (lease, Some(structure)))
         })
     }
 }
@@ -119,10 +118,35 @@ enum Factor {
 
 pub struct Cholesky {
     factor: Factor,
+    /// The matrix is singular to working precision, so this `M` blows up whatever of `b` lies outside its range.
+    pub is_singular: bool,
     _leases: (Lease, Option<Arc<Lease>>),
 }
 
+impl Factor {
+    /// The least share of a diagonal entry that is left as its pivot, and the size of the matrix.
+    fn least_pivot(&self, diagonal: impl Fn(usize) -> f64) -> (f64, usize) {
+        let least = |panel: Panel, row: &dyn Fn(usize) -> usize| {
+            let pivots = panel.values.iter().step_by(panel.width + panel.below.len() + 1).take(panel.width);
+            (panel.start..).zip(pivots).fold(1.0, |least: f64, (j, root)| least.min(root * root / diagonal(row(j))))
+        };
+        match self {
+            Self::Dense(factor) => (least(factor.panel(), &|j| j), factor.panel().width),
+            Self::Sparse(factor) => {
+                let order = factor.order();
+                ((0..factor.panels()).map(|k| least(factor.panel(k), &|j| order[j] as usize)).fold(1.0, f64::min), order.len())
+            }
+        }
+    }
+}
+
 impl Cholesky {
+    fn from_attempts(attempt: impl Fn(f64) -> Option<Factor>, diagonal: impl Fn(usize) -> f64, leases: (Lease, Option<Arc<Lease>>)) -> Result<Self> {
+        let (shift, factor) = SHIFTS.into_iter().find_map(|shift| Some((shift, attempt(shift)?))).ok_or_else(indefinite)?;
+        let (least, n) = factor.least_pivot(diagonal);
+        Ok(Self { is_singular: shift > 0.0 || least < 16.0 * n as f64 * f64::EPSILON, factor, _leases: leases })
+    }
+
     /// The job that factors a dense matrix, with its memory already set aside.
     pub fn dense_job(space: &Space, values: &Shared<f64>) -> Result<impl FnOnce() -> Result<Self> + Send + use<>> {
         let (n, values) = (space.len(), values.clone());
@@ -137,10 +161,7 @@ impl Cholesky {
                 }
                 DenseFactor::new(n, copy)
             };
-            Ok(Self {
-                factor: Factor::Dense(SHIFTS.into_iter().find_map(attempt).ok_or_else(indefinite)?),
-                _leases: (lease, None),
-            })
+            Self::from_attempts(|shift| attempt(shift).map(Factor::Dense), |i| diagonal[i], (lease, None))
         })
     }
 

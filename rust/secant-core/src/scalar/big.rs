@@ -9,6 +9,9 @@ use super::{Scalar, scaled_root};
 
 pub type BigFloat = FBig<HalfEven, 2>;
 
+/// Beyond the digits that the user gets, so that the residual of that answer can be trusted.
+const GUARD_BITS: usize = 32;
+
 thread_local! {
     static BITS: Cell<usize> = const { Cell::new(64) };
 }
@@ -20,11 +23,16 @@ pub struct Precision {
 
 impl Precision {
     pub fn digits(digits: usize) -> Self {
-        Self::with_bits((digits as f64 * std::f64::consts::LOG2_10).ceil() as usize + 1)
+        Self::with_bits((digits as f64 * std::f64::consts::LOG2_10).ceil() as usize + GUARD_BITS)
     }
 
     pub fn with_bits(bits: usize) -> Self {
         Self { outer_bits: BITS.replace(bits) }
+    }
+
+    /// The decimal digits that the user gets.
+    pub fn returned_digits() -> usize {
+        ((BITS.get() - GUARD_BITS) as f64 / std::f64::consts::LOG2_10) as usize
     }
 
     pub fn bits() -> usize {
@@ -55,6 +63,12 @@ impl Scalar for BigFloat {
     }
     fn bits(&self) -> usize {
         BITS.get()
+    }
+    fn round_as_returned(&mut self) {
+        if !Scalar::is_zero(self) {
+            let decimal = self.clone().with_base_and_precision::<10>(Precision::returned_digits()).value();
+            *self = decimal.with_base_and_precision::<2>(BITS.get()).value();
+        }
     }
     fn root(&self) -> f64 {
         if Scalar::is_zero(self) {

@@ -90,6 +90,9 @@ pub trait Scalar:
         self.abs() <= size.abs() * Self::epsilon() * Self::from_f64(roundings)
     }
 
+    /// Drops the digits that the user will not get.
+    fn round_as_returned(&mut self) {}
+
     /// `Σ aᵢbᵢ`, summed in order.
     #[inline(always)]
     fn sum_products<'a>(pairs: impl Iterator<Item = (&'a Self, &'a Self)>) -> Self {

@@ -172,7 +172,7 @@ impl Session {
         note.into_iter().for_each(|note| context.note(note));
         context.count_products(products);
         let (memory, space, b) = (&mut self.memory, context.space.clone(), problem.b);
-        let (is_fresh, began) = (problem.past.iterations() == 0, Instant::now());
+        let (is_fresh, began) = (problem.past.is_empty(), Instant::now());
 
         let (mut start, mut cycle): (Option<Vector<f64>>, _) = (None, None);
         if let Some(recycle) = self.recycle.filter(|_| is_fresh && stopping.maxiter > 0) {

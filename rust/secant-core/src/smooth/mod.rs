@@ -39,7 +39,7 @@ pub struct Minimum {
 }
 
 pub fn minimize(
-    context: &Context<f64>,
+    context: &mut Context<f64>,
     method: Method<f64>,
     (objective, x0): (Arc<dyn Objective>, &[f64]),
     goal: &Goal,
@@ -52,6 +52,10 @@ pub fn minimize(
     }
     let evaluations = Evaluations::new(context.space.clone(), objective);
     let state = evaluations.start(x0)?;
+    // A first direction of about unit length keeps the rules' inner products within range.
+    if state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.metric.is_identity() {
+        context.metric = context.metric.scaled((-state.gg.sqrt().log2().round()).exp2());
+    }
     let mut run = Run { context, method, evaluations, state, is_fresh: true, last_decrease: None };
     let (status, message, error) = match run.iterate(goal, observer) {
         Ok(()) => (Status::Converged, String::new(), None),

@@ -55,7 +55,12 @@ impl Diagonals {
         let most = MOST_DIAGONALS.min(worthwhile as usize).min(room / (8 * n.max(1)));
         // A sample of rows usually shows every diagonal, or that there are too many.
         let mut offsets = vec![0];
-        collect_offsets(matrix, (0..(32 + n / 32).min(n).min(4096)).map(|k| (n - 1 + k * 2_654_435_761) % n), &mut offsets, most)?;
+        collect_offsets(
+            matrix,
+            (0..(32 + n / 32).min(n).min(4096)).map(|k| (n - 1 + k * 2_654_435_761) % n),
+            &mut offsets,
+            most,
+        )?;
         Self::with_offsets(space, matrix, &offsets).or_else(|| {
             collect_offsets(matrix, 0..n, &mut offsets, most)?;
             Self::with_offsets(space, matrix, &offsets)

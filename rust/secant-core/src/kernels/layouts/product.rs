@@ -74,7 +74,9 @@ pub fn product(space: &Space, layout: &dyn Layout, input: Input, halo: Option<Ha
         let part = &parts[i];
         if !early.is_empty() && (c <= part.start + lead || c + lead >= part.end) {
             ensure(i);
-            (0..parts.len()).filter(|&other| parts[other].start <= c + lead && c < parts[other].end + lead).for_each(ensure);
+            (0..parts.len())
+                .filter(|&other| parts[other].start <= c + lead && c < parts[other].end + lead)
+                .for_each(ensure);
         }
         for c in if c == part.start { c } else { c + lead }..(c + lead + 1).min(part.end) {
             if !is_early(part, c) {

@@ -36,7 +36,9 @@ fn before(columns: &[u32], j: usize) -> usize {
 }
 
 fn near_entries(band: usize) -> impl Pick {
-    move |i: usize, columns: &[u32]| [if band == 0 { 0..0 } else { before(columns, i.saturating_sub(band))..before(columns, i) }, 0..0]
+    move |i: usize, columns: &[u32]| {
+        [if band == 0 { 0..0 } else { before(columns, i.saturating_sub(band))..before(columns, i) }, 0..0]
+    }
 }
 
 fn far_entries(band: usize) -> impl Pick {
@@ -60,7 +62,12 @@ impl Sliced {
         is_short.then(|| with(0)).flatten().or_else(|| with(band))
     }
 
-    fn with_band(space: &Space, matrix: CsrView<f64>, (band, reach): (usize, usize), room: usize) -> Option<Box<dyn Layout>> {
+    fn with_band(
+        space: &Space,
+        matrix: CsrView<f64>,
+        (band, reach): (usize, usize),
+        room: usize,
+    ) -> Option<Box<dyn Layout>> {
         let (n, mut room) = (matrix.rows(), room.checked_sub(8 * matrix.rows())?);
         let near = Slices::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
         let far = match band < reach {
@@ -137,8 +144,12 @@ unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool
         // table. `SCATTER` is chosen only when `y` holds all from `base` to the chunk's end.
         unsafe {
             let pair = |k: usize| Pair::new(*x_top.add(row(2 * k)), *x_top.add(row(2 * k + 1)));
-            let (weights, entries) = ([pair(0), pair(1), pair(2), pair(3)], (columns.get_unchecked(steps.clone()), values.get_unchecked(steps)));
-            let (input, output) = ((x.wrapping_offset(base), &weights), (y.wrapping_offset(base), own.start - base..own.end - base));
+            let (weights, entries) = (
+                [pair(0), pair(1), pair(2), pair(3)],
+                (columns.get_unchecked(steps.clone()), values.get_unchecked(steps)),
+            );
+            let (input, output) =
+                ((x.wrapping_offset(base), &weights), (y.wrapping_offset(base), own.start - base..own.end - base));
             let sums = match SCATTERS {
                 false => slice_sums::<I, GATHER>(entries, input, output),
                 true if OWN && base >= own.start => slice_sums::<I, SCATTER>(entries, input, output),
