@@ -30,7 +30,10 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize(("name", "ending"), [("heat_equation", "has cooled"), ("interior_point", "on the obstacle"), ("multigrid", "iterations")])
+@pytest.mark.parametrize(
+    ("name", "ending"),
+    [("heat_equation", "has cooled"), ("interior_point", "on the obstacle"), ("multigrid", "iterations")],
+)
 def test_the_example_programs(name, ending, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert ending in capsys.readouterr().out.splitlines()[-1]

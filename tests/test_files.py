@@ -325,7 +325,12 @@ def test_the_other_public_files():
 
 @pytest.mark.parametrize(
     "text",
-    ["Kraft, kN\n1,5\n2,25\n3,75\n", "1 234,5\n2\xa0000,25\n", *(f"{cell}\n1.5\n2.5\n" for cell in ("<NA>", "(1.5)", "$1.5", "#NV", "#####")), *(f"1.5\n{cell}\n2.5\n" for cell in ('""', "#¡DIV/0!", "#####"))],
+    [
+        "Kraft, kN\n1,5\n2,25\n3,75\n",
+        "1 234,5\n2\xa0000,25\n",
+        *(f"{cell}\n1.5\n2.5\n" for cell in ("<NA>", "(1.5)", "$1.5", "#NV", "#####")),
+        *(f"1.5\n{cell}\n2.5\n" for cell in ('""', "#¡DIV/0!", "#####")),
+    ],
 )
 def test_no_entry_of_a_vector_goes_missing_or_changes_in_silence(saved, text):
     with pytest.raises(FileFormatError, match="line"):

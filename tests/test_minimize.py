@@ -277,7 +277,9 @@ def test_other_rules_are_refused_as_hessian_updates(rule):
 @pytest.mark.parametrize("scale", [1e80, 1e140, 1e-140])
 @pytest.mark.parametrize("rule", ["l-bfgs", "bfgs", "two-vector"])
 def test_extreme_scales(rule, scale):
-    assert secant.minimize(lambda x: (scale * rosen(x), scale * rosen_der(x)), X0, jac=True, rule=rule, gtol=1e-5 * scale, maxiter=500).success
+    assert secant.minimize(
+        lambda x: (scale * rosen(x), scale * rosen_der(x)), X0, jac=True, rule=rule, gtol=1e-5 * scale, maxiter=500
+    ).success
 
 
 @pytest.mark.parametrize("fun", [lambda x: 1e12 + (x - 3) @ (x - 3), lambda x: np.float32(1000 + (x - 3) @ (x - 3))])

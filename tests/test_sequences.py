@@ -245,5 +245,9 @@ def test_a_callback_stops_all_the_columns():
         raise StopIteration
 
     result = secant.solve(gallery.grid((5, 5)), np.ones((25, 3)) * [1, 2, 9], callback=stop)
-    assert [(column.status, column.iterations) for column in result.columns] == [("stopped", 1), ("stopped", 0), ("stopped", 0)]
+    assert [(column.status, column.iterations) for column in result.columns] == [
+        ("stopped", 1),
+        ("stopped", 0),
+        ("stopped", 0),
+    ]
     assert result.residual_norm == 45

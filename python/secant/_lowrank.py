@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from secant import _native
 from secant._memory import default_limit
-from secant._numbers import decimal_context, natural_digits
+from secant._numbers import decimal_context, is_real, natural_digits
 from secant._operands import numeric_array, operand
 from secant._options import digits_of
 from secant._types import Array, MatrixLike, Number, Precision
@@ -30,7 +30,7 @@ class LowRank:
     """
 
     def __init__(self, U: Any, C: Any, scale: Number = 1, *, M: MatrixLike = None, precision: Precision = None) -> None:
-        U, C = numeric_array(U, "U"), numeric_array(C, "C")
+        U, C = numeric_array(U, "U"), numeric_array([C] if is_real(C) else C, "C")
         self.U = U[:, None] if U.ndim == 1 else U
         if self.U.ndim != 2:
             raise ValueError(f"U must have shape (n, k), not {U.shape}")

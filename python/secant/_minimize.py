@@ -92,7 +92,10 @@ def minimum(
     )
     x, value, gradient, iterations, status, message, matrix, error = ending
     if status == Status.CONVERGED and (hidden := objective.uncertainty(x, value)) > goal[0]:
-        status, message = Status.PRECISION_LIMIT, f"finite differences cannot see a gradient below {hidden:.1e} here. Pass jac"
+        status, message = (
+            Status.PRECISION_LIMIT,
+            f"finite differences cannot see a gradient below {hidden:.1e} here. Pass jac",
+        )
     result = OptimizeResult(
         x=x,
         fun=value,

@@ -146,9 +146,11 @@ class Run:
         error: BaseException | None = None
         while (done := len(results)) < b.shape[1]:
             if results and (error is not None or results[-1].status is Status.STOPPED):
-                columns = [(*self._inward(b[:, done], None if x0 is None else x0[:, done])[:2], _native.HeadStart.stopped())]
+                columns = [
+                    (*self._inward(b[:, done], None if x0 is None else x0[:, done])[:2], _native.HeadStart.stopped())
+                ]
             else:
-                columns, error = self._next_columns(done)  # type: ignore[assignment]
+                columns, error = self._next_columns(done)
             for column in columns:
                 if error is not None and not isinstance(error, KeyboardInterrupt):
                     raise error

@@ -79,7 +79,12 @@ def _splitter(delimiter: str | None, request: Request) -> Callable[[int, str], l
 
 
 def _is_word(cell: str) -> bool:
-    return any(map(str.isalpha, cell)) and cell[0] not in "0123456789+-.,#" and cell.lower() not in _MISSING and not is_number(cell)
+    return (
+        any(map(str.isalpha, cell))
+        and cell[0] not in "0123456789+-.,#"
+        and cell.lower() not in _MISSING
+        and not is_number(cell)
+    )
 
 
 def _counts(cells: list[str], start: int = 0) -> bool:
@@ -159,5 +164,7 @@ def _without_numbering(array: Array, top: list[str], firsts: list[str], heading:
         return array[1:]
     # Unless a heading says so, only whole numbers from 0 beside floats are taken for an index.
     is_named = len(heading) == 2 and heading[0].lower() in _INDEX_NAMES
-    is_evident = len(heading) < 2 and _counts(firsts) and any(mark in top[-1] for mark in ".,eE") and request.decimal != "."
+    is_evident = (
+        len(heading) < 2 and _counts(firsts) and any(mark in top[-1] for mark in ".,eE") and request.decimal != "."
+    )
     return array[:, 1:] if width == 2 and height > 1 and is_index and (is_named or is_evident) else array

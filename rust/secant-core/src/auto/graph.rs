@@ -18,7 +18,8 @@ pub(super) fn guessed_factor_cost(space: &Space, matrix: CsrView<f64>) -> Option
         }
         while head < tail {
             widest = widest.max(tail - head);
-            for at in std::mem::replace(&mut head, tail)..tail {
+            let level = std::mem::replace(&mut head, tail)..tail;
+            for at in level {
                 for &j in matrix.row(queue[at] as usize).0 {
                     queue[tail] = j;
                     tail += usize::from(!std::mem::replace(&mut seen[j as usize], true));

@@ -152,7 +152,7 @@ impl<S: Scalar> Run<'_, '_, S> {
                 );
             }
             self.context.space.deferred(observer.progress(&self.history, goal))?;
-            if self.state.iteration % between_polls == 0 {
+            if self.state.iteration.is_multiple_of(between_polls) {
                 self.context.space.poll()?;
             }
             if self.state.iteration < maxiter {
@@ -334,7 +334,11 @@ impl<S: Scalar> Run<'_, '_, S> {
         let has_long_steps = self.lanczos.spread_of_steps() * S::epsilon().to_f64() > 0.01;
         let is_suspect = match status {
             Status::Stopped | Status::BadPreconditioner => false,
-            Status::MaxIterations => has_long_steps && self.state.iteration > 2 * self.context.space.whole_len && !self.referee.stopping.fixed_budget,
+            Status::MaxIterations => {
+                has_long_steps
+                    && self.state.iteration > 2 * self.context.space.whole_len
+                    && !self.referee.stopping.fixed_budget
+            }
             Status::PrecisionLimit => has_long_steps || self.referee.got_nowhere(gg),
             _ => has_long_steps,
         };

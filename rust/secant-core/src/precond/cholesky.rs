@@ -106,7 +106,11 @@ impl Analysis {
             let factor =
                 |entries: &[f64]| SparseFactor::new(symbolic.clone(), &lower.pattern, entries, zeroed(kept / 8));
             let attempt = |shift: f64| if shift == 0.0 { factor(&lower.values) } else { factor(&lower.shifted(shift)) };
-            Cholesky::from_attempts(|shift| attempt(shift).map(Factor::Sparse), |i| lower.diagonal(i), (lease, Some(structure)))
+            Cholesky::from_attempts(
+                |shift| attempt(shift).map(Factor::Sparse),
+                |i| lower.diagonal(i),
+                (lease, Some(structure)),
+            )
         })
     }
 }
@@ -134,15 +138,23 @@ impl Factor {
             Self::Dense(factor) => (least(factor.panel(), &|j| j), factor.panel().width),
             Self::Sparse(factor) => {
                 let order = factor.order();
-                ((0..factor.panels()).map(|k| least(factor.panel(k), &|j| order[j] as usize)).fold(1.0, f64::min), order.len())
+                (
+                    (0..factor.panels()).map(|k| least(factor.panel(k), &|j| order[j] as usize)).fold(1.0, f64::min),
+                    order.len(),
+                )
             }
         }
     }
 }
 
 impl Cholesky {
-    fn from_attempts(attempt: impl Fn(f64) -> Option<Factor>, diagonal: impl Fn(usize) -> f64, leases: (Lease, Option<Arc<Lease>>)) -> Result<Self> {
-        let (shift, factor) = SHIFTS.into_iter().find_map(|shift| Some((shift, attempt(shift)?))).ok_or_else(indefinite)?;
+    fn from_attempts(
+        attempt: impl Fn(f64) -> Option<Factor>,
+        diagonal: impl Fn(usize) -> f64,
+        leases: (Lease, Option<Arc<Lease>>),
+    ) -> Result<Self> {
+        let (shift, factor) =
+            SHIFTS.into_iter().find_map(|shift| Some((shift, attempt(shift)?))).ok_or_else(indefinite)?;
         let (least, n) = factor.least_pivot(diagonal);
         Ok(Self { is_singular: shift > 0.0 || least < 16.0 * n as f64 * f64::EPSILON, factor, _leases: leases })
     }

@@ -75,15 +75,10 @@ impl Wolfe {
             if width <= 1e-10 * low.alpha || line.is_too_short(&S::from_f64(high.alpha.max(low.alpha))) {
                 break;
             }
+            let is_defined = (high.value + high.slope).is_finite();
             let share = match interpolate(low, high) {
-                _ if !(high.value + high.slope).is_finite() => {
-                    if low.alpha == 0.0 {
-                        0.1
-                    } else {
-                        0.5
-                    }
-                }
-                share if share.is_finite() && width <= 0.66 * widths[0] => share.clamp(1e-4, 0.95),
+                _ if !is_defined && low.alpha == 0.0 => 0.1,
+                share if is_defined && share.is_finite() && width <= 0.66 * widths[0] => share.clamp(1e-4, 0.95),
                 _ => 0.5,
             };
             (alpha, widths) = (low.alpha + share * (high.alpha - low.alpha), [widths[1], width]);

@@ -185,7 +185,7 @@ impl Layout for Sliced {
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, mut y: Window<&mut [f64]>) -> f64 {
         let (n, chunk) = (self.diagonal.len(), chunk_len(self.diagonal.len()));
         x.assert_covers(&rows, self.reach, n);
-        assert!(rows.start % chunk == 0 && rows.end == (rows.start + chunk).min(n));
+        assert!(rows.start.is_multiple_of(chunk) && rows.end == (rows.start + chunk).min(n));
         let (own_x, own_y) = (x.at(&rows), &mut y.values[rows.start - y.first..rows.end - y.first]);
         blocks::set_product(own_y, &self.diagonal[rows.clone()], own_x);
         let (on_diagonal, place) = (blocks::dot(own_x, own_y), (rows.start / chunk, rows.start));
