@@ -31,5 +31,6 @@ assert result.converged
 assert error < 1e-5
 if comm.rank == 0:
     print(
-        f"{n:,} unknowns on {comm.size} ranks: {result.iterations} iterations, {result.seconds:.2f} s, error {error:.1e}"
+        f"{n:,} unknowns on {comm.size} ranks: {result.iterations} iterations, "
+        f"{result.seconds:.2f} s, error {error:.1e}"
     )

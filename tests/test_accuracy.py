@@ -70,7 +70,8 @@ def test_instruction_sets_do_not_change_the_bits():
     code = """
 import hashlib, numpy as np, scipy.sparse, secant
 grid = secant.gallery.grid((37, 41), corners=True)
-for A in (grid, secant.gallery.shuffled(grid), grid.toarray(), scipy.sparse.kron(grid[:380, :380], np.eye(4) + 1, format="csr")[:1517, :1517]):
+tiled = scipy.sparse.kron(grid[:380, :380], np.eye(4) + 1, format="csr")[:1517, :1517]
+for A in (grid, secant.gallery.shuffled(grid), grid.toarray(), tiled):
     for rule in ("cg", "l-bfgs"):
         print(hashlib.sha1(secant.solve(A, np.ones(1517), rule=rule, M="jacobi").x).hexdigest())
 print(secant._native.instruction_set())

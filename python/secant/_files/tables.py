@@ -25,7 +25,7 @@ _SURELY_DECIMAL = re.compile(r"-0,|[+-]?\d+,0\d")
 
 def _content(text: str) -> list[tuple[int, str]]:
     """The lines that are neither blank nor comments. A leading tab is an empty cell."""
-    kept = []
+    kept: list[tuple[int, str]] = []
     for line, content in numerals.lines(text):
         # A row of hashes before the numbers is a rule; among them, it is a cell too narrow for its number.
         is_rule = not kept and len(content) > 20 and not content.strip("# ")

@@ -35,7 +35,8 @@ def checked_rows(A: MatrixLike, name: str, height: int, width: int) -> Any:
             raise ValueError("secant.mpi runs in floating point only")
     if tuple(A.shape) != (height, width) and not (height == 0 and A.size == 0):
         raise ValueError(
-            f"this rank's {name} has shape {A.shape}, but its part of b needs ({height}, {width}): its rows, with every column"
+            f"this rank's {name} has shape {A.shape}, but its part of b needs ({height}, {width}): "
+            "its rows, with every column"
         )
     return (
         compressed(A, name, thorough=True).tocsr()
@@ -87,8 +88,6 @@ def coupling(comm: Any, rest: Any, firsts: Array) -> tuple[Coupling, list[int], 
     requested = comm.alltoall(requests)
     rows = np.flatnonzero(np.diff(rest.indptr))
     starts, outgoing = np.append(rest.indptr[rows], rest.indptr[-1]), np.concatenate(requested) - firsts[comm.rank]
-    rows, starts, places, outgoing = (
-        np.ascontiguousarray(indices, np.uint32) for indices in (rows, starts, places, outgoing)
-    )
-    described = Coupling(rows, starts, places, np.ascontiguousarray(rest.data), len(needed), outgoing)
+    narrow = [np.ascontiguousarray(indices, np.uint32) for indices in (rows, starts, places, outgoing)]
+    described = Coupling(narrow[0], narrow[1], narrow[2], np.ascontiguousarray(rest.data), len(needed), narrow[3])
     return described, list(map(len, requested)), list(map(len, requests))

@@ -55,7 +55,8 @@ def _same_everywhere(comm: Any, settings: dict[str, Any]) -> None:
         for rank, theirs in enumerate(gathered):
             if theirs[name] != gathered[0][name]:
                 raise ValueError(
-                    f"{name} must be the same on every rank, but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}"
+                    f"{name} must be the same on every rank, "
+                    f"but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}"
                 )
 
 
