@@ -340,3 +340,14 @@ def test_no_entry_of_a_vector_goes_missing_or_changes_in_silence(saved, text):
 @pytest.mark.parametrize("text", ["b0,b1\n0,5.0\n1,7.0\n", "0, 5\n1, 7\n", "#" * 40 + "\n#two columns\n0 5\n1 7\n"])
 def test_a_column_of_data_is_not_taken_for_an_index(saved, text):
     assert read_vector(saved(text)).tolist() == [[0, 5], [1, 7]]
+
+
+def test_a_spoilt_first_entry_is_not_taken_for_a_second_heading(tmp_path):
+    (tmp_path / "b.csv").write_text("b\nabout 1.5\n2.25\n3\n")
+    with pytest.raises(secant.FileFormatError, match="line 2"):
+        secant.read_vector(tmp_path / "b.csv")
+
+
+def test_an_empty_cell_between_a_title_and_a_heading_is_skipped(tmp_path):
+    (tmp_path / "b.csv").write_text('Loads, run 7\n""\nb\n1.5\n2.25\n')
+    assert secant.read_vector(tmp_path / "b.csv").tolist() == [1.5, 2.25]

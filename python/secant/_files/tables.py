@@ -108,6 +108,20 @@ def _is_heading(cells: list[str], width: int, has_labels: bool) -> bool:
     )
 
 
+def _heading_count(rows: Iterator[list[str]], width: int, has_labels: bool) -> int:
+    """How many of the first rows are titles and headings, with any empty ones between them."""
+    count, is_named = 0, False
+    for at, cells in enumerate(rows):
+        if cells and not _is_heading(cells, width, has_labels):
+            break
+        # Below the name of a lone column, "about 1.5" is a spoilt entry.
+        if is_named and any(is_number(word) for cell in cells for word in cell.split()):
+            break
+        if cells:
+            count, is_named = at + 1, width == len(cells) == len(cells[0].split()) == 1
+    return count
+
+
 def read(text: str, request: Request) -> Array:
     if found := re.search(r"^# type: sparse", text[:2000], re.MULTILINE):
         raise request.error(
@@ -121,9 +135,7 @@ def read(text: str, request: Request) -> Array:
     split = _splitter(delimiter, request)
     last = split(*content[-1]) or [""]
     has_labels = len(last) > 1 and _is_word(last[0])
-    skipped = 0
-    while skipped < len(content) - 1 and _is_heading(split(*content[skipped]), len(last), has_labels):
-        skipped += 1
+    skipped = _heading_count((split(*row) for row in content[:-1]), len(last), has_labels)
     heading = split(*content[skipped - 1]) if skipped else []
 
     def rows() -> Iterator[_Row]:
