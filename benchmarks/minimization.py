@@ -1,6 +1,6 @@
 """`minimize` beside SciPy: evaluations on CUTEst's unconstrained problems, and time outside the objective.
 
-Usage: python benchmarks/minimization.py [cutest] [overhead] [two_vector]. It draws cutest.png.
+Usage: python benchmarks/minimization.py [cutest] [overhead] [two_vector]. It writes cutest.png and cutest.npz.
 """
 
 import csv
@@ -19,17 +19,25 @@ import optiprofiler
 import scipy.optimize
 import secant
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 from timing import geometric_mean, header, row
 from workloads import is_chosen
 
-GTOL, BUDGET = 1e-5, 2000
+GTOL, BUDGET = 1e-5, 1000
 #: The problems are interpreted Python, so larger ones would take hours.
-MOST_UNKNOWNS, MOST_TERMS = 100, 120
+MOST_UNKNOWNS, MOST_TERMS = 50, 60
 S2MPJ = Path(optiprofiler.__file__).parent / "problem_libs/s2mpj"
 
 
 class Spent(Exception):
     pass
+
+
+class DenseRows(np.ndarray):
+    """Stands in for a problem's sparse linear terms, whose slicing is most of an evaluation's time."""
+
+    def toarray(self) -> Any:
+        return np.asarray(self)[:, None]
 
 
 def theirs(method: str, **options: Any) -> Callable[..., Any]:
@@ -75,6 +83,8 @@ def cutest_costs(name: str) -> dict[str, float] | None:
     problem = getattr(importlib.import_module(name), name)()
     if len(problem.objgrps) + len(getattr(problem, "elftype", ())) > MOST_TERMS:
         return None
+    if hasattr(problem, "A"):
+        problem.A = problem.A.toarray().view(DenseRows)
 
     def function(x: Any) -> tuple[float, Any]:
         try:
@@ -93,9 +103,10 @@ def cutest() -> None:
             for line in csv.DictReader(table)
             if line["ptype"] == "u" and line["isfeasibility"] == "0" and int(line["dim"]) <= MOST_UNKNOWNS
         ]
-    with multiprocessing.Pool() as pool:
+    with multiprocessing.Pool(initializer=threadpool_limits, initargs=(1,)) as pool:
         results = list(filter(None, pool.map(cutest_costs, names, chunksize=1)))
     costs = {label: np.array([result[label] for result in results]) for label in SOLVERS}
+    np.savez("cutest.npz", **costs)
     header(f"of {len(results)} problems", "solved", "SciPy's solved", "evaluations / SciPy's, where both solve")
     for mine, peer in [("l-bfgs", "L-BFGS-B"), ("bfgs", "BFGS"), ("two-vector", "L-BFGS-B")]:
         both = np.isfinite(costs[mine]) & np.isfinite(costs[peer])
