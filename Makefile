@@ -15,8 +15,9 @@ RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml
 demo: $(VENV)/.built
 	$(BIN)/secant demo
 
+# With the whole workspace selected, Cargo reuses the dependencies that maturin built.
 test: $(VENV)/.tools $(VENV)/.plugins
-	cargo test --release --locked -p secant-core
+	cargo test --release --locked --workspace
 	$(BIN)/pytest
 
 lint: $(VENV)/.tools $(VENV)/.built

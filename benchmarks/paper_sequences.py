@@ -6,7 +6,7 @@ Usage: python benchmarks/paper_sequences.py [profiles.png]
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +19,14 @@ from workloads import data_folder
 
 POWERS = {"1/2": 1 / 2, "2/3": 2 / 3, "21/30": 21 / 30}
 LIMITED = {"L-BFGS": rules.LBFGS, "symPCGs": rules.SymPCGs, "Vsr1": rules.Vsr1}
+
+
+class Run(NamedTuple):
+    """A `Result` would keep its rule's whole memory alive."""
+
+    n: int
+    iterations: int
+    status: secant.Status
 
 
 def systems() -> Iterator[tuple[Any, Any, Any]]:
@@ -39,7 +47,7 @@ def memory(n: int, power: float) -> int:
     return int(n**power + 1e-9)
 
 
-def runs(A: Any, b: Any, M: Any, accuracy: str) -> dict[str, secant.Result]:
+def runs(A: Any, b: Any, M: Any, accuracy: str) -> dict[str, Run]:
     direct = np.linalg.norm(b - A @ spsolve(A.tocsc(), b)) / np.linalg.norm(b)
     methods = {"BFGS": rules.BFGS(), "PCG": rules.CG()}
     methods |= {
@@ -48,12 +56,13 @@ def runs(A: Any, b: Any, M: Any, accuracy: str) -> dict[str, secant.Result]:
         for label, power in POWERS.items()
     }
     rtol = 1e-5 if accuracy == "low" else max(direct, 1e-12)
-    return {name: secant.solve(A, b, rule=rule, M=M, rtol=rtol, maxiter=5 * len(b)) for name, rule in methods.items()}
+    solved = (secant.solve(A, b, rule=rule, M=M, rtol=rtol, maxiter=5 * len(b)) for rule in methods.values())
+    return {name: Run(len(b), result.iterations, result.status) for name, result in zip(methods, solved, strict=True)}
 
 
-def mean_basis(results: list[secant.Result], power: float) -> float:
+def mean_basis(results: list[Run], power: float) -> float:
     """The mean size of the reduced Hessian over all iterations, relative to m: at iteration k it is min(k + 1, m)."""
-    sizes = [np.minimum(np.arange(1, result.iterations + 1) / memory(len(result.x), power), 1) for result in results]
+    sizes = [np.minimum(np.arange(1, result.iterations + 1) / memory(result.n, power), 1) for result in results]
     return float(np.concatenate(sizes).mean())
 
 
@@ -95,7 +104,7 @@ for axes, (case, results) in zip(figure.subplots(4, 3), cases.items(), strict=Tr
     for ax, label in zip(axes, POWERS, strict=True):
         names = {name.partition(" ")[0]: name for name in results if name.partition(" ")[2] in ("", label)}
         costs = {
-            short: [result.iterations if result.converged else np.inf for result in results[name]]
+            short: [result.iterations if result.status == "converged" else np.inf for result in results[name]]
             for short, name in names.items()
         }
         secant.plot.performance_profile(costs, ax=ax).set_title(
