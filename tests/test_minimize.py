@@ -57,7 +57,7 @@ def test_each_step_meets_the_strong_wolfe_conditions(c1, c2):
 
 
 @pytest.mark.parametrize(("rule", "phi"), [("bfgs", 0), ("dfp", 1), ("broyden", 0.5)])
-def test_the_matrix_is_the_dense_update_after_a_first_scaling(rule, phi):
+def test_the_matrix_is_the_dense_update_after_scaling(rule, phi):
     states = []
     result = failing("max_iterations", rosen, X0, jac=rosen_der, rule=rule, maxiter=7, callback=states.append)
     s, y = (
@@ -65,8 +65,9 @@ def test_the_matrix_is_the_dense_update_after_a_first_scaling(rule, phi):
         np.diff([rosen_der(X0), *(state.gradient for state in states)], axis=0),
     )
     B = np.eye(4) * (y[0] @ y[0]) / (y[0] @ s[0])
-    for pair in zip(s, y, strict=True):
-        B = oracles.huang_update(B, *pair, phi=phi)
+    for step, change in zip(s, y, strict=True):
+        shrinking = np.clip(step @ change / (change @ np.linalg.solve(B, change)), 1, 10)
+        B = oracles.huang_update(B / shrinking, step, change, phi=phi)
     np.testing.assert_allclose(result.hess_inv.to_dense() @ B, np.eye(4), atol=1e-8)
 
 

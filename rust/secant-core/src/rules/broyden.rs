@@ -19,6 +19,8 @@ use crate::{Result, Status};
 
 /// SR1 is taken as undefined within this many roundings of its pole: about half of `f64`'s digits.
 const NEAR_POLE: f64 = 1e8;
+/// One step says too little about the other directions to shrink `B` by more.
+const MOST_SHRINKING: f64 = 10.0;
 
 pub enum Phi<S> {
     Given(Parameter<S>),
@@ -28,7 +30,7 @@ pub enum Phi<S> {
 pub struct Broyden<S> {
     phi: Phi<S>,
     scale: Parameter<S>,
-    /// Fit a multiple of `B₀` to the first step.
+    /// Fit the size of `B` to the steps.
     scaling: bool,
     inverse: Inverse<S>,
     /// Kept on quadratics only, where a result shows it.
@@ -56,13 +58,19 @@ impl<S: Scalar> Broyden<S> {
         self.inverse.apply(space, g, context.metric.image(space, g, &mut self.z)?, &mut self.newton)
     }
 
-    /// Replaces `B₀` by `B₀/γ` with `γ = b/c` (Shanno and Phua 1978), and returns the new `a`.
+    /// Replaces `B` by `B/γ`, and returns the new `a`. The first step sets `γ = b/c` (Shanno and Phua 1978).
+    /// Later ones only ever shrink `B`, as the updates are slow to correct a `B` that is too large.
     fn fit_scale(&mut self, context: &Context<S>, u: &mut [S], h: &[S], [a, b]: [S; 2]) -> Result<S> {
         let c = context.space.dot(u, h)?;
-        let gamma = if c.is_positive() { b / c } else { S::one() };
+        let fitted = if c.is_positive() { b / c } else { S::one() };
+        let gamma = match self.phi {
+            _ if self.inverse.is_initial() => fitted,
+            Phi::Given(_) if fitted.to_f64() > 1.0 => S::from_f64(fitted.to_f64().min(MOST_SHRINKING)),
+            _ => return Ok(a),
+        };
         blocks::scale(u, &gamma);
         blocks::scale(&mut self.newton, &gamma);
-        self.inverse.scale = gamma.clone();
+        self.inverse.multiply_by(&gamma);
         Ok(a / gamma)
     }
 
@@ -101,11 +109,7 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         }
         // B⁻¹g₊ = -p + α u
         let mut u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
-        let a = if self.scaling && self.inverse.is_initial() {
-            self.fit_scale(context, &mut u, h, [a, b.clone()])?
-        } else {
-            a
-        };
+        let a = if self.scaling { self.fit_scale(context, &mut u, h, [a, b.clone()])? } else { a };
         let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
         let (c, phi, scale) =
             (&sums[0], self.choose_phi(context, state, [&a, b, &sums[0]])?, self.scale.at(context, state)?);

@@ -22,7 +22,7 @@ impl<S: Scalar> Block<S> {
 }
 
 pub(super) struct Inverse<S> {
-    pub scale: S,
+    scale: S,
     /// `p` and `u` in turn.
     columns: Vec<Vector<S>>,
     blocks: Vec<Block<S>>,
@@ -37,6 +37,12 @@ impl<S: Scalar> Inverse<S> {
 
     pub fn is_initial(&self) -> bool {
         self.columns.is_empty() && self.dense.is_empty()
+    }
+
+    pub fn multiply_by(&mut self, factor: &S) {
+        let entries = self.blocks.iter_mut().flat_map(|Block { pp, pu, uu }| [pp, pu, uu]);
+        entries.chain([&mut self.scale]).for_each(|entry| *entry = entry.times(factor));
+        self.dense.iter_mut().for_each(|row| blocks::scale(row, factor));
     }
 
     /// `out = B⁻¹g`, given `z = B₀⁻¹g`. Returns `gᵀz`.
