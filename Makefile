@@ -18,7 +18,7 @@ demo: $(VENV)/.built
 # With the whole workspace selected, Cargo reuses the dependencies that maturin built.
 test: $(VENV)/.tools $(VENV)/.plugins
 	cargo test --release --locked --workspace
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4
 
 lint: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/ruff check
@@ -26,7 +26,7 @@ lint: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/mypy
 	$(BIN)/python -m mypy.stubtest secant._native
 	cargo fmt --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --release --locked --all-targets -- -D warnings
 
 format: $(VENV)/.tools
 	$(BIN)/ruff format
