@@ -79,11 +79,12 @@ fn slices_match_csr() {
 
 #[test]
 fn tiles_match_csr() {
-    for (n, spread) in SIZES[2..].iter().flat_map(|&n| [(n, n / 20 + 1), (n, n)]) {
-        // Nodes of six unknowns, each joined to itself and to three others.
-        let others = |i: usize| (0..3).map(move |k| 6 * (noise(i / 6 * 3 + k) * spread as f64 / 6.0) as usize);
-        let distances =
-            |i: usize| others(i).chain([0]).flat_map(|node| (node + i % 6).saturating_sub(5)..=node + i % 6).collect();
+    for (n, spread) in SIZES[2..6].iter().flat_map(|&n| [(n, n / 20 + 1), (n, n)]) {
+        // Nodes of 14 unknowns, which straddle the tiles, each joined to itself and to two others.
+        let others = |i: usize| (0..2).map(move |k| 14 * (noise(i / 14 * 2 + k) * spread as f64 / 14.0) as usize);
+        let distances = |i: usize| {
+            others(i).chain([0]).flat_map(|node| (node + i % 14).saturating_sub(13)..=node + i % 14).collect()
+        };
         let (matrix, reach) = symmetric(n, distances);
         check(&matrix, |space| Tiles::build(space, matrix.view(), reach, usize::MAX));
     }
