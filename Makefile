@@ -16,9 +16,10 @@ demo: $(VENV)/.built
 	$(BIN)/secant demo
 
 # With the whole workspace selected, Cargo reuses the dependencies that maturin built.
+# Idle BLAS threads spin, and would take the cores from the other tests.
 test: $(VENV)/.tools $(VENV)/.plugins
 	cargo test --release --locked --workspace
-	$(BIN)/pytest -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
 
 lint: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/ruff check

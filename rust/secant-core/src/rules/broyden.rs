@@ -60,12 +60,15 @@ impl<S: Scalar> Broyden<S> {
 
     /// Replaces `B` by `B/γ`, and returns the new `a`. The first step sets `γ = b/c` (Shanno and Phua 1978).
     /// Later ones only ever shrink `B`, as the updates are slow to correct a `B` that is too large.
-    fn fit_scale(&mut self, context: &Context<S>, u: &mut [S], h: &[S], [a, b]: [S; 2]) -> Result<S> {
-        let c = context.space.dot(u, h)?;
+    fn fit_scale(&mut self, context: &Context<S>, state: &State<S>, u: &mut [S], [a, b]: [S; 2]) -> Result<S> {
+        let c = context.space.dot(u, &state.hp)?;
         let fitted = if c.is_positive() { b / c } else { S::one() };
         let gamma = match self.phi {
             _ if self.inverse.is_initial() => fitted,
-            Phi::Given(_) if fitted.to_f64() > 1.0 => S::from_f64(fitted.to_f64().min(MOST_SHRINKING)),
+            // Steps that come without values are another method's, which expects the plain update.
+            Phi::Given(_) if state.value.is_some() && fitted.to_f64() > 1.0 => {
+                S::from_f64(fitted.to_f64().min(MOST_SHRINKING))
+            }
             _ => return Ok(a),
         };
         blocks::scale(u, &gamma);
@@ -109,7 +112,7 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         }
         // B⁻¹g₊ = -p + α u
         let mut u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
-        let a = if self.scaling { self.fit_scale(context, &mut u, h, [a, b.clone()])? } else { a };
+        let a = if self.scaling { self.fit_scale(context, state, &mut u, [a, b.clone()])? } else { a };
         let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
         let (c, phi, scale) =
             (&sums[0], self.choose_phi(context, state, [&a, b, &sums[0]])?, self.scale.at(context, state)?);
