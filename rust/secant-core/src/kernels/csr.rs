@@ -102,9 +102,13 @@ impl<'a, S: Scalar> CsrView<'a, S> {
             ^ blocks::digest(&self.columns[..self.entries()], u64::from).rotate_left(1)
     }
 
-    /// Ranges of rows with about equal work, one for each thread.
+    /// Ranges of rows one for each thread.
     pub fn split(&self, space: &Space) -> Vec<Range<usize>> {
-        space.split(|row| self.starts[row] as usize + 2 * row)
+        space.split(|row| self.work_before(row))
+    }
+
+    fn work_before(&self, row: usize) -> usize {
+        self.starts[row] as usize + 2 * row
     }
 
     /// `y = A x`, each row summed in the order that it is stored.
@@ -116,9 +120,9 @@ impl<'a, S: Scalar> CsrView<'a, S> {
             }
             return Ok(());
         }
-        let (parts, y) = (self.split(space), Disjoint::new(y));
-        space.run(parts.len(), &|part| {
-            let rows = parts[part].clone();
+        let (parts, y) = (space.parts(|row| self.work_before(row)), Disjoint::new(y));
+        space.run_parts::<S>(&parts, &mut [], &|part, _| {
+            let rows = space.rows_of(parts[part].chunks.clone());
             // SAFETY: the parts do not overlap.
             for (y, i) in std::iter::zip(unsafe { y.write(rows.clone()) }, rows) {
                 *y = self.row_times(i, x);

@@ -6,11 +6,11 @@ use super::simd::{LANES, Lanes, prefetch, vectorized};
 use super::{Space, blocks};
 use crate::Result;
 
-/// Rows taken together: they share the loads of `x` and `y`, and are four streams for the bus.
+/// Rows taken together: they share the loads of `x` and `y`, and are several streams for the bus.
 const ROWS: usize = 4;
 
 /// How far along a row to ask for memory early.
-const AHEAD: usize = 128;
+const AHEAD: usize = 96;
 
 /// `y = A x`, from all of `a`.
 pub fn multiply(space: &Space, a: &[f64], x: &[f64], y: &mut [f64]) {
@@ -76,8 +76,11 @@ fn add_strip(a: &[f64], rows: Range<usize>, x: &[f64], y: &mut [f64]) {
                         // SAFETY: `x` and the four rows hold at least `wide` entries, as `y` does.
                         let load = |values: &[f64]| unsafe { Lanes::load_unchecked(values, block * LANES) };
                         let (xs, mut ys) = (load(x), Lanes(*y));
+                        // Past the diagonal, the next rows are wanted.
+                        let ahead = block * LANES + AHEAD;
+                        let ahead = if ahead <= wide + LANES { ahead } else { ahead - wide - 2 * LANES + ROWS * n };
                         for r in 0..ROWS {
-                            prefetch(strip[r].as_ptr().wrapping_add(block * LANES + AHEAD));
+                            prefetch(strip[r].as_ptr().wrapping_add(ahead));
                             let entries = load(strip[r]);
                             sums[r] = sums[r] + entries * xs;
                             ys = ys + entries * weights[r];

@@ -7,9 +7,12 @@ use std::cell::UnsafeCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+
+use super::pace::Pace;
+use super::simd::prefetch;
 
 pub(super) const MAX_PARTS: usize = 256;
 /// How long a worker looks for its next job before it sleeps.
@@ -18,6 +21,8 @@ const LINGER: Duration = Duration::from_micros(500);
 const STALL: Duration = Duration::from_millis(1);
 /// After a stall the caller works alone for this many times its length.
 const BACK_OFF: u32 = 4;
+/// What a job refers to lies within about this many bytes of the caller's stack.
+const FRAMES: usize = 3072;
 
 type Job<'a> = &'a (dyn Fn(usize) + Sync);
 
@@ -41,6 +46,8 @@ struct Part {
     /// The number of the last job that this part finished.
     finished: AtomicU64,
     job: UnsafeCell<Option<Job<'static>>>,
+    /// When that job ended, if the part's own worker did it.
+    ended: UnsafeCell<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -64,10 +71,12 @@ pub(super) struct Pool {
     busy: Padded<AtomicBool>,
     leader: Padded<UnsafeCell<Leader>>,
     panicked: AtomicBool,
+    pub pace: Pace,
 }
 
 // SAFETY: `leader` is touched only by the holder of `busy`. A part's `job` is written only by
-// that holder before it issues the ticket, and read only by whoever claims the ticket.
+// that holder before it issues the ticket, and read only by whoever claims the ticket. That one
+// writes `ended`, which the holder reads once the part has finished.
 unsafe impl Sync for Pool {}
 
 impl Pool {
@@ -88,7 +97,7 @@ impl Pool {
     }
 
     fn new(process: u32) -> Self {
-        let part = || Part { ticket: 1.into(), finished: 0.into(), job: None.into() };
+        let part = || Part { ticket: 1.into(), finished: 0.into(), job: None.into(), ended: None.into() };
         Self {
             process,
             parts: (0..cores()).map(|_| Padded(part())).collect(),
@@ -96,11 +105,13 @@ impl Pool {
             busy: Padded::default(),
             leader: Padded(Leader { jobs: 0, alone_until: None }.into()),
             panicked: false.into(),
+            pace: Pace::even(cores()),
         }
     }
 
-    /// Calls `job(i)` once for each `i < count`, and returns when all are done.
-    pub fn run(&'static self, count: usize, job: Job) {
+    /// Calls `job(i)` once for each `i < count`, and returns when all are done. With the `work` of
+    /// each, the pace learns from their times.
+    pub fn run(&'static self, count: usize, job: Job, work: Option<&dyn Fn(usize) -> usize>) {
         // While another solve has the workers, this one works alone.
         if self.busy.0.swap(true, Acquire) {
             return (0..count).for_each(job);
@@ -119,13 +130,18 @@ impl Pool {
         (1..shared).for_each(|i| self.offer(i, number, lasting));
 
         let own = catch_unwind(AssertUnwindSafe(|| (0..1).chain(shared..count).for_each(job)));
-        (1..shared).for_each(|i| self.serve(i, 2 * number));
+        (1..shared).for_each(|i| self.serve(i, 2 * number, || None));
         let own_end = Instant::now();
-        if (1..shared).fold(false, |slow, i| self.wait(i, number) | slow) {
+        if (1..shared).fold(false, |slow, i| wait_until(|| self.parts[i].0.finished.load(Acquire) == number) | slow) {
             let waited = own_end.elapsed();
             if waited > (own_end - start) + STALL {
                 leader.alone_until = Some(Instant::now() + waited * BACK_OFF);
             }
+        }
+        // SAFETY: every part has finished.
+        let ends = (0..shared).map(|i| if i == 0 { Some(own_end) } else { unsafe { *self.parts[i].0.ended.get() } });
+        if let Some(work) = work.filter(|_| shared == count && ends.clone().all(|end| end.is_some())) {
+            self.pace.learn(ends.flatten().enumerate().map(|(i, end)| (work(i), end - start)));
         }
         let panicked = self.panicked.load(Relaxed) && self.panicked.swap(false, Relaxed);
         self.busy.0.store(false, Release);
@@ -148,7 +164,7 @@ impl Pool {
     }
 
     /// Runs part `i` unless somebody else has claimed this ticket.
-    fn serve(&self, i: usize, ticket: u64) {
+    fn serve(&self, i: usize, ticket: u64, clock: fn() -> Option<Instant>) {
         let part = &self.parts[i].0;
         if part.ticket.load(Relaxed) != ticket
             || part.ticket.compare_exchange(ticket, ticket + 1, Acquire, Relaxed).is_err()
@@ -157,20 +173,17 @@ impl Pool {
         }
         // SAFETY: the claim keeps the job in place until `finished` is set.
         let job = unsafe { *part.job.get() };
-        if catch_unwind(AssertUnwindSafe(|| job.map(|job| job(i)))).is_err() {
+        let run = |job: Job| {
+            // Following the job's references one by one would wait for another core's cache each time.
+            (0..FRAMES).step_by(64).for_each(|at| prefetch(std::ptr::from_ref(job).cast::<u8>().wrapping_add(at)));
+            job(i);
+        };
+        if catch_unwind(AssertUnwindSafe(|| job.map(run))).is_err() {
             self.panicked.store(true, Relaxed);
         }
+        // SAFETY: the claim makes this the only writer, and nobody reads before `finished` is set.
+        unsafe { *part.ended.get() = clock() };
         part.finished.store(ticket / 2, Release);
-    }
-
-    /// Returns whether the wait was long enough to give up the core.
-    fn wait(&self, i: usize, number: u64) -> bool {
-        let mut yielded = false;
-        while !spin_until(|| self.parts[i].0.finished.load(Acquire) == number) {
-            thread::yield_now();
-            yielded = true;
-        }
-        yielded
     }
 
     fn work(&self, i: usize) {
@@ -179,7 +192,7 @@ impl Pool {
         let mut idle_since = None;
         loop {
             if spin_until(offered) {
-                self.serve(i, ticket.load(Relaxed) & !1);
+                self.serve(i, ticket.load(Relaxed) & !1, || Some(Instant::now()));
                 idle_since = None;
             } else if idle_since.get_or_insert_with(Instant::now).elapsed() < LINGER {
                 thread::yield_now();
@@ -193,6 +206,35 @@ impl Pool {
             }
         }
     }
+}
+
+/// Short work that several threads need, done by the first to ask. Unlike with `Once`, the others stay awake.
+#[derive(Default)]
+pub(super) struct Chore(Padded<AtomicU8>);
+
+impl Chore {
+    const BEGUN: u8 = 1;
+    const DONE: u8 = 2;
+
+    pub fn ensure(&self, work: impl FnOnce()) {
+        let state = &self.0.0;
+        if state.load(Relaxed) == 0 && state.compare_exchange(0, Self::BEGUN, Relaxed, Relaxed).is_ok() {
+            let done = catch_unwind(AssertUnwindSafe(work));
+            state.store(Self::DONE, Release);
+            done.unwrap_or_else(|panic| resume_unwind(panic));
+        }
+        wait_until(|| state.load(Acquire) == Self::DONE);
+    }
+}
+
+/// Returns whether the wait was long enough to give up the core.
+fn wait_until(ready: impl Fn() -> bool) -> bool {
+    let mut yielded = false;
+    while !spin_until(&ready) {
+        thread::yield_now();
+        yielded = true;
+    }
+    yielded
 }
 
 /// Polls for some microseconds.

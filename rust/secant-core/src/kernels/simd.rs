@@ -6,7 +6,7 @@
 use std::ops::{Add, Mul};
 use std::sync::LazyLock;
 
-use pulp::Arch;
+use pulp::{Arch, Simd, WithSimd};
 
 /// `SECANT_SIMD=avx2` or `baseline` caps the instruction set.
 static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("SECANT_SIMD").as_deref() {
@@ -32,7 +32,14 @@ pub(super) fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
     ARCH.dispatch(kernel)
 }
 
-/// The same for kernels that load by index. They stay off AVX-512, where the optimiser would use
+/// The same for a kernel that names its vector operations, with [`Lanes::plus`] and [`Lanes::times`].
+/// One that also moves lanes about needs this: left to find the vectors, the optimiser finds poor ones.
+#[inline(always)]
+pub(super) fn with_simd<K: WithSimd>(kernel: K) -> K::Output {
+    ARCH.dispatch(kernel)
+}
+
+/// [`vectorized`] for kernels that load by index. They stay off AVX-512, where the optimiser would use
 /// hardware gathers, which are slower than single loads on many processors.
 #[inline(always)]
 pub(super) fn without_gathers<R>(kernel: impl FnOnce() -> R) -> R {
@@ -50,7 +57,7 @@ pub(super) fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and SSE is part of x86-64.
     unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1);
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
     let _ = address;
 }
@@ -100,6 +107,22 @@ impl Lanes {
     #[inline(always)]
     pub fn store(self, values: &mut [f64], at: usize) {
         values[at..at + LANES].copy_from_slice(&self.0);
+    }
+
+    #[inline(always)]
+    pub fn plus<S: Simd>(mut self, simd: S, other: Self) -> Self {
+        for (own, &other) in std::iter::zip(S::as_mut_simd_f64s(&mut self.0).0, S::as_simd_f64s(&other.0).0) {
+            *own = simd.add_f64s(*own, other);
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub fn times<S: Simd>(mut self, simd: S, other: Self) -> Self {
+        for (own, &other) in std::iter::zip(S::as_mut_simd_f64s(&mut self.0).0, S::as_simd_f64s(&other.0).0) {
+            *own = simd.mul_f64s(*own, other);
+        }
+        self
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@
 
 use std::array;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::disjoint::Disjoint;
 use super::pool::{MAX_PARTS, Pool};
@@ -27,8 +27,6 @@ pub type Interrupt = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
 /// The entries that a thread must have to touch before it repays its wake-up.
 const WORK_PER_THREAD: usize = 16_000;
-/// Shorter vectors are swept by one thread, whatever the operator does.
-const SHORTEST_SHARED: usize = 2_000;
 
 #[derive(Clone)]
 pub struct Space {
@@ -103,6 +101,7 @@ impl Space {
     }
 
     /// Allocates `vector` on its first use.
+    #[inline]
     pub fn ensure<S: Scalar>(&self, vector: &mut Vector<S>) -> Result<()> {
         if vector.len() != self.len {
             *vector = self.zeros()?;
@@ -143,6 +142,14 @@ impl Space {
         }
     }
 
+    pub(super) fn pool(&self) -> Option<&'static Pool> {
+        self.pool
+    }
+
+    pub(super) fn chunk_len(&self) -> usize {
+        self.chunk
+    }
+
     pub(super) fn chunks(&self) -> usize {
         self.chunks
     }
@@ -150,75 +157,6 @@ impl Space {
     #[inline]
     pub(super) fn rows_of(&self, chunks: Range<usize>) -> Range<usize> {
         (chunks.start * self.chunk).min(self.len)..(chunks.end * self.chunk).min(self.len)
-    }
-
-    /// Calls `job(i)` for each `i < count`, at once where there are threads.
-    #[inline]
-    pub(super) fn run(&self, count: usize, job: &(dyn Fn(usize) + Sync)) {
-        match self.pool {
-            Some(pool) if count > 1 => pool.run(count, job),
-            _ => (0..count).for_each(job),
-        }
-    }
-
-    /// Maps the items on this space's threads, and keeps their order.
-    pub fn map<T: Send, R: Send>(&self, items: Vec<T>, job: impl Fn(T) -> R + Sync) -> Vec<R> {
-        let parts = self.threads.min(items.len());
-        let slots: Vec<_> = items.into_iter().map(|item| Mutex::new((Some(item), None))).collect();
-        self.run(parts, &|part| {
-            for slot in &slots[share(slots.len(), part, parts)] {
-                let mut slot = slot.lock().expect("each slot has one user");
-                slot.1 = slot.0.take().map(&job);
-            }
-        });
-        slots.into_iter().filter_map(|slot| slot.into_inner().ok()?.1).collect()
-    }
-
-    /// One range of rows for each thread, in whole chunks, with about equal `work_before(row)`.
-    pub fn split(&self, work_before: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
-        self.split_chunks(work_before).into_iter().map(|chunks| self.rows_of(chunks)).collect()
-    }
-
-    pub(super) fn split_chunks(&self, work_before: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
-        let (chunks, total) = (self.chunks(), work_before(self.len));
-        let parts = self.threads.min(chunks).max(1);
-        let cut = |part: usize| {
-            if part == 0 || part == parts {
-                return if part == 0 { 0 } else { chunks };
-            }
-            let (mut low, mut high) = (0, chunks);
-            while low < high {
-                let middle = (low + high) / 2;
-                let rows = self.rows_of(middle..middle + 1);
-                match (work_before(rows.start) + work_before(rows.end)) / 2 < total / parts * part {
-                    true => low = middle + 1,
-                    false => high = middle,
-                }
-            }
-            low
-        };
-        (0..parts).map(|part| cut(part)..cut(part + 1)).collect()
-    }
-
-    /// Calls `body` once for each chunk, and adds the partial sums that it writes to `totals`.
-    pub(super) fn visit<S: Scalar>(&self, totals: &mut [S], body: &(dyn Fn(Range<usize>, &mut [S]) + Sync)) {
-        let (chunks, width) = (self.chunks(), totals.len());
-        if chunks <= 1 {
-            return body(0..self.len, totals);
-        }
-        let parts = if S::NATIVE && self.len >= SHORTEST_SHARED { self.threads.min(chunks) } else { 1 };
-        let mut partials = vec![S::zero(); chunks * width];
-        let slots = Disjoint::new(&mut partials);
-        self.run(parts, &|part| {
-            for chunk in share(chunks, part, parts) {
-                // SAFETY: each chunk belongs to one part.
-                let sums = unsafe { slots.write(chunk * width..(chunk + 1) * width) };
-                body(self.rows_of(chunk..chunk + 1), sums);
-            }
-        });
-        for sums in partials.chunks(width.max(1)) {
-            std::iter::zip(&mut *totals, sums).for_each(|(total, sum)| *total += sum.clone());
-        }
     }
 
     /// [`Self::sweep`] without the reduction across processes.
@@ -283,8 +221,4 @@ impl Space {
         let [sum] = sum;
         Ok(sum)
     }
-}
-
-fn share(count: usize, part: usize, parts: usize) -> Range<usize> {
-    count * part / parts..count * (part + 1) / parts
 }

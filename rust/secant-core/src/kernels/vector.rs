@@ -131,7 +131,7 @@ impl<T> Deref for Vector<T> {
 }
 
 impl<T: Clone> DerefMut for Vector<T> {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut [T] {
         // There are no weak handles, so a count of 1 proves this one unique, without `make_mut`'s atomic swap.
         if Arc::strong_count(&self.0) > 1 {

@@ -77,7 +77,8 @@ impl<S: Scalar> Context<S> {
     }
 
     pub fn count_products(&self, count: usize) {
-        self.tally.products.fetch_add(count, Relaxed);
+        // One thread counts, and a locked addition would wait for the sweep's stores.
+        self.tally.products.store(self.products() + count, Relaxed);
     }
 
     pub fn products(&self) -> usize {

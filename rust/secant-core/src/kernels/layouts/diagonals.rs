@@ -1,6 +1,6 @@
 //! One triangle by diagonals, with no indices at all: for stencils and bands.
 
-use std::mem::MaybeUninit;
+use std::iter::zip;
 use std::ops::Range;
 
 use super::{Layout, Window, cut};
@@ -14,6 +14,9 @@ const MOST_FILL: f64 = 1.8;
 /// Registers of rows taken together.
 const UNROLL: usize = 4;
 const GROUP: usize = UNROLL * LANES;
+/// The values of a larger matrix are asked for this many rows early.
+const CACHED_BYTES: usize = 2 << 20;
+const AHEAD: usize = 4 * GROUP;
 
 pub struct Diagonals {
     n: usize,
@@ -71,7 +74,7 @@ impl Diagonals {
         let n = matrix.rows();
         // An odd number of cache lines, so that the diagonals fall in different cache sets.
         let stride = n.next_multiple_of(GROUP) + LANES;
-        let values = Vector::filled(&space.budget, offsets.len() * stride, 0.0).ok()?;
+        let values = Vector::filled(&space.budget, offsets.len() * stride + GROUP, 0.0).ok()?;
         let both =
             |(k, &offset): (usize, &usize)| [(k * stride + offset, offset as isize), (k * stride, -(offset as isize))];
         let runs = offsets.iter().enumerate().flat_map(both).take(2 * offsets.len() - 1).collect();
@@ -81,78 +84,156 @@ impl Diagonals {
     }
 }
 
-/// The values of a diagonal for some rows, and the entries of `x` that they multiply.
-type Term = (*const f64, *const f64);
-
-/// `y = Σ terms`, and returns the sum of `y` times the last term's `x`. It takes `U` registers of rows
-/// at a time: one where the terms are few enough to stay in registers, and otherwise several.
-///
 /// # Safety
-/// Every term is readable for the length of `y`, rounded up to whole groups.
+/// A register can be read at `at` entries from `start`.
 #[inline(always)]
-unsafe fn add_terms<const U: usize, const PREFETCH: bool>(terms: impl AsRef<[Term]>, y: &mut [f64]) -> f64 {
-    vectorized(
-        #[inline(always)]
-        move || {
-            let (terms, mut energy) = (terms.as_ref(), Lanes::ZERO);
-            // SAFETY: the caller's promise.
-            let load = |start: *const f64, i: usize| unsafe { Lanes(start.add(i).cast::<[f64; LANES]>().read()) };
-            for top in (0..y.len()).step_by(U * LANES) {
-                let mut sums = [Lanes::ZERO; U];
-                for &(values, x) in terms {
-                    for (u, sum) in sums.iter_mut().enumerate() {
-                        if PREFETCH {
-                            prefetch(values.wrapping_add(top + u * LANES + 4 * GROUP));
-                        }
-                        *sum = *sum + load(values, top + u * LANES) * load(x, top + u * LANES);
+unsafe fn load(start: *const f64, at: usize) -> Lanes {
+    // SAFETY: the caller's promise.
+    unsafe { Lanes(start.add(at).cast::<[f64; LANES]>().read()) }
+}
+
+/// A window of `x` that seems to go on with zeros, for the diagonals that run out of the matrix.
+struct Padded<'a> {
+    x: Window<&'a [f64]>,
+    /// A group of entries on each side of the window's start, and of its end.
+    ends: &'a [[f64; 2 * GROUP]; 2],
+}
+
+impl<'a> Padded<'a> {
+    #[inline(always)]
+    fn ends(x: &[f64]) -> [[f64; 2 * GROUP]; 2] {
+        let [mut head, mut tail] = [[0.0; 2 * GROUP]; 2];
+        let mut copy = |len: usize| {
+            head[GROUP..][..len].copy_from_slice(&x[..len]);
+            tail[GROUP - len..GROUP].copy_from_slice(&x[x.len() - len..]);
+        };
+        // A constant length is copied without a call.
+        if x.len() >= GROUP {
+            copy(GROUP)
+        } else {
+            copy(x.len())
+        }
+        [head, tail]
+    }
+
+    /// The group of entries from `column` on, unless all are zeros.
+    #[inline(always)]
+    fn group(&self, column: isize) -> Option<&'a [f64; GROUP]> {
+        let (x, at) = (self.x.values, (column - self.x.first as isize) as usize);
+        if at < (x.len() + 1).saturating_sub(GROUP) {
+            // SAFETY: `at + GROUP` is at most the length.
+            return Some(unsafe { &*x.as_ptr().add(at).cast() });
+        }
+        match (at < x.len(), at.wrapping_add(GROUP)) {
+            (true, end) => self.ends[1][end - x.len()..].first_chunk(),
+            (false, end @ 1..GROUP) => self.ends[0][end..].first_chunk(),
+            _ => None,
+        }
+    }
+}
+
+impl Diagonals {
+    /// `y = A x` for any rows from `top` on, a group at a time. Returns their terms of `xᵀA x`.
+    #[inline(always)]
+    fn by_groups<const PREFETCH: bool>(&self, top: usize, x: &Padded, y: &mut [f64]) -> Lanes {
+        let (values, mut energy) = (self.values.as_ptr(), Lanes::ZERO);
+        for (y, top) in zip(y.chunks_mut(GROUP), (top..self.n).step_by(GROUP)) {
+            let mut sums = [Lanes::ZERO; UNROLL];
+            for &(entry, column) in &self.runs {
+                let Some(x) = x.group(top as isize + column) else { continue };
+                for (u, sum) in sums.iter_mut().enumerate() {
+                    if PREFETCH {
+                        prefetch(values.wrapping_add(entry + top + u * LANES + AHEAD));
                     }
-                }
-                for (u, sum) in sums.into_iter().enumerate() {
-                    let i = top + u * LANES;
-                    energy = energy + sum * load(terms[terms.len() - 1].1, i);
-                    match y.len().saturating_sub(i) {
-                        LANES.. => sum.store(y, i),
-                        0 => {}
-                        _ => store_part(sum.0, &mut y[i..]),
-                    }
+                    // SAFETY: the group starts within its diagonal, as `x` has an entry for it, and a spare group
+                    // follows the last diagonal. What lies past a diagonal's end meets zeros.
+                    *sum = *sum + unsafe { load(values, entry + top + u * LANES) } * Lanes::load(x, u * LANES);
                 }
             }
-            energy.sum()
-        },
-    )
+            let own = x.group(top as isize).expect("a row of the matrix");
+            for (u, sum) in sums.into_iter().enumerate() {
+                match y.len().saturating_sub(u * LANES) {
+                    LANES.. => sum.store(y, u * LANES),
+                    0 => break,
+                    _ => store_part(sum.0, &mut y[u * LANES..]),
+                }
+                energy = energy + sum * Lanes::load(own, u * LANES);
+            }
+        }
+        energy
+    }
+
+    /// The same for rows that have all of `K` runs, few enough for their addresses to stay in registers.
+    #[inline(always)]
+    fn by_registers<const K: usize, const PREFETCH: bool>(
+        &self,
+        top: usize,
+        x: &Window<&[f64]>,
+        y: &mut [f64],
+    ) -> Lanes {
+        let (reach, mut terms, mut energy) = (self.offsets[0], [(std::ptr::null(), std::ptr::null()); K], Lanes::ZERO);
+        let own = x.at(&(top - reach..top + y.len() + reach)).as_ptr().wrapping_add(reach);
+        for (term, &(entry, column)) in zip(&mut terms, &self.runs[..K]) {
+            *term = (self.values.as_ptr().wrapping_add(entry + top), own.wrapping_offset(column));
+        }
+        for (at, y) in zip((0..).step_by(LANES), y.as_chunks_mut::<LANES>().0) {
+            // SAFETY: `x`, and so the matrix, goes on for `reach` on both sides of these rows.
+            let term = |k: usize| unsafe { load(terms[k].0, at) * load(terms[k].1, at) };
+            let mut sum = term(0);
+            for k in 1..K {
+                sum = sum + term(k);
+            }
+            // The runs above the diagonal, and the main one, are the first to read their values.
+            for k in (0..K).step_by(2).filter(|_| PREFETCH) {
+                prefetch(terms[k].0.wrapping_add(at + AHEAD));
+            }
+            // SAFETY: as above.
+            (energy, *y) = (energy + sum * unsafe { load(terms[K - 1].1, at) }, sum.0);
+        }
+        energy
+    }
+
+    /// One chunk. `K` is the number of runs, or 0 for any.
+    #[inline(never)]
+    fn apply<const K: usize, const PREFETCH: bool>(&self, rows: Range<usize>, x: Window<&[f64]>, y: &mut [f64]) -> f64 {
+        let reach = self.offsets[0];
+        let start = reach.next_multiple_of(GROUP).clamp(rows.start, rows.end);
+        let end = if K == 0 { start } else { ((self.n - reach) / LANES * LANES).clamp(start, rows.end) };
+        let (head, rest) = y.split_at_mut(start - rows.start);
+        let (middle, tail) = rest.split_at_mut(end - start);
+        vectorized(
+            #[inline(always)]
+            move || {
+                if middle.len() == rows.len() && K > 0 {
+                    return self.by_registers::<K, PREFETCH>(start, &x, middle).sum();
+                }
+                let (ends, mut energy) = (Padded::ends(x.values), Lanes::ZERO);
+                if K > 0 && !middle.is_empty() {
+                    energy = self.by_registers::<K, PREFETCH>(start, &x, middle);
+                }
+                let x = Padded { x, ends: &ends };
+                for (top, y) in [(rows.start, head), (end, tail)] {
+                    energy = energy + self.by_groups::<PREFETCH>(top, &x, y);
+                }
+                energy.sum()
+            },
+        )
+    }
+
+    fn apply_any<const PREFETCH: bool>(&self, rows: Range<usize>, x: Window<&[f64]>, y: &mut [f64]) -> f64 {
+        match self.runs.len() {
+            3 => self.apply::<3, PREFETCH>(rows, x, y),
+            5 => self.apply::<5, PREFETCH>(rows, x, y),
+            7 => self.apply::<7, PREFETCH>(rows, x, y),
+            _ => self.apply::<0, PREFETCH>(rows, x, y),
+        }
+    }
 }
 
 #[cold]
 #[inline(never)]
 fn store_part(sum: [f64; LANES], y: &mut [f64]) {
     y.copy_from_slice(&sum[..y.len()]);
-}
-
-/// `add_terms`, compiled for the count where that is small.
-///
-/// # Safety
-/// As for `add_terms`.
-unsafe fn add_any_terms<const PREFETCH: bool>(terms: &[Term], y: &mut [f64]) -> f64 {
-    // SAFETY: the caller's promise.
-    unsafe {
-        match *terms {
-            [a, b, c] => add_terms::<1, PREFETCH>([a, b, c], y),
-            [a, b, c, d, e] => add_terms::<1, PREFETCH>([a, b, c, d, e], y),
-            [a, b, c, d, e, f, g] => add_terms::<1, PREFETCH>([a, b, c, d, e, f, g], y),
-            _ => add_terms::<UNROLL, PREFETCH>(terms, y),
-        }
-    }
-}
-
-/// Entries `range` of `x` in `buffer`, with zeros outside the window.
-fn pad<'a>(x: &Window<&[f64]>, range: Range<isize>, buffer: &'a mut [MaybeUninit<f64>]) -> &'a [MaybeUninit<f64>] {
-    let copied = range.start.max(x.first as isize) as usize..(range.end as usize).min(x.first + x.values.len());
-    let (before, rest) = buffer[..range.len()].split_at_mut((copied.start as isize - range.start) as usize);
-    let (inside, after) = rest.split_at_mut(copied.len());
-    before.fill(MaybeUninit::new(0.0));
-    std::iter::zip(inside, x.at(&copied)).for_each(|(slot, &entry)| *slot = MaybeUninit::new(entry));
-    after.fill(MaybeUninit::new(0.0));
-    &buffer[..range.len()]
 }
 
 impl Layout for Diagonals {
@@ -172,13 +253,13 @@ impl Layout for Diagonals {
     fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()> {
         let (parts, offsets) = (matrix.split(space), &self.offsets[..]);
         let mut jobs: Vec<_> = parts.iter().map(|rows| (rows.clone(), Vec::new())).collect();
-        for diagonal in self.values.chunks_mut(self.stride) {
+        for diagonal in self.values.chunks_exact_mut(self.stride) {
             let pieces = cut(diagonal, parts.iter().map(|rows| rows.start).chain([self.n]));
-            std::iter::zip(&mut jobs, pieces).for_each(|(job, piece)| job.1.push(piece));
+            zip(&mut jobs, pieces).for_each(|(job, piece)| job.1.push(piece));
         }
         let filled = space.map(jobs, |(rows, mut diagonals)| {
             for (at, i) in rows.enumerate() {
-                let mut slots = std::iter::zip(offsets, &mut diagonals);
+                let mut slots = zip(offsets, &mut diagonals);
                 for (j, &value) in matrix.pairs(i).take_while(|&(j, _)| j <= i) {
                     slots.find(|(offset, _)| **offset == i - j)?.1[at] = value;
                 }
@@ -189,54 +270,11 @@ impl Layout for Diagonals {
     }
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
-        let (top, len, values) = (rows.start as isize, rows.len().next_multiple_of(GROUP), &self.values[..]);
-        let known = x.first as isize..(x.first + x.values.len()) as isize;
-        let is_inside = |column: isize| known.start <= column && column + len as isize <= known.end;
-        let meets_matrix = |column: isize| -(len as isize) < column && column < self.n as isize;
-
-        // Diagonals that run out of the matrix read a copy of that stretch of `x`, padded with zeros.
-        let (mut on_stack, mut on_heap) = ([MaybeUninit::uninit(); 2048], Vec::new());
-        let (mut padded, mut origin): (&[MaybeUninit<f64>], _) = (&[], 0);
-        if !(is_inside(top - self.reach() as isize) && is_inside(top + self.reach() as isize)) {
-            let columns = self
-                .runs
-                .iter()
-                .map(|(_, column)| top + column)
-                .filter(|&column| meets_matrix(column) && !is_inside(column));
-            if let Some((first, last)) =
-                columns.fold(None, |hull, column| {
-                    Some(hull.map_or((column, column), |(first, last): (isize, isize)| {
-                        (first.min(column), last.max(column))
-                    }))
-                })
-            {
-                let stretch = first..last + len as isize;
-                on_heap.reserve(if stretch.len() > on_stack.len() { stretch.len() } else { 0 });
-                let buffer =
-                    if stretch.len() > on_stack.len() { on_heap.spare_capacity_mut() } else { &mut on_stack[..] };
-                (padded, origin) = (pad(&x, stretch, buffer), first);
-            }
-        }
-        let (mut terms, mut count) = ([MaybeUninit::<Term>::uninit(); 2 * MOST_DIAGONALS], 0);
-        for (entry, column) in self.runs.iter().map(|&(entry, column)| (rows.start + entry, top + column)) {
-            let source = match is_inside(column) {
-                true => x.values[(column - known.start) as usize..][..len].as_ptr(),
-                false if meets_matrix(column) => padded[(column - origin) as usize..][..len].as_ptr().cast(),
-                false => continue,
-            };
-            // Where a diagonal has ended, the next one's values meet the zeros.
-            terms[count].write((values[entry..][..len].as_ptr(), source));
-            count += 1;
-        }
+        x.assert_covers(&rows, self.reach(), self.n);
         let y = &mut y.values[rows.start - y.first..rows.end - y.first];
-        // SAFETY: the first `count` terms were written, each from two slices of `len` initialised entries.
-        unsafe {
-            let terms = std::slice::from_raw_parts(terms.as_ptr().cast(), count);
-            if size_of_val(values) > 2 << 20 {
-                add_any_terms::<true>(terms, y)
-            } else {
-                add_any_terms::<false>(terms, y)
-            }
+        match size_of_val(&self.values[..]) > CACHED_BYTES {
+            true => self.apply_any::<true>(rows, x, y),
+            false => self.apply_any::<false>(rows, x, y),
         }
     }
 }

@@ -25,14 +25,17 @@ pub struct Window<T> {
 }
 
 impl<'a> Window<&'a [f64]> {
+    #[inline]
     fn at(&self, rows: &Range<usize>) -> &'a [f64] {
         &self.values[rows.start - self.first..rows.end - self.first]
     }
 
     /// Kernels rely on this for their unchecked loads.
+    #[inline]
     fn assert_covers(&self, rows: &Range<usize>, reach: usize, n: usize) {
         assert!(self.first <= rows.start.saturating_sub(reach));
         assert!(self.first + self.values.len() >= (rows.end + reach).min(n) && rows.end <= n);
+        assert!(self.first + self.values.len() <= n);
     }
 }
 

@@ -3,19 +3,22 @@
 //! Each thread refreshes `p` just ahead of the rows that read it, so the band's window stays in
 //! cache. Only the entries that another thread or process reads are refreshed beforehand.
 
+use std::iter::zip;
 use std::ops::Range;
-use std::sync::Once;
+
+use smallvec::SmallVec;
 
 use super::{Layout, Window};
 use crate::Result;
 use crate::kernels::Space;
 use crate::kernels::disjoint::Disjoint;
-use crate::kernels::space::chunk_len;
+use crate::kernels::pool::Chore;
+use crate::kernels::sharing::Part;
 
-/// Work on `x` and `p` that must come before the product, done chunk by chunk.
+/// Work on `x` and `p` that must come before the product, entry by entry.
 pub struct Refresh<'a, S> {
     pub x: &'a mut [S],
-    /// Takes the rows, and their part of `x` and `p`.
+    /// Takes some rows, and their part of `x` and `p`.
     #[allow(clippy::type_complexity)]
     pub body: &'a (dyn Fn(Range<usize>, &mut [S], &mut [S]) + Sync),
 }
@@ -33,96 +36,120 @@ pub struct Halo<'a> {
     pub send: &'a dyn Fn(&[f64]) -> Result<()>,
 }
 
+/// Refreshing goes by multiples of this many rows, which are whole registers.
+const STRIDE: usize = 32;
+
+/// When a part's rows are refreshed.
+struct Schedule {
+    rows: Range<usize>,
+    /// The rows that nobody else reads. The others are early.
+    late: Range<usize>,
+    /// Done by whoever first needs the early rows, which saves waking the threads twice.
+    early: Chore,
+}
+
+impl Schedule {
+    /// Others read `lead` rows at each end that has a neighbour, and the rows that are `sent`.
+    fn new(rows: Range<usize>, n: usize, lead: usize, sent: &[u32]) -> Self {
+        let start = if rows.start > 0 { rows.start + lead } else { 0 };
+        let end = if rows.end < n { rows.end.saturating_sub(lead) } else { n };
+        let (before, after) =
+            sent.split_at(sent.partition_point(|&row| (row as usize) < rows.start.midpoint(rows.end)));
+        let start =
+            before.last().map_or(start, |&row| start.max((row as usize + 1).next_multiple_of(STRIDE))).min(rows.end);
+        let end = after.first().map_or(end, |&row| end.min(row as usize / STRIDE * STRIDE)).max(start);
+        Self { rows, late: start..end, early: Chore::default() }
+    }
+}
+
 /// `y = A p`; returns this process's part of `pᵀA p`.
+#[inline]
 pub fn product(space: &Space, layout: &dyn Layout, input: Input, halo: Option<Halo>, y: &mut [f64]) -> Result<f64> {
-    let (whole, shared) =
-        (0..space.chunks(), (space.threads() > 1).then(|| space.split_chunks(|row| layout.work_before(row))));
-    let parts = shared.as_deref().unwrap_or(std::slice::from_ref(&whole));
-    let (p, refresh) = match input {
-        Input::Stale(p, refresh) => (Disjoint::new(p), refresh),
+    match input {
+        // Sharing out one chunk would cost as much as multiplying it.
+        Input::Stale(p, refresh) if space.chunks() == 1 && halo.is_none() => {
+            (refresh.body)(0..space.len(), refresh.x, p);
+            Ok(layout.multiply(0..space.len(), Window { first: 0, values: p }, Window { first: 0, values: y }))
+        }
+        Input::Stale(p, refresh) => refresh_and_multiply(space, layout, (p, refresh), halo, y),
         Input::Ready(p) => {
             halo.map_or(Ok(()), |halo| (halo.send)(p))?;
-            return Ok(multiply(space, layout, parts, y, |_, _| {}, |rows| &p[rows]));
+            Ok(multiply(space, layout, &space.parts(|row| layout.work_before(row)), y, |_| |rows| &p[rows]))
+        }
+    }
+}
+
+fn refresh_and_multiply(
+    space: &Space,
+    layout: &dyn Layout,
+    (p, refresh): (&mut [f64], Refresh<f64>),
+    halo: Option<Halo>,
+    y: &mut [f64],
+) -> Result<f64> {
+    let (parts, sent) = (space.parts(|row| layout.work_before(row)), halo.as_ref().map_or(&[][..], |halo| halo.rows));
+    // `finish` reads whole chunks.
+    let lead = layout.reach().next_multiple_of(STRIDE).max(layout.overhang().next_multiple_of(space.chunk_len()));
+    let schedule = |part: &Part| Schedule::new(space.rows_of(part.chunks.clone()), space.len(), lead, sent);
+    let schedules: SmallVec<[Schedule; 2]> = parts.iter().map(schedule).collect();
+    let (x, p, body, schedules) = (&Disjoint::new(refresh.x), &Disjoint::new(p), refresh.body, &schedules[..]);
+    let renew = move |rows: Range<usize>| {
+        if !rows.is_empty() {
+            // SAFETY: a row is refreshed once. Readers of an early row wait for its chore; any other
+            // is read only by its own part, after this call.
+            unsafe { body(rows.clone(), x.write(rows.clone()), p.write(rows)) };
         }
     };
-    let (x, body) = (Disjoint::new(refresh.x), refresh.body);
-    let chunk = chunk_len(space.len());
-    let (lead, chunks) = (layout.reach().div_ceil(chunk), space.chunks());
-    let sent = halo.as_ref().map_or(&[][..], |halo| halo.rows);
-    let is_early = |part: &Range<usize>, c: usize| {
-        let next_sent = || sent.get(sent.partition_point(|&row| (row as usize) < c * chunk));
-        (part.start > 0 && c < part.start + lead)
-            || (part.end < chunks && c + lead >= part.end)
-            || (!sent.is_empty() && next_sent().is_some_and(|&row| (row as usize) < (c + 1) * chunk))
+    let ensure = move |Schedule { rows, late, early }: &Schedule| {
+        early.ensure(|| [rows.start..late.start, late.end..rows.end].into_iter().for_each(renew));
     };
-    let renew = |c: usize| {
-        let rows = space.rows_of(c..c + 1);
-        // SAFETY: a chunk is refreshed once. Readers of an early chunk wait for its `Once`;
-        // any other is read only by its own part, after this call.
-        unsafe { body(rows.clone(), x.write(rows.clone()), p.write(rows)) };
-    };
-
-    // Whoever first needs a part's early chunks refreshes them, which saves waking the threads twice.
-    let early: Vec<Once> = parts.iter().filter(|_| parts.len() > 1 || halo.is_some()).map(|_| Once::new()).collect();
-    let ensure = |i: usize| early[i].call_once(|| parts[i].clone().filter(|&c| is_early(&parts[i], c)).for_each(renew));
     if let Some(halo) = &halo {
-        space.run(parts.len(), &ensure);
+        space.run(schedules.len(), &|i| ensure(&schedules[i]));
         // SAFETY: no thread is at work here.
         (halo.send)(unsafe { p.read(0..space.len()) })?;
     }
-    let prepare = |i: usize, c: usize| {
-        let part = &parts[i];
-        if !early.is_empty() && (c <= part.start + lead || c + lead >= part.end) {
-            ensure(i);
-            (0..parts.len())
-                .filter(|&other| parts[other].start <= c + lead && c < parts[other].end + lead)
-                .for_each(ensure);
-        }
-        for c in if c == part.start { c } else { c + lead }..(c + lead + 1).min(part.end) {
-            if !is_early(part, c) {
-                renew(c);
+    Ok(multiply(space, layout, &parts, y, |i| {
+        let (own, mut fresh) = (&schedules[i], schedules[i].late.start);
+        ensure(own);
+        move |rows: Range<usize>| {
+            let end = rows.end.next_multiple_of(STRIDE).clamp(fresh, own.late.end);
+            renew(std::mem::replace(&mut fresh, end)..end);
+            if rows.start < own.rows.start || rows.end > own.rows.end {
+                schedules
+                    .iter()
+                    .filter(|other| other.rows.start < rows.end && rows.start < other.rows.end)
+                    .for_each(ensure);
             }
+            // SAFETY: these rows are the part's own, or within `lead` of it, and all of those are fresh.
+            unsafe { p.read(rows) }
         }
-    };
-    // SAFETY: a window reaches `lead` chunks from a prepared one, and all of those are fresh.
-    Ok(multiply(space, layout, parts, y, prepare, |rows| unsafe { p.read(rows) }))
+    }))
 }
 
-fn multiply<'a>(
+/// `reader(i)` gives part `i` a function that returns any rows of the input near its own.
+fn multiply<'a, Read: FnMut(Range<usize>) -> &'a [f64]>(
     space: &Space,
     layout: &dyn Layout,
-    parts: &[Range<usize>],
+    parts: &[Part],
     y: &mut [f64],
-    prepare: impl Fn(usize, usize) + Sync,
-    read: impl Fn(Range<usize>) -> &'a [f64] + Sync,
+    reader: impl Fn(usize) -> Read + Sync,
 ) -> f64 {
-    let (reach, chunk) = (layout.reach(), chunk_len(space.len()));
-    let window = |rows: &Range<usize>| {
-        let first = rows.start.saturating_sub(reach);
-        Window { first, values: read(first..(rows.end + reach).min(space.len())) }
-    };
-    let (mut few, mut many) = ([0.0; 32], Vec::new());
-    let partials = few.get_mut(..space.chunks()).unwrap_or_else(|| {
-        many.resize(space.chunks(), 0.0);
-        &mut many
-    });
-    let (y, slots) = (Disjoint::new(y), Disjoint::new(partials));
-    space.run(parts.len(), &|i| {
-        let (part, own) = (&parts[i], space.rows_of(parts[i].clone()));
+    let (reach, overhang, y, mut total) = (layout.reach(), layout.overhang(), Disjoint::new(y), [0.0]);
+    space.run_parts(parts, &mut total, &move |i, sums| {
+        let (chunks, mut read) = (parts[i].chunks.clone(), reader(i));
+        let mut window = |rows: &Range<usize>, back: usize, ahead: usize| {
+            let first = rows.start.saturating_sub(back);
+            Window { first, values: read(first..(rows.end + ahead).min(space.len())) }
+        };
+        let (own, rows_of) = (space.rows_of(chunks.clone()), |chunk: usize| space.rows_of(chunk..chunk + 1));
         // SAFETY: the parts do not overlap.
-        let (y, sums) = unsafe { (y.write(own.clone()), slots.write(part.clone())) };
-        for (c, sum) in part.clone().zip(sums) {
-            prepare(i, c);
-            let rows = space.rows_of(c..c + 1);
-            *sum = layout.multiply(rows.clone(), window(&rows), Window { first: own.start, values: &mut *y });
+        let y = unsafe { y.write(own.clone()) };
+        for (rows, sum) in zip(chunks.clone().map(rows_of), sums) {
+            *sum = layout.multiply(rows.clone(), window(&rows, reach, reach), Window { first: own.start, values: y });
         }
-        let overhang = layout.overhang().div_ceil(chunk);
-        for c in (part.end..(part.end + overhang).min(space.chunks())).filter(|_| !own.is_empty()) {
-            let rows = space.rows_of(c..c + 1);
-            let first = rows.start.saturating_sub(layout.overhang());
-            let x = Window { first, values: read(first..rows.end) };
-            layout.finish(rows, x, Window { first: own.start, values: &mut *y });
+        let later = (chunks.end..space.chunks()).map(rows_of);
+        for rows in later.take_while(|rows| !own.is_empty() && rows.start < own.end + overhang) {
+            layout.finish(rows.clone(), window(&rows, overhang, 0), Window { first: own.start, values: y });
         }
     });
-    partials.iter().sum()
+    total[0]
 }

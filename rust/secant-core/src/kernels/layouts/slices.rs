@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::cut;
 use crate::kernels::csr::CsrView;
+use crate::kernels::sharing::Part;
 use crate::kernels::simd::LANES;
 use crate::kernels::space::chunk_len;
 use crate::kernels::{Lease, Space, Vector};
@@ -62,8 +63,8 @@ impl<I: Copy + Default + Send + Sync + 'static + TryFrom<usize>> Slices<I> {
         allowed: impl Fn(&Range<usize>) -> Range<usize> + Sync,
         room: &mut usize,
     ) -> Option<Self> {
-        let parts = space.split_chunks(|row| matrix.starts[row] as usize + 8 * row);
-        let planned = space.map(parts.clone(), |chunks| {
+        let parts = space.parts(|row| matrix.starts[row] as usize + 8 * row);
+        let planned = space.map(parts.into_vec(), |Part { chunks, .. }| {
             let mut slices = Vec::new();
             let count = |c: usize| {
                 let before = slices.len();
@@ -99,7 +100,8 @@ impl<I: Copy + Default + Send + Sync + 'static + TryFrom<usize>> Slices<I> {
         allowed: impl Fn(&Range<usize>) -> Range<usize> + Sync,
     ) -> Option<()> {
         let (mut columns, mut values) = (std::mem::take(&mut self.columns), std::mem::take(&mut self.values));
-        let parts = space.split_chunks(|row| self.work_before(row, space.len()));
+        let parts: Vec<_> =
+            space.parts(|row| self.work_before(row, space.len())).into_iter().map(|part| part.chunks).collect();
         let cuts = || parts.iter().map(|chunks| chunks.start).chain([space.chunks()]).map(|c| self.steps_before(c));
         let jobs =
             zip(parts.clone(), zip(cut(columns.as_chunks_mut().0, cuts()), cut(values.as_chunks_mut().0, cuts())));

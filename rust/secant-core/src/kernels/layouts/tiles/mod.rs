@@ -3,19 +3,21 @@
 //!
 //! Threads share the scattering as in [`super::Sliced`].
 
+mod product;
+
 use std::iter::zip;
 use std::ops::Range;
 
 use super::{CACHED_ENTRIES, Layout, Window, cut};
 use crate::kernels::csr::CsrView;
-use crate::kernels::simd::{Lanes, prefetch, vectorized};
+use crate::kernels::simd::with_simd;
 use crate::kernels::{Space, Vector};
 
 const SIDE: usize = 4;
 const AREA: usize = SIDE * SIDE;
 /// Stored values for each entry of the triangle, beyond which single entries are quicker. The first
 /// is for a matrix in cache, where work costs more than bytes.
-const MOST_FILL: [f64; 2] = [2.6, 1.6];
+const MOST_FILL: [f64; 2] = [2.9, 1.6];
 /// Shorter rows have too few tiles to repay the work at the end of each band.
 const LEAST_ROW: usize = 12;
 
@@ -90,61 +92,18 @@ impl Tiles {
         }
         let values = Vector::filled(&space.budget, count * AREA, 0.0).ok()?;
         let mut layout = Self { n, reach: reach + SIDE, starts, columns, values };
+        let is_sound =
+            |band: usize| layout.band(band).0.first().is_some_and(|&j| j as usize + layout.reach >= SIDE * band);
+        (0..bands).all(is_sound).then_some(())?;
         layout.refill(space, matrix)?;
         Some(Box::new(layout))
     }
 
+    #[inline(always)]
     fn band(&self, band: usize) -> (&[u32], &[[f64; AREA]]) {
         let tiles = self.starts[band] as usize..self.starts[band + 1] as usize;
         (&self.columns[tiles.clone()], &self.values.as_chunks().0[tiles])
     }
-}
-
-/// Four entries from `at`, with zeros past the end of the matrix.
-#[inline(always)]
-fn four(values: &[f64], at: usize) -> [f64; SIDE] {
-    values[at..]
-        .first_chunk()
-        .copied()
-        .unwrap_or_else(|| std::array::from_fn(|k| values.get(at + k).copied().unwrap_or(0.0)))
-}
-
-/// Two rows' weights, each spread over its row of a tile.
-#[inline(always)]
-fn spread(own: [f64; SIDE]) -> [Lanes; 2] {
-    [0, 2].map(
-        #[inline(always)]
-        |row| {
-            Lanes::from_fn(
-                #[inline(always)]
-                |lane| own[row + lane / SIDE],
-            )
-        },
-    )
-}
-
-/// `y += tileᵀ own`
-#[inline(always)]
-fn scatter(tile: &[f64; AREA], weights: &[Lanes; 2], y: &mut [f64]) {
-    let Lanes(terms) = Lanes::load(tile, 0) * weights[0] + Lanes::load(tile, 8) * weights[1];
-    let y = &mut y[..SIDE];
-    let sums = [
-        y[0] + (terms[0] + terms[4]),
-        y[1] + (terms[1] + terms[5]),
-        y[2] + (terms[2] + terms[6]),
-        y[3] + (terms[3] + terms[7]),
-    ];
-    y.copy_from_slice(&sums);
-}
-
-/// `sums += tile ∘ x`, still to be added along each row.
-#[inline(always)]
-fn gather(tile: &[f64; AREA], x: [f64; SIDE], sums: &mut [Lanes; 2]) {
-    let twice = Lanes::from_fn(
-        #[inline(always)]
-        |lane| x[lane % SIDE],
-    );
-    *sums = [sums[0] + Lanes::load(tile, 0) * twice, sums[1] + Lanes::load(tile, 8) * twice];
 }
 
 impl Layout for Tiles {
@@ -189,36 +148,9 @@ impl Layout for Tiles {
     }
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
-        vectorized(
-            #[inline(always)]
-            move || {
-                let mut energy = Lanes::ZERO;
-                for top in rows.clone().step_by(SIDE) {
-                    let ((columns, tiles), own) = (self.band(top / SIDE), four(x.values, top - x.first));
-                    let (weights, mut sums) = (spread(own), [Lanes::ZERO; 2]);
-                    let (diagonal, tiles) = tiles.split_last().expect("every band has its diagonal tile");
-                    for (&j, tile) in zip(columns, tiles) {
-                        prefetch(tile.as_ptr().wrapping_add(16 * AREA));
-                        prefetch(tile.as_ptr().wrapping_add(16 * AREA + 8));
-                        gather(tile, *x.values[j as usize - x.first..].first_chunk().expect("a whole tile"), &mut sums);
-                        if let Some(at) = (j as usize).checked_sub(y.first) {
-                            scatter(tile, &weights, &mut y.values[at..]);
-                        }
-                    }
-                    let below = sums;
-                    gather(diagonal, own, &mut sums);
-                    energy = energy + ((below[0] + sums[0]) * weights[0] + (below[1] + sums[1]) * weights[1]);
-                    let terms = std::hint::black_box([sums[0].0, sums[1].0]);
-                    for (y, row) in zip(
-                        &mut y.values[top - y.first..rows.end - y.first],
-                        terms.as_flattened().as_chunks::<SIDE>().0,
-                    ) {
-                        *y = (row[0] + row[1]) + (row[2] + row[3]);
-                    }
-                }
-                energy.sum()
-            },
-        )
+        x.assert_covers(&rows, self.reach, self.n);
+        assert!(y.first <= rows.start && rows.end <= y.first + y.values.len());
+        with_simd(product::Own(product::Chunk { layout: self, rows, x, y }))
     }
 
     fn overhang(&self) -> usize {
@@ -226,19 +158,6 @@ impl Layout for Tiles {
     }
 
     fn finish(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) {
-        let end = y.first + y.values.len();
-        vectorized(
-            #[inline(always)]
-            move || {
-                for top in rows.step_by(SIDE) {
-                    let ((columns, tiles), weights) = (self.band(top / SIDE), spread(four(x.values, top - x.first)));
-                    for (&j, tile) in zip(columns, tiles).take_while(|(j, _)| (**j as usize) < end) {
-                        if let Some(at) = (j as usize).checked_sub(y.first) {
-                            scatter(tile, &weights, &mut y.values[at..]);
-                        }
-                    }
-                }
-            },
-        );
+        with_simd(product::Later(product::Chunk { layout: self, rows, x, y }));
     }
 }
