@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 /// About this much recent work decides.
-const MEMORY: Duration = Duration::from_millis(2);
+const MEMORY: Duration = Duration::from_millis(1);
 /// The most that one job counts, however long it was.
 const MOST_WEIGHT: f32 = 0.25;
 /// One job's speed counts as no further from the mean than this factor.

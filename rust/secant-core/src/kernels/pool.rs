@@ -17,6 +17,8 @@ use super::simd::prefetch;
 pub(super) const MAX_PARTS: usize = 256;
 /// How long a worker looks for its next job before it sleeps.
 const LINGER: Duration = Duration::from_micros(500);
+/// How long a thread waits before it offers its core to others, which takes microseconds to come back from.
+const SPIN: Duration = Duration::from_micros(20);
 /// Waiting this much longer than one's own share took means that a worker lost its core.
 const STALL: Duration = Duration::from_millis(1);
 /// After a stall the caller works alone for this many times its length.
@@ -140,7 +142,9 @@ impl Pool {
         }
         // SAFETY: every part has finished.
         let ends = (0..shared).map(|i| if i == 0 { Some(own_end) } else { unsafe { *self.parts[i].0.ended.get() } });
-        if let Some(work) = work.filter(|_| shared == count && ends.clone().all(|end| end.is_some())) {
+        // Learning would slow the shortest jobs, so a sample of those will do.
+        let is_studied = shared == count && (number % 7 == 0 || own_end - start > SPIN);
+        if let Some(work) = work.filter(|_| is_studied && ends.clone().all(|end| end.is_some())) {
             self.pace.learn(ends.flatten().enumerate().map(|(i, end)| (work(i), end - start)));
         }
         let panicked = self.panicked.load(Relaxed) && self.panicked.swap(false, Relaxed);
@@ -237,14 +241,20 @@ fn wait_until(ready: impl Fn() -> bool) -> bool {
     yielded
 }
 
-/// Polls for some microseconds.
+/// Polls for about `SPIN`.
 fn spin_until(ready: impl Fn() -> bool) -> bool {
-    (0..256).any(|_| {
-        ready() || {
-            std::hint::spin_loop();
-            false
-        }
-    })
+    let poll = || {
+        (0..64).any(|_| {
+            ready() || {
+                std::hint::spin_loop();
+                false
+            }
+        })
+    };
+    poll() || {
+        let start = Instant::now();
+        std::iter::repeat_with(|| start.elapsed()).take_while(|&waited| waited < SPIN).any(|_| poll())
+    }
 }
 
 /// In a virtual machine Linux tends to wake a thread on its waker's core, and takes milliseconds
