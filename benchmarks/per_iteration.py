@@ -83,7 +83,7 @@ def measure(name: str, A: Any, servers: dict[str, peers.Peer], limit: float) -> 
         leaders["Secant"] = in_process(lambda k: ours(maxiter=k).x, 1), extra
         rounds = [
             {label: (peer(folder, SHORT + more)[0] - timed(peer)) / more for label, (peer, more) in leaders.items()}
-            for _ in range(3)
+            for _ in range(5 if is_large else 15)
         ]
     seconds |= {label: statistics.median(turn[label] for turn in rounds) for label in leaders}
     own = seconds.pop("Secant")

@@ -165,6 +165,10 @@ impl Factoring {
         }
     }
 
+    pub(super) fn next_review(&self) -> usize {
+        if self.pending.is_some() { 0 } else { self.next_review }
+    }
+
     pub(super) fn review(
         &mut self,
         context: &Context<f64>,
@@ -174,7 +178,7 @@ impl Factoring {
         let (space, iteration) = (&context.space, progress.history.len() - 1);
         if iteration == 0 {
             (self.next_review, self.marks) = (0, (0, 0));
-        } else if iteration < self.next_review && self.pending.is_none() {
+        } else if iteration < self.next_review() {
             return Ok(None);
         }
         let Some(matrix) = operator.stored() else {

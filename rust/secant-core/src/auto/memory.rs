@@ -46,6 +46,10 @@ impl Memory {
         Some(if quickest < LEAST_MEASURED { 0.0 } else { quickest.as_nanos() as f64 })
     }
 
+    pub fn is_watching(&self) -> bool {
+        !matches!(self.stage, Stage::Plain)
+    }
+
     pub fn review(
         &mut self,
         context: &Context<f64>,

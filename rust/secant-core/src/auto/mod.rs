@@ -58,4 +58,9 @@ impl Planner<f64> for Auto<'_> {
         }
         Ok(change)
     }
+
+    fn next_review(&self) -> usize {
+        let is_watching = self.memory.as_ref().is_some_and(Memory::is_watching);
+        if is_watching { 0 } else { self.factoring.as_ref().map_or(usize::MAX, |factoring| factoring.next_review()) }
+    }
 }

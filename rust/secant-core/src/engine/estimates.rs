@@ -35,6 +35,7 @@ fn eigenvalue(stretch: &[Krylov], index: usize) -> f64 {
 }
 
 impl Lanczos {
+    #[inline]
     pub(super) fn push(&mut self, step: Krylov) {
         match self.stretches.last_mut() {
             Some(stretch) => stretch.push(step),

@@ -65,8 +65,11 @@ pub struct Method<'a, S> {
 
 /// Changes the method during a run.
 pub trait Planner<S: Scalar>: Send {
-    /// Called before each step.
+    /// Called before each step, or at least from `next_review` on.
     fn review(&mut self, context: &Context<S>, progress: &Progress) -> Result<Change<S>>;
+
+    /// The first iteration at which `review` might do anything.
+    fn next_review(&self) -> usize;
 }
 
 pub struct Progress<'a> {

@@ -14,6 +14,8 @@ use crate::{Error, Result, Status};
 const SHORT_RUN: usize = 10;
 /// A planner factors so small a matrix early if at all, so its layout can wait for that.
 const SMALL_MATRIX: usize = 30_000;
+/// A sprint reads about this many entries, which takes a few milliseconds.
+const SPRINT_ENTRIES: usize = 1 << 22;
 /// The vectors that a run needs, whatever else wants the memory.
 const WORKING_VECTORS: usize = 7;
 /// Zero steps in a row after which a rule counts as stuck.
@@ -134,10 +136,14 @@ impl<S: Scalar> Run<'_, '_, S> {
             (0, if is_small && S::NATIVE && !self.context.metric.is_direct() { 8 } else { 1 });
         while self.state.iteration < maxiter {
             self.tune_if_long(goal);
-            let proposal = self.propose()?;
-            let alpha = self.choose_step(&proposal)?;
-            zero_steps = if alpha.is_zero() { zero_steps + 1 } else { 0 };
-            self.advance(alpha, &proposal)?;
+            let has_sprinted = zero_steps == 0 && self.sprint()?;
+            if !has_sprinted {
+                let proposal = self.propose()?;
+                let alpha = self.choose_step(&proposal)?;
+                zero_steps = if alpha.is_zero() { zero_steps + 1 } else { 0 };
+                self.advance(alpha, &proposal)?;
+            }
+            self.check_gradient()?;
             if observer.wants_steps() {
                 self.settle()?;
                 let seen = observer.step(&self.context, &self.state, &mut *self.method.rule, self.referee.units);
@@ -152,7 +158,7 @@ impl<S: Scalar> Run<'_, '_, S> {
                 );
             }
             self.context.space.deferred(observer.progress(&self.history, goal))?;
-            if self.state.iteration.is_multiple_of(between_polls) {
+            if has_sprinted || self.state.iteration.is_multiple_of(between_polls) {
                 self.context.space.poll()?;
             }
             if self.state.iteration < maxiter {
@@ -234,9 +240,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         let line = Parabola { iteration: self.state.iteration, slope, curvature };
         let alpha = self.method.policy.step_size(&line);
         let alpha = if self.method.policy.is_foreign() { self.context.space.agreed(alpha) } else { alpha }?;
-        if !alpha.is_finite() {
-            return Err(Status::NonFinite.because("the step size is NaN or infinite"));
-        }
+        self.context.check_step(&alpha)?;
         // Before going uphill, save a point worth returning to; a long one only if it is much better.
         let fraction = if self.context.space.whole_len > 10_000 { 0.25 } else { 1.0 };
         if !self.context.exact_steps
@@ -255,7 +259,34 @@ impl<S: Scalar> Run<'_, '_, S> {
         let moved = self.method.rule.advance(&self.context, &mut self.state, proposal);
         self.history.push(self.referee.norm(&self.state.gg));
         proposal.krylov.into_iter().for_each(|step| self.lanczos.push(step));
-        moved?;
+        moved
+    }
+
+    /// Takes the steps up to the next one that needs a look, if the rule can; returns whether it did.
+    fn sprint(&mut self) -> Result<bool> {
+        let Self { context, method, state, referee, history, lanczos, .. } = self;
+        let operator = context.operator.as_ref().filter(|_| S::NATIVE && context.exact_steps && !context.observed);
+        let Some(entries) = operator.filter(|operator| operator.tuned().is_some()).map(|operator| operator.entries())
+        else {
+            return Ok(false);
+        };
+        let (first, review) =
+            (state.iteration, method.planner.as_ref().map_or(usize::MAX, |planner| planner.next_review()));
+        let last = (first + SPRINT_ENTRIES / entries.max(1)).min(review).min(referee.stopping.maxiter);
+        let ended = method.rule.sprint(context, state, &mut |krylov, gg| {
+            let gg = S::from_f64(gg);
+            history.push(referee.norm(&gg));
+            lanczos.push(krylov);
+            history.len() <= last && gg.is_finite() && !referee.is_due(&gg)
+        });
+        state.iteration = history.len() - 1;
+        if state.iteration > first {
+            self.verified = None;
+        }
+        ended.map(|()| self.state.iteration > first)
+    }
+
+    fn check_gradient(&self) -> Result<()> {
         if !self.state.gg.is_finite() {
             return Err(Status::NonFinite.because("the iteration diverged. Take shorter steps, or exact ones"));
         }

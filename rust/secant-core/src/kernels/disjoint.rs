@@ -17,6 +17,12 @@ impl<'a, T> Disjoint<'a, T> {
         Self { start: slice.as_mut_ptr(), len: slice.len(), borrow: PhantomData }
     }
 
+    #[inline]
+    pub fn whole(&mut self) -> &mut [T] {
+        // SAFETY: the mutable borrow rules out any other use.
+        unsafe { self.write(0..self.len) }
+    }
+
     /// # Safety
     /// Nothing else reads or writes `range` while the result lives.
     #[allow(clippy::mut_from_ref)]

@@ -7,12 +7,11 @@ use std::cell::UnsafeCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::pace::Pace;
-use super::simd::prefetch;
 
 pub(super) const MAX_PARTS: usize = 256;
 /// How long a worker looks for its next job before it sleeps.
@@ -23,10 +22,19 @@ const SPIN: Duration = Duration::from_micros(20);
 const STALL: Duration = Duration::from_millis(1);
 /// After a stall the caller works alone for this many times its length.
 const BACK_OFF: u32 = 4;
-/// What a job refers to lies within about this many bytes of the caller's stack.
-const FRAMES: usize = 3072;
 
-type Job<'a> = &'a (dyn Fn(usize) + Sync);
+/// Work in numbered parts.
+pub(super) trait Task: Sync {
+    fn run(&self, part: usize);
+}
+
+impl<F: Fn(usize) + Sync> Task for F {
+    fn run(&self, part: usize) {
+        self(part);
+    }
+}
+
+type Job<'a> = &'a dyn Task;
 
 /// The cores that this process may use. The answer is kept: finding it reads several files.
 pub fn cores() -> usize {
@@ -40,7 +48,7 @@ pub fn cores() -> usize {
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Padded<T>(T);
+pub(super) struct Padded<T>(pub T);
 
 /// Part `i` of job number `t` holds `2t` while it waits, and `2t + 1` once it is claimed.
 struct Part {
@@ -111,12 +119,12 @@ impl Pool {
         }
     }
 
-    /// Calls `job(i)` once for each `i < count`, and returns when all are done. With the `work` of
+    /// Runs `job` once for each `i < count`, and returns when all are done. With the `work` of
     /// each, the pace learns from their times.
     pub fn run(&'static self, count: usize, job: Job, work: Option<&dyn Fn(usize) -> usize>) {
         // While another solve has the workers, this one works alone.
         if self.busy.0.swap(true, Acquire) {
-            return (0..count).for_each(job);
+            return (0..count).for_each(|i| job.run(i));
         }
         // SAFETY: this thread holds `busy`.
         let leader = unsafe { &mut *self.leader.0.get() };
@@ -131,7 +139,7 @@ impl Pool {
         let lasting: Job<'static> = unsafe { std::mem::transmute(job) };
         (1..shared).for_each(|i| self.offer(i, number, lasting));
 
-        let own = catch_unwind(AssertUnwindSafe(|| (0..1).chain(shared..count).for_each(job)));
+        let own = catch_unwind(AssertUnwindSafe(|| (0..1).chain(shared..count).for_each(|i| job.run(i))));
         (1..shared).for_each(|i| self.serve(i, 2 * number, || None));
         let own_end = Instant::now();
         if (1..shared).fold(false, |slow, i| wait_until(|| self.parts[i].0.finished.load(Acquire) == number) | slow) {
@@ -177,12 +185,7 @@ impl Pool {
         }
         // SAFETY: the claim keeps the job in place until `finished` is set.
         let job = unsafe { *part.job.get() };
-        let run = |job: Job| {
-            // Following the job's references one by one would wait for another core's cache each time.
-            (0..FRAMES).step_by(64).for_each(|at| prefetch(std::ptr::from_ref(job).cast::<u8>().wrapping_add(at)));
-            job(i);
-        };
-        if catch_unwind(AssertUnwindSafe(|| job.map(run))).is_err() {
+        if catch_unwind(AssertUnwindSafe(|| job.map(|job| job.run(i)))).is_err() {
             self.panicked.store(true, Relaxed);
         }
         // SAFETY: the claim makes this the only writer, and nobody reads before `finished` is set.
@@ -213,21 +216,20 @@ impl Pool {
 }
 
 /// Short work that several threads need, done by the first to ask. Unlike with `Once`, the others stay awake.
+/// It holds `2r - 1` while round `r` is under way, and `2r` once that is done.
 #[derive(Default)]
-pub(super) struct Chore(Padded<AtomicU8>);
+pub(super) struct Chore(Padded<AtomicU64>);
 
 impl Chore {
-    const BEGUN: u8 = 1;
-    const DONE: u8 = 2;
-
-    pub fn ensure(&self, work: impl FnOnce()) {
-        let state = &self.0.0;
-        if state.load(Relaxed) == 0 && state.compare_exchange(0, Self::BEGUN, Relaxed, Relaxed).is_ok() {
-            let done = catch_unwind(AssertUnwindSafe(work));
-            state.store(Self::DONE, Release);
-            done.unwrap_or_else(|panic| resume_unwind(panic));
+    /// Rounds count from 1, and none is skipped.
+    pub fn ensure(&self, round: u64, work: impl FnOnce()) {
+        let (state, done) = (&self.0.0, 2 * round);
+        if state.load(Relaxed) == done - 2 && state.compare_exchange(done - 2, done - 1, Relaxed, Relaxed).is_ok() {
+            let outcome = catch_unwind(AssertUnwindSafe(work));
+            state.store(done, Release);
+            outcome.unwrap_or_else(|panic| resume_unwind(panic));
         }
-        wait_until(|| state.load(Acquire) == Self::DONE);
+        wait_until(|| state.load(Acquire) == done);
     }
 }
 

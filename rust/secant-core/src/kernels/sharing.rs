@@ -8,12 +8,13 @@ use smallvec::{SmallVec, smallvec};
 
 use super::Space;
 use super::disjoint::Disjoint;
+use super::pool::Task;
 use crate::scalar::Scalar;
 
 /// Shorter vectors are swept by one thread, whatever the operator does.
 const SHORTEST_SHARED: usize = 2_000;
 /// Unused sums between two threads' own, so that they write to different cache lines.
-const GAP: usize = 8;
+const GAP: usize = 16;
 
 /// One thread's chunks.
 pub(super) struct Part {
@@ -23,12 +24,49 @@ pub(super) struct Part {
 
 pub(super) type Parts = SmallVec<[Part; 4]>;
 
+/// The same number of sums for each chunk of some parts.
+pub(super) struct Partials<'a, S> {
+    slots: Disjoint<'a, S>,
+    width: usize,
+}
+
+impl<'a, S: Scalar> Partials<'a, S> {
+    pub fn new(parts: &[Part], width: usize, room: &'a mut SmallVec<[S; 96]>) -> Self {
+        room.resize(parts[parts.len() - 1].chunks.end * width + (parts.len() + 1) * GAP, S::zero());
+        Self { slots: Disjoint::new(room), width }
+    }
+
+    /// # Safety
+    /// Nothing else uses the sums of part `i` while the result lives.
+    #[allow(clippy::mut_from_ref)]
+    pub unsafe fn of(&self, parts: &[Part], i: usize) -> &mut [S] {
+        let (chunks, skip) = (&parts[i].chunks, (i + 1) * GAP);
+        // SAFETY: the caller's promise.
+        unsafe { self.slots.write(skip + chunks.start * self.width..skip + chunks.end * self.width) }
+    }
+
+    /// Adds them up in the order of the chunks.
+    ///
+    /// # Safety
+    /// Nothing else uses any of the sums meanwhile.
+    #[inline]
+    pub unsafe fn add_to(&self, parts: &[Part], totals: &mut [S]) {
+        for i in 0..parts.len() {
+            // SAFETY: the caller's promise.
+            let mut sums = unsafe { self.of(parts, i) }.iter();
+            for _ in parts[i].chunks.clone() {
+                zip(&mut *totals, &mut sums).for_each(|(total, sum)| *total += sum.clone());
+            }
+        }
+    }
+}
+
 impl Space {
-    /// Calls `job(i)` for each `i < count`, at once where there are threads.
-    pub(super) fn run(&self, count: usize, job: &(dyn Fn(usize) + Sync)) {
+    /// Runs `job` for each `i < count`, at once where there are threads.
+    pub(super) fn run(&self, count: usize, job: &dyn Task) {
         match self.pool() {
             Some(pool) if count > 1 => pool.run(count, job, None),
-            _ => (0..count).for_each(job),
+            _ => (0..count).for_each(|i| job.run(i)),
         }
     }
 
@@ -36,7 +74,7 @@ impl Space {
     pub fn map<T: Send, R: Send>(&self, items: Vec<T>, job: impl Fn(T) -> R + Sync) -> Vec<R> {
         let parts = self.threads().min(items.len());
         let slots: Vec<_> = items.into_iter().map(|item| Mutex::new((Some(item), None))).collect();
-        self.run(parts, &|part| {
+        self.run(parts, &|part: usize| {
             for slot in &slots[slots.len() * part / parts..slots.len() * (part + 1) / parts] {
                 let mut slot = slot.lock().expect("each slot has one user");
                 slot.1 = slot.0.take().map(&job);
@@ -84,18 +122,20 @@ impl Space {
         totals: &mut [S],
         body: &(dyn Fn(usize, &mut [S]) + Sync),
     ) {
-        let width = totals.len();
-        let place = |i: usize| parts[i].chunks.start * width + i * GAP..parts[i].chunks.end * width + i * GAP;
-        let mut partials: SmallVec<[S; 64]> = smallvec![S::zero(); place(parts.len() - 1).end];
-        let slots = Disjoint::new(&mut partials);
-        // SAFETY: the parts do not overlap.
-        let job = |i: usize| body(i, unsafe { slots.write(place(i)) });
-        match self.pool() {
-            Some(pool) if parts.len() > 1 => pool.run(parts.len(), &job, Some(&|i| parts[i].work)),
-            _ => (0..parts.len()).for_each(job),
+        let mut room = SmallVec::new();
+        let partials = Partials::new(parts, totals.len(), &mut room);
+        // SAFETY: each part runs once, and all have ended before the sums are read.
+        unsafe {
+            self.run_paced(parts, &|i| body(i, partials.of(parts, i)));
+            partials.add_to(parts, totals);
         }
-        for i in 0..parts.len() {
-            zip(&partials[place(i)], (0..width).cycle()).for_each(|(sum, k)| totals[k] += sum.clone());
+    }
+
+    /// [`Self::run`] for these parts, whose times guide the next cuts.
+    pub(super) fn run_paced(&self, parts: &[Part], job: &dyn Task) {
+        match self.pool() {
+            Some(pool) if parts.len() > 1 => pool.run(parts.len(), job, Some(&|i| parts[i].work)),
+            _ => (0..parts.len()).for_each(|i| job.run(i)),
         }
     }
 
@@ -112,8 +152,8 @@ impl Space {
         };
         let width = totals.len();
         self.run_parts(&parts, totals, &|i, sums| {
-            for (at, chunk) in parts[i].chunks.clone().enumerate() {
-                body(self.rows_of(chunk..chunk + 1), &mut sums[at * width..][..width]);
+            for (at, rows) in self.each_chunk(parts[i].chunks.clone()).enumerate() {
+                body(rows, &mut sums[at * width..][..width]);
             }
         });
     }

@@ -159,6 +159,11 @@ impl Space {
         (chunks.start * self.chunk).min(self.len)..(chunks.end * self.chunk).min(self.len)
     }
 
+    #[inline]
+    pub(super) fn each_chunk(&self, chunks: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        chunks.map(|chunk| self.rows_of(chunk..chunk + 1))
+    }
+
     /// [`Self::sweep`] without the reduction across processes.
     pub fn local_sweep<S: Scalar, const W: usize, const K: usize>(
         &self,

@@ -4,7 +4,7 @@
 //! hybrid of Dai and Yuan (2001), `β = max(0, min(zᵀy, gᵀz) / p₋ᵀy)`, which equals it on exact steps.
 
 use super::conjugate::Conjugate;
-use super::{Context, Proposal, Rule, State, advance_plainly, propose_plainly};
+use super::{Context, GoesOn, Proposal, Rule, State, advance_plainly, propose_plainly};
 use crate::Result;
 use crate::kernels::{Vector, blocks};
 use crate::scalar::Scalar;
@@ -80,6 +80,10 @@ impl<S: Scalar> Rule<S> for Cg<S> {
             true => self.fused.advance(context, state, state.step_size.clone()),
             false => advance_plainly(self, context, state, taken),
         }
+    }
+
+    fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
+        self.fused.sprint(context, state, goes_on)
     }
 
     fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {

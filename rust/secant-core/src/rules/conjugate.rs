@@ -7,9 +7,9 @@
 //!
 //! `x` lags one step behind, so that it moves in the sweep that reads `p` anyway.
 
-use super::{Context, Krylov, Proposal, State};
+use super::{Context, GoesOn, Krylov, Proposal, State};
 use crate::Result;
-use crate::kernels::layouts::Refresh;
+use crate::kernels::layouts::{Refresh, Sweeps};
 use crate::kernels::{Vector, blocks};
 use crate::scalar::Scalar;
 
@@ -97,6 +97,34 @@ impl<S: Scalar> Conjugate<S> {
     /// `descend` with nothing else in the sweep.
     pub fn advance(&mut self, context: &Context<S>, state: &mut State<S>, alpha: S) -> Result<()> {
         self.descend(context, (&mut state.g, &mut state.gg), (alpha, &state.hp), [], |_, _, []| S::zero()).map(drop)
+    }
+
+    /// `propose` and `advance` in turn, once a step has shown that `M` fuses and has left its weights.
+    pub fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
+        let layout =
+            context.operator.as_ref().and_then(|operator| operator.tuned()).filter(|_| Self::is_fused(context));
+        let (Some(layout), Some(weight), Some(previous)) = (layout, &mut self.weight, &mut self.previous_weight) else {
+            return Ok(());
+        };
+        let vectors = [&mut state.x, &mut state.p, &mut state.g, &mut state.hp]
+            .map(|vector| S::native_mut(vector).unwrap_or_default());
+        Sweeps::with(&context.space, layout, vectors, context.metric.diagonal().and_then(S::native), |sweeps| {
+            loop {
+                context.check_weight(weight)?;
+                let beta = weight.over(&std::mem::replace(previous, weight.clone()));
+                let curvature = sweeps.turn(std::mem::replace(&mut self.owed, S::zero()).to_f64(), beta.to_f64());
+                context.count_products(1);
+                context.check_curvature(&S::from_f64(curvature))?;
+                let krylov =
+                    Krylov { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.to_f64() / curvature };
+                context.check_step(&S::from_f64(krylov.step))?;
+                let [gg, new_weight] = sweeps.descend(krylov.step);
+                [state.gg, *weight, self.owed] = [gg, new_weight, krylov.step].map(S::from_f64);
+                if !goes_on(krylov, gg) {
+                    return Ok(());
+                }
+            }
+        })
     }
 
     pub fn settle(&mut self, context: &Context<S>, state: &mut State<S>) {

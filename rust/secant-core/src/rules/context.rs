@@ -98,6 +98,7 @@ impl<S: Scalar> Context<S> {
     }
 
     /// Checks `gᵀB₀⁻¹g` for a gradient that is not zero.
+    #[inline]
     pub fn check_weight(&self, weight: &S) -> Result<()> {
         if !weight.is_finite() {
             return Err(Status::NonFinite.because("the preconditioner M returned NaN or infinity"));
@@ -109,7 +110,13 @@ impl<S: Scalar> Context<S> {
         Ok(())
     }
 
+    #[inline]
+    pub fn check_step(&self, step: &S) -> Result<()> {
+        if step.is_finite() { Ok(()) } else { Err(Status::NonFinite.because("the step size is NaN or infinite")) }
+    }
+
     /// Checks `pᵀH p` for a direction that is not zero.
+    #[inline]
     pub fn check_curvature(&self, curvature: &S) -> Result<()> {
         if !curvature.is_finite() {
             return Err(Status::NonFinite.because("a product with the matrix, or the direction, holds NaN or infinity"));

@@ -51,6 +51,9 @@ pub struct Krylov {
     pub step: f64,
 }
 
+/// Is told of each step and the `gᵀg` after it, and returns whether to take another.
+pub type GoesOn<'a> = &'a mut dyn FnMut(Krylov, f64) -> bool;
+
 /// Which matrix a rule is asked to show.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
@@ -94,6 +97,12 @@ pub trait Rule<S: Scalar>: Send {
     /// Moves by `state.step_size`, and sets `state.gg`. It may leave `x` and `g` to `settle`.
     fn advance(&mut self, context: &Context<S>, state: &mut State<S>, taken: &Proposal<S>) -> Result<()> {
         advance_plainly(self, context, state, taken)
+    }
+
+    /// Takes exact steps, as `propose` and `advance` would but with less ado, for as long as `goes_on`.
+    /// It takes none unless they are plain PCG steps on a tuned layout.
+    fn sprint(&mut self, _context: &Context<S>, _state: &mut State<S>, _goes_on: GoesOn) -> Result<()> {
+        Ok(())
     }
 
     /// Brings `state.x` and `state.g` up to date.

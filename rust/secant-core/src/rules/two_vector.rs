@@ -13,7 +13,7 @@
 //! ```
 
 use super::conjugate::Conjugate;
-use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use super::{Context, Form, GoesOn, Parameter, Proposal, Rule, State, Traits};
 use crate::kernels::{Term, Vector, blocks};
 use crate::lowrank::LowRank;
 use crate::scalar::Scalar;
@@ -163,6 +163,20 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
             None => space.sweep(lagging, |rows, lagging| [follow(rows.clone(), &pcg.g[rows], lagging)])?[0].clone(),
         };
         Ok(())
+    }
+
+    fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
+        let is_plain = self.lag.is_none() && !self.sigma.as_ref().is_some_and(Parameter::is_dynamic);
+        let Some(pcg) = self.pcg.as_mut().filter(|_| is_plain) else {
+            return Ok(());
+        };
+        self.recurrence.sprint(context, pcg, &mut |krylov, gg| {
+            state.gg = S::from_f64(gg);
+            if self.sigma.is_none() {
+                self.latest_sigma = S::from_f64(krylov.step.recip());
+            }
+            goes_on(krylov, gg)
+        })
     }
 
     fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {

@@ -100,20 +100,20 @@ struct Padded<'a> {
 }
 
 impl<'a> Padded<'a> {
+    /// `ends` holds zeros.
     #[inline(always)]
-    fn ends(x: &[f64]) -> [[f64; 2 * GROUP]; 2] {
-        let [mut head, mut tail] = [[0.0; 2 * GROUP]; 2];
+    fn new(x: Window<&'a [f64]>, ends: &'a mut [[f64; 2 * GROUP]; 2]) -> Self {
         let mut copy = |len: usize| {
-            head[GROUP..][..len].copy_from_slice(&x[..len]);
-            tail[GROUP - len..GROUP].copy_from_slice(&x[x.len() - len..]);
+            ends[0][GROUP..][..len].copy_from_slice(&x.values[..len]);
+            ends[1][GROUP - len..GROUP].copy_from_slice(&x.values[x.values.len() - len..]);
         };
         // A constant length is copied without a call.
-        if x.len() >= GROUP {
+        if x.values.len() >= GROUP {
             copy(GROUP)
         } else {
-            copy(x.len())
+            copy(x.values.len())
         }
-        [head, tail]
+        Self { x, ends }
     }
 
     /// The group of entries from `column` on, unless all are zeros.
@@ -207,11 +207,11 @@ impl Diagonals {
                 if middle.len() == rows.len() && K > 0 {
                     return self.by_registers::<K, PREFETCH>(start, &x, middle).sum();
                 }
-                let (ends, mut energy) = (Padded::ends(x.values), Lanes::ZERO);
+                let mut ends = [[0.0; 2 * GROUP]; 2];
+                let (x, mut energy) = (Padded::new(x, &mut ends), Lanes::ZERO);
                 if K > 0 && !middle.is_empty() {
-                    energy = self.by_registers::<K, PREFETCH>(start, &x, middle);
+                    energy = self.by_registers::<K, PREFETCH>(start, &x.x, middle);
                 }
-                let x = Padded { x, ends: &ends };
                 for (top, y) in [(rows.start, head), (end, tail)] {
                     energy = energy + self.by_groups::<PREFETCH>(top, &x, y);
                 }

@@ -7,6 +7,7 @@ mod diagonals;
 mod product;
 mod sliced;
 mod slices;
+mod sweeps;
 mod tiles;
 
 use std::ops::Range;
@@ -16,6 +17,7 @@ use super::csr::CsrView;
 pub use diagonals::Diagonals;
 pub use product::{Halo, Input, Refresh, product};
 pub use sliced::Sliced;
+pub use sweeps::Sweeps;
 pub use tiles::Tiles;
 
 /// The entries of a vector from index `first` on.

@@ -18,10 +18,12 @@ use crate::kernels::sharing::Part;
 /// Work on `x` and `p` that must come before the product, entry by entry.
 pub struct Refresh<'a, S> {
     pub x: &'a mut [S],
-    /// Takes some rows, and their part of `x` and `p`.
-    #[allow(clippy::type_complexity)]
-    pub body: &'a (dyn Fn(Range<usize>, &mut [S], &mut [S]) + Sync),
+    pub body: &'a dyn Body<S>,
 }
+
+/// Takes some rows, and their part of `x` and `p`.
+pub trait Body<S>: Fn(Range<usize>, &mut [S], &mut [S]) + Sync {}
+impl<S, F: Fn(Range<usize>, &mut [S], &mut [S]) + Sync> Body<S> for F {}
 
 pub enum Input<'a> {
     Ready(&'a [f64]),
@@ -41,6 +43,7 @@ const STRIDE: usize = 32;
 
 /// When a part's rows are refreshed.
 struct Schedule {
+    chunks: Range<usize>,
     rows: Range<usize>,
     /// The rows that nobody else reads. The others are early.
     late: Range<usize>,
@@ -50,7 +53,8 @@ struct Schedule {
 
 impl Schedule {
     /// Others read `lead` rows at each end that has a neighbour, and the rows that are `sent`.
-    fn new(rows: Range<usize>, n: usize, lead: usize, sent: &[u32]) -> Self {
+    fn new(space: &Space, chunks: Range<usize>, lead: usize, sent: &[u32]) -> Self {
+        let (rows, n) = (space.rows_of(chunks.clone()), space.len());
         let start = if rows.start > 0 { rows.start + lead } else { 0 };
         let end = if rows.end < n { rows.end.saturating_sub(lead) } else { n };
         let (before, after) =
@@ -58,98 +62,141 @@ impl Schedule {
         let start =
             before.last().map_or(start, |&row| start.max((row as usize + 1).next_multiple_of(STRIDE))).min(rows.end);
         let end = after.first().map_or(end, |&row| end.min(row as usize / STRIDE * STRIDE)).max(start);
-        Self { rows, late: start..end, early: Chore::default() }
+        Self { chunks, rows, late: start..end, early: Chore::default() }
+    }
+}
+
+/// The vectors of a product whose input is refreshed on the way.
+pub(super) struct Fused<'a> {
+    pub space: &'a Space,
+    pub layout: &'a dyn Layout,
+    pub x: Disjoint<'a, f64>,
+    pub p: Disjoint<'a, f64>,
+    pub y: Disjoint<'a, f64>,
+    schedules: SmallVec<[Schedule; 2]>,
+}
+
+impl<'a> Fused<'a> {
+    pub fn new(
+        space: &'a Space,
+        layout: &'a dyn Layout,
+        parts: &[Part],
+        vectors: [&'a mut [f64]; 3],
+        sent: &[u32],
+    ) -> Self {
+        // `finish` reads whole chunks.
+        let lead = layout.reach().next_multiple_of(STRIDE).max(layout.overhang().next_multiple_of(space.chunk_len()));
+        let schedules = parts.iter().map(|part| Schedule::new(space, part.chunks.clone(), lead, sent)).collect();
+        let [x, p, y] = vectors.map(Disjoint::new);
+        Self { space, layout, x, p, y, schedules }
+    }
+
+    /// # Safety
+    /// Nothing else uses these rows of `x` and `p` meanwhile.
+    unsafe fn refresh(&self, rows: Range<usize>, body: &(impl Body<f64> + ?Sized)) {
+        if !rows.is_empty() {
+            // SAFETY: the caller's promise.
+            unsafe { body(rows.clone(), self.x.write(rows.clone()), self.p.write(rows)) };
+        }
+    }
+
+    fn ensure_early(
+        &self,
+        Schedule { rows, late, early, .. }: &Schedule,
+        round: u64,
+        body: &(impl Body<f64> + ?Sized),
+    ) {
+        // SAFETY: whoever reads an early row first waits here for its chore, which is done once.
+        early.ensure(round, || unsafe {
+            self.refresh(rows.start..late.start, body);
+            self.refresh(late.end..rows.end, body);
+        });
+    }
+
+    /// Part `i` of product number `round`, from 1. `sums` takes each chunk's share of `pᵀA p`.
+    ///
+    /// # Safety
+    /// Each part runs once in a round, rounds do not overlap, and nothing else uses the vectors during one.
+    pub unsafe fn run_part<'s>(
+        &self,
+        i: usize,
+        round: u64,
+        body: &(impl Body<f64> + ?Sized),
+        sums: impl Iterator<Item = &'s mut f64>,
+    ) {
+        let (own, mut fresh) = (&self.schedules[i], self.schedules[i].late.start);
+        self.ensure_early(own, round, body);
+        let read = |rows: Range<usize>| {
+            let end = rows.end.next_multiple_of(STRIDE).clamp(fresh, own.late.end);
+            // SAFETY: a late row is used by its own part alone.
+            unsafe { self.refresh(std::mem::replace(&mut fresh, end)..end, body) };
+            if rows.start < own.rows.start || rows.end > own.rows.end {
+                let others =
+                    self.schedules.iter().filter(|other| other.rows.start < rows.end && rows.start < other.rows.end);
+                others.for_each(|other| self.ensure_early(other, round, body));
+            }
+            // SAFETY: these rows are the part's own, or early ones of another, and all of those are fresh.
+            unsafe { self.p.read(rows) }
+        };
+        // SAFETY: the parts do not overlap.
+        multiply_part(
+            self.space,
+            self.layout,
+            own.chunks.clone(),
+            read,
+            unsafe { self.y.write(own.rows.clone()) },
+            sums,
+        );
     }
 }
 
 /// `y = A p`; returns this process's part of `pᵀA p`.
-#[inline]
 pub fn product(space: &Space, layout: &dyn Layout, input: Input, halo: Option<Halo>, y: &mut [f64]) -> Result<f64> {
+    let (parts, mut total) = (space.parts(|row| layout.work_before(row)), [0.0]);
     match input {
-        // Sharing out one chunk would cost as much as multiplying it.
-        Input::Stale(p, refresh) if space.chunks() == 1 && halo.is_none() => {
-            (refresh.body)(0..space.len(), refresh.x, p);
-            Ok(layout.multiply(0..space.len(), Window { first: 0, values: p }, Window { first: 0, values: y }))
-        }
-        Input::Stale(p, refresh) => refresh_and_multiply(space, layout, (p, refresh), halo, y),
         Input::Ready(p) => {
             halo.map_or(Ok(()), |halo| (halo.send)(p))?;
-            Ok(multiply(space, layout, &space.parts(|row| layout.work_before(row)), y, |_| |rows| &p[rows]))
+            let y = Disjoint::new(y);
+            space.run_parts(&parts, &mut total, &|i, sums| {
+                let chunks = parts[i].chunks.clone();
+                // SAFETY: the parts do not overlap.
+                let y = unsafe { y.write(space.rows_of(chunks.clone())) };
+                multiply_part(space, layout, chunks, |rows| &p[rows], y, sums.iter_mut());
+            });
         }
-    }
-}
-
-fn refresh_and_multiply(
-    space: &Space,
-    layout: &dyn Layout,
-    (p, refresh): (&mut [f64], Refresh<f64>),
-    halo: Option<Halo>,
-    y: &mut [f64],
-) -> Result<f64> {
-    let (parts, sent) = (space.parts(|row| layout.work_before(row)), halo.as_ref().map_or(&[][..], |halo| halo.rows));
-    // `finish` reads whole chunks.
-    let lead = layout.reach().next_multiple_of(STRIDE).max(layout.overhang().next_multiple_of(space.chunk_len()));
-    let schedule = |part: &Part| Schedule::new(space.rows_of(part.chunks.clone()), space.len(), lead, sent);
-    let schedules: SmallVec<[Schedule; 2]> = parts.iter().map(schedule).collect();
-    let (x, p, body, schedules) = (&Disjoint::new(refresh.x), &Disjoint::new(p), refresh.body, &schedules[..]);
-    let renew = move |rows: Range<usize>| {
-        if !rows.is_empty() {
-            // SAFETY: a row is refreshed once. Readers of an early row wait for its chore; any other
-            // is read only by its own part, after this call.
-            unsafe { body(rows.clone(), x.write(rows.clone()), p.write(rows)) };
-        }
-    };
-    let ensure = move |Schedule { rows, late, early }: &Schedule| {
-        early.ensure(|| [rows.start..late.start, late.end..rows.end].into_iter().for_each(renew));
-    };
-    if let Some(halo) = &halo {
-        space.run(schedules.len(), &|i| ensure(&schedules[i]));
-        // SAFETY: no thread is at work here.
-        (halo.send)(unsafe { p.read(0..space.len()) })?;
-    }
-    Ok(multiply(space, layout, &parts, y, |i| {
-        let (own, mut fresh) = (&schedules[i], schedules[i].late.start);
-        ensure(own);
-        move |rows: Range<usize>| {
-            let end = rows.end.next_multiple_of(STRIDE).clamp(fresh, own.late.end);
-            renew(std::mem::replace(&mut fresh, end)..end);
-            if rows.start < own.rows.start || rows.end > own.rows.end {
-                schedules
-                    .iter()
-                    .filter(|other| other.rows.start < rows.end && rows.start < other.rows.end)
-                    .for_each(ensure);
+        Input::Stale(p, Refresh { x, body }) => {
+            let fused = Fused::new(space, layout, &parts, [x, p, y], halo.as_ref().map_or(&[], |halo| halo.rows));
+            if let Some(halo) = halo {
+                space.run(parts.len(), &|i| fused.ensure_early(&fused.schedules[i], 1, body));
+                // SAFETY: no thread is at work here.
+                (halo.send)(unsafe { fused.p.read(0..space.len()) })?;
             }
-            // SAFETY: these rows are the part's own, or within `lead` of it, and all of those are fresh.
-            unsafe { p.read(rows) }
+            // SAFETY: this is the only round.
+            space.run_parts(&parts, &mut total, &|i, sums| unsafe { fused.run_part(i, 1, body, sums.iter_mut()) });
         }
-    }))
+    }
+    Ok(total[0])
 }
 
-/// `reader(i)` gives part `i` a function that returns any rows of the input near its own.
-fn multiply<'a, Read: FnMut(Range<usize>) -> &'a [f64]>(
+/// `read` returns any rows of the input near these chunks, whose rows `y` holds.
+fn multiply_part<'a, 's>(
     space: &Space,
     layout: &dyn Layout,
-    parts: &[Part],
+    chunks: Range<usize>,
+    mut read: impl FnMut(Range<usize>) -> &'a [f64],
     y: &mut [f64],
-    reader: impl Fn(usize) -> Read + Sync,
-) -> f64 {
-    let (reach, overhang, y, mut total) = (layout.reach(), layout.overhang(), Disjoint::new(y), [0.0]);
-    space.run_parts(parts, &mut total, &move |i, sums| {
-        let (chunks, mut read) = (parts[i].chunks.clone(), reader(i));
-        let mut window = |rows: &Range<usize>, back: usize, ahead: usize| {
-            let first = rows.start.saturating_sub(back);
-            Window { first, values: read(first..(rows.end + ahead).min(space.len())) }
-        };
-        let (own, rows_of) = (space.rows_of(chunks.clone()), |chunk: usize| space.rows_of(chunk..chunk + 1));
-        // SAFETY: the parts do not overlap.
-        let y = unsafe { y.write(own.clone()) };
-        for (rows, sum) in zip(chunks.clone().map(rows_of), sums) {
-            *sum = layout.multiply(rows.clone(), window(&rows, reach, reach), Window { first: own.start, values: y });
-        }
-        let later = (chunks.end..space.chunks()).map(rows_of);
-        for rows in later.take_while(|rows| !own.is_empty() && rows.start < own.end + overhang) {
-            layout.finish(rows.clone(), window(&rows, overhang, 0), Window { first: own.start, values: y });
-        }
-    });
-    total[0]
+    sums: impl Iterator<Item = &'s mut f64>,
+) {
+    let (reach, overhang, own) = (layout.reach(), layout.overhang(), space.rows_of(chunks.clone()));
+    let mut window = |rows: &Range<usize>, back: usize, ahead: usize| {
+        let first = rows.start.saturating_sub(back);
+        Window { first, values: read(first..(rows.end + ahead).min(space.len())) }
+    };
+    for (rows, sum) in zip(space.each_chunk(chunks.clone()), sums) {
+        *sum = layout.multiply(rows.clone(), window(&rows, reach, reach), Window { first: own.start, values: y });
+    }
+    let later = space.each_chunk(chunks.end..space.chunks());
+    for rows in later.take_while(|rows| !own.is_empty() && rows.start < own.end + overhang) {
+        layout.finish(rows.clone(), window(&rows, overhang, 0), Window { first: own.start, values: y });
+    }
 }
