@@ -62,6 +62,29 @@ pub(super) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// The same for a line that is not wanted soon, and should stay out of the first-level cache.
+#[inline(always)]
+pub(super) fn prefetch_far<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as for `prefetch`.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1);
+    }
+    let _ = address;
+}
+
+/// Hides where an index came from. One known to be short would be scaled by an instruction of its own.
+#[inline(always)]
+#[allow(unused_mut)]
+pub(super) fn opaque(mut index: usize) -> usize {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: there is no instruction.
+    unsafe {
+        std::arch::asm!("/* {0} */", inout(reg) index, options(pure, nomem, nostack, preserves_flags));
+    }
+    index
+}
+
 pub(super) const LANES: usize = 8;
 
 /// `array::from_fn`, but always unrolled.

@@ -160,7 +160,7 @@ impl Space {
     }
 
     #[inline]
-    pub(super) fn each_chunk(&self, chunks: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    pub(super) fn each_chunk(&self, chunks: Range<usize>) -> impl DoubleEndedIterator<Item = Range<usize>> {
         chunks.map(|chunk| self.rows_of(chunk..chunk + 1))
     }
 

@@ -39,12 +39,15 @@ impl<T: Clone> Buffer<T> {
         static ROTATION: AtomicUsize = AtomicUsize::new(0);
         let is_long = len * size >= 16 * PAGE;
         let stagger = if is_long { ROTATION.fetch_add(9, Relaxed) % (PAGE / CACHE_LINE) * CACHE_LINE } else { 0 };
+        // Short ones tend to lie end to end, which does the same if each is about whole pages.
+        let is_pages = len * size > PAGE / 2 && (len * size + 6 * CACHE_LINE) % PAGE < 9 * CACHE_LINE;
+        let slack = if is_long { PAGE } else { CACHE_LINE * if is_pages { 12 } else { 1 } };
         let storage = match used {
             Some(mut storage) => {
                 storage.fill(value);
                 storage
             }
-            None => vec![value; len + if is_long { PAGE } else { CACHE_LINE } / size],
+            None => vec![value; len + slack / size],
         };
         advise_huge_pages(&storage);
         let aligned = Some(storage.as_ptr().align_offset(CACHE_LINE)).filter(|&skip| skip < CACHE_LINE / size);

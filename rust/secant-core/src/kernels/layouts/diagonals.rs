@@ -176,19 +176,30 @@ impl Diagonals {
         for (term, &(entry, column)) in zip(&mut terms, &self.runs[..K]) {
             *term = (self.values.as_ptr().wrapping_add(entry + top), own.wrapping_offset(column));
         }
-        for (at, y) in zip((0..).step_by(LANES), y.as_chunks_mut::<LANES>().0) {
-            // SAFETY: `x`, and so the matrix, goes on for `reach` on both sides of these rows.
-            let term = |k: usize| unsafe { load(terms[k].0, at) * load(terms[k].1, at) };
-            let mut sum = term(0);
-            for k in 1..K {
-                sum = sum + term(k);
-            }
-            // The runs above the diagonal, and the main one, are the first to read their values.
-            for k in (0..K).step_by(2).filter(|_| PREFETCH) {
-                prefetch(terms[k].0.wrapping_add(at + AHEAD));
-            }
-            // SAFETY: as above.
-            (energy, *y) = (energy + sum * unsafe { load(terms[K - 1].1, at) }, sum.0);
+        // SAFETY: `x`, and so the matrix, goes on for `reach` on both sides of these rows.
+        let take = std::convert::identity(
+            #[inline(always)]
+            |at: usize, y: &mut [f64; LANES], energy: Lanes| unsafe {
+                let mut sum = load(terms[0].0, at) * load(terms[0].1, at);
+                for k in 1..K {
+                    sum = sum + load(terms[k].0, at) * load(terms[k].1, at);
+                }
+                // The runs above the diagonal, and the main one, are the first to read their values.
+                for k in 0..if PREFETCH { K.div_ceil(2) } else { 0 } {
+                    prefetch(terms[2 * k].0.wrapping_add(at + AHEAD));
+                }
+                let own = load(terms[K - 1].1, at);
+                *y = sum.0;
+                energy + sum * own
+            },
+        );
+        let (pairs, last) = y.as_chunks_mut::<LANES>().0.as_chunks_mut::<2>();
+        for (k, [first, second]) in pairs.iter_mut().enumerate() {
+            energy = take(2 * k * LANES, first, energy);
+            energy = take((2 * k + 1) * LANES, second, energy);
+        }
+        if let [y] = last {
+            energy = take(2 * pairs.len() * LANES, y, energy);
         }
         energy
     }

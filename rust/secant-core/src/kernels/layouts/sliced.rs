@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::slices::{Pick, Slices};
 use super::{CACHED_ENTRIES, Layout, Window};
 use crate::kernels::csr::CsrView;
-use crate::kernels::simd::{LANES, Pair, lanes, prefetch};
+use crate::kernels::simd::{LANES, Pair, lanes, opaque, prefetch, prefetch_far};
 use crate::kernels::space::chunk_len;
 use crate::kernels::{Space, Vector, blocks};
 
@@ -80,6 +80,24 @@ impl Sliced {
     }
 }
 
+/// The vectors of a larger matrix come from main memory.
+const CACHED_ROWS: usize = 1 << 16;
+
+/// Where the next chunk's sweeps over vectors start. They would wait for memory, which the slices leave half idle.
+struct Upcoming(Option<[*const f64; 3]>);
+
+impl Upcoming {
+    const NONE: Self = Self(None);
+
+    #[inline(always)]
+    fn fetch_a_line(&mut self) {
+        for start in self.0.iter_mut().flatten() {
+            prefetch_far(*start);
+            *start = start.wrapping_add(LANES);
+        }
+    }
+}
+
 /// What a slice does with its transposed entries.
 const GATHER: u8 = 0;
 const SCATTER: u8 = 1;
@@ -104,7 +122,7 @@ unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
     for (columns, values) in zip(columns, values) {
         prefetch(values.as_ptr().wrapping_add(256));
         // All eight addresses are known before the first store, so no load waits on an unknown one.
-        let columns = lanes(|lane| columns[lane].into() as usize);
+        let columns = lanes(|lane| opaque(columns[lane].into() as usize));
         for k in 0..LANES / 2 {
             let (entries, pair) = (Pair::new(values[2 * k], values[2 * k + 1]), [columns[2 * k], columns[2 * k + 1]]);
             // SAFETY: the caller's promise.
@@ -131,6 +149,7 @@ unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool
     (c, top): (usize, usize),
     x: &Window<&[f64]>,
     y: &mut Window<&mut [f64]>,
+    mut upcoming: Upcoming,
 ) -> f64 {
     let (columns, values) = (table.columns.as_chunks::<LANES>().0, table.values.as_chunks::<LANES>().0);
     let (own, mut energy) = (y.first as isize..(y.first + y.values.len()) as isize, Pair::new(0.0, 0.0));
@@ -140,6 +159,7 @@ unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool
     for slice in table.of_chunk(c).iter().filter(|slice| OWN || (slice.base as isize) < own.end) {
         let (base, steps) = (slice.base as isize, slice.steps.start as usize..slice.steps.end as usize);
         let row = |lane: usize| usize::from(slice.rows[lane]);
+        upcoming.fetch_a_line();
         // SAFETY: the caller's promise, and a slice's rows and steps lie within its chunk and its
         // table. `SCATTER` is chosen only when `y` holds all from `base` to the chunk's end.
         unsafe {
@@ -186,14 +206,17 @@ impl Layout for Sliced {
         let (n, chunk) = (self.diagonal.len(), chunk_len(self.diagonal.len()));
         x.assert_covers(&rows, self.reach, n);
         assert!(rows.start.is_multiple_of(chunk) && rows.end == (rows.start + chunk).min(n));
+        let ends =
+            [&self.diagonal[..rows.end], &y.values[..rows.end - y.first], x.values].map(|done| done.as_ptr_range().end);
+        let upcoming = Upcoming(Some(ends).filter(|_| n > CACHED_ROWS));
         let (own_x, own_y) = (x.at(&rows), &mut y.values[rows.start - y.first..rows.end - y.first]);
         blocks::set_product(own_y, &self.diagonal[rows.clone()], own_x);
         let (on_diagonal, place) = (blocks::dot(own_x, own_y), (rows.start / chunk, rows.start));
         // SAFETY: `build` allows a chunk only columns within `reach`, which `x` covers.
         unsafe {
-            let below = apply_chunk::<_, true, true>(&self.near, place, &x, &mut y);
+            let below = apply_chunk::<_, true, true>(&self.near, place, &x, &mut y, upcoming);
             let far = match &self.far {
-                Some(far) => apply_chunk::<_, false, true>(far, place, &x, &mut y),
+                Some(far) => apply_chunk::<_, false, true>(far, place, &x, &mut y, Upcoming::NONE),
                 None => 0.0,
             };
             on_diagonal + 2.0 * below + far
@@ -218,6 +241,8 @@ impl Layout for Sliced {
         x.assert_covers(&rows, 0, self.diagonal.len());
         assert!(x.first <= rows.start.saturating_sub(self.band) && rows.start >= y.first + y.values.len());
         // SAFETY: `near` allows a chunk only the columns from `band` before it to its end.
-        unsafe { apply_chunk::<_, true, false>(&self.near, (rows.start / chunk, rows.start), &x, &mut y) };
+        unsafe {
+            apply_chunk::<_, true, false>(&self.near, (rows.start / chunk, rows.start), &x, &mut y, Upcoming::NONE)
+        };
     }
 }

@@ -96,7 +96,8 @@ impl Task for Sweeps<'_> {
             // SAFETY: a sweep runs each part once, and `turns` counts the sweeps.
             return unsafe { self.fused.run_part(i, turns, &refresh, sums.iter_mut().map(|[sum, _]| sum)) };
         }
-        for (rows, sums) in zip(space.each_chunk(self.parts[i].chunks.clone()), sums) {
+        // Backwards, each sweep starts where the last has left the most in cache.
+        for (rows, sums) in zip(space.each_chunk(self.parts[i].chunks.clone()).rev(), sums.iter_mut().rev()) {
             // SAFETY: the parts do not overlap, and nothing writes `hp` during a descent.
             let (g, hp) = unsafe { (self.g.write(rows.clone()), self.fused.y.read(rows.clone())) };
             *sums = blocks::add_and_measure(g, &alpha, hp, diagonal(&rows));
