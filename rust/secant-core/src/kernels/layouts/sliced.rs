@@ -80,9 +80,6 @@ impl Sliced {
     }
 }
 
-/// The vectors of a larger matrix come from main memory.
-const CACHED_ROWS: usize = 1 << 16;
-
 /// Where the next chunk's sweeps over vectors start. They would wait for memory, which the slices leave half idle.
 struct Upcoming(Option<[*const f64; 3]>);
 
@@ -208,7 +205,7 @@ impl Layout for Sliced {
         assert!(rows.start.is_multiple_of(chunk) && rows.end == (rows.start + chunk).min(n));
         let ends =
             [&self.diagonal[..rows.end], &y.values[..rows.end - y.first], x.values].map(|done| done.as_ptr_range().end);
-        let upcoming = Upcoming(Some(ends).filter(|_| n > CACHED_ROWS));
+        let upcoming = Upcoming(Some(ends).filter(|_| self.near.values.len() > CACHED_ENTRIES));
         let (own_x, own_y) = (x.at(&rows), &mut y.values[rows.start - y.first..rows.end - y.first]);
         blocks::set_product(own_y, &self.diagonal[rows.clone()], own_x);
         let (on_diagonal, place) = (blocks::dot(own_x, own_y), (rows.start / chunk, rows.start));
