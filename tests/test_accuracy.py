@@ -71,7 +71,7 @@ def test_instruction_sets_do_not_change_the_bits():
 import hashlib, numpy as np, scipy.sparse, secant
 grid = secant.gallery.grid((37, 41), corners=True)
 tiled = scipy.sparse.kron(grid[:380, :380], np.eye(4) + 1, format="csr")[:1517, :1517]
-for A in (grid, secant.gallery.shuffled(grid), grid.toarray(), tiled):
+for A in (grid, secant.gallery.grid((37, 41)), secant.gallery.shuffled(grid), grid.toarray(), tiled):
     for rule in ("cg", "l-bfgs"):
         print(hashlib.sha1(secant.solve(A, np.ones(1517), rule=rule, M="jacobi").x).hexdigest())
 print(secant._native.instruction_set())
@@ -82,10 +82,43 @@ print(secant._native.instruction_set())
     assert avx2[-1] == best[-1].replace("avx512", "avx2")
 
 
+def assert_same_when_watched(A, b, **options):
+    """Without a callback the steps are taken in sprints, and with one singly."""
+    watched, plain = quietly(A, b, callback=lambda _: None, **options), quietly(A, b, **options)
+    assert np.array_equal(watched.x, plain.x)
+    assert np.array_equal(watched.history, plain.history, equal_nan=True)
+    assert (watched.message, watched.matvecs, watched.layout) == (plain.message, plain.matvecs, plain.layout)
+    return watched, plain
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("rule", "M"), [("cg", None), ("cg", "jacobi"), ("two-vector", None), ("auto", "auto")])
+def test_a_callback_does_not_change_the_bits(layout, rule, M):
+    A = LAYOUTS[layout]()
+    assert_same_when_watched(A, np.ones(A.shape[0]), rule=rule, M=M, maxiter=150)
+
+
 @pytest.mark.parametrize("rule", ["cg", "two-vector"])
-def test_a_callback_does_not_change_the_bits(rule):
-    A, b = gallery.grid((20, 20)), np.ones(400)
-    assert np.array_equal(traced(A, b, rule=rule)[0].x, secant.solve(A, b, rule=rule).x)
+@pytest.mark.parametrize(
+    ("shift", "options", "status"),
+    [
+        (0, {}, "converged"),
+        (0, {"rtol": 1e-17}, "precision_limit"),
+        (0, {"rtol": 0, "maxiter": 700}, "max_iterations"),
+        (0.06, {}, "not_positive_definite"),
+    ],
+)
+def test_a_callback_does_not_change_how_a_run_ends(rule, shift, options, status):
+    A, b = gallery.grid((20, 25)) - shift * sp.eye_array(500), np.random.default_rng(0).standard_normal(500)
+    _, plain = assert_same_when_watched(A, b, rule=rule, **options)
+    assert (plain.status, plain.layout) == (status, "diagonals")
+
+
+@pytest.mark.parametrize("sigma", ["optimal", 3])
+def test_a_callback_does_not_change_the_final_matrix(sigma):
+    A, b = gallery.grid((20, 25)), np.ones(500)
+    watched, plain = assert_same_when_watched(A, b, rule=rules.TwoVector(sigma), step="exact", rtol=0, maxiter=30)
+    np.testing.assert_allclose(plain.inverse_hessian @ b, watched.inverse_hessian @ b, rtol=1e-12)
 
 
 @pytest.mark.parametrize("alpha", [1, 0.5])

@@ -59,14 +59,13 @@ impl<S: Scalar> Broyden<S> {
     }
 
     /// Replaces `B` by `B/γ`, and returns the new `a`. The first step sets `γ = b/c` (Shanno and Phua 1978).
-    /// Later ones only ever shrink `B`, as the updates are slow to correct a `B` that is too large.
+    /// Later ones of `minimize` only ever shrink `B`, as the updates are slow to correct a `B` that is too large.
     fn fit_scale(&mut self, context: &Context<S>, state: &State<S>, u: &mut [S], [a, b]: [S; 2]) -> Result<S> {
         let c = context.space.dot(u, &state.hp)?;
         let fitted = if c.is_positive() { b / c } else { S::one() };
         let gamma = match self.phi {
             _ if self.inverse.is_initial() => fitted,
-            // Steps that come without values are another method's, which expects the plain update.
-            Phi::Given(_) if state.value.is_some() && fitted.to_f64() > 1.0 => {
+            Phi::Given(_) if context.operator.is_none() && !context.foreign_steps && fitted.to_f64() > 1.0 => {
                 S::from_f64(fitted.to_f64().min(MOST_SHRINKING))
             }
             _ => return Ok(a),

@@ -40,6 +40,8 @@ pub struct Context<S> {
     /// `None` for a general function.
     pub operator: Option<Arc<dyn Operator<S>>>,
     pub exact_steps: bool,
+    /// Another method chooses the steps, and expects the plain update.
+    pub foreign_steps: bool,
     /// Somebody reads `state.p` after every step.
     pub observed: bool,
     /// Negative curvature, of `H` or of `B₀`, ends the run. SciPy's `cg` carries on.
@@ -55,7 +57,16 @@ struct Tally {
 
 impl<S: Scalar> Context<S> {
     pub fn new(space: Space, metric: Metric<S>, operator: Option<Arc<dyn Operator<S>>>) -> Self {
-        Self { space, metric, operator, exact_steps: false, observed: false, definite: true, tally: Arc::default() }
+        Self {
+            space,
+            metric,
+            operator,
+            exact_steps: false,
+            foreign_steps: false,
+            observed: false,
+            definite: true,
+            tally: Arc::default(),
+        }
     }
 
     /// The operator, for one product.

@@ -17,10 +17,11 @@ fn matrix_of(rule: &mut dyn Rule<f64>, context: &Context<f64>, state: &State<f64
 }
 
 impl Learner {
-    pub fn new(context: Context<f64>, mut rule: Box<dyn Rule<f64>>) -> Result<Self> {
+    pub fn new(mut context: Context<f64>, mut rule: Box<dyn Rule<f64>>) -> Result<Self> {
         if rule.traits().needs_exact_steps {
             return Err(Error::Invalid("this rule's matrix is defined for exact steps on a quadratic only".into()));
         }
+        context.foreign_steps = true;
         let state = State::at(context.space.zeros()?, context.space.zeros()?, 0.0);
         let matrix = matrix_of(&mut *rule, &context, &state)?;
         Ok(Self { context, rule, state, matrix })

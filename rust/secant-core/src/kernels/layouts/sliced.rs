@@ -80,21 +80,6 @@ impl Sliced {
     }
 }
 
-/// Where the next chunk's sweeps over vectors start. They would wait for memory, which the slices leave half idle.
-struct Upcoming(Option<[*const f64; 3]>);
-
-impl Upcoming {
-    const NONE: Self = Self(None);
-
-    #[inline(always)]
-    fn fetch_a_line(&mut self) {
-        for start in self.0.iter_mut().flatten() {
-            prefetch_far(*start);
-            *start = start.wrapping_add(LANES);
-        }
-    }
-}
-
 /// What a slice does with its transposed entries.
 const GATHER: u8 = 0;
 const SCATTER: u8 = 1;
@@ -118,8 +103,12 @@ unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
     let (mut sums, mut dropped) = ([Pair::new(0.0, 0.0); LANES / 2], 0.0);
     for (columns, values) in zip(columns, values) {
         prefetch(values.as_ptr().wrapping_add(256));
+        if MODE == GATHER {
+            prefetch(columns.as_ptr().wrapping_add(256));
+        }
         // All eight addresses are known before the first store, so no load waits on an unknown one.
-        let columns = lanes(|lane| opaque(columns[lane].into() as usize));
+        let columns = lanes(|lane| columns[lane].into() as usize);
+        let columns = if MODE == SCATTER { lanes(|lane| opaque(columns[lane])) } else { columns };
         for k in 0..LANES / 2 {
             let (entries, pair) = (Pair::new(values[2 * k], values[2 * k + 1]), [columns[2 * k], columns[2 * k + 1]]);
             // SAFETY: the caller's promise.
@@ -134,19 +123,21 @@ unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
     sums
 }
 
-/// Applies one chunk of a table, and returns `Σ xᵢ · (row sum)ᵢ`. With `OWN` the chunk is in `y`, and
-/// gets its row sums; without, it comes after `y`.
+/// Applies one chunk of a table, and with `SCATTERS` returns `Σ xᵢ · (row sum)ᵢ`. With `OWN` the
+/// chunk is in `y`, and gets its row sums; without, it comes after `y`.
+///
+/// The slices leave main memory half idle, so they fetch the `upcoming` stretches of vectors.
 ///
 /// # Safety
 /// `x` covers the chunk and every column that the table allows it. With `SCATTERS`, none of those
 /// columns lies beyond the chunk.
 #[inline(never)]
-unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool>(
+unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool, const STREAMS: usize>(
     table: &Slices<I>,
     (c, top): (usize, usize),
     x: &Window<&[f64]>,
     y: &mut Window<&mut [f64]>,
-    mut upcoming: Upcoming,
+    mut upcoming: [*const f64; STREAMS],
 ) -> f64 {
     let (columns, values) = (table.columns.as_chunks::<LANES>().0, table.values.as_chunks::<LANES>().0);
     let (own, mut energy) = (y.first as isize..(y.first + y.values.len()) as isize, Pair::new(0.0, 0.0));
@@ -156,7 +147,9 @@ unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool
     for slice in table.of_chunk(c).iter().filter(|slice| OWN || (slice.base as isize) < own.end) {
         let (base, steps) = (slice.base as isize, slice.steps.start as usize..slice.steps.end as usize);
         let row = |lane: usize| usize::from(slice.rows[lane]);
-        upcoming.fetch_a_line();
+        for line in &mut upcoming {
+            prefetch_far(std::mem::replace(line, line.wrapping_add(LANES)));
+        }
         // SAFETY: the caller's promise, and a slice's rows and steps lie within its chunk and its
         // table. `SCATTER` is chosen only when `y` holds all from `base` to the chunk's end.
         unsafe {
@@ -177,6 +170,8 @@ unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool
                 for lane in 0..LANES {
                     *y_top.add(rows[lane]) += sums[lane / 2].split()[lane % 2];
                 }
+            }
+            if OWN && SCATTERS {
                 let term = |k: usize| sums[k].times(weights[k]);
                 energy = energy.plus(term(0).plus(term(1)).plus(term(2).plus(term(3))));
             }
@@ -203,20 +198,21 @@ impl Layout for Sliced {
         let (n, chunk) = (self.diagonal.len(), chunk_len(self.diagonal.len()));
         x.assert_covers(&rows, self.reach, n);
         assert!(rows.start.is_multiple_of(chunk) && rows.end == (rows.start + chunk).min(n));
-        let ends =
-            [&self.diagonal[..rows.end], &y.values[..rows.end - y.first], x.values].map(|done| done.as_ptr_range().end);
-        let upcoming = Upcoming(Some(ends).filter(|_| self.near.values.len() > CACHED_ENTRIES));
-        let (own_x, own_y) = (x.at(&rows), &mut y.values[rows.start - y.first..rows.end - y.first]);
-        blocks::set_product(own_y, &self.diagonal[rows.clone()], own_x);
-        let (on_diagonal, place) = (blocks::dot(own_x, own_y), (rows.start / chunk, rows.start));
+        let (own_x, own, place) =
+            (x.at(&rows), rows.start - y.first..rows.end - y.first, (rows.start / chunk, rows.start));
+        let upcoming = [&self.diagonal[..rows.end], &y.values[..own.end], x.values].map(|done| done.as_ptr_range().end);
+        blocks::set_product(&mut y.values[own.clone()], &self.diagonal[rows], own_x);
         // SAFETY: `build` allows a chunk only columns within `reach`, which `x` covers.
         unsafe {
-            let below = apply_chunk::<_, true, true>(&self.near, place, &x, &mut y, upcoming);
-            let far = match &self.far {
-                Some(far) => apply_chunk::<_, false, true>(far, place, &x, &mut y, Upcoming::NONE),
-                None => 0.0,
+            if let Some(far) = &self.far {
+                apply_chunk::<_, false, true, 0>(far, place, &x, &mut y, []);
+            }
+            let unmirrored = blocks::dot(own_x, &y.values[own]);
+            let below = match self.near.values.len() > CACHED_ENTRIES {
+                true => apply_chunk::<_, true, true, 3>(&self.near, place, &x, &mut y, upcoming),
+                false => apply_chunk::<_, true, true, 0>(&self.near, place, &x, &mut y, []),
             };
-            on_diagonal + 2.0 * below + far
+            unmirrored + 2.0 * below
         }
     }
 
@@ -238,8 +234,6 @@ impl Layout for Sliced {
         x.assert_covers(&rows, 0, self.diagonal.len());
         assert!(x.first <= rows.start.saturating_sub(self.band) && rows.start >= y.first + y.values.len());
         // SAFETY: `near` allows a chunk only the columns from `band` before it to its end.
-        unsafe {
-            apply_chunk::<_, true, false>(&self.near, (rows.start / chunk, rows.start), &x, &mut y, Upcoming::NONE)
-        };
+        unsafe { apply_chunk::<_, true, false, 0>(&self.near, (rows.start / chunk, rows.start), &x, &mut y, []) };
     }
 }

@@ -1,0 +1,121 @@
+//! The end of a run: which `x` to return, and the status that it deserves.
+
+use super::Run;
+use crate::engine::Outcome;
+use crate::kernels::{Budget, Vector};
+use crate::scalar::Scalar;
+use crate::{Error, Result, Status};
+
+impl<S: Scalar> Run<'_, '_, S> {
+    pub(super) fn finish(mut self, end: Option<Error>) -> Result<Outcome<S>> {
+        let out_of_memory = matches!(end, Some(Error::Memory { .. }));
+        let (mut status, mut cause, error) = match end {
+            None => (Status::Converged, String::new(), None),
+            Some(Error::Halt(status, cause)) => (status, cause, None),
+            Some(error @ Error::External(_)) => (Status::Stopped, "an exception ended the run".into(), Some(error)),
+            Some(error @ Error::Memory { .. }) if self.state.iteration > 0 => {
+                (Status::Breakdown, format!("{error}. Raise it, or use a rule with less memory"), None)
+            }
+            Some(error) => return Err(error),
+        };
+        // What follows is short, and must not be cut off by a second interrupt or a full budget.
+        self.context.space.interrupt = None;
+        self.context.space.budget = Budget::unlimited();
+        if self.verified.is_none() {
+            self.settle()?;
+        }
+        let (x, gg, is_true) =
+            self.answer(if out_of_memory { Status::MaxIterations } else { status }, error.is_some())?;
+        let breaks_down = matches!(status, Status::NotPositiveDefinite | Status::BadPreconditioner | Status::Breakdown);
+        if is_true && gg <= self.referee.goal {
+            (status, cause) = (Status::Converged, "converged".into());
+        } else if breaks_down && self.referee.is_at_floor(&self.state.gg) {
+            (status, cause) = (Status::PrecisionLimit, self.referee.floor_reached().to_string());
+        } else if self.met_null_space(status, &gg) {
+            let finding = "the matrix is singular to working precision, and b is not in its range. Use MINRES or LSQR";
+            (status, cause) = (Status::NotPositiveDefinite, finding.into());
+        }
+        let message = match (gg.is_zero(), is_true) {
+            (true, true) => format!("{cause} (the residual is 0)"),
+            (_, true) => format!("{cause} ({})", self.referee.summary(&gg)),
+            (_, false) => {
+                format!("{cause} ({}; by the recurrence, as no product could be had)", self.referee.summary(&gg))
+            }
+        };
+        let (units, residual_norm) = (self.referee.units, self.referee.norm(&gg));
+        let Self { context, method, state, history, lanczos, chosen, .. } = self;
+        Ok(Outcome {
+            x: units.outward(x),
+            status,
+            message,
+            residual_norm,
+            history,
+            lanczos,
+            chosen,
+            units,
+            error,
+            rule: method.rule,
+            context,
+            state,
+        })
+    }
+
+    /// Whether a run that failed far from its goal did so because the matrix is singular.
+    fn met_null_space(&self, status: Status, gg: &S) -> bool {
+        let has_long_steps = self.lanczos.spread_of_steps() * S::epsilon().to_f64() > 0.01;
+        let is_suspect = match status {
+            Status::Stopped | Status::BadPreconditioner => false,
+            Status::MaxIterations => {
+                has_long_steps
+                    && self.state.iteration > 2 * self.context.space.whole_len
+                    && !self.referee.stopping.fixed_budget
+            }
+            Status::PrecisionLimit => has_long_steps || self.referee.got_nowhere(gg),
+            _ => has_long_steps,
+        };
+        is_suspect && self.context.definite && self.referee.is_far(gg)
+    }
+
+    /// The `x` to return, its `gᵀg`, and whether that is the true one.
+    ///
+    /// The last iterate has the least error in the norm of `A` unless a step went uphill, so it is
+    /// the answer unless a saved point, or after a failure the start, has a smaller residual.
+    fn answer(&mut self, status: Status, raised: bool) -> Result<(Vector<S>, S, bool)> {
+        let can_multiply = !raised
+            || self.context.operator.as_ref().is_some_and(|operator| {
+                S::NATIVE && operator.stored().is_some() && self.context.space.reducer.is_none()
+            });
+        let mut scratch = std::mem::take(&mut self.state.hp);
+        let mut judge = |mut x: Vector<S>, estimate: S| -> Result<_> {
+            let truth =
+                can_multiply.then(|| self.referee.true_gradient(&self.context, &mut x, &mut scratch)).transpose()?;
+            let truth = truth.filter(Scalar::is_finite);
+            Ok((x, truth.clone().unwrap_or(estimate), truth.is_some()))
+        };
+        let x = std::mem::take(&mut self.state.x);
+        let last = match self.verified.take() {
+            Some(truth) => (x, truth, true),
+            None => judge(x, self.state.gg.clone())?,
+        };
+        if last.2 {
+            self.history[self.state.iteration] = self.referee.norm(&last.1);
+        }
+        if matches!(status, Status::Converged | Status::Stopped) {
+            return Ok(last);
+        }
+        let sound = last.1.is_finite() && (last.2 || self.context.space.dot(&last.0, &last.0)?.is_finite());
+        let beats_last = |gg: &S, margin: f64| !sound || S::from_f64(margin) * gg < last.1;
+        // CG's residual may rise by the root of the condition number while its error falls.
+        let margin = if matches!(status, Status::MaxIterations | Status::NonFinite) { 1e16 } else { 1.0 };
+        let wants_start = beats_last(&self.start.gg, margin) && !(sound && self.referee.stopping.fixed_budget);
+        match self.referee.best().filter(|(_, gg)| beats_last(gg, 1.0) && (*gg <= self.start.gg || !wants_start)) {
+            Some((x, gg)) => judge(x, gg),
+            None if wants_start => {
+                let space = &self.context.space;
+                let x = self.start.x0.map_or_else(|| space.zeros(), |x0| self.referee.units.inward(space, x0))?;
+                Ok((x, self.start.gg.clone(), true))
+            }
+            None => Ok(last),
+        }
+    }
+}
