@@ -10,7 +10,7 @@ export PATH := $(BIN):$(PATH)
 PLUGINS := $(wildcard plugins/*/pyproject.toml)
 RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml)
 
-.PHONY: demo test lint format check-install bench-setup clean
+.PHONY: demo test lint format check-install bench bench-setup clean
 
 demo: $(VENV)/.built
 	$(BIN)/secant demo
@@ -37,6 +37,14 @@ format: $(VENV)/.tools
 # Installs the wheel, the sdist and a git URL, each in a clean environment.
 check-install: $(VENV)/.tools
 	$(BIN)/python tests/check_install.py
+
+# Times the portable wheel beside its peers. `make bench SCRIPTS=whole_call ONLY=grid7` chooses what runs.
+SCRIPTS ?= per_iteration whole_call
+bench: bench-setup
+	rm -rf target/bench
+	$(BIN)/maturin build --release --locked --out target/bench
+	$(BIN)/pip install -q --no-deps --target target/bench/wheel target/bench/*.whl
+	for script in $(SCRIPTS); do PYTHONPATH=target/bench/wheel $(BIN)/python benchmarks/$$script.py $(ONLY) || exit; done
 
 bench-setup: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/pip install -q --group bench

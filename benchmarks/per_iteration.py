@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/per_iteration.py [names of workloads or matrices]. It draws per_iteration.png.
 
-A short run ranks the configurations. For Secant and the leaders, an iteration's time is then the
+Short runs rank the configurations. For Secant and the leaders, an iteration's time is then the
 difference between a short and a long run, so no set-up counts.
 """
 
@@ -74,7 +74,8 @@ def measure(name: str, A: Any, servers: dict[str, peers.Peer], limit: float) -> 
     entrants |= {label: peer for label, peer in servers.items() if sp.issparse(A) or "lower" in label}
     with peers.saved(A, b) as folder:
         timed = partial(short_run, folder=folder, norm=float(np.linalg.norm(ours(maxiter=SHORT).x)))
-        seconds = {label: timed(peer) / SHORT for label, peer in entrants.items()}
+        turns = [{label: timed(peer) / SHORT for label, peer in entrants.items()} for _ in range(1 if is_large else 3)]
+        seconds = {label: statistics.median(turn[label] for turn in turns) for label in entrants}
         # The leaders then take turns with Secant, whose long run must dwarf its set-up.
         leaders = {
             label: (entrants[label], 30 if is_large else extra)
