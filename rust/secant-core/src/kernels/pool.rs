@@ -18,9 +18,9 @@ pub(super) const MAX_PARTS: usize = 256;
 const LINGER: Duration = Duration::from_micros(500);
 /// How long a thread waits before it offers its core to others, which takes microseconds to come back from.
 const SPIN: Duration = Duration::from_micros(20);
-/// Waiting this much longer than one's own share took means that a worker lost its core.
-const STALL: Duration = Duration::from_millis(1);
-/// After a stall the caller works alone for this many times its length.
+/// Time that the workers have saved pays for later waits, up to this much.
+const MOST_CREDIT: Duration = Duration::from_millis(3);
+/// A wait that is not paid for means that a worker lost its core. The caller then works alone for this many times the loss.
 const BACK_OFF: u32 = 4;
 
 /// Work in numbered parts.
@@ -70,7 +70,18 @@ struct Worker {
 
 struct Leader {
     jobs: u64,
+    credit: Duration,
     alone_until: Option<Instant>,
+}
+
+impl Leader {
+    fn account(&mut self, saved: Duration, waited: Duration) {
+        let credit = self.credit + saved;
+        if waited > credit {
+            self.alone_until = Some(Instant::now() + (waited - credit) * BACK_OFF);
+        }
+        self.credit = credit.saturating_sub(waited).min(MOST_CREDIT);
+    }
 }
 
 pub(super) struct Pool {
@@ -113,7 +124,7 @@ impl Pool {
             parts: (0..cores()).map(|_| Padded(part())).collect(),
             workers: (0..cores()).map(|_| Padded::default()).collect(),
             busy: Padded::default(),
-            leader: Padded(Leader { jobs: 0, alone_until: None }.into()),
+            leader: Padded(Leader { jobs: 0, credit: Duration::ZERO, alone_until: None }.into()),
             panicked: false.into(),
             pace: Pace::even(cores()),
         }
@@ -142,17 +153,17 @@ impl Pool {
         let own = catch_unwind(AssertUnwindSafe(|| (0..1).chain(shared..count).for_each(|i| job.run(i))));
         (1..shared).for_each(|i| self.serve(i, 2 * number, || None));
         let own_end = Instant::now();
-        if (1..shared).fold(false, |slow, i| wait_until(|| self.parts[i].0.finished.load(Acquire) == number) | slow) {
-            let waited = own_end.elapsed();
-            if waited > (own_end - start) + STALL {
-                leader.alone_until = Some(Instant::now() + waited * BACK_OFF);
-            }
-        }
+        let is_late =
+            (1..shared).fold(false, |late, i| wait_until(|| self.parts[i].0.finished.load(Acquire) == number) | late);
         // SAFETY: every part has finished.
         let ends = (0..shared).map(|i| if i == 0 { Some(own_end) } else { unsafe { *self.parts[i].0.ended.get() } });
+        let helpers = ends.clone().skip(1).flatten().count();
+        // Sharing has its costs, so a worker's part saves about half of what one of the caller's took.
+        let saved = (own_end - start) * helpers as u32 / (2 * (count - helpers)) as u32;
+        leader.account(saved, if is_late { own_end.elapsed() } else { Duration::ZERO });
         // Learning would slow the shortest jobs, so a sample of those will do.
-        let is_studied = shared == count && (number % 7 == 0 || own_end - start > SPIN);
-        if let Some(work) = work.filter(|_| is_studied && ends.clone().all(|end| end.is_some())) {
+        let is_studied = helpers + 1 == count && (number % 7 == 0 || own_end - start > SPIN);
+        if let Some(work) = work.filter(|_| is_studied) {
             self.pace.learn(ends.flatten().enumerate().map(|(i, end)| (work(i), end - start)));
         }
         let panicked = self.panicked.load(Relaxed) && self.panicked.swap(false, Relaxed);
