@@ -118,7 +118,7 @@ def test_a_callback_does_not_change_how_a_run_ends(rule, shift, options, status)
 def test_a_callback_does_not_change_the_final_matrix(sigma):
     A, b = gallery.grid((20, 25)), np.ones(500)
     watched, plain = assert_same_when_watched(A, b, rule=rules.TwoVector(sigma), step="exact", rtol=0, maxiter=30)
-    np.testing.assert_allclose(plain.inverse_hessian @ b, watched.inverse_hessian @ b, rtol=1e-12)
+    assert np.array_equal(plain.inverse_hessian @ b, watched.inverse_hessian @ b)
 
 
 @pytest.mark.parametrize("alpha", [1, 0.5])

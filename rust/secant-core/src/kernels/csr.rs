@@ -102,7 +102,7 @@ impl<'a, S: Scalar> CsrView<'a, S> {
             ^ blocks::digest(&self.columns[..self.entries()], u64::from).rotate_left(1)
     }
 
-    /// Ranges of rows one for each thread.
+    /// Ranges of rows, one for each thread.
     pub fn split(&self, space: &Space) -> Vec<Range<usize>> {
         space.split(|row| self.work_before(row))
     }

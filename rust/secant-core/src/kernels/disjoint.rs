@@ -9,7 +9,7 @@ pub(super) struct Disjoint<'a, T> {
     borrow: PhantomData<&'a mut [T]>,
 }
 
-// SAFETY: every access goes through `write` or `read`, whose callers rule out data races.
+// SAFETY: every shared access goes through `write` or `read`, whose callers rule out data races.
 unsafe impl<T: Send + Sync> Sync for Disjoint<'_, T> {}
 
 impl<'a, T> Disjoint<'a, T> {

@@ -20,8 +20,10 @@ const LINGER: Duration = Duration::from_micros(500);
 const SPIN: Duration = Duration::from_micros(20);
 /// Time that the workers have saved pays for later waits, up to this much.
 const MOST_CREDIT: Duration = Duration::from_millis(3);
-/// A wait that is not paid for means that a worker lost its core. The caller then works alone for this many times the loss.
+/// A wait that is not paid for suggests that a worker lost its core. The caller then works alone for this
+/// many times the loss, up to a limit: the whole process may just have been paused.
 const BACK_OFF: u32 = 4;
+const LONGEST_ALONE: Duration = Duration::from_millis(100);
 
 /// Work in numbered parts.
 pub(super) trait Task: Sync {
@@ -78,7 +80,7 @@ impl Leader {
     fn account(&mut self, saved: Duration, waited: Duration) {
         let credit = self.credit + saved;
         if waited > credit {
-            self.alone_until = Some(Instant::now() + (waited - credit) * BACK_OFF);
+            self.alone_until = Some(Instant::now() + ((waited - credit) * BACK_OFF).min(LONGEST_ALONE));
         }
         self.credit = credit.saturating_sub(waited).min(MOST_CREDIT);
     }

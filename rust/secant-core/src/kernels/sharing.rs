@@ -100,7 +100,9 @@ impl Space {
         let (mut parts, mut start) = (Parts::new(), 0);
         for speed in &speeds {
             goal += speed * unit;
-            let (mut end, mut high) = (if parts.len() + 1 == speeds.len() { chunks } else { start }, chunks);
+            // Each gets a chunk, so that a slow thread can show that it has recovered.
+            let later = speeds.len() - 1 - parts.len();
+            let (mut end, mut high) = (if later == 0 { chunks } else { start + 1 }, chunks - later);
             while end < high {
                 let middle = (end + high) / 2;
                 match ((before(middle) + before(middle + 1)) as f32) < 2.0 * goal {
@@ -156,5 +158,22 @@ impl Space {
                 body(rows, &mut sums[at * width..][..width]);
             }
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::kernels::{Budget, Space};
+
+    #[test]
+    fn parts_cover_the_chunks_and_none_is_empty() {
+        for threads in [2, 3, 8, 40] {
+            let space = Space::new(10_000, threads, Budget::unlimited()).for_work(usize::MAX);
+            for heavy_row in [0, 5_000, 9_999] {
+                let parts = space.parts(|row| row + if row > heavy_row { 1 << 30 } else { 0 });
+                assert!(parts.len() == threads.min(space.chunks()) && parts.iter().all(|part| part.work > 0));
+                assert!(parts.iter().flat_map(|part| part.chunks.clone()).eq(0..space.chunks()));
+            }
+        }
     }
 }

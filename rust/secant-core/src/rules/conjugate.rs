@@ -22,11 +22,13 @@ pub(super) struct Conjugate<S> {
     pub previous_weight: Option<S>,
     /// The step along `p` that `x` has yet to take.
     pub owed: S,
+    /// `pᵀH p` at the end of a sprint.
+    pub curvature: S,
 }
 
 impl<S: Scalar> Conjugate<S> {
     pub fn new() -> Self {
-        Self { z: Vector::default(), weight: None, previous_weight: None, owed: S::zero() }
+        Self { z: Vector::default(), weight: None, previous_weight: None, owed: S::zero(), curvature: S::zero() }
     }
 
     pub fn forget(&mut self) {
@@ -99,10 +101,13 @@ impl<S: Scalar> Conjugate<S> {
         self.descend(context, (&mut state.g, &mut state.gg), (alpha, &state.hp), [], |_, _, []| S::zero()).map(drop)
     }
 
-    /// `propose` and `advance` in turn, once a step has shown that `M` fuses and has left its weights.
+    /// `propose` and `advance` in turn, on one process, once a step has left its weights.
     pub fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
-        let layout =
-            context.operator.as_ref().and_then(|operator| operator.tuned()).filter(|_| Self::is_fused(context));
+        let layout = context
+            .operator
+            .as_ref()
+            .and_then(|operator| operator.tuned())
+            .filter(|_| Self::is_fused(context) && context.space.reducer.is_none());
         let (Some(layout), Some(weight), Some(previous)) = (layout, &mut self.weight, &mut self.previous_weight) else {
             return Ok(());
         };
@@ -119,7 +124,8 @@ impl<S: Scalar> Conjugate<S> {
                     Krylov { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.to_f64() / curvature };
                 context.check_step(&S::from_f64(krylov.step))?;
                 let [gg, new_weight] = sweeps.descend(krylov.step);
-                [state.gg, *weight, self.owed] = [gg, new_weight, krylov.step].map(S::from_f64);
+                [state.gg, *weight, self.owed, self.curvature] =
+                    [gg, new_weight, krylov.step, curvature].map(S::from_f64);
                 if !goes_on(krylov, gg) {
                     return Ok(());
                 }

@@ -170,13 +170,15 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         let Some(pcg) = self.pcg.as_mut().filter(|_| is_plain) else {
             return Ok(());
         };
-        self.recurrence.sprint(context, pcg, &mut |krylov, gg| {
-            state.gg = S::from_f64(gg);
-            if self.sigma.is_none() {
-                self.latest_sigma = S::from_f64(krylov.step.recip());
-            }
+        let mut weight = None;
+        let ended = self.recurrence.sprint(context, pcg, &mut |krylov, gg| {
+            (state.gg, weight) = (S::from_f64(gg), Some(S::from_f64(krylov.weight)));
             goes_on(krylov, gg)
-        })
+        });
+        if let (None, Some(weight)) = (&self.sigma, weight) {
+            self.latest_sigma = self.recurrence.curvature.over(&weight);
+        }
+        ended
     }
 
     fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {

@@ -264,7 +264,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         moved
     }
 
-    /// Takes the steps up to the next one that needs a look, if the rule can; returns whether it did.
+    /// Takes the steps up to the next one that needs a look, at least one, if the rule can; returns whether it did.
     fn sprint(&mut self) -> Result<bool> {
         let Self { context, method, state, referee, history, lanczos, .. } = self;
         let operator = context.operator.as_ref().filter(|_| S::NATIVE && context.exact_steps && !context.observed);

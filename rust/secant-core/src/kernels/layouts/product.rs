@@ -116,7 +116,7 @@ impl<'a> Fused<'a> {
     /// Part `i` of product number `round`, from 1. `sums` takes each chunk's share of `pᵀA p`.
     ///
     /// # Safety
-    /// Each part runs once in a round, rounds do not overlap, and nothing else uses the vectors during one.
+    /// Every part runs once in each round, rounds follow one another, and nothing else uses the vectors during one.
     pub unsafe fn run_part<'s>(
         &self,
         i: usize,
@@ -196,7 +196,7 @@ fn multiply_part<'a, 's>(
         *sum = layout.multiply(rows.clone(), window(&rows, reach, reach), Window { first: own.start, values: y });
     }
     let later = space.each_chunk(chunks.end..space.chunks());
-    for rows in later.take_while(|rows| !own.is_empty() && rows.start < own.end + overhang) {
+    for rows in later.take_while(|rows| rows.start < own.end + overhang) {
         layout.finish(rows.clone(), window(&rows, overhang, 0), Window { first: own.start, values: y });
     }
 }

@@ -93,7 +93,7 @@ impl Task for Sweeps<'_> {
                 // SAFETY: nothing writes `g` during a turn.
                 blocks::step_and_turn(x, p, &alpha, &beta, diagonal(&rows), unsafe { self.g.read(rows) });
             };
-            // SAFETY: a sweep runs each part once, and `turns` counts the sweeps.
+            // SAFETY: a sweep runs each part once, and `turns` counts the rounds.
             return unsafe { self.fused.run_part(i, turns, &refresh, sums.iter_mut().map(|[sum, _]| sum)) };
         }
         // Backwards, each sweep starts where the last has left the most in cache.
