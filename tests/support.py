@@ -56,6 +56,7 @@ def failing(status, *args, **options):
         result = secant.solve(*args, **options)
     assert result.status == status
     assert not result.converged
+    assert result.x.shape == np.shape(args[1] if len(args) > 1 else options["b"])
     assert np.isfinite(result.x.astype(complex)).all()
     return result
 

@@ -255,3 +255,13 @@ def test_big_floats_are_judged_by_the_decimals_that_are_returned(seed):
     residual = rhs - H @ [Fraction(entry) for entry in result.x]
     assert max(len(entry.as_tuple().digits) for entry in result.x) == digits
     assert result.residual_norm == pytest.approx(float(residual @ residual) ** 0.5, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(
+    ("status", "sign", "M"), [("not_positive_definite", -1, None), ("bad_preconditioner", 1, -np.eye(4))]
+)
+@pytest.mark.parametrize("start", [None, np.full(4, 0.25)])
+def test_failing_at_the_first_direction_returns_the_start(rule, status, sign, M, start):
+    result = failing(status, sign * np.eye(4), np.ones(4), start, rule=rule, M=M)
+    assert np.array_equal(result.x, np.zeros(4) if start is None else start)

@@ -21,7 +21,8 @@ impl<S: Scalar> Run<'_, '_, S> {
         // What follows is short, and must not be cut off by a second interrupt or a full budget.
         self.context.space.interrupt = None;
         self.context.space.budget = Budget::unlimited();
-        if self.verified.is_none() {
+        // A rule may have taken `x` over, and then failed before its first step.
+        if self.verified.is_none() || self.state.x.len() != self.context.space.len() {
             self.settle()?;
         }
         let (x, gg, is_true) =
