@@ -286,3 +286,23 @@ def test_extreme_scales(rule, scale):
 @pytest.mark.parametrize("fun", [lambda x: 1e12 + (x - 3) @ (x - 3), lambda x: np.float32(1000 + (x - 3) @ (x - 3))])
 def test_finite_differences_do_not_certify_what_they_cannot_see(fun):
     failing("precision_limit", fun, [1.0, 2.0])
+
+
+def test_steps_that_cycle_are_not_called_infinite():
+    class Steepest(secant.Rule):
+        def direction(self, state):
+            return -state.gradient
+
+    with pytest.warns(secant.ConvergenceWarning, match="max_iterations"):
+        secant.minimize(lambda x: (x @ x, 2 * x), np.ones(2), jac=True, rule=Steepest(), step="unit", maxiter=9)
+
+
+@pytest.mark.parametrize("rule", ["cg", "two-vector", "l-bfgs"])
+def test_a_failed_run_returns_its_lowest_point(rule):
+    values = [rosen(X0)]
+    with pytest.warns(secant.ConvergenceWarning), np.errstate(all="ignore"):
+        result = secant.minimize(
+            rosen, X0, jac=rosen_der, rule=rule, step="unit", maxiter=8, callback=lambda state: values.append(state.fun)
+        )
+    assert result.fun == min(values) == rosen(result.x)
+    assert np.array_equal(result.jac, rosen_der(result.x))

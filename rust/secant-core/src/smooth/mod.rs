@@ -50,13 +50,13 @@ pub fn minimize(
             "this rule needs exact steps on a quadratic. To minimise, use l-bfgs, the Broyden class, cg or two-vector";
         return Err(Error::Invalid(advice.into()));
     }
-    let evaluations = Evaluations::new(context.space.clone(), objective);
+    let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches());
     let state = evaluations.start(x0)?;
     // A first direction of about unit length keeps the rules' inner products within range.
     if state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.metric.is_identity() {
         context.metric = context.metric.scaled((-state.gg.sqrt().log2().round()).exp2());
     }
-    let mut run = Run { context, method, evaluations, state, is_fresh: true, last_decrease: None };
+    let mut run = Run { context, method, evaluations, state, is_fresh: true, last_decrease: None, lowest: None };
     let (status, message, error) = match run.iterate(goal, observer) {
         Ok(()) => (Status::Converged, String::new(), None),
         Err(Error::Halt(status, cause)) => (status, cause, None),
@@ -70,6 +70,11 @@ pub fn minimize(
         true => (Status::Converged, "converged: no entry of the gradient exceeds gtol".into()),
         false => (status, message),
     };
+    if !matches!(status, Status::Converged | Status::Stopped)
+        && let Some(lowest) = run.lowest.take().filter(|lowest| lowest.value < run.state.value)
+    {
+        (run.state.x, run.state.g, run.state.gg, run.state.value) = (lowest.x, lowest.g, lowest.gg, lowest.value);
+    }
     Ok(Minimum { status, message, state: run.state, rule: run.method.rule, error })
 }
 
@@ -81,6 +86,8 @@ struct Run<'a, 'm> {
     /// The rule has learnt nothing since it was last reset.
     is_fresh: bool,
     last_decrease: Option<f64>,
+    /// The best point that a step has gone uphill from, where steps are not searched for.
+    lowest: Option<State<f64>>,
 }
 
 impl Run<'_, '_> {
@@ -161,7 +168,7 @@ impl Run<'_, '_> {
         let alpha = self.method.policy.step_size(&ray)?;
         let (point, new_slope) = ray.arrive(alpha)?;
 
-        let (before, state) = (self.value(), &mut self.state);
+        let (before, gg, state) = (self.value(), self.state.gg, &mut self.state);
         let (x, g) = (std::mem::replace(&mut state.x, point.x), std::mem::replace(&mut state.g, point.g));
         (state.value, state.gg, state.step_size) = (point.value, point.gg, sign * alpha);
         state.iteration += 1;
@@ -170,7 +177,11 @@ impl Run<'_, '_> {
         space.each([&mut state.hp], |rows, [hp]| {
             blocks::set_scaled_difference(hp, per_step, &new_g[rows.clone()], &g[rows])
         });
-        self.evaluations.recycle([x, g]);
+        let is_lowest = self.lowest.as_ref().is_none_or(|lowest| Some(before) < lowest.value);
+        match is_lowest && self.value() > before && !self.method.policy.searches() {
+            true => self.lowest = Some(State { value: Some(before), ..State::at(x, g, gg) }),
+            false => self.evaluations.recycle([x, g]),
+        }
         (self.is_fresh, self.last_decrease) = (false, Some(before - self.value()));
         let taken = Proposal { slope, curvature: (sign * new_slope - slope) * per_step, krylov: None };
         self.method.rule.update(self.context, &self.state, &taken)

@@ -1,4 +1,4 @@
-//! The objective along a direction. Every evaluation is remembered, so no point is evaluated twice.
+//! The objective along a direction. Every evaluation is remembered, so no search evaluates a point twice.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -40,6 +40,8 @@ struct Trial {
 pub(super) struct Evaluations {
     space: Space,
     objective: Arc<dyn Objective>,
+    /// Steps are chosen to go downhill.
+    searches: bool,
     ledger: Arc<Mutex<Ledger>>,
 }
 
@@ -50,9 +52,9 @@ fn halves(first_row: usize, x: &[f64]) -> [f64; 2] {
 }
 
 impl Evaluations {
-    pub fn new(space: Space, objective: Arc<dyn Objective>) -> Self {
+    pub fn new(space: Space, objective: Arc<dyn Objective>, searches: bool) -> Self {
         let ledger = Ledger { spares: Spares::default(), visited: HashSet::new(), trials: Vec::new(), open: None };
-        Self { space, objective, ledger: Arc::new(Mutex::new(ledger)) }
+        Self { space, objective, searches, ledger: Arc::new(Mutex::new(ledger)) }
     }
 
     fn ledger(&self) -> Result<MutexGuard<'_, Ledger>> {
@@ -166,8 +168,9 @@ impl Ray {
             return Ok(at);
         }
         let mut g = ledger.spares.take(&self.evaluations.space)?;
-        // A point of an earlier line was no better than this one's origin, so it counts as too far.
-        let (value, has_gradient) = match ledger.visited.insert(fingerprint) && alpha.is_finite() {
+        // To a search, a point of an earlier line was no better than this one's origin, so it counts as too far.
+        let is_wanted = !self.evaluations.searches || ledger.visited.insert(fingerprint);
+        let (value, has_gradient) = match is_wanted && alpha.is_finite() {
             true => self.evaluations.objective.value(&x, &mut g)?,
             false => (f64::INFINITY, false),
         };
