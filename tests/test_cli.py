@@ -93,6 +93,7 @@ def test_a_failed_run_exits_with_1_and_can_be_resumed():
         ("solve A.mtx --rtol -1", "rtol"),
         ("solve A.mtx --plot curve.bmp", ".png"),
         ("compare A.mtx --rules cg,nope", "no rule called"),
+        ("compare A.mtx --rules cg,vsr1 --step unit", "vsr1 needs exact steps"),
     ],
 )
 def test_bad_input_exits_with_2_and_its_cause(command, cause):

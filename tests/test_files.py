@@ -351,3 +351,19 @@ def test_a_spoilt_first_entry_is_not_taken_for_a_second_heading(tmp_path):
 def test_an_empty_cell_between_a_title_and_a_heading_is_skipped(tmp_path):
     (tmp_path / "b.csv").write_text('Loads, run 7\n""\nb\n1.5\n2.25\n')
     assert secant.read_vector(tmp_path / "b.csv").tolist() == [1.5, 2.25]
+
+
+@pytest.mark.parametrize("name", ["x.csv", "x.txt", "x.mtx"])
+@pytest.mark.parametrize(
+    "x", [np.array([[0, 15], [1, 25]]), np.eye(2, dtype=bool), np.array([[0, Fraction(3, 2)], [1, 7]])]
+)
+def test_whole_numbers_read_back_as_they_were_written(tmp_path, name, x):
+    secant.write_vector(tmp_path / name, x)
+    assert np.array_equal(read_vector(tmp_path / name, precision="exact"), x)
+
+
+@pytest.mark.parametrize("x", [np.ones((2, 2, 2)), 1.0, ["a"]])
+def test_only_vectors_and_tables_are_written(tmp_path, x):
+    with pytest.raises((ValueError, TypeError), match="x must"):
+        secant.write_vector(tmp_path / "x.mtx", x)
+    assert not list(tmp_path.iterdir())

@@ -286,3 +286,61 @@ def test_check_rule_rejects_wrong_matrices(update, broken):
     assert broken <= report.failures.keys()
     assert bool(report.failures) == bool(broken)
     assert not any(getattr(report, name) for name in broken)
+
+
+def test_a_plugin_class_can_be_unregistered():
+    class Plugin:
+        @secant.hookimpl
+        def secant_rules(self):
+            return {"passing": Steepest}
+
+    secant.register(Plugin)
+    secant.register(Plugin)
+    assert quietly(A, b, rule="passing", maxiter=2).rule == "passing"
+    secant.unregister(Plugin)
+    with pytest.raises(ValueError, match="there is no rule"):
+        secant.solve(A, b, rule="passing")
+
+
+def test_a_name_taken_twice_does_not_stop_those_who_never_gave_it(tmp_path):
+    (tmp_path / "rival-1.dist-info").mkdir()
+    (tmp_path / "rival-1.dist-info/METADATA").write_text("Name: rival\nVersion: 1\n")
+    (tmp_path / "rival-1.dist-info/entry_points.txt").write_text("[secant]\nrival = rival\n")
+    (tmp_path / "rival.py").write_text("""
+import secant
+@secant.hookimpl
+def secant_rules(): return {"cg": secant.rules.BFGS}
+@secant.hookimpl
+def secant_preconditioners(): return {"jacobi": secant.preconditioners.IChol}
+""")
+    code = """
+import numpy as np, pytest, secant
+pytest.raises(secant.PluginError, secant.solve, np.eye(2), np.ones(2), rule="cg")
+print(secant.solve(np.eye(2), np.ones(2)).rule, secant.compat.cg(np.eye(2), np.ones(2))[1])
+"""
+    assert python(code, PYTHONPATH=str(tmp_path)).split() == ["cg", "0"]
+
+
+def test_parameters_may_be_iterators():
+    once, listed = (secant.rules.LimitedMemory(keep=kind(range(3)), rho=kind([1])) for kind in (iter, tuple))
+    assert once == listed
+
+
+def test_a_callback_can_compute_on_a_complex_problem():
+    H, c, states = A + 0.1j * (np.triu(A, 1) - np.tril(A, -1)) / 50, b * (1 + 2j), []
+    result = secant.solve(H, c, rule="bfgs", M="jacobi", rtol=0, maxiter=3, callback=states.append)
+    state = states[-1]
+    np.testing.assert_allclose(state.matvec(state.x), H @ state.x)
+    np.testing.assert_allclose(state.precondition(c), c / np.diag(H))
+    assert state.dot(c, state.x) == pytest.approx(np.vdot(c, state.x).real)
+    np.testing.assert_allclose(result.hessian.to_dense() @ c.view(float), (result.hessian @ c).view(float))
+
+
+def test_an_unsymmetric_matrix_has_its_transpose():
+    class Skewed(secant.Rule):
+        def hessian(self, state):
+            return secant.LowRank(A[:, :2], [[0, 1e-3], [0, 0]])
+
+    B = secant.solve(A, b, rule=Skewed(), rtol=0, maxiter=1).hessian
+    np.testing.assert_allclose(B.T @ b, B.to_dense().T @ b)
+    assert not np.allclose(B.T @ b, B @ b)

@@ -182,3 +182,16 @@ def test_auto_takes_up_a_nearly_singular_factor_as_a_last_resort():
 @pytest.mark.parametrize("b", [np.ones(900), np.arange(900.0)], ids=["in the null space", "partly"])
 def test_an_inconsistent_system_is_not_positive_definite(b):
     failing("not_positive_definite", neumann(30), b)
+
+
+def test_ichol_takes_any_shift():
+    assert secant.solve(gallery.grid((5, 5)), np.ones(25), M=preconditioners.IChol(shift=200)).converged
+
+
+@pytest.mark.parametrize("rule", ["bfgs", "l-bfgs"])
+def test_factors_refer_to_the_preconditioner_as_it_was_given(rule):
+    result = secant.solve(1e-5 * gallery.grid((5, 5)), np.arange(25.0), rule=rule, maxiter=4, rtol=0)
+    assert "M was multiplied" in result.message
+    for matrix in (result.hessian, result.inverse_hessian):
+        (U, C, scale), dense = matrix.factors, matrix.to_dense()
+        np.testing.assert_allclose(scale * np.eye(25) + U @ C @ U.T, dense, atol=1e-9 * abs(dense).max())

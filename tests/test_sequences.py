@@ -251,3 +251,26 @@ def test_a_callback_stops_all_the_columns():
         ("stopped", 0),
     ]
     assert result.residual_norm == 45
+
+
+@pytest.mark.parametrize("easy_modes", [0, 1, 12])
+def test_an_easy_first_column_does_not_keep_the_others_from_a_factor(easy_modes):
+    n = 3000
+    A, B = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocsr(), rhs((n, 17))
+    # These are eigenvectors, so CG needs an iteration for each.
+    B[:, 0] = np.sin(np.pi * np.outer(np.arange(1, n + 1), 200 * np.arange(1, easy_modes + 1)) / (n + 1)).sum(axis=1)
+    B[:, -1] = 0
+    result = secant.solve(A, B, rtol=1e-6)
+    assert result.preconditioner == "cholesky"
+    assert result.iterations < 100
+    assert all(relative_residual(A, result.x[:, j], B[:, j]) <= 1e-6 for j in range(1, 16))
+
+
+def test_a_column_that_outlasts_its_block_gets_a_factor():
+    easy = gallery.grid((60, 60)) + 4 * sp.eye_array(3600)
+    A, B = gallery.shuffled(sp.block_diag([easy, gallery.grid((3568,))], format="csr"), window=16), rhs((7168, 17))
+    B[3600:, 0] = 0
+    first, *others = secant.solve(A, B, rtol=1e-6).columns
+    assert first.preconditioner == "jacobi"
+    assert all(column.converged and column.preconditioner == "cholesky" for column in others)
+    assert all(2 * first.iterations < column.iterations < 100 for column in others)

@@ -18,6 +18,7 @@ from secant._options import Options, whole_number
 from secant._registry import registry
 from secant._run import run
 from secant._types import Array
+from secant.rules import CG
 
 _OF_DIRECTIONS: dict[str, tuple[Callable[[Trace], Violations], str]] = {
     "terminates": (_checks.terminates, "finite termination"),
@@ -137,7 +138,7 @@ def check_rule(
     """
     name, rule = registry.resolve(Rule, rule, exact=True)
     _, policy = registry.resolve(StepPolicy, rule.default_step if step is None else step, exact=True)
-    _, cg = registry.resolve(Rule, "cg")
+    cg = CG()
     rng, cases, uses_preconditioner = np.random.default_rng(seed), [], True
     for n in sorted(2 * [whole_number(size, "a size", 1) for size in sizes]):
         A, M = (gallery.rational(n, seed=int(rng.integers(2**32))) for _ in range(2))

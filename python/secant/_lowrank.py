@@ -1,5 +1,6 @@
 """Hessian approximations: the one that a rule returns, and the one that a result holds."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from secant import _native
 from secant._memory import default_limit
 from secant._numbers import decimal_context, is_real, natural_digits
-from secant._operands import numeric_array, operand
+from secant._operands import numeric_array, real_recipe
 from secant._options import digits_of
 from secant._types import Array, MatrixLike, Number, Precision
 
@@ -26,7 +27,7 @@ class LowRank:
     """The matrix `scale · B₀ + U C Uᵀ`, where `U` is `n×k` and `C` is `k×k` and may be singular.
 
     A rule's `hessian` returns one, and the engine supplies `B₀`. On its own, `B₀` is the identity,
-    or the inverse of `M`. `Fraction` entries select exact arithmetic, and `Decimal` entries big floats.
+    or the inverse of `M`. Outside `M`, `Fraction` entries select exact arithmetic, and `Decimal`s big floats.
     """
 
     def __init__(self, U: Any, C: Any, scale: Number = 1, *, M: MatrixLike = None, precision: Precision = None) -> None:
@@ -54,9 +55,7 @@ class LowRank:
         if v.ndim not in (1, 2) or len(v) != len(self.U):
             raise ValueError(f"the vector has shape {v.shape}, but the matrix is {len(self.U)}×{len(self.U)}")
         digits = self._digits if self._digits is not None else natural_digits(self.U, self.C, np.asarray(self.scale), v)
-        recipe: tuple[Any, ...] = ("none",)
-        if self._M is not None:
-            recipe = ("given", operand(self._M, "M").describe(len(v), is_complex=False, digits=digits, check=None))
+        recipe = real_recipe(self._M, len(v), digits)
         with decimal_context(digits):
             system = _native.System(len(v), digits, None, recipe, None, default_limit())
             return _by_columns(system.low_rank(self), v, inverse=inverse)
@@ -82,18 +81,28 @@ class Approximation(LinearOperator):  # type: ignore[misc]
         super().__init__(np.dtype({"f": float, "c": complex, "O": object}[dtype.kind]), (size, size))
         self._native, self._inverse = native, inverse
 
-    def _matvec(self, v: Array) -> Array:
-        v = np.asarray(v).reshape(-1)
-        if self.dtype.kind != "c":
-            return self._native.apply(v, self._inverse)
-        # A complex run learns a real matrix on (re, im) pairs, which is linear over the reals only.
-        return self._native.apply(np.ascontiguousarray(v, complex).view(float), self._inverse).view(complex)
+    @property
+    def _real_size(self) -> int:
+        return int(self.shape[0]) * (2 if self.dtype.kind == "c" else 1)
 
-    def _adjoint(self) -> "Approximation":
-        return self
+    def _on_pairs(self, apply: Callable[[Array], Array], v: Array) -> Array:
+        v = np.asarray(v).reshape(-1)
+        # A complex run learns a real matrix on (re, im) pairs, which is linear over the reals only.
+        return apply(np.ascontiguousarray(v, complex).view(float)).view(complex) if self.dtype.kind == "c" else apply(v)
+
+    def _matvec(self, v: Array) -> Array:
+        return self._on_pairs(lambda v: self._native.apply(v, self._inverse), v)
+
+    def _rmatvec(self, v: Array) -> Array:
+        def transposed(v: Array) -> Array:
+            image, (U, C, _) = self._native.apply(v, self._inverse), self.factors
+            return image if np.array_equal(C, C.T) else image + U @ ((C.T - C) @ (U.T @ v))
+
+        return self._on_pairs(transposed, v)
 
     def to_dense(self) -> Array:
-        return np.asarray(self.matmat(np.eye(self.shape[0], dtype=int)))
+        """For a complex run, the real matrix of twice the size that acts on (re, im) pairs."""
+        return _by_columns(self._native, np.eye(self._real_size, dtype=int), inverse=self._inverse)
 
     todense = to_dense
 
@@ -101,5 +110,5 @@ class Approximation(LinearOperator):  # type: ignore[misc]
     def factors(self) -> tuple[Array, Array, Number]:
         """`(U, C, scale)`: this is `scale · B₀ + U C Uᵀ`, or for the inverse `scale · B₀⁻¹ + U C Uᵀ`."""
         columns, core, scale = self._native.factors(self._inverse)
-        U = np.stack(columns, axis=1) if columns else np.empty((self.shape[0], 0), core.dtype)
+        U = np.stack(columns, axis=1) if columns else np.empty((self._real_size, 0), core.dtype)
         return U, core.reshape(len(columns), len(columns)), scale

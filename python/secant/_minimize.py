@@ -13,7 +13,7 @@ from secant._lowrank import Approximation
 from secant._methods import Rule, Setting, StepPolicy
 from secant._newton import TruncatedNewton
 from secant._objective import Objective
-from secant._operands import check_finite, numeric_array, operand, to_floats
+from secant._operands import check_finite, numeric_array, real_recipe, to_floats
 from secant._options import Options, Watch, tolerance, whole_number
 from secant._registry import registry
 from secant._result import Status
@@ -65,7 +65,7 @@ def minimum(
             raise ValueError('rule="newton" needs hessp')
         name, method = registry.resolve(Rule, rule)
         if isinstance(method, rules.Auto):
-            name, method = registry.resolve(Rule, "l-bfgs")
+            name, method = registry.resolve(Rule, rules.LBFGS())
     else:
         if not callable(hessp):
             raise TypeError(f"hessp must be callable, not {type(hessp).__name__}")
@@ -75,11 +75,7 @@ def minimum(
     policy = registry.resolve(StepPolicy, step or "wolfe")[1]
     if isinstance(M, str):
         raise TypeError("in minimize, M must be a matrix, an operator or a callable")
-    metric = (
-        ("none",)
-        if M is None
-        else ("given", operand(M, "M").describe(len(x), is_complex=False, digits=None, check=None))
-    )
+    metric = real_recipe(M, len(x), None)
 
     system = _native.System(len(x), None, None, metric, options.threads, options.memory())
     recipes = (

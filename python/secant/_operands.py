@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from secant._numbers import flat, is_finite, is_real
 from secant._sparse import RationalMatrix, compressed, narrow_indices
-from secant._types import Array, MatrixLike
+from secant._types import Array, MatrixLike, Recipe
 
 _FLOAT64 = np.dtype(np.float64)
 _SPARSE = (sp.sparray, sp.spmatrix, RationalMatrix)
@@ -101,6 +101,13 @@ def operand(matrix: MatrixLike, name: str) -> Operand:
     array = numeric_array(matrix, name, "a matrix, a LinearOperator or a callable")
     array = array.reshape(0, 0) if array.shape == (0,) else array
     return _square(name, array, array, stored=True)
+
+
+def real_recipe(M: MatrixLike, size: int, digits: int | None) -> Recipe:
+    """The engine's recipe for a real `M` that needs no building, or for none."""
+    if M is None:
+        return ("none",)
+    return ("given", operand(M, "M").describe(size, is_complex=False, digits=digits, check=None))
 
 
 def _has_own_matmat(operator: Any) -> bool:

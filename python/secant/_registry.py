@@ -76,6 +76,8 @@ class Registry:
         self._entries: dict[type[Method], dict[str, list[Entry]]] = {kind: {} for kind in KINDS}
         #: Instances of built-ins, which never change, by the text that named them.
         self._known: dict[tuple[type[Method], str], Any] = {}
+        #: The plugins that were registered as classes, by the `id` of the class, which each keeps alive.
+        self._instances: dict[int, object] = {}
         self._searched = False
         self.lock = threading.RLock()
         self._add(BuiltIns(), "secant", may_clash=False)
@@ -136,13 +138,16 @@ class Registry:
     def register(self, plugin: object, name: str | None = None) -> None:
         """Adds the rules, step policies and preconditioners that `plugin`'s hooks name."""
         self._search()
-        plugin = _instance(plugin)
         with self.lock:
-            self._add(plugin, name or getattr(plugin, "__name__", type(plugin).__name__), may_clash=False)
+            instance = self._instances[id(plugin)] if id(plugin) in self._instances else _instance(plugin)
+            self._add(instance, name or getattr(instance, "__name__", type(instance).__name__), may_clash=False)
+            if instance is not plugin:
+                self._instances[id(plugin)] = instance
 
     def unregister(self, plugin: object) -> None:
         """Removes a plugin that `register` added."""
         with self.lock:
+            plugin = self._instances.pop(id(plugin), plugin)
             label = self._manager.get_name(plugin)
             if label is None:
                 raise PluginError(f"{plugin!r} is not registered")

@@ -90,7 +90,10 @@ class Result:
 
     @property
     def tridiagonal(self) -> tuple[Array, Array] | None:
-        """`(G, T)` with `B = B₀ + G T Gᵀ`, for the Broyden class: the gradients, and a tridiagonal `T`."""
+        """`(G, T)` with `B = B₀ + G T Gᵀ`, for the Broyden class: the gradients, and a tridiagonal `T`.
+
+        If the notes say that `M` was multiplied, `B₀` has the scale in `hessian.factors`.
+        """
         hessian = self.hessian if self.rule in _BROYDEN_CLASS else None
         return None if hessian is None else hessian.factors[:2]
 
@@ -150,6 +153,7 @@ def combined(columns: list[Result], x: Array, seconds: float) -> Result:
         )
         message = f"{count}: {message}"
     iterations = max(column.iterations for column in columns)
+    latest = next((column for column in reversed(columns) if column.iterations), columns[-1])
     histories = [np.pad(column.history, (0, iterations - column.iterations), "edge") for column in columns]
     return Result(
         x,
@@ -159,8 +163,8 @@ def combined(columns: list[Result], x: Array, seconds: float) -> Result:
         sum(column.matvecs for column in columns),
         max(column.residual_norm for column in columns),
         np.max(histories, axis=0),
-        columns[-1].rule,
-        columns[-1].preconditioner,
+        latest.rule,
+        latest.preconditioner,
         seconds,
         leader.layout,
         tuple(dict.fromkeys(note for column in columns for note in column.notes)),

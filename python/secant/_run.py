@@ -19,12 +19,23 @@ from secant._progress import ProgressBar
 from secant._registry import registry
 from secant._result import Result, Status, combined
 from secant._types import Array, MatrixLike, Recipe
-from secant.preconditioners import BuiltInPreconditioner
+from secant.preconditioners import BuiltInPreconditioner, Jacobi
 
 #: `b`, `x0`, and what led to `x0`.
 _Column = tuple[Array, Array | None, _native.HeadStart | None]
 
 _STATUSES = {status.value: status for status in Status}
+
+# Secant's own choices are instances, as a plugin may have taken their names.
+_CG, _TWO_VECTOR, _JACOBI = rules.CG(), rules.TwoVector(), Jacobi()
+
+#: A column with fewer iterations says nothing about whether a factor pays.
+_TELLING_RUN = 8
+
+
+def default_preconditioner(*, is_auto: bool, is_stored: bool) -> Preconditioner | None:
+    """What `M="auto"` starts from."""
+    return _JACOBI if is_auto and is_stored else None
 
 
 def preconditioner(M: Any, A: MatrixLike, problem: Problem) -> tuple[str, Recipe]:
@@ -53,7 +64,7 @@ class Run:
         _, self.policy = registry.resolve(StepPolicy, step, exact=exact)
         is_auto, has_exact_steps = isinstance(self.rule, rules.Auto), isinstance(self.policy, steps.Exact)
         if is_auto:
-            self.rule_name, self.rule = registry.resolve(Rule, "cg" if has_exact_steps else "two-vector")
+            self.rule_name, self.rule = registry.resolve(Rule, _CG if has_exact_steps else _TWO_VECTOR)
         self.is_cg = has_exact_steps and isinstance(self.rule, rules.CG)
         self.chooses_rule, self.may_factor = is_auto and self.is_cg, False
         # A result that holds a rule's memory would take it from the solves that follow.
@@ -63,7 +74,7 @@ class Run:
 
         M = options.M
         if isinstance(M, str) and M == "auto":
-            M = "jacobi" if is_auto and problem.A.stored else None
+            M = default_preconditioner(is_auto=is_auto, is_stored=problem.A.stored)
             self.may_factor = M is not None and problem.digits is None
         matrix, size = problem.describe(problem.A, options.check), problem.real_size
         memory = max(options.memory(session.held() if session else 0) - problem.copied_bytes(), 0)
@@ -119,11 +130,14 @@ class Run:
             _outcome=outcome,
         )
 
-    def _next_columns(self, done: int) -> tuple[list[_Column], BaseException | None]:
-        """One column, or a block of them that has advanced together."""
+    def _next_columns(self, done: int, longest: int) -> tuple[list[_Column], BaseException | None]:
+        """One column, or a block that has advanced together. No column so far took over `longest` iterations."""
         b, x0 = self.problem.b, self.problem.x0
-        # The first column shows whether a factor pays for them all.
-        together = self.is_cg and self.options.callback is None and not (self.may_factor and done == 0)
+        limits = self.limits
+        if self.may_factor:
+            # A lone column shows whether a factor pays for them all. One that proves much harder goes on alone.
+            limits = limits._replace(maxiter=min(limits.maxiter, 2 * longest) if longest >= _TELLING_RUN else 0)
+        together = self.is_cg and self.options.callback is None and limits.maxiter > 0
         count = self.system.block_size(b.shape[1] - done) if together else 0
         chosen = slice(done, done + max(count, 1))
         sides = np.ascontiguousarray(b[:, chosen].T)
@@ -132,7 +146,7 @@ class Run:
         if not count:
             return columns, None
         with closing(ProgressBar(self.limits.maxiter)) if self.options.progress else nullcontext() as bar:
-            heads, error = self.system.advance_together(columns, self.limits, self._watch(bar))
+            heads, error = self.system.advance_together(columns, limits, self._watch(bar))
         return [(b, x0 if x is None else x, head) for (b, x0, _), (x, head) in zip(columns, heads, strict=True)], error
 
     def solve(self) -> tuple[Result, BaseException | None]:
@@ -144,13 +158,14 @@ class Run:
         results: list[Result] = []
         columns: list[_Column]
         error: BaseException | None = None
+        longest = 0
         while (done := len(results)) < b.shape[1]:
             if results and (error is not None or results[-1].status is Status.STOPPED):
                 columns = [
                     (*self._inward(b[:, done], None if x0 is None else x0[:, done])[:2], _native.HeadStart.stopped())
                 ]
             else:
-                columns, error = self._next_columns(done)
+                columns, error = self._next_columns(done, longest)
             for column in columns:
                 if error is not None and not isinstance(error, KeyboardInterrupt):
                     raise error
@@ -158,6 +173,7 @@ class Run:
                 x[:, len(results)] = result.x
                 result.x, error = x[:, len(results)], error or raised
                 results.append(result)
+                longest = max(longest, result.iterations)
         return combined(results, x, time.perf_counter() - self.start), error
 
 

@@ -3,7 +3,7 @@
 A numeric parameter may also be a function of the `secant.State`, asked at each iteration.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal, TypeAlias
@@ -38,6 +38,9 @@ _Weights: TypeAlias = Dynamic[Number | Sequence[Number]]
 
 class _BuiltInRule(BuiltIn, Rule):
     def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            if isinstance(value, Iterator):
+                object.__setattr__(self, name, tuple(value))
         # Bad parameters are refused where they are written.
         self._recipe(Setting(size=1, room=1))
 

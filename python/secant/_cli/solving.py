@@ -101,7 +101,9 @@ def compare(
     _check_outputs(None, plot, [matrix, rhs], floats=True)
     names = _rule_names(rules)
     for name in names:
-        registry.resolve(secant.Rule, name)
+        needs_exact_steps = registry.resolve(secant.Rule, name)[1].needs_exact_steps
+        if needs_exact_steps and options["step"] not in (None, "exact"):
+            raise ValueError(f"the rule {name} needs exact steps: leave it out, or leave --step unset")
     A, b, start = problems.read(matrix, rhs, x0, options["precision"], options.pop("decimal"))
     results, width = {}, max(map(len, [*names, "rule"]))
     for name in names:

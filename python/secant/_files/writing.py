@@ -15,6 +15,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from secant._operands import numeric_array
 from secant._types import Array
 
 _COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -74,7 +75,9 @@ def _numeral(value: Any, in_two_parts: bool) -> str:
 
 def write_vector(path: str | os.PathLike[str], x: Array) -> None:
     """Writes `x`, of shape `(n,)` or `(n, k)`, as Matrix Market, `.npy` or a table, by the file's name."""
-    x = np.asarray(x)
+    x = numeric_array(x, "x")
+    if x.ndim not in (1, 2):
+        raise ValueError(f"x must have shape (n,) or (n, k), not {x.shape}")
     check_writable(path, floats=x.dtype != object)
     kind, compression = _suffixes(path)
     table = x[:, None] if x.ndim == 1 else x
@@ -82,15 +85,16 @@ def write_vector(path: str | os.PathLike[str], x: Array) -> None:
         if kind == ".npy":
             np.save(stream, x, allow_pickle=False)
             return
+        table = table.astype(int) if x.dtype.kind == "b" else table
         is_market = kind in (".mtx", ".mm")
         if is_market:
             field = "complex" if x.dtype.kind == "c" else "real"
             stream.write(f"%%MatrixMarket matrix array {field} general\n{table.shape[0]} {table.shape[1]}\n".encode())
             table = table.reshape(-1, 1, order="F")
-        # A space after the comma keeps two whole numbers from reading as one with a decimal comma.
         separator = " " if kind == ".txt" else ", " if x.dtype == object else ","
         for start in range(0, len(table), _BLOCK):
-            rows = table[start : start + _BLOCK].tolist()
-            stream.write(
-                "".join(separator.join(_numeral(value, is_market) for value in row) + "\n" for row in rows).encode()
-            )
+            rows = [[_numeral(value, is_market) for value in row] for row in table[start : start + _BLOCK].tolist()]
+            if table.shape[1] > 1 and x.dtype.kind not in "fc":
+                # Whole numbers could read as row numbers, or in pairs as one with a decimal comma.
+                rows = [[f"{cell}.0" if cell.lstrip("-").isdigit() else cell for cell in row] for row in rows]
+            stream.write("".join(separator.join(row) + "\n" for row in rows).encode())

@@ -13,6 +13,7 @@ from secant._native import State
 from secant._options import Options
 from secant._run import run
 from secant._types import Array, MatrixLike
+from secant.rules import CG
 
 
 def _matrix(matrix: MatrixLike) -> Any:
@@ -84,7 +85,7 @@ def cg(
     rtol, atol = (min(max(float(value), 0), 1e300) for value in (rtol, atol))
     watcher = None if callback is None else report
     # Like SciPy's, this cg asks neither for symmetry nor for positive curvature.
-    options = Options("cg", None, M, rtol, atol, maxiter, callback=watcher, check=None, definite=False)
+    options = Options(CG(), None, M, rtol, atol, maxiter, callback=watcher, check=None, definite=False)
     try:
         system = problem(A.astype(dtype) if isinstance(A, np.ndarray) and A.dtype == object else A, b, x0, None)
         system.dtype = dtype

@@ -13,7 +13,7 @@ from secant._operands import numeric_array
 from secant._options import Options
 from secant._registry import registry
 from secant._result import Result
-from secant._run import Run, finished, warn_unless_solved
+from secant._run import Run, default_preconditioner, finished, warn_unless_solved
 from secant._solve import SolveOptions, options_from
 from secant._types import MatrixLike
 from secant.mpi import _rows
@@ -70,9 +70,8 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
         options.memory_limit = options.memory_limit or max(default_limit() // neighbours, 1)
         options.progress = options.progress and comm.rank == 0
         if isinstance(options.M, str) and options.M == "auto":
-            options.M = (
-                "jacobi" if is_stored and isinstance(registry.resolve(Rule, options.rule)[1], rules.Auto) else None
-            )
+            is_auto = isinstance(registry.resolve(Rule, options.rule)[1], rules.Auto)
+            options.M = default_preconditioner(is_auto=is_auto, is_stored=is_stored)
     return options
 
 

@@ -25,7 +25,7 @@ impl<S: Number> AnyApproximation for engine::Approximation<S> {
     }
 
     fn factors<'py>(&mut self, py: Python<'py>, form: Form) -> PyResult<Factors<'py>> {
-        let matrix = in_rust(py, || self.factors(form).cloned())?;
+        let matrix = in_rust(py, || self.factors_as_given(form))?;
         let columns = matrix.columns.iter().map(|column| S::view(py, column)).collect::<PyResult<_>>()?;
         Ok((columns, S::copy(py, &matrix.core.iter().cloned().collect::<Vec<_>>())?, matrix.scale.to_python(py)?))
     }

@@ -52,6 +52,16 @@ struct Typed<S> {
 }
 
 impl<S: Number> Typed<S> {
+    /// `v` as the engine holds it, if it is a vector of a callback's complex problem.
+    fn as_pairs<'py>(&self, v: &Any<'py>) -> PyResult<Option<Any<'py>>> {
+        let is_complex = self.presentation.is_some_and(|presentation| presentation.complex);
+        if !is_complex || v.len().ok() != Some(self.context.space.len() / 2) {
+            return Ok(None);
+        }
+        let array = v.py().import("numpy")?.call_method1("ascontiguousarray", (v, "complex128"))?;
+        array.call_method1("view", ("float64",)).map(Some)
+    }
+
     fn scaled_by_step<'py>(&self, py: Python<'py>, v: &[S]) -> PyResult<Any<'py>> {
         let mut scaled: Vector<S> = v.to_vec().into();
         secant_core::kernels::blocks::scale(&mut scaled, &self.state.step_size);
@@ -88,7 +98,8 @@ impl<S: Number> Snapshot for Typed<S> {
 
     fn apply<'py>(&self, map: Map, v: &Any<'py>) -> PyResult<Any<'py>> {
         let (py, Context { space, metric, .. }) = (v.py(), &self.context);
-        let v = returned_vector::<S>(v, space.len(), "the argument")?;
+        let pairs = self.as_pairs(v)?;
+        let v = returned_vector::<S>(pairs.as_ref().unwrap_or(v), space.len(), "the argument")?;
         // These may exchange messages, which no rank must begin if another has failed.
         space.agreed(Ok(())).map_err(to_python)?;
         let image = py.detach(|| match map {
@@ -97,11 +108,13 @@ impl<S: Number> Snapshot for Typed<S> {
             Map::Hessian => space.zeros().and_then(|mut out| self.context.multiply(&v, &mut out).map(|()| out)),
         });
         drop(v);
-        S::hand_over(py, image.map_err(to_python)?)
+        let image = S::hand_over(py, image.map_err(to_python)?)?;
+        if pairs.is_some() { image.call_method1("view", ("complex128",)) } else { Ok(image) }
     }
 
     fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
-        let space = &self.context.space;
+        let (space, pairs) = (&self.context.space, (self.as_pairs(a)?, self.as_pairs(b)?));
+        let (a, b) = (pairs.0.as_ref().unwrap_or(a), pairs.1.as_ref().unwrap_or(b));
         let (left, right) =
             (S::returned(a, space.len(), "the argument")?, S::returned(b, space.len(), "the argument")?);
         space.dot((*left).as_ref(), (*right).as_ref()).map_err(to_python)?.to_python(a.py())

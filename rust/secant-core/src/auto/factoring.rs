@@ -74,6 +74,7 @@ pub struct Factoring {
     /// What Jacobi has cost on the run of related matrices before this one, and how many those were.
     earlier: (f64, f64),
     next_review: usize,
+    is_first_review: bool,
     /// The iteration at which the preconditioner last changed, and the last one counted in `spent`.
     marks: (usize, usize),
 }
@@ -109,8 +110,9 @@ impl Factoring {
         self.present.metric.is_some()
     }
 
-    pub fn set_waiting(&mut self, columns: usize) {
-        self.present.waiting = columns;
+    /// Turns to a right-hand side, which may have had iterations in a block. `waiting` more follow.
+    pub fn begin_column(&mut self, waiting: usize) {
+        (self.present.waiting, self.next_review, self.marks, self.is_first_review) = (waiting, 0, (0, 0), true);
     }
 
     /// Fits the kept factor to the present matrix, or drops it.
@@ -176,16 +178,14 @@ impl Factoring {
         progress: &Progress,
     ) -> Result<Choice> {
         let (space, iteration) = (&context.space, progress.history.len() - 1);
-        if iteration == 0 {
-            (self.next_review, self.marks) = (0, (0, 0));
-        } else if iteration < self.next_review() {
+        if iteration < self.next_review() {
             return Ok(None);
         }
         let Some(matrix) = operator.stored() else {
             return Ok(None);
         };
         let each = self.count(context, operator, iteration);
-        let mut is_new = iteration == 0 && self.has_factor();
+        let mut is_new = std::mem::take(&mut self.is_first_review) && self.has_factor();
         if self.collect(space, &matrix) {
             self.fit(space, &matrix)?;
             is_new = self.has_factor();

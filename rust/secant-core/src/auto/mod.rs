@@ -27,8 +27,18 @@ pub fn iteration_cost(space: &Space, operator: &dyn Operator<f64>) -> f64 {
         } else {
             6.0 * n + 1.6 * entries
         };
-    // The same gain from threads is assumed on every machine.
-    if entries + n > 32e3 { cost / 1.7 } else { cost }
+    with_threads(cost, entries + n)
+}
+
+/// The same for a block of `width` columns, which uses neither one triangle nor narrow indices.
+pub fn block_iteration_cost(space: &Space, operator: &dyn Operator<f64>, width: f64) -> f64 {
+    let (n, entries) = (space.len() as f64, operator.entries() as f64);
+    with_threads(entries * (1.0 + width / 8.0) + 5.0 * n * width, entries + n)
+}
+
+/// The same gain is assumed on every machine.
+fn with_threads(cost: f64, size: f64) -> f64 {
+    if size > 32e3 { cost / 1.7 } else { cost }
 }
 
 /// The planner for one solve.

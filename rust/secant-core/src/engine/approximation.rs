@@ -59,7 +59,14 @@ impl<S: Scalar> Approximation<S> {
         }
     }
 
-    pub fn factors(&mut self, form: Form) -> Result<&LowRank<S>> {
+    /// The factors, with a scale that refers to `M` as the user gave it.
+    pub fn factors_as_given(&mut self, form: Form) -> Result<LowRank<S>> {
+        let (mut matrix, factor) = (self.factors(form)?.clone(), self.metric.factor());
+        matrix.scale = if form == Form::Hessian { matrix.scale / factor } else { matrix.scale * factor };
+        Ok(matrix)
+    }
+
+    fn factors(&mut self, form: Form) -> Result<&LowRank<S>> {
         let (wanted, other) = (form as usize, 1 - form as usize);
         if let (None, Some(known)) = (&self.forms[wanted], &self.forms[other]) {
             self.forms[wanted] = Some(known.inverted(&self.space, |column| self.base(form, column))?);

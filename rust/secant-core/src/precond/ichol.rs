@@ -57,7 +57,8 @@ pub fn ichol(space: &Space, matrix: &Stored<f64>, mut shift: f64) -> Result<(Met
     let bytes = 12 * lower.values.len() + 12 * space.len();
     let (lease, _scratch) = (space.budget.lease(bytes)?, space.budget.lease(bytes)?);
     // Any positive definite matrix is diagonally dominant with a shift of n.
-    while shift <= 4.0 * space.len() as f64 + 1.0 {
+    let most = shift.max(4.0 * space.len() as f64 + 1.0);
+    while shift <= most {
         if let Some(values) = attempt(space, &lower, shift)? {
             let rows = CsrView { starts: &lower.pattern.starts, columns: &lower.pattern.columns, values: &values };
             return Ok((Metric::new(Incomplete { columns: transposed(rows), _lease: lease }), shift));

@@ -34,6 +34,11 @@ pub trait Preconditioner<S: Scalar>: Send + Sync {
         Ok(false)
     }
 
+    /// What the engine has multiplied the user's `M` by.
+    fn factor(&self) -> S {
+        S::one()
+    }
+
     /// So close to `H⁻¹` that a solve takes a few products, and no layout would repay its cost.
     fn is_direct(&self) -> bool {
         false
@@ -68,6 +73,10 @@ impl<S: Scalar> Metric<S> {
 
     pub fn scaled(&self, factor: S) -> Self {
         Self::new(Scaled(self.clone(), factor))
+    }
+
+    pub fn factor(&self) -> S {
+        self.0.as_ref().map_or_else(S::one, |inner| inner.factor())
     }
 
     pub fn is_identity(&self) -> bool {
@@ -146,6 +155,10 @@ impl<S: Scalar> Preconditioner<S> for Scaled<S> {
         let known = self.0.unapply(space, v, out)?;
         blocks::scale(out, &self.1.inverse());
         Ok(known)
+    }
+
+    fn factor(&self) -> S {
+        self.0.factor() * &self.1
     }
 }
 

@@ -12,7 +12,7 @@ pub use recycling::Recycle;
 use recycling::Recycling;
 use starts::Starts;
 
-use crate::auto::{Auto, Digest, Factoring, Signature, affordable, iteration_cost};
+use crate::auto::{Auto, Digest, Factoring, Signature, affordable, block_iteration_cost, iteration_cost};
 use crate::engine::{self, Method, Observer, Outcome, Problem, Stopping};
 use crate::kernels::{Budget, Space, Vector};
 use crate::operator::{LayoutShelf, Operator, Stored};
@@ -153,10 +153,8 @@ impl Session {
             return false;
         }
         operator.tune(space, 4 * width as usize + 16);
-        // A block spends whole registers, and uses neither one triangle nor narrow indices.
-        let together = operator.entries() as f64 * (1.0 + width / 8.0) + 5.0 * n * width;
-        let together = if operator.entries() + space.len() > 32_000 { together / 1.7 } else { together };
-        operator.stored().is_none() || together < columns as f64 * iteration_cost(space, operator)
+        operator.stored().is_none()
+            || block_iteration_cost(space, operator, width) < columns as f64 * iteration_cost(space, operator)
     }
 
     /// `waiting` more right-hand sides follow for this matrix. With `chooses_rule` the rule is plain CG.
@@ -190,8 +188,9 @@ impl Session {
             }
         }
 
-        memory.factoring.set_waiting(waiting);
-        let plans = is_fresh && (chooses_rule || self.may_factor);
+        memory.factoring.begin_column(waiting);
+        let chooses_rule = chooses_rule && is_fresh;
+        let plans = chooses_rule || self.may_factor;
         let mut auto = Auto::new(chooses_rule, self.may_factor.then_some(&mut memory.factoring));
         let method = Method { rule: method.rule, policy: method.policy, planner: plans.then_some(&mut auto) };
         let problem = Problem { b, x0: start.as_deref().or(problem.x0), past: problem.past };
