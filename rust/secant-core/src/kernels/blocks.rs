@@ -93,6 +93,7 @@ pub fn set_product<S: Scalar>(y: &mut [S], d: &[S], x: &[S]) {
 }
 
 /// `x += α p`, then `p = β p - d ∘ z`, where no `d` is the identity.
+#[inline]
 pub fn step_and_turn<S: Scalar>(x: &mut [S], p: &mut [S], alpha: &S, beta: &S, d: Option<&[S]>, z: &[S]) {
     elementwise::<S>(
         #[inline(always)]
@@ -134,7 +135,7 @@ fn sum_terms<const K: usize>(
     }
     let mut sums = [0.0; K];
     for k in 0..K {
-        sums[k] = even[k].sum() + odd[k].sum();
+        sums[k] = (even[k] + odd[k]).sum();
     }
     for i in 2 * LANES * pairs..len {
         let terms = narrow(i);
@@ -187,6 +188,7 @@ pub fn dot<S: Scalar>(a: &[S], b: &[S]) -> S {
 }
 
 /// `g += α h`, and returns `[gᵀg, gᵀ(d ∘ g)]`, where no `d` is the identity.
+#[inline]
 pub fn add_and_measure<S: Scalar>(g: &mut [S], alpha: &S, h: &[S], d: Option<&[S]>) -> [S; 2] {
     if let (Some(g), Some(h)) = (S::native_mut(g), S::native(h)) {
         let sums = match d.and_then(S::native) {
@@ -205,6 +207,7 @@ pub fn add_and_measure<S: Scalar>(g: &mut [S], alpha: &S, h: &[S], d: Option<&[S
 }
 
 /// `d` is read only when `K` is 2.
+#[inline]
 fn native_add_and_measure<const K: usize>(g: &mut [f64], alpha: f64, h: &[f64], d: &[f64]) -> [f64; K] {
     let len = g.len();
     assert!(h.len() == len && d.len() == len);

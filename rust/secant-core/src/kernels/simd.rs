@@ -132,6 +132,18 @@ impl Lanes {
         values[at..at + LANES].copy_from_slice(&self.0);
     }
 
+    /// Stores the first lanes in `values`, which is shorter than a register.
+    #[inline(always)]
+    pub fn store_part(self, values: &mut [f64]) {
+        // Opaque, or the optimiser splits the sums before it into scalars.
+        let lanes = std::hint::black_box(self.0);
+        for lane in 0..LANES - 1 {
+            if let Some(value) = values.get_mut(lane) {
+                *value = lanes[lane];
+            }
+        }
+    }
+
     #[inline(always)]
     pub fn plus<S: Simd>(mut self, simd: S, other: Self) -> Self {
         for (own, &other) in std::iter::zip(S::as_mut_simd_f64s(&mut self.0).0, S::as_simd_f64s(&other.0).0) {

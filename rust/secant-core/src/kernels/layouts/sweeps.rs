@@ -47,7 +47,7 @@ impl Sweeps<'_> {
     }
 
     /// `x += α p;  p = β p - M g;  hp = H p`, and returns `pᵀhp`.
-    #[inline]
+    #[inline(always)]
     pub fn turn(&mut self, alpha: f64, beta: f64) -> f64 {
         let Fused { space, layout, x, p, y, .. } = &mut self.fused;
         if space.chunks() == 1 {
@@ -64,7 +64,7 @@ impl Sweeps<'_> {
     }
 
     /// `g += α hp`, and returns `[gᵀg, gᵀM g]`.
-    #[inline]
+    #[inline(always)]
     pub fn descend(&mut self, alpha: f64) -> [f64; 2] {
         if self.fused.space.chunks() == 1 {
             return blocks::add_and_measure(self.g.whole(), &alpha, self.fused.y.whole(), self.diagonal);

@@ -86,11 +86,11 @@ impl<'a> Padded<'a> {
 impl Diagonals {
     /// `y = A x` for any rows from `top` on, a group at a time. Returns their terms of `xᵀA x`.
     #[inline(always)]
-    fn by_groups<const PREFETCH: bool>(&self, top: usize, x: &Padded, y: &mut [f64]) -> Lanes {
+    fn by_groups<const K: usize, const PREFETCH: bool>(&self, top: usize, x: &Padded, y: &mut [f64]) -> Lanes {
         let (values, mut energy) = (self.values.as_ptr(), Lanes::ZERO);
-        for (y, top) in zip(y.chunks_mut(GROUP), (top..self.n).step_by(GROUP)) {
-            let mut sums = [Lanes::ZERO; UNROLL];
-            for &(entry, column) in &self.runs {
+        for (group, y) in y.chunks_mut(GROUP).enumerate() {
+            let (top, mut sums) = (top + group * GROUP, [Lanes::ZERO; UNROLL]);
+            for &(entry, column) in if K == 0 { &self.runs[..] } else { &self.runs[..K] } {
                 let Some(x) = x.group(top as isize + column) else { continue };
                 for (u, sum) in sums.iter_mut().enumerate() {
                     if PREFETCH {
@@ -106,7 +106,7 @@ impl Diagonals {
                 match y.len().saturating_sub(u * LANES) {
                     LANES.. => sum.store(y, u * LANES),
                     0 => break,
-                    _ => store_part(sum.0, &mut y[u * LANES..]),
+                    _ => sum.store_part(&mut y[u * LANES..]),
                 }
                 energy = energy + sum * Lanes::load(own, u * LANES);
             }
@@ -142,7 +142,7 @@ impl Diagonals {
     }
 
     /// One chunk. `K` is the number of runs, or 0 for any.
-    #[inline(never)]
+    #[inline(always)]
     fn apply<const K: usize, const PREFETCH: bool>(&self, rows: Range<usize>, x: Window<&[f64]>, y: &mut [f64]) -> f64 {
         let reach = self.offsets[0];
         let start = reach.next_multiple_of(GROUP).clamp(rows.start, rows.end);
@@ -160,14 +160,14 @@ impl Diagonals {
                 if K > 0 && !middle.is_empty() {
                     energy = self.by_registers::<K, PREFETCH>(start, &x.x, middle);
                 }
-                for (top, y) in [(rows.start, head), (end, tail)] {
-                    energy = energy + self.by_groups::<PREFETCH>(top, &x, y);
-                }
+                energy = energy + self.by_groups::<K, PREFETCH>(rows.start, &x, head);
+                energy = energy + self.by_groups::<K, PREFETCH>(end, &x, tail);
                 energy.sum()
             },
         )
     }
 
+    #[inline(always)]
     pub(super) fn apply_any<const PREFETCH: bool>(&self, rows: Range<usize>, x: Window<&[f64]>, y: &mut [f64]) -> f64 {
         match self.runs.len() {
             3 => self.apply::<3, PREFETCH>(rows, x, y),
@@ -176,10 +176,4 @@ impl Diagonals {
             _ => self.apply::<0, PREFETCH>(rows, x, y),
         }
     }
-}
-
-#[cold]
-#[inline(never)]
-fn store_part(sum: [f64; LANES], y: &mut [f64]) {
-    y.copy_from_slice(&sum[..y.len()]);
 }
