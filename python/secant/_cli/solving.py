@@ -100,9 +100,10 @@ def compare(
     """Solve one system with several rules, and print a table."""
     _check_outputs(None, plot, [matrix, rhs], floats=True)
     names = _rule_names(rules)
+    step = options["step"]
+    is_inexact = step is not None and not isinstance(registry.resolve(secant.StepPolicy, step)[1], secant.steps.Exact)
     for name in names:
-        needs_exact_steps = registry.resolve(secant.Rule, name)[1].needs_exact_steps
-        if needs_exact_steps and options["step"] not in (None, "exact"):
+        if registry.resolve(secant.Rule, name)[1].needs_exact_steps and is_inexact:
             raise ValueError(f"the rule {name} needs exact steps: leave it out, or leave --step unset")
     A, b, start = problems.read(matrix, rhs, x0, options["precision"], options.pop("decimal"))
     results, width = {}, max(map(len, [*names, "rule"]))
