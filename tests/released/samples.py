@@ -1,0 +1,85 @@
+"""What a release is asked to store. `record.py` stores it, and the tests make it again to compare."""
+
+import warnings
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+import secant
+from secant import preconditioners, rules, steps
+
+A = np.array([[4, 1, 0, 0], [1, 3, -1, 0], [0, -1, 5, 2], [0, 0, 2, 6]])
+b = np.array([1, 2, 3, 4])
+
+VECTORS = {
+    "floats": np.array([0.1, 1 / 3, -2.5e-300, 7e22, 0.0]),
+    "single": np.array([0.1, 1 / 3, 5], np.float32),
+    "whole": np.array([[0, 5], [1, 7], [2, 100]]),
+    "complex": np.array([1 + 2j, -0.5j, 1 / 3]),
+    "columns": np.array([[0.0, 1 / 3], [1.0, 2e-9], [2.0, -4.0]]),
+    "exact": np.array([Fraction(1, 3), Fraction(-22, 7), Fraction(5)], object),
+    "exact-columns": np.array([[Fraction(1, 3), Fraction(2)], [Fraction(-22, 7), Fraction(10**30, 3)]], object),
+    "digits": np.array([Decimal("0.333333333333333333333333333333"), Decimal("-1.5E-40")], object),
+}
+
+
+def vector_files():
+    for name, vector in VECTORS.items():
+        suffixes = ["mtx", "csv", "txt", *["npy"] * (vector.dtype != object)]
+        for suffix in suffixes + ["mm", "mtx.gz", "csv.bz2", "npy.xz"] * (name == "floats"):
+            yield f"{name}.{suffix}", vector
+
+
+def methods():
+    return [
+        *(getattr(module, name)() for module in (rules, steps, preconditioners) for name in module.__all__),
+        rules.TwoVector(sigma=Fraction(1, 2)),
+        rules.Huang(phi=0.25, scale=2),
+        rules.LBFGS(memory=3, scaling=True),
+        rules.LimitedMemory(v="vsr1", keep=(0, 1), basis="all", rho=2),
+        rules.GradientOnly(keep="all", delta=2),
+        rules.Vsr1(memory=5),
+        steps.Schedule([0.5, 1]),
+        steps.Wolfe(c2=0.5),
+        preconditioners.IChol(shift=0.1),
+        preconditioners.Nystrom(rank=2),
+        preconditioners.Cholesky(np.diag([4.0, 3, 5, 6])),
+    ]
+
+
+def solvers():
+    return {
+        "default": secant.Solver(),
+        "named": secant.Solver(recycle=1, rule="bfgs", M="jacobi", rtol=1e-12, threads=1, memory_limit=1e8),
+        "instances": secant.Solver(rule=rules.TwoVector(sigma=1), step=steps.Unit(), M=preconditioners.IChol()),
+        "exact": secant.Solver(precision="exact", background=True),
+        "budget": secant.Solver(rule="cg", rtol=0, maxiter=2, check=False),
+    }
+
+
+def results():
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            "default": secant.solve(A, b),
+            "bfgs": secant.solve(A, b, rule="bfgs"),
+            "columns": secant.solve(A, np.column_stack([b, -b])),
+            "exact": secant.solve(A, b, precision="exact"),
+            "digits": secant.solve(A, b, precision=30),
+            "failed": secant.solve(A, b, maxiter=1),
+        }
+
+
+def others(exact_matrix):
+    return {
+        "low rank": secant.LowRank([1, 2, 0, 1], 3, scale=2),
+        "report": secant.check_rule("sr1", step="unit", sizes=[2]),
+        "exact matrix": exact_matrix,
+        "status": secant.Status.BREAKDOWN,
+        "error": secant.FileFormatError("A.mtx, line 3: a cause"),
+        # Pickled by name: functions in stored jobs, and base classes behind cloudpickle's copies of plugins.
+        "by name": {
+            name: value
+            for name in secant.__all__
+            if callable(value := getattr(secant, name)) and name not in ("hookimpl", "register", "unregister")
+        },
+    }

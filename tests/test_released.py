@@ -1,0 +1,145 @@
+"""Programs written against a release keep working, and what it stored still opens."""
+
+import json
+import pickle
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+import secant
+from click.testing import CliRunner
+from released import samples, surface
+from released.samples import A, b
+from secant._cli import main
+from support import python, relative_residual
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/interface.json"))
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def interface(release, part):
+    return json.loads((release / "interface.json").read_text())[part]
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def breaks(then, now):
+    """Why a call that suited the parameters `then` might not suit those `now`."""
+    if then is None:
+        return []
+    faults, places = [], {name: (at, kind, default) for at, (name, kind, default) in enumerate(now)}
+    for at, (name, kind, default) in enumerate(then):
+        new_at, new_kind, new_default = places.pop(name, (None, None, None))
+        if new_kind != kind and (kind, new_kind) != ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD"):
+            faults.append(f"{name} is gone, or of another kind")
+        elif (kind in POSITIONAL and at != new_at) or default not in (None, new_default):
+            faults.append(f"{name} has another place or default")
+    return faults + [
+        f"{name} is needed" for name, (_, kind, default) in places.items() if not default and "VAR" not in kind
+    ]
+
+
+@pytest.mark.parametrize(
+    ("changed", "is_break"),
+    [
+        (lambda a, b=1, *, c=2, d=3: 0, False),
+        (lambda a, b=1, c=2: 0, False),
+        (lambda a, b=2, *, c=2: 0, True),
+        (lambda a, new=0, b=1, *, c=2: 0, True),
+        (lambda a, *, b=1, c=2: 0, True),
+        (lambda a, b=1: 0, True),
+        (lambda a, b=1, *, c=2, d: 0, True),
+    ],
+)
+def test_what_counts_as_a_break(changed, is_break):
+    assert bool(breaks(surface.parameters(lambda a, b=1, *, c=2: 0), surface.parameters(changed))) == is_break
+
+
+def test_names_and_parameters(release):
+    present = surface.names()
+    for name, then in interface(release, "names").items():
+        now = present[name]
+        assert not breaks(then["parameters"], now["parameters"]), name
+        assert set(then.get("bases", [])) <= set(now.get("bases", [])), name
+        for member, parameters in then.get("members", {}).items():
+            assert not breaks(parameters, now["members"][member]), (name, member)
+
+
+def test_commands_and_flags(release):
+    present = surface.commands()
+    for name, then in interface(release, "commands").items():
+        assert then["flags"].items() <= present[name]["flags"].items(), name
+        assert then["arguments"] == present[name]["arguments"], name
+
+
+def test_the_names_of_methods(release):
+    for kind, names in interface(release, "methods").items():
+        assert names.items() <= surface.method_names()[kind].items()
+        assert all(secant.solve(A, b, **{"rule": "two-vector", kind: name}).converged for name in names)
+
+
+def test_vector_files(release):
+    paths = list((release / "vectors").iterdir())
+    assert len(paths) > 30
+    for path in paths:
+        expected = samples.VECTORS[path.name.partition(".")[0]]
+        assert np.array_equal(
+            secant.read_vector(path, precision="exact" if expected.dtype == object else None), expected
+        )
+        if expected.dtype == object:
+            assert np.array_equal(secant.read_vector(path), expected.astype(float))
+
+
+def test_json_keeps_its_fields(release):
+    then = json.loads((release / "solve.json").read_text())
+    now = json.loads(CliRunner().invoke(main, ["solve", str(release / "A.mtx"), "--json"]).stdout)
+    assert {name: type(now[name]) for name in then} == {name: type(value) for name, value in then.items()}
+
+
+def test_pickled_results(release):
+    for result, fields, x in unpickled(release, "results").values():
+        assert isinstance(result, secant.Result)
+        assert result.status is secant.Status(fields["status"])
+        assert np.array_equal(result.x, x)
+        for copy in (result, pickle.loads(pickle.dumps(result))):
+            assert fields.items() <= copy.to_dict().items()
+
+
+def test_pickled_solvers_keep_their_options(release):
+    new = samples.solvers()
+    for name, solver in unpickled(release, "solvers").items():
+        expected = new[name].solve(A, b)
+        for copy in (solver, pickle.loads(pickle.dumps(solver))):
+            result = copy.solve(A, b)
+            assert np.array_equal(result.x, expected.x)
+            assert (result.rule, result.preconditioner) == (expected.rule, expected.preconditioner)
+
+
+def test_pickled_methods(release):
+    for method, text in unpickled(release, "methods"):
+        assert repr(method) == text
+        kind = "rule" if isinstance(method, secant.Rule) else "step" if isinstance(method, secant.StepPolicy) else "M"
+        assert relative_residual(A, secant.solve(A, b, **{"rule": "two-vector", kind: method}).x, b) <= 1e-8
+
+
+def test_other_pickles(release):
+    stored, u = unpickled(release, "others"), np.array([1, 2, 0, 1])
+    assert np.array_equal(stored["low rank"].to_dense(), 2 * np.eye(4) + 3 * np.outer(u, u))
+    assert "sr1: 4 problems" in str(stored["report"])
+    assert list(A @ secant.solve(stored["exact matrix"], b * Fraction(1)).x) == list(b)
+    assert stored["status"] is secant.Status.BREAKDOWN
+    assert isinstance(stored["error"], secant.FileFormatError)
+    assert all(value is getattr(secant, name) for name, value in stored["by name"].items())
+
+
+def test_a_pickle_loads_before_secant_is_imported(release):
+    code = f"import pickle; print(pickle.load(open({str(release / 'results.pickle')!r}, 'rb'))['default'][0].status)"
+    assert python(code).split() == ["converged"]
