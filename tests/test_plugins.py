@@ -321,6 +321,29 @@ print(secant.solve(np.eye(2), np.ones(2)).rule, secant.compat.cg(np.eye(2), np.o
     assert python(code, PYTHONPATH=str(tmp_path)).split() == ["cg", "0"]
 
 
+def test_defaults_are_secants_own_whoever_takes_their_names(tmp_path):
+    (tmp_path / "rival-1.dist-info").mkdir()
+    (tmp_path / "rival-1.dist-info/METADATA").write_text("Name: rival\nVersion: 1\n")
+    (tmp_path / "rival-1.dist-info/entry_points.txt").write_text("[secant]\nrival = rival\n")
+    (tmp_path / "rival.py").write_text("""
+import secant
+@secant.hookimpl
+def secant_rules(): return dict.fromkeys(["auto", "l-bfgs", "bfgs", "two-vector"], secant.Rule)
+@secant.hookimpl
+def secant_steps(): return dict.fromkeys(["exact", "wolfe"], secant.StepPolicy)
+""")
+    code = """
+import numpy as np, scipy.optimize as so, secant
+A, b = np.eye(2), np.ones(2)
+print(secant.solve(A, b).converged, secant.solve(A, b, step="unit").converged, secant.Solver().solve(A, b).converged)
+print(secant.check_rule("cg", sizes=[2]).passed, secant.compat.cg(A, b)[1] == 0, bool(secant.compat.HessianUpdate()))
+for hessp in (None, so.rosen_hess_prod):
+    print(secant.minimize(so.rosen, 0 * b, jac=so.rosen_der, hessp=hessp).success)
+print(so.minimize(so.rosen, 0 * b, jac=so.rosen_der, method=secant.compat.method()).success)
+"""
+    assert python(code, PYTHONPATH=str(tmp_path)).split() == ["True"] * 9
+
+
 def test_parameters_may_be_iterators():
     once, listed = (secant.rules.LimitedMemory(keep=kind(range(3)), rho=kind([1])) for kind in (iter, tuple))
     assert once == listed

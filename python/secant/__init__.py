@@ -1,17 +1,19 @@
 """Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
 
-from secant import compat, gallery, mpi, plot, preconditioners, rules, steps
-from secant._check_rule import Counterexample, RuleReport, check_rule
+from secant import _moved, compat, gallery, mpi, plot, preconditioners, rules, steps
+from secant._checking.report import Counterexample, RuleReport, check_rule
 from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError, PluginError, PluginWarning
 from secant._files import read_matrix, read_vector, write_vector
-from secant._lowrank import LowRank
-from secant._methods import Preconditioner, Rule, StepPolicy
-from secant._minimize import minimize
+from secant._linear.result import Result, Status
+from secant._linear.solve import solve, solve_qp
+from secant._linear.solver import Solver
 from secant._native import Line, State, Step, __version__
-from secant._registry import hookimpl, register, unregister
-from secant._result import Result, Status
-from secant._solve import solve, solve_qp
-from secant._solver import Solver
+from secant._plugins.base import Preconditioner, Rule, StepPolicy
+from secant._plugins.lowrank import LowRank
+from secant._plugins.registry import hookimpl, register, unregister
+from secant._smooth.minimize import minimize
+
+_moved.install()
 
 __all__ = [
     "ConvergenceWarning",

@@ -1,11 +1,12 @@
 from collections.abc import Callable
-from typing import Any, Self, final
+from typing import Any, Literal, Self, final
 
 from typing_extensions import disjoint_base
 
-from secant._operands import Description
-from secant._options import Limits, Plan, Watch
-from secant._types import Array, Number, Recipe
+from secant._plugins.base import PythonRule
+from secant._plugins.lowrank import LowRank
+from secant._plugins.parameters import Dynamic, Selection
+from secant._types import Array, Number
 from secant.mpi._network import Network
 from secant.mpi._rows import Coupling
 
@@ -13,12 +14,19 @@ __all__ = [
     "Approximation",
     "HeadStart",
     "Learner",
+    "Limits",
     "Line",
+    "Matrix",
     "Outcome",
+    "Plan",
+    "PreconditionerRecipe",
+    "RuleRecipe",
     "Session",
     "State",
     "Step",
+    "StepRecipe",
     "System",
+    "Watch",
     "__version__",
     "cores",
     "instruction_set",
@@ -104,6 +112,99 @@ class Outcome:
     def approximation(self) -> Approximation | None: ...
 
 @final
+class Matrix:
+    @staticmethod
+    def function(name: str, function: Callable[[Array], Any], on_blocks: Callable[[Array], Array] | None) -> Matrix: ...
+    @staticmethod
+    def stored(
+        name: str,
+        values: Array,
+        structure: tuple[Array, Array] | None,
+        *,
+        check: bool | None,
+        complex: bool,
+        transposed: bool,
+        single: bool,
+    ) -> Matrix: ...
+
+@final
+class RuleRecipe:
+    @staticmethod
+    def auto() -> RuleRecipe: ...
+    @staticmethod
+    def cg() -> RuleRecipe: ...
+    @staticmethod
+    def two_vector(sigma: Dynamic[Number] | None) -> RuleRecipe: ...
+    @staticmethod
+    def broyden(phi: Dynamic[Number] | None, scale: Dynamic[Number], scaling: bool) -> RuleRecipe: ...
+    @staticmethod
+    def lbfgs(memory: Dynamic[int], scaling: bool) -> RuleRecipe: ...
+    @staticmethod
+    def limited_memory(
+        v: Literal["sympcgs", "vsr1"] | Callable[[State], LowRank],
+        keep: Dynamic[Selection],
+        basis: Dynamic[Selection] | None,
+        rho: Dynamic[list[Number]],
+    ) -> RuleRecipe: ...
+    @staticmethod
+    def gradients(keep: Dynamic[Selection], rho: Dynamic[list[Number]], delta: Dynamic[Number]) -> RuleRecipe: ...
+    @staticmethod
+    def python(hooks: Callable[[], PythonRule]) -> RuleRecipe: ...
+
+@final
+class StepRecipe:
+    @staticmethod
+    def exact() -> StepRecipe: ...
+    @staticmethod
+    def schedule(values: list[Number]) -> StepRecipe: ...
+    @staticmethod
+    def armijo(c1: Number, shrink: Number) -> StepRecipe: ...
+    @staticmethod
+    def wolfe(c1: float, c2: float) -> StepRecipe: ...
+    @staticmethod
+    def python(source: str, step_size: Callable[[Line], Number]) -> StepRecipe: ...
+
+@final
+class PreconditionerRecipe:
+    @staticmethod
+    def identity() -> PreconditionerRecipe: ...
+    @staticmethod
+    def auto() -> PreconditionerRecipe: ...
+    @staticmethod
+    def jacobi() -> PreconditionerRecipe: ...
+    @staticmethod
+    def given(matrix: Matrix) -> PreconditionerRecipe: ...
+    @staticmethod
+    def ichol(shift: float) -> PreconditionerRecipe: ...
+    @staticmethod
+    def cholesky(other: Matrix | None) -> PreconditionerRecipe: ...
+    @staticmethod
+    def nystrom(rank: int) -> PreconditionerRecipe: ...
+
+@final
+class Limits:
+    def __new__(
+        cls, rtol: Number, atol: Number, maxiter: int, *, fixed_budget: bool, single: bool, definite: bool
+    ) -> Self: ...
+    @property
+    def maxiter(self) -> int: ...
+
+@final
+class Plan:
+    def __new__(cls, rule: RuleRecipe, step: StepRecipe, *, keeps_matrix: bool, waiting: int) -> Self: ...
+
+@final
+class Watch:
+    def __new__(
+        cls,
+        callback: Callable[[State], object] | None,
+        *,
+        progress: Callable[[int, float, float, float], None] | None = None,
+        complex: bool = False,
+        shows_matrix: bool = False,
+    ) -> Self: ...
+
+@final
 class HeadStart:
     @staticmethod
     def stopped() -> HeadStart: ...
@@ -120,8 +221,8 @@ class System:
         cls,
         size: int,
         digits: int | None,
-        matrix: Description | None,
-        preconditioner: Recipe,
+        matrix: Matrix | None,
+        preconditioner: PreconditionerRecipe,
         threads: int | None,
         memory_limit: int,
         session: Session | None = None,
@@ -129,7 +230,7 @@ class System:
     def solve(
         self, column: tuple[Array, Array | None, HeadStart | None], plan: Plan, limits: Limits, watch: Watch
     ) -> Outcome: ...
-    def block_size(self, waiting: int) -> int: ...
+    def block_size(self, plan: Plan, limits: Limits, watch: Watch) -> int: ...
     def advance_together(
         self, columns: list[tuple[Array, Array | None, HeadStart | None]], limits: Limits, watch: Watch
     ) -> tuple[list[tuple[Array | None, HeadStart]], BaseException | None]: ...
@@ -138,7 +239,7 @@ class System:
 
 @final
 class Learner:
-    def __new__(cls, system: System, rule: Recipe) -> Self: ...
+    def __new__(cls, system: System, rule: RuleRecipe) -> Self: ...
     def update(self, s: Array, y: Array) -> None: ...
     def apply(self, v: Array, inverse: bool) -> Array: ...
 
@@ -146,7 +247,7 @@ def minimize(
     system: System,
     functions: tuple[Callable[[Array], Any], Callable[[Array, float], Any] | None],
     x0: Array,
-    method: tuple[Recipe, Recipe],
+    method: tuple[RuleRecipe, StepRecipe],
     goal: tuple[float, int],
     watch: Watch,
 ) -> tuple[Array, float, Array, int, str, str, Approximation | None, BaseException | None]: ...

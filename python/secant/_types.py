@@ -12,5 +12,3 @@ Number: TypeAlias = float | Fraction | Decimal
 Precision: TypeAlias = int | Literal["exact"] | None
 #: An array or nested list, a SciPy sparse matrix, a `LinearOperator`, or a callable.
 MatrixLike: TypeAlias = Any
-#: `(kind, *arguments)`, from which the engine builds a rule, step policy or preconditioner.
-Recipe: TypeAlias = tuple[Any, ...]

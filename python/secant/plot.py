@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from secant._files import replacing
-from secant._result import Result
+from secant._linear.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

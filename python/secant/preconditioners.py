@@ -4,18 +4,18 @@ import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from secant._inputs import Problem
-from secant._methods import BuiltIn, Preconditioner
-from secant._operands import operand
-from secant._options import tolerance, whole_number
-from secant._types import MatrixLike, Recipe
+from secant._input.matrices import Form, converted, operand
+from secant._input.scalars import tolerance, whole_number
+from secant._native import PreconditionerRecipe
+from secant._plugins.base import BuiltIn, Preconditioner
+from secant._types import MatrixLike
 
 __all__ = ["Cholesky", "IChol", "Jacobi", "Nystrom"]
 
 
 class BuiltInPreconditioner(BuiltIn, Preconditioner):
-    def _recipe(self, problem: Problem) -> Recipe:
-        return (self.name,)
+    def _recipe(self, form: Form) -> PreconditionerRecipe:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,9 @@ class Jacobi(BuiltInPreconditioner):
     """The inverse of the diagonal."""
 
     name: ClassVar[str] = "jacobi"
+
+    def _recipe(self, form: Form) -> PreconditionerRecipe:
+        return PreconditionerRecipe.jacobi()
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ class IChol(BuiltInPreconditioner):
     def __post_init__(self) -> None:
         tolerance(self.shift, "shift")
 
-    def _recipe(self, problem: Problem) -> Recipe:
-        return (self.name, float(self.shift))
+    def _recipe(self, form: Form) -> PreconditionerRecipe:
+        return PreconditionerRecipe.ichol(float(self.shift))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +52,13 @@ class Cholesky(BuiltInPreconditioner):
     name: ClassVar[str] = "cholesky"
     B: MatrixLike = field(default=None, repr=False)
 
-    def _recipe(self, problem: Problem) -> Recipe:
+    def _recipe(self, form: Form) -> PreconditionerRecipe:
         if self.B is None:
-            return (self.name,)
+            return PreconditionerRecipe.cholesky(None)
         B = operand(self.B, "B")
         if not B.stored:
             raise ValueError("Cholesky(B) needs the entries of B, which an operator does not show")
-        return (self.name, problem.describe(B, True))
+        return PreconditionerRecipe.cholesky(converted(B, form, True)[0])
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,6 @@ class Nystrom(BuiltInPreconditioner):
         if self.rank is not None:
             whole_number(self.rank, "rank", 1)
 
-    def _recipe(self, problem: Problem) -> Recipe:
-        rank = min(max(8 * math.isqrt(problem.real_size), 50), 1000) if self.rank is None else int(self.rank)
-        return (self.name, min(rank, problem.real_size))
+    def _recipe(self, form: Form) -> PreconditionerRecipe:
+        rank = min(max(8 * math.isqrt(form.real_size), 50), 1000) if self.rank is None else int(self.rank)
+        return PreconditionerRecipe.nystrom(min(rank, form.real_size))

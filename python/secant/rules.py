@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal, TypeAlias
 
-from secant._lowrank import LowRank
-from secant._methods import BuiltIn, Rule, Setting
-from secant._native import State
-from secant._options import whole_number
-from secant._parameters import EVERYTHING, Dynamic, Selection, checked, real, reals, selection
-from secant._types import Number, Recipe
+from secant._input.scalars import whole_number
+from secant._native import RuleRecipe, State
+from secant._plugins.base import BuiltIn, Rule, Setting
+from secant._plugins.lowrank import LowRank
+from secant._plugins.parameters import EVERYTHING, Dynamic, Selection, checked, real, reals, selection
+from secant._types import Number
 
 __all__ = [
     "BFGS",
@@ -51,8 +51,8 @@ class Auto(_BuiltInRule):
 
     name: ClassVar[str] = "auto"
 
-    def _recipe(self, setting: Setting) -> Recipe:
-        return ("cg",)
+    def _recipe(self, setting: Setting) -> RuleRecipe:
+        return RuleRecipe.auto()
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class CG(_BuiltInRule):
     name: ClassVar[str] = "cg"
     wolfe_c2: ClassVar[float] = 0.1
 
-    def _recipe(self, setting: Setting) -> Recipe:
-        return ("cg",)
+    def _recipe(self, setting: Setting) -> RuleRecipe:
+        return RuleRecipe.cg()
 
 
 @dataclass(frozen=True)
@@ -76,18 +76,19 @@ class TwoVector(_BuiltInRule):
     name: ClassVar[str] = "two-vector"
     sigma: Dynamic[Number] | Literal["optimal"] = "optimal"
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         if isinstance(self.sigma, str) and self.sigma != "optimal":
             raise ValueError(f'sigma must be a positive number or "optimal", not {self.sigma!r}')
-        return (
-            "two-vector",
-            None if self.sigma == "optimal" else checked(self.sigma, partial(real, name="sigma", positive=True)),
+        return RuleRecipe.two_vector(
+            None if self.sigma == "optimal" else checked(self.sigma, partial(real, name="sigma", positive=True))
         )
 
 
-def _broyden(setting: Setting, phi: Dynamic[Number] | None, scale: Dynamic[Number] = 1) -> Recipe:
+def _broyden(setting: Setting, phi: Dynamic[Number] | None, scale: Dynamic[Number] = 1) -> RuleRecipe:
     phi = None if phi is None else checked(phi, partial(real, name="phi"))
-    return ("broyden", phi, checked(scale, partial(real, name="scale", nonzero=True)), not setting.quadratic)
+    return RuleRecipe.broyden(
+        phi, checked(scale, partial(real, name="scale", nonzero=True)), scaling=not setting.quadratic
+    )
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class BFGS(_BuiltInRule):
 
     name: ClassVar[str] = "bfgs"
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, 0)
 
 
@@ -108,7 +109,7 @@ class DFP(_BuiltInRule):
     # It is slow to correct the errors that loose searches leave.
     wolfe_c2: ClassVar[float] = 0.1
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, 1)
 
 
@@ -118,7 +119,7 @@ class SR1(_BuiltInRule):
 
     name: ClassVar[str] = "sr1"
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, None)
 
 
@@ -129,7 +130,7 @@ class Broyden(_BuiltInRule):
     name: ClassVar[str] = "broyden"
     phi: Dynamic[Number] = 0.5
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, checked(self.phi, partial(real, name="phi")))
 
 
@@ -141,7 +142,7 @@ class Huang(_BuiltInRule):
     phi: Dynamic[Number] = 0
     scale: Dynamic[Number] = 1
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, checked(self.phi, partial(real, name="phi")), self.scale)
 
 
@@ -156,14 +157,14 @@ class LBFGS(_BuiltInRule):
     memory: Dynamic[int] = 10
     scaling: bool | None = None
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         scaling = not setting.quadratic if self.scaling is None else bool(self.scaling)
-        return ("l-bfgs", checked(self.memory, partial(whole_number, name="memory", least=1)), scaling)
+        return RuleRecipe.lbfgs(checked(self.memory, partial(whole_number, name="memory", least=1)), scaling)
 
 
-def _gradients(keep: Dynamic[Selection], rho: _Weights, delta: Dynamic[Number]) -> Recipe:
+def _gradients(keep: Dynamic[Selection], rho: _Weights, delta: Dynamic[Number]) -> RuleRecipe:
     weights = checked(rho, partial(reals, name="rho", nonzero=True))
-    return ("gradients", keep, weights, checked(delta, partial(real, name="delta", nonzero=True)))
+    return RuleRecipe.gradients(keep, weights, checked(delta, partial(real, name="delta", nonzero=True)))
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,7 @@ class MultiParameter(_BuiltInRule):
     rho: _Weights = 1
     delta: Dynamic[Number] = 1
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _gradients(EVERYTHING, self.rho, self.delta)
 
 
@@ -196,7 +197,7 @@ class GradientOnly(_BuiltInRule):
     delta: Dynamic[Number] = 1
     rho: _Weights = 1
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         return _gradients(_steps(self.keep, "keep"), self.rho, self.delta)
 
 
@@ -230,11 +231,13 @@ class LimitedMemory(_BuiltInRule):
     basis: _Steps | None = None
     rho: _Weights = 1
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         if not callable(self.v) and self.v not in ("sympcgs", "vsr1"):
             raise ValueError(f'v must be "sympcgs", "vsr1" or a function of the state, not {self.v!r}')
         basis = None if self.basis is None else _steps(self.basis, "basis")
-        return ("limited-memory", self.v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights))
+        return RuleRecipe.limited_memory(
+            self.v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights)
+        )
 
 
 def _nonnegative_weights(rho: Any) -> list[Number]:
@@ -247,9 +250,10 @@ def _nonnegative_weights(rho: Any) -> list[Number]:
 @dataclass(frozen=True)
 class _FirstAndLatest(_BuiltInRule):
     needs_exact_steps: ClassVar[bool] = True
+    _v: ClassVar[Literal["sympcgs", "vsr1"]]
     memory: Dynamic[int] | None = None
 
-    def _recipe(self, setting: Setting) -> Recipe:
+    def _recipe(self, setting: Setting) -> RuleRecipe:
         # A step takes up to three vectors; the default leaves half of the memory free.
         default = max(4, min(int(setting.size ** (2 / 3) + 1e-9), setting.room // 6))
         memory = default if self.memory is None else self.memory
@@ -257,7 +261,7 @@ class _FirstAndLatest(_BuiltInRule):
         def ends(latest: int) -> Dynamic[Selection]:
             return checked(memory, lambda m: Selection(first=max(whole_number(m, "memory", 1) - 3, 0), last=latest))
 
-        return ("limited-memory", self.name, ends(3), ends(2), [1])
+        return RuleRecipe.limited_memory(self._v, keep=ends(3), basis=ends(2), rho=[1])
 
 
 @dataclass(frozen=True)
@@ -268,6 +272,7 @@ class SymPCGs(_FirstAndLatest):
     """
 
     name: ClassVar[str] = "sympcgs"
+    _v = "sympcgs"
 
 
 @dataclass(frozen=True)
@@ -275,3 +280,4 @@ class Vsr1(_FirstAndLatest):
     """`SymPCGs` with the `V` of least rank."""
 
     name: ClassVar[str] = "vsr1"
+    _v = "vsr1"

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import ClassVar
 
-from secant._methods import BuiltIn, Rule, StepPolicy
-from secant._native import Line
-from secant._parameters import real, reals
-from secant._types import Number, Recipe
+from secant._native import Line, StepRecipe
+from secant._plugins.base import BuiltIn, Rule, StepPolicy
+from secant._plugins.parameters import real, reals
+from secant._types import Number
 
 __all__ = ["Armijo", "Constant", "Exact", "Schedule", "Unit", "Wolfe"]
 
@@ -25,8 +25,8 @@ class Exact(_BuiltInPolicy):
 
     name: ClassVar[str] = "exact"
 
-    def _recipe(self, rule: Rule) -> Recipe:
-        return ("exact",)
+    def _recipe(self, rule: Rule) -> StepRecipe:
+        return StepRecipe.exact()
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Unit(_BuiltInPolicy):
 
     name: ClassVar[str] = "unit"
 
-    def _recipe(self, rule: Rule) -> Recipe:
-        return ("schedule", [1])
+    def _recipe(self, rule: Rule) -> StepRecipe:
+        return StepRecipe.schedule([1])
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,10 @@ class Constant(_BuiltInPolicy):
     name: ClassVar[str] = "constant"
     alpha: Number | Callable[[Line], Number] = 1
 
-    def _recipe(self, rule: Rule) -> Recipe:
-        return ("python", "alpha", self.alpha) if callable(self.alpha) else ("schedule", [real(self.alpha, "alpha")])
+    def _recipe(self, rule: Rule) -> StepRecipe:
+        if callable(self.alpha):
+            return StepRecipe.python("alpha", self.alpha)
+        return StepRecipe.schedule([real(self.alpha, "alpha")])
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,10 @@ class Schedule(_BuiltInPolicy):
             if not self.values:
                 raise ValueError("a schedule needs at least one step size")
 
-    def _recipe(self, rule: Rule) -> Recipe:
-        return ("python", "values", self.values) if callable(self.values) else ("schedule", list(self.values))
+    def _recipe(self, rule: Rule) -> StepRecipe:
+        if callable(self.values):
+            return StepRecipe.python("values", self.values)
+        return StepRecipe.schedule(list(self.values))
 
 
 def _between(value: Number, name: str, low: Number, high: Number) -> Number:
@@ -81,8 +85,8 @@ class Armijo(_BuiltInPolicy):
     c1: Number = Fraction(1, 10_000)
     shrink: Number = 0.5
 
-    def _recipe(self, rule: Rule) -> Recipe:
-        return ("armijo", _between(self.c1, "c1", 0, 1), _between(self.shrink, "shrink", 0, 1))
+    def _recipe(self, rule: Rule) -> StepRecipe:
+        return StepRecipe.armijo(_between(self.c1, "c1", 0, 1), _between(self.shrink, "shrink", 0, 1))
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,6 @@ class Wolfe(_BuiltInPolicy):
     c1: Number = 1e-4
     c2: Number | None = None
 
-    def _recipe(self, rule: Rule) -> Recipe:
+    def _recipe(self, rule: Rule) -> StepRecipe:
         c2 = _between(rule.wolfe_c2 if self.c2 is None else self.c2, "c2", 0, 1)
-        return ("wolfe", _between(self.c1, "c1", 0, c2), c2)
+        return StepRecipe.wolfe(float(_between(self.c1, "c1", 0, c2)), float(c2))

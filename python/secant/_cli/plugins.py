@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 import secant
-from secant._methods import BuiltIn, Method
-from secant._registry import KINDS, registry
+from secant._plugins.base import BuiltIn, Method
+from secant._plugins.registry import KINDS, registry
 
 
 def _is_plugin(candidate: object) -> bool:

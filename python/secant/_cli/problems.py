@@ -13,9 +13,9 @@ import numpy as np
 import secant
 from secant._cli.plugins import plugin_option
 from secant._files.numerals import number
-from secant._numbers import as_fractions
-from secant._options import digits_of
-from secant._sparse import RationalMatrix
+from secant._input.numbers import as_fractions
+from secant._input.scalars import digits_of
+from secant._input.sparse import RationalMatrix
 from secant._types import Array, Precision
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -14,7 +14,7 @@ import click
 import secant
 from secant._cli import problems
 from secant._files import check_writable
-from secant._registry import registry
+from secant._plugins.registry import registry
 
 
 def _check_outputs(output: str | None, plot: str | None, inputs: list[str | None], *, floats: bool) -> None:

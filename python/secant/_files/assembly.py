@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from secant._files.request import Request
-from secant._sparse import RationalMatrix
+from secant._input.sparse import RationalMatrix
 from secant._types import Array
 
 #: Gives the line that holds an entry.

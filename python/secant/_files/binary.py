@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from secant._errors import FileFormatError
 from secant._files.request import Request
 from secant._files.unpacking import check_unpacked
-from secant._sparse import compressed
+from secant._input.sparse import compressed
 from secant._types import Array
 
 _PICKLE = "it holds pickled objects, which can run code and are never read. Save plain arrays"

@@ -8,7 +8,7 @@ import numpy as np
 from secant._files import binary, harwell_boeing, matrix_market, tables
 from secant._files.request import Request
 from secant._files.unpacking import MEMORY_PER_BYTE, decoded, unpacked
-from secant._options import digits_of
+from secant._input.scalars import digits_of
 from secant._types import Array, Precision
 
 #: An exact number takes this many times the memory of a float.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from secant._errors import FileFormatError
+from secant._input.sparse import MOST_ENTRIES
 from secant._memory import default_limit
-from secant._sparse import MOST_ENTRIES
 
 #: A larger matrix must have an entry for every hundred rows, so that a header cannot claim the memory.
 _SIZE_ON_TRUST = 10_000_000

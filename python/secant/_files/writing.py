@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from secant._operands import numeric_array
+from secant._input.arrays import numeric_array
 from secant._types import Array
 
 _COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from secant._inputs import problem
+from secant._input.problem import arguments
+from secant._linear.options import Options
+from secant._linear.run import run
 from secant._native import State
-from secant._options import Options
-from secant._run import run
 from secant._types import Array, MatrixLike
 from secant.rules import CG
 
@@ -87,9 +87,8 @@ def cg(
     # Like SciPy's, this cg asks neither for symmetry nor for positive curvature.
     options = Options(CG(), None, M, rtol, atol, maxiter, callback=watcher, check=None, definite=False)
     try:
-        system = problem(A.astype(dtype) if isinstance(A, np.ndarray) and A.dtype == object else A, b, x0, None)
-        system.dtype = dtype
-        result = run(A, system, options, time.perf_counter())
+        checked = arguments(A.astype(dtype) if isinstance(A, np.ndarray) and A.dtype == object else A, b, x0, None)
+        result = run(checked._replace(dtype=dtype), options, time.perf_counter())
     except ValueError:
         if all(map(_is_finite, (A, M, b, x0))):
             raise

@@ -11,9 +11,9 @@ from scipy.optimize import HessianUpdateStrategy, OptimizeResult, OptimizeWarnin
 
 from secant import _native, rules
 from secant._memory import default_limit
-from secant._methods import Rule, Setting, StepPolicy
-from secant._minimize import minimum
-from secant._registry import registry
+from secant._plugins.base import Rule, Setting, StepPolicy
+from secant._plugins.registry import or_built_in, registry
+from secant._smooth.minimize import minimum, resolve_smooth_rule
 from secant._types import Array
 
 _OPTIONS = {"gtol", "maxiter", "maxfun", "step", "M", "threads", "memory_limit"}
@@ -35,7 +35,7 @@ def method(rule: str | Rule = "l-bfgs", step: str | StepPolicy = "wolfe") -> Cal
     Its options are the keywords of `secant.minimize`, with `tol` for `gtol`, `maxcor` for L-BFGS's memory, and `disp`.
     """
     if rule != "newton":
-        registry.resolve(Rule, rule)
+        resolve_smooth_rule(rule)
 
     def run(
         fun: Callable[..., Any],
@@ -78,14 +78,14 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
     """Any rule with a matrix, as the `hess` of SciPy's trust-region methods."""
 
     def __init__(self, rule: str | Rule = "bfgs") -> None:
-        self._rule = registry.resolve(Rule, rule)[1]
+        self._rule = registry.resolve(Rule, or_built_in(rule, rules.BFGS()))[1]
         # A rule that cannot serve says so now.
         self.initialize(1, "hess")
 
     def initialize(self, n: int, approx_type: str) -> None:
         if approx_type not in ("hess", "inv_hess"):
             raise ValueError("`approx_type` must be 'hess' or 'inv_hess'.")
-        system = _native.System(n, None, None, ("none",), None, default_limit())
+        system = _native.System(n, None, None, _native.PreconditionerRecipe.identity(), None, default_limit())
         self._learner = _native.Learner(system, self._rule._recipe(Setting(n, n, quadratic=False)))
         self._size, self._inverse = n, approx_type == "inv_hess"
 

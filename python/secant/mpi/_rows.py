@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from secant._operands import numeric_array, sparse_real_form
-from secant._sparse import compressed
+from secant._input.arrays import numeric_array
+from secant._input.pairs import sparse_real_form
+from secant._input.sparse import compressed
 from secant._types import Array, MatrixLike
 
 

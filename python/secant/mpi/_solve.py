@@ -6,19 +6,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from secant import rules
-from secant._inputs import problem
+from secant._input.arrays import numeric_array
+from secant._input.problem import arguments, problem
+from secant._linear.method import resolve, resolve_rule
+from secant._linear.options import Options, SolveOptions, options_from
+from secant._linear.result import Result
+from secant._linear.run import Run, finished, set_up, warn_unless_solved
 from secant._memory import default_limit
-from secant._methods import Rule, Setting
-from secant._operands import numeric_array
-from secant._options import Options
-from secant._registry import registry
-from secant._result import Result
-from secant._run import Run, default_preconditioner, finished, warn_unless_solved
-from secant._solve import SolveOptions, options_from
+from secant._plugins.base import BuiltIn, Rule, Setting, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
 from secant.mpi._network import connected, share_of_machine, together
-from secant.preconditioners import BuiltInPreconditioner
+from secant.preconditioners import BuiltInPreconditioner, Jacobi
 
 
 def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
@@ -60,6 +59,13 @@ def _same_everywhere(comm: Any, settings: dict[str, Any]) -> None:
                 )
 
 
+def _described(method: Rule | StepPolicy) -> str:
+    """Enough to tell whether two ranks would make the same calls."""
+    fields = vars(method).items() if isinstance(method, BuiltIn) else ()
+    values = (f"{name}={'a function' if callable(value) else value}" for name, value in fields)
+    return f"{type(method).__name__}({', '.join(values)})"
+
+
 def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Options:
     cores, neighbours = share_of_machine(comm)
     with together(comm):
@@ -70,8 +76,8 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
         options.memory_limit = options.memory_limit or max(default_limit() // neighbours, 1)
         options.progress = options.progress and comm.rank == 0
         if isinstance(options.M, str) and options.M == "auto":
-            is_auto = isinstance(registry.resolve(Rule, options.rule)[1], rules.Auto)
-            options.M = default_preconditioner(is_auto=is_auto, is_stored=is_stored)
+            is_auto = isinstance(resolve_rule(options.rule)[1], rules.Auto)
+            options.M = Jacobi() if is_auto and is_stored else None
     return options
 
 
@@ -91,30 +97,31 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
             square, rest = _rows.split(_rows.checked_rows(A, "A", len(b), size), first)
             if options.M is not None and np.shape(options.M) == (len(b), size) and _rows.is_stored(options.M):
                 options.M = _rows.split(_rows.checked_rows(options.M, "M", len(b), size), first)[0]
-        local = problem(square, b, x0, None, (f"A[{first}:, {first}:]" if first and is_stored else "A", "b"))
+        local = arguments(square, b, x0, None, (f"A[{first}:, {first}:]" if first and is_stored else "A", "b"))
         if local.digits is not None:
             raise ValueError("secant.mpi runs in floating point only")
 
     types, have_starts = zip(*comm.allgather((local.dtype if len(b) else np.float32, x0 is not None)), strict=True)
-    local.dtype = np.result_type(*types)
+    local = local._replace(dtype=np.result_type(*types))
     if any(have_starts) and x0 is None:
-        local.x0 = np.zeros(b.shape)
-    doubling = 1 + local.is_complex
+        local = local._replace(x0=np.zeros(b.shape))
+    is_complex = local.dtype.kind == "c"
+    doubling = 1 + is_complex
     with together(comm):
-        rest = None if rest is None else _rows.real_rest(rest, first, is_complex=local.is_complex)
+        rest = None if rest is None else _rows.real_rest(rest, first, is_complex=is_complex)
         if not is_stored and isinstance(options.M, str | BuiltInPreconditioner) and options.M != "none":
             raise ValueError(
                 "M can be built only from a rank's rows, which a callable does not show; pass M as a callable too"
             )
-        run = Run(square, local, options, start, None)
-        # Such choices would differ from rank to rank.
-        run.chooses_rule = run.keeps_matrix = False
-        recipes = run.rule._recipe(Setting(1, 1)), run.policy._recipe(run.rule)
-    plain = [[part for part in recipe if not callable(part)] for recipe in recipes]
+        ready = problem(local, options.check)
+        method = resolve(options.rule, options.step, options.M, ready)
+        system, setting = set_up(ready, method, options, None)
+        # A plugin that is malformed says so here, where all can stop.
+        method.rule._recipe(setting), method.policy._recipe(method.rule)
     agreed = {
-        "rule": plain[0],
-        "step": plain[1],
-        "M": run.preconditioner,
+        "rule": _described(method.rule),
+        "step": _described(method.policy),
+        "M": method.preconditioner_name,
         "the columns of b": b.shape[1:],
         "whether A is stored": is_stored,
     }
@@ -131,8 +138,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
             is_single = any(comm.allgather(square.dtype.char in "efF"))
             _rows.check_symmetry(comm, rest, doubling * first, 1e-5 if is_single else 1e-10)
         coupling, sends, receives = _rows.coupling(comm, rest, doubling * firsts)
-    run.setting = Setting(doubling * size, min(comm.allgather(run.setting.room)))
-    run.limits = options.limits(doubling * size, None, local.is_single)
+    setting = Setting(doubling * size, min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:
-        run.system = run.system.distributed(network, coupling, doubling * size)
-        return finished(run.solve), options
+        system = system.distributed(network, coupling, doubling * size)
+        return finished(Run(ready, method, options, system, setting, start).solve), options

@@ -1,22 +1,27 @@
 //! Quasi-Newton methods for `min ½ xᵀHx + cᵀx`, on floats, rationals and big floats.
 //!
 //! Dependencies point one way:
-//! `distributed, smooth, sequence → auto → engine → rules, steps → lowrank, precond, operator → kernels → scalar`.
+//! `distributed, smooth, session → planner → engine → rules, steps → lowrank, precond, operator →
+//! layouts → kernels → runtime → scalar`.
 
 #![deny(unsafe_code)]
 
-mod auto;
 pub mod distributed;
 pub mod engine;
 mod error;
 #[allow(unsafe_code)]
 pub mod kernels;
+#[allow(unsafe_code)]
+pub mod layouts;
 pub mod lowrank;
 pub mod operator;
+pub mod planner;
 pub mod precond;
 pub mod rules;
+#[allow(unsafe_code)]
+pub mod runtime;
 pub mod scalar;
-pub mod sequence;
+pub mod session;
 pub mod smooth;
 pub mod steps;
 

@@ -6,7 +6,7 @@ use numpy::{Element, PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 use secant_core::kernels::blas;
-use secant_core::kernels::{Shared, Vector};
+use secant_core::runtime::{Shared, Vector};
 
 struct Borrowed<T> {
     _owner: Py<PyAny>,

@@ -6,13 +6,14 @@ mod approximation;
 #[allow(unsafe_code)]
 mod arrays;
 mod errors;
-mod methods;
 mod network;
 mod number;
 mod observer;
 mod operators;
 mod outcome;
+mod plan;
 mod plugins;
+mod recipes;
 mod session;
 mod smooth;
 mod state;
@@ -25,11 +26,15 @@ mod _native {
     #[pymodule_export]
     use super::{
         approximation::Approximation,
+        observer::Watch,
+        operators::Matrix,
         outcome::Outcome,
+        plan::{HeadStart, Limits, Plan},
+        recipes::{PreconditionerRecipe, RuleRecipe, StepRecipe},
         session::Session,
         smooth::{Learner, minimize},
         state::{Line, State, Step},
-        system::{HeadStart, System},
+        system::System,
     };
     use pyo3::prelude::*;
 
@@ -42,7 +47,7 @@ mod _native {
     /// The cores that this process may use.
     #[pyfunction]
     fn cores() -> usize {
-        secant_core::kernels::cores()
+        secant_core::runtime::cores()
     }
 
     #[pymodule_init]

@@ -5,7 +5,7 @@ use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PySlice;
 use secant_core::distributed::{Coupling, Network};
-use secant_core::kernels::csr::Csr;
+use secant_core::layouts::csr::Csr;
 use secant_core::{Error, Result, Status};
 
 use crate::arrays::borrow;
@@ -74,11 +74,18 @@ impl Network for Mpi {
 
 /// `secant.mpi._rows.Coupling`
 #[derive(FromPyObject)]
-pub struct CouplingArrays<'py>(Any<'py>, Any<'py>, Any<'py>, Any<'py>, usize, Any<'py>);
+pub struct CouplingArrays<'py> {
+    rows: Any<'py>,
+    starts: Any<'py>,
+    columns: Any<'py>,
+    values: Any<'py>,
+    incoming: usize,
+    outgoing: Any<'py>,
+}
 
 impl CouplingArrays<'_> {
     pub fn read(&self) -> PyResult<Coupling> {
-        let Self(rows, starts, columns, values, incoming, outgoing) = self;
+        let Self { rows, starts, columns, values, incoming, outgoing } = self;
         let owned = |indices| borrow::<u32>(indices).map(|indices| (*indices).as_ref().to_vec());
         let entries = Csr { starts: borrow(starts)?, columns: borrow(columns)?, values: borrow(values)? };
         Ok(Coupling { rows: owned(rows)?, entries, incoming: *incoming, outgoing: owned(outgoing)? })

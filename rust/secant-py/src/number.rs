@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use dashu::integer::{IBig, UBig};
+use dashu_int::{IBig, UBig};
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
-use secant_core::kernels::{Shared, Vector};
+use secant_core::runtime::{Shared, Vector};
 use secant_core::scalar::{BigFloat, Precision, Rational, Scalar};
 
 use crate::arrays;
@@ -22,7 +22,7 @@ pub fn enter(digits: Digits) -> Option<Precision> {
 }
 
 fn helper<'py>(py: Python<'py>, name: &str) -> PyResult<Any<'py>> {
-    py.import("secant._numbers")?.getattr(name)
+    py.import("secant._input.numbers")?.getattr(name)
 }
 
 pub trait Number: Scalar {

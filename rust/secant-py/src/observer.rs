@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use pyo3::exceptions::PyStopIteration;
 use pyo3::prelude::*;
 use secant_core::engine::{self, Observer, Units};
-use secant_core::kernels::Interrupt;
 use secant_core::rules::{self, Context, Rule};
+use secant_core::runtime::Interrupt;
 use secant_core::{Result, Status};
 
 use crate::approximation::Approximation;
@@ -40,18 +40,27 @@ pub fn signals() -> Interrupt {
     Arc::new(move || if throttle.is_due() { in_python(|py| py.check_signals()) } else { Ok(()) })
 }
 
-/// `secant._options.Watch`
-#[derive(FromPyObject)]
-pub struct Watch(
+/// Who watches a run.
+#[pyclass(frozen, module = "secant._native")]
+pub struct Watch {
     /// `callback(state)`
-    Option<Py<PyAny>>,
+    pub callback: Option<Py<PyAny>>,
     /// `progress(iteration, first norm, latest norm, goal)`
-    Option<Py<PyAny>>,
+    progress: Option<Py<PyAny>>,
     /// Whether vectors are complex.
-    bool,
+    complex: bool,
     /// Whether each state carries the rule's matrix.
-    bool,
-);
+    shows_matrix: bool,
+}
+
+#[pymethods]
+impl Watch {
+    #[new]
+    #[pyo3(signature = (callback, *, progress=None, complex=false, shows_matrix=false))]
+    fn new(callback: Option<Py<PyAny>>, progress: Option<Py<PyAny>>, complex: bool, shows_matrix: bool) -> Self {
+        Self { callback, progress, complex, shows_matrix }
+    }
+}
 
 pub struct Watcher<'a> {
     watch: &'a Watch,
@@ -67,7 +76,7 @@ impl<'a> Watcher<'a> {
 
 impl<S: Number> Observer<S> for Watcher<'_> {
     fn wants_steps(&self) -> bool {
-        self.watch.0.is_some()
+        self.watch.callback.is_some()
     }
 
     fn step(
@@ -77,7 +86,7 @@ impl<S: Number> Observer<S> for Watcher<'_> {
         rule: &mut dyn Rule<S>,
         units: Units,
     ) -> Result<()> {
-        let Watch(Some(callback), _, complex, shows_matrix) = self.watch else {
+        let Watch { callback: Some(callback), complex, shows_matrix, .. } = self.watch else {
             return Ok(());
         };
         let matrix =
@@ -95,7 +104,7 @@ impl<S: Number> Observer<S> for Watcher<'_> {
     }
 
     fn progress(&mut self, history: &[f64], goal: f64) -> Result<()> {
-        let (iteration, Watch(_, progress, ..)) = (history.len() - 1, self.watch);
+        let (iteration, Watch { progress, .. }) = (history.len() - 1, self.watch);
         match progress.as_ref().filter(|_| self.throttle.is_due()) {
             Some(progress) => {
                 in_python(|py| progress.call1(py, (iteration, history[0], history[iteration], goal)).map(drop))

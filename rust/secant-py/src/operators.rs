@@ -5,32 +5,85 @@ use std::sync::Arc;
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use secant_core::Result;
-use secant_core::kernels::csr::Csr;
 use secant_core::kernels::interleaved::{self, Block};
-use secant_core::kernels::{Shared, Space};
+use secant_core::layouts::csr::Csr;
 use secant_core::operator::{Dense, Operator, Sparse, Symmetry, Wording};
+use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
 
 use crate::arrays;
 use crate::errors::{in_python, in_rust};
-use crate::number::{Any, Number};
+use crate::number::Number;
 
-/// `secant._operands.Description`
-#[derive(FromPyObject)]
-pub struct Description<'py>(
-    /// The name that messages use.
-    pub String,
-    /// The values of a stored matrix, or a function.
-    Any<'py>,
-    /// `indptr` and `indices`, for a sparse matrix.
-    Option<(Any<'py>, Any<'py>)>,
-    /// Complex, transposed, single.
-    (bool, bool, bool),
-    /// Whether symmetry is required, assumed or (`None`) to be found out.
-    Option<bool>,
-    /// The function for blocks, where there is one.
-    Option<Py<PyAny>>,
-);
+/// `A` or `M`, as the input layer leaves it.
+#[pyclass(frozen, module = "secant._native")]
+pub struct Matrix {
+    /// What messages call it.
+    name: String,
+    form: Form,
+}
+
+enum Form {
+    Function {
+        function: Py<PyAny>,
+        on_blocks: Option<Py<PyAny>>,
+    },
+    Stored {
+        values: Py<PyAny>,
+        /// `indptr` and `indices`, unless it is dense.
+        structure: Option<[Py<PyAny>; 2]>,
+        symmetry: Symmetry,
+        complex: bool,
+        transposed: bool,
+        single: bool,
+    },
+}
+
+#[pymethods]
+impl Matrix {
+    #[staticmethod]
+    fn function(name: String, function: Py<PyAny>, on_blocks: Option<Py<PyAny>>) -> Self {
+        Self { name, form: Form::Function { function, on_blocks } }
+    }
+
+    /// `check` says whether symmetry is required, assumed or (`None`) to be found out.
+    #[staticmethod]
+    #[pyo3(signature = (name, values, structure, *, check, complex, transposed, single))]
+    fn stored(
+        name: String,
+        values: Py<PyAny>,
+        structure: Option<(Py<PyAny>, Py<PyAny>)>,
+        check: Option<bool>,
+        complex: bool,
+        transposed: bool,
+        single: bool,
+    ) -> Self {
+        let symmetry = check.map_or(Symmetry::Detect, |check| if check { Symmetry::Require } else { Symmetry::Assume });
+        let structure = structure.map(Into::into);
+        Self { name, form: Form::Stored { values, structure, symmetry, complex, transposed, single } }
+    }
+}
+
+impl Matrix {
+    pub fn operator<S: Arithmetic>(&self, py: Python<'_>, space: &Space) -> PyResult<Arc<dyn Operator<S>>> {
+        match self.form {
+            Form::Function { ref function, ref on_blocks } => Ok(Arc::new(Function {
+                name: self.name.clone(),
+                function: function.clone_ref(py),
+                on_blocks: on_blocks.as_ref().map(|function| function.clone_ref(py)),
+            })),
+            Form::Stored { ref values, ref structure, symmetry, complex, transposed, single } => {
+                let (values, wording) =
+                    (S::array(values.bind(py))?, Wording { name: &self.name, complex, transposed, single });
+                let Some([starts, columns]) = structure else {
+                    return in_rust(py, || S::dense(space, values, symmetry, wording));
+                };
+                let (starts, columns) = (arrays::borrow(starts.bind(py))?, arrays::borrow(columns.bind(py))?);
+                Ok(Arc::new(in_rust(py, || Sparse::new(space, Csr { starts, columns, values }, symmetry, wording))?))
+            }
+        }
+    }
+}
 
 struct Function {
     name: String,
@@ -84,23 +137,4 @@ impl Arithmetic for f64 {
     ) -> Result<Arc<dyn Operator<f64>>> {
         Ok(Arc::new(Dense::new(space, values, symmetry, wording)?))
     }
-}
-
-pub fn operator<S: Arithmetic>(space: &Space, description: &Description) -> PyResult<Arc<dyn Operator<S>>> {
-    let Description(name, values, structure, (complex, transposed, single), check, on_blocks) = description;
-    if values.is_callable() {
-        return Ok(Arc::new(Function {
-            name: name.clone(),
-            function: values.clone().unbind(),
-            on_blocks: on_blocks.as_ref().map(|function| function.clone_ref(values.py())),
-        }));
-    }
-    let (py, values) = (values.py(), S::array(values)?);
-    let wording = Wording { name, complex: *complex, transposed: *transposed, single: *single };
-    let symmetry = check.map_or(Symmetry::Detect, |check| if check { Symmetry::Require } else { Symmetry::Assume });
-    let Some((starts, columns)) = structure else {
-        return in_rust(py, || S::dense(space, values, symmetry, wording));
-    };
-    let matrix = Csr { starts: arrays::borrow(starts)?, columns: arrays::borrow(columns)?, values };
-    Ok(Arc::new(in_rust(py, || Sparse::new(space, matrix, symmetry, wording))?))
 }

@@ -30,7 +30,7 @@ pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<Lo
     Ok(LowRank { scale: returned_number(&scale, source)?, columns, core })
 }
 
-/// `secant._methods.PythonRule`
+/// `secant._plugins.base.PythonRule`
 #[derive(FromPyObject)]
 struct Hooks {
     name: String,

@@ -5,29 +5,29 @@ use std::sync::{Arc, Mutex, PoisonError};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use secant_core::Result;
-use secant_core::engine::{self, Method, Observer, Outcome, Problem, Stopping};
-use secant_core::kernels::{Budget, Space};
+use secant_core::engine::{self, Observer, Outcome};
 use secant_core::operator::Operator;
 use secant_core::precond::Metric;
 use secant_core::rules::Context;
+use secant_core::runtime::Space;
 use secant_core::scalar::{BigFloat, Rational};
-use secant_core::sequence::{self, Recipe, Recycle};
+use secant_core::session::{self, Job, Recycle};
 
 use crate::errors::in_rust;
-use crate::number::Any;
-use crate::operators::{Arithmetic, operator};
+use crate::operators::Arithmetic;
+use crate::recipes::InFloats;
 
 /// Python lets one solve at a time use a session, so the lock is never waited for.
 #[pyclass(frozen, from_py_object, module = "secant._native")]
 #[derive(Clone)]
-pub struct Session(Arc<Mutex<sequence::Session>>);
+pub struct Session(Arc<Mutex<session::Session>>);
 
 impl Session {
-    pub fn single(budget: Budget) -> Self {
-        Self(Arc::new(Mutex::new(sequence::Session::single(budget))))
+    pub fn single() -> Self {
+        Self(Arc::new(Mutex::new(session::Session::single())))
     }
 
-    pub fn with<R>(&self, body: impl FnOnce(&mut sequence::Session) -> R) -> R {
+    pub fn with<R>(&self, body: impl FnOnce(&mut session::Session) -> R) -> R {
         body(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
@@ -37,7 +37,7 @@ impl Session {
     /// `recycle` is a number of vectors, or `None` for as many as pay.
     #[new]
     fn new(recycle: Option<usize>, in_background: bool) -> Self {
-        Self(Arc::new(Mutex::new(sequence::Session::sequence(
+        Self(Arc::new(Mutex::new(session::Session::sequence(
             recycle.map_or(Recycle::Auto, Recycle::Vectors),
             in_background,
         ))))
@@ -49,37 +49,22 @@ impl Session {
     }
 
     fn forget(&self) {
-        self.with(sequence::Session::forget);
+        self.with(session::Session::forget);
     }
-}
-
-/// One solve, ready to run.
-pub struct Job<'a, S> {
-    pub context: Context<S>,
-    pub method: Method<'a, S>,
-    pub chooses_rule: bool,
-    pub problem: Problem<'a, S>,
-    /// The right-hand sides that follow.
-    pub waiting: usize,
-    pub stopping: Stopping<S>,
 }
 
 /// Rationals and big floats go straight to the loop.
 pub trait Planned: Arithmetic {
-    /// Tells the session of a new matrix, and builds `M` if the recipe is one for floats.
-    fn meet(
-        _: &Session,
-        _: &Space,
-        _: &dyn Operator<Self>,
-        kind: &str,
-        _arguments: (Python, &[Any]),
-    ) -> PyResult<Option<Metric<Self>>> {
-        match kind {
-            "none" | "jacobi" | "given" => Ok(None),
-            _ => Err(PyValueError::new_err(format!(
-                "M={kind:?} takes square roots, so it runs in floating point only. Pass jacobi or a matrix"
-            ))),
-        }
+    /// Tells the session of a new matrix.
+    fn meet(_: &Session, _: &Space, _: &dyn Operator<Self>, _chooses_metric: bool) -> Result<()> {
+        Ok(())
+    }
+
+    fn build(_: Python, _: &Session, _: &Space, _: &dyn Operator<Self>, order: &InFloats) -> PyResult<Metric<Self>> {
+        Err(PyValueError::new_err(format!(
+            "M={:?} takes square roots, so it runs in floating point only. Pass jacobi or a matrix",
+            order.name()
+        )))
     }
 
     fn run(_: &Session, job: Job<Self>, observer: &mut dyn Observer<Self>) -> Result<Outcome<Self>> {
@@ -95,34 +80,23 @@ impl Planned for Rational {}
 impl Planned for BigFloat {}
 
 impl Planned for f64 {
-    fn meet(
+    fn meet(session: &Session, space: &Space, matrix: &dyn Operator<f64>, chooses_metric: bool) -> Result<()> {
+        session.with(|session| session.meet(space, matrix, chooses_metric))
+    }
+
+    fn build(
+        py: Python,
         session: &Session,
         space: &Space,
         matrix: &dyn Operator<f64>,
-        kind: &str,
-        (py, arguments): (Python, &[Any]),
-    ) -> PyResult<Option<Metric<f64>>> {
-        let recipe = match (kind, arguments) {
-            ("auto", []) => Some(Recipe::Auto),
-            ("ichol", [shift]) => Some(Recipe::Ichol { shift: shift.extract()? }),
-            ("nystrom", [rank]) => Some(Recipe::Nystrom { rank: rank.extract()? }),
-            ("cholesky", []) => Some(Recipe::Cholesky(None)),
-            ("cholesky", [other]) => Some(Recipe::Cholesky(operator(space, &other.extract()?)?.stored())),
-            _ => None,
-        };
-        in_rust(py, || session.with(|session| session.meet(space, matrix, recipe)))
+        order: &InFloats,
+    ) -> PyResult<Metric<f64>> {
+        let recipe = order.recipe(py, space)?;
+        in_rust(py, || session.with(|session| session.build(space, matrix, recipe)))
     }
 
     fn run(session: &Session, job: Job<f64>, observer: &mut dyn Observer<f64>) -> Result<Outcome<f64>> {
-        session.with(|session| {
-            session.solve(
-                job.context,
-                (job.method, job.chooses_rule),
-                (job.problem, job.waiting),
-                &job.stopping,
-                observer,
-            )
-        })
+        session.with(|session| session.solve(job, observer))
     }
 
     fn floats(context: &Context<f64>) -> Option<&Context<f64>> {

@@ -5,15 +5,15 @@ use std::sync::{Arc, Mutex};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use secant_core::engine::{self, Method};
-use secant_core::kernels::Space;
+use secant_core::runtime::Space;
 use secant_core::smooth::{self, Goal, Minimum, Objective};
 use secant_core::{Result, Status};
 
 use crate::approximation::{Approximation, form, lock};
 use crate::errors::{OutOfEvaluations, in_python, in_rust, to_python};
-use crate::methods;
 use crate::number::{Any, Number, returned_number, returned_vector};
 use crate::observer::{Watch, Watcher};
+use crate::recipes::{RuleRecipe, StepRecipe};
 use crate::system::System;
 
 /// Both functions get copies, and their results are copied.
@@ -73,16 +73,16 @@ pub fn minimize<'py>(
     system: &System,
     functions: (Py<PyAny>, Option<Py<PyAny>>),
     x0: &Any<'py>,
-    method: (Any<'py>, Any<'py>),
+    method: (PyRef<RuleRecipe>, PyRef<StepRecipe>),
     goal: (f64, usize),
-    watch: Watch,
+    watch: &Watch,
 ) -> PyResult<Ending<'py>> {
     let (py, mut context, x0) = (x0.py(), system.context(), f64::array(x0)?);
     let objective = Arc::new(Functions { space: context.space.clone(), value: functions.0, gradient: functions.1 });
-    let method = Method { rule: methods::smooth_rule(&method.0)?, policy: methods::policy(&method.1)?, planner: None };
+    let method = Method { rule: method.0.build_smooth(py)?, policy: method.1.build(py)?, planner: None };
     let goal = Goal { gtol: goal.0, maxiter: goal.1 };
     let Minimum { status, message, state, mut rule, error } = in_rust(py, || {
-        smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(&watch, None))
+        smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(watch, None))
     })?;
     let matrix =
         error.is_none().then(|| in_rust(py, || engine::Approximation::of(&mut *rule, &context, &state))).transpose()?;
@@ -104,8 +104,8 @@ pub struct Learner(Mutex<smooth::Learner>, usize);
 #[pymethods]
 impl Learner {
     #[new]
-    fn new(system: &System, rule: &Any) -> PyResult<Self> {
-        let (py, context, rule) = (rule.py(), system.context(), methods::smooth_rule(rule)?);
+    fn new(py: Python<'_>, system: &System, rule: &RuleRecipe) -> PyResult<Self> {
+        let (context, rule) = (system.context(), rule.build_smooth(py)?);
         let len = context.space.len();
         Ok(Self(Mutex::new(in_rust(py, || smooth::Learner::new(context, rule))?), len))
     }

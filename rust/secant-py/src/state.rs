@@ -5,8 +5,8 @@
 
 use pyo3::prelude::*;
 use secant_core::engine::{Units, base_times};
-use secant_core::kernels::Vector;
 use secant_core::rules::{self, Context};
+use secant_core::runtime::Vector;
 use secant_core::scalar::Precision;
 
 use crate::approximation::Approximation;

@@ -4,60 +4,26 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use secant_core::distributed::{Local, Rows, Team};
-use secant_core::engine::{self, Method, Past, Problem, Stopping};
-use secant_core::kernels::{Budget, Shared, Space, cores};
+use secant_core::engine::{self, Method, Problem};
 use secant_core::operator::Operator;
+use secant_core::planner;
 use secant_core::precond::{self, Metric};
 use secant_core::rules::Context;
+use secant_core::runtime::{Shared, Space, cores};
 use secant_core::scalar::{BigFloat, Rational};
-use secant_core::sequence::needs_entries;
+use secant_core::session::Job;
 
 use crate::approximation::Approximation;
 use crate::errors::{guarded, in_rust, to_python};
-use crate::methods;
 use crate::network::{CouplingArrays, Mpi};
 use crate::number::{Any, Digits, Number, enter};
 use crate::observer::{Watch, Watcher, signals};
-use crate::operators::{Description, operator};
+use crate::operators::Matrix;
 use crate::outcome::Outcome;
+use crate::plan::{HeadStart, Limits, Plan};
 use crate::plugins::low_rank;
-use crate::session::{Job, Planned, Session};
-
-/// `secant._options.Limits`: rtol, atol, maxiter, fixed budget, single precision, definite.
-#[derive(FromPyObject)]
-struct Limits<'py>(Any<'py>, Any<'py>, usize, bool, bool, bool);
-
-impl Limits<'_> {
-    fn stopping<S: Number>(&self) -> PyResult<Stopping<S>> {
-        let Self(rtol, atol, maxiter, fixed_budget, single, _) = self;
-        Ok(Stopping {
-            rtol: S::from_python(rtol)?,
-            atol: S::from_python(atol)?,
-            maxiter: *maxiter,
-            fixed_budget: *fixed_budget,
-            single: *single,
-        })
-    }
-}
-
-/// `secant._options.Plan`: the rule, the step policy, whether the rule may be changed, whether the
-/// outcome keeps its matrix, and the right-hand sides that follow.
-#[derive(FromPyObject)]
-struct Plan<'py>(Any<'py>, Any<'py>, bool, bool, usize);
-
-/// The iterations that a column has had in a block, and their products.
-#[pyclass(frozen, from_py_object, module = "secant._native")]
-#[derive(Clone)]
-pub struct HeadStart(Past, usize);
-
-#[pymethods]
-impl HeadStart {
-    /// For a column whose turn never came.
-    #[staticmethod]
-    fn stopped() -> Self {
-        Self(Past::stopped(), 0)
-    }
-}
+use crate::recipes::{Order, PreconditionerRecipe};
+use crate::session::{Planned, Session};
 
 /// `b`, `x0`, and what led to `x0`.
 type Column<'py> = (Any<'py>, Option<Any<'py>>, Option<HeadStart>);
@@ -65,7 +31,7 @@ type Column<'py> = (Any<'py>, Option<Any<'py>>, Option<HeadStart>);
 type Advanced<'py> = (Vec<(Option<Any<'py>>, HeadStart)>, Option<Py<PyAny>>);
 
 trait AnySystem: Send + Sync {
-    fn solve(&self, column: Column, plan: Plan, limits: Limits, watch: Watch) -> PyResult<Outcome>;
+    fn solve(&self, column: Column, plan: &Plan, limits: &Limits, watch: &Watch) -> PyResult<Outcome>;
     fn floats(&self) -> Option<Context<f64>>;
     fn low_rank(&self, matrix: &Any) -> PyResult<Approximation>;
 }
@@ -76,46 +42,43 @@ struct Typed<S> {
     space: Space,
     operator: Option<Arc<dyn Operator<S>>>,
     metric: Metric<S>,
+    /// The name of `metric`, if the planner chose it.
+    chosen: Option<&'static str>,
 }
 
 impl<S: Planned> Typed<S> {
     fn boxed(
-        digits: Digits,
-        session: Session,
-        space: Space,
-        matrix: Option<Description>,
-        preconditioner: &Any,
+        py: Python<'_>,
+        (digits, session, space): (Digits, Session, Space),
+        matrix: Option<&Matrix>,
+        order: &Order,
     ) -> PyResult<Box<dyn AnySystem>> {
-        let operator = matrix.map(|matrix| operator::<S>(&space, &matrix)).transpose()?;
-        let entries = operator.as_ref().map_or(0, |operator| operator.entries());
-        let mut system = Self {
-            digits,
-            session,
-            space: space.for_work(entries + space.len()),
-            operator,
-            metric: Metric::identity(),
-        };
-        system.metric = system.metric(preconditioner)?;
+        let operator = matrix.map(|matrix| matrix.operator::<S>(py, &space)).transpose()?;
+        let space = space.for_work(operator.as_ref().map_or(0, |operator| operator.entries()) + space.len());
+        let mut system = Self { digits, session, space, operator, metric: Metric::identity(), chosen: None };
+        (system.chosen, system.metric) = system.metric(py, order)?;
         Ok(Box::new(system))
     }
 
-    fn metric(&self, recipe: &Any) -> PyResult<Metric<S>> {
-        let (py, parts) = (recipe.py(), recipe.extract::<Vec<Any>>()?);
-        let (kind, arguments) = (parts[0].extract()?, &parts[1..]);
-        if let Some(operator) = self.operator.as_deref()
-            && let Some(metric) = S::meet(&self.session, &self.space, operator, kind, (py, arguments))?
-        {
-            return Ok(metric);
+    fn metric(&self, py: Python<'_>, order: &Order) -> PyResult<(Option<&'static str>, Metric<S>)> {
+        let (session, space, operator) = (&self.session, &self.space, self.operator.as_deref());
+        let meet = |operator, chooses_metric| S::meet(session, space, operator, chooses_metric);
+        if let (Order::Auto, Some(operator)) = (order, operator) {
+            return in_rust(py, || {
+                meet(operator, planner::has_room_for_jacobi(space))?;
+                planner::first_metric(space, operator).map(|(name, metric)| (Some(name), metric))
+            });
         }
-        match (kind, arguments) {
-            ("jacobi", []) => in_rust(py, || {
-                let matrix =
-                    self.operator.as_ref().and_then(|operator| operator.stored()).ok_or_else(|| needs_entries(kind))?;
-                Metric::or_halting(precond::jacobi(&self.space, &matrix))
-            }),
-            ("given", [matrix]) => Ok(Metric::from_operator(operator(&self.space, &matrix.extract()?)?)),
-            _ => Ok(Metric::identity()),
-        }
+        operator.map_or(Ok(()), |operator| in_rust(py, || meet(operator, false)))?;
+        let metric = match (order, operator) {
+            (Order::Given(matrix), _) => Metric::from_operator(matrix.get().operator(py, space)?),
+            (Order::Jacobi, Some(operator)) => {
+                in_rust(py, || Metric::or_halting(precond::jacobi(space, &precond::entries_for("jacobi", operator)?)))?
+            }
+            (Order::InFloats(order), Some(operator)) => S::build(py, session, space, operator, order)?,
+            (Order::Identity | Order::Auto, _) | (_, None) => Metric::identity(),
+        };
+        Ok((None, metric))
     }
 
     fn context(&self) -> Context<S> {
@@ -124,17 +87,22 @@ impl<S: Planned> Typed<S> {
 }
 
 impl<S: Planned> AnySystem for Typed<S> {
-    fn solve(&self, (b, x0, head): Column, plan: Plan, limits: Limits, watch: Watch) -> PyResult<Outcome> {
-        let (py, Plan(rule, step, chooses_rule, keeps_matrix, waiting)) = (b.py(), plan);
-        let method = Method { rule: methods::rule(&rule)?, policy: methods::policy(&step)?, planner: None };
+    fn solve(&self, (b, x0, head): Column, plan: &Plan, limits: &Limits, watch: &Watch) -> PyResult<Outcome> {
+        let (py, recipe, step) = (b.py(), plan.rule.get(), plan.step.get());
+        let (rule_name, rule) = recipe.build(py, step.is_exact())?;
+        let method = Method { rule, policy: step.build(py)?, planner: None };
         let (b, x0) = (S::array(&b)?, x0.as_ref().map(S::array).transpose()?);
-        let (mut context, HeadStart(past, products)) = (self.context(), head.unwrap_or(HeadStart(Past::default(), 0)));
-        context.definite = limits.5;
+        let (mut context, HeadStart(past, products)) = (self.context(), head.unwrap_or_default());
+        context.definite = limits.definite;
         context.count_products(products);
         let problem = Problem { b: (*b).as_ref(), x0: x0.as_deref().map(AsRef::as_ref), past };
-        let job = Job { context, method, chooses_rule, problem, waiting, stopping: limits.stopping()? };
-        let outcome = in_rust(py, || S::run(&self.session, job, &mut Watcher::new(&watch, self.digits)))?;
-        Outcome::new(py, self.digits, outcome, keeps_matrix)
+        // A choice of rule would differ from rank to rank, and a rule's matrix would be one rank's part.
+        let (is_whole, chooses_rule) = (self.space.reducer.is_none(), recipe.is_auto() && step.is_exact());
+        let (waiting, stopping) = (plan.waiting, limits.stopping(py)?);
+        let job = Job { context, method, chooses_rule: chooses_rule && is_whole, problem, waiting, stopping };
+        let mut outcome = in_rust(py, || S::run(&self.session, job, &mut Watcher::new(watch, self.digits)))?;
+        outcome.chosen = [outcome.chosen[0].or(rule_name), outcome.chosen[1].or(self.chosen)];
+        Outcome::new(py, self.digits, outcome, plan.keeps_matrix && is_whole && !chooses_rule)
     }
 
     fn floats(&self) -> Option<Context<f64>> {
@@ -169,14 +137,14 @@ impl System {
     fn new(
         size: usize,
         digits: Digits,
-        matrix: Option<Description>,
-        preconditioner: &Any,
+        matrix: Option<&Matrix>,
+        preconditioner: &Bound<PreconditionerRecipe>,
         threads: Option<usize>,
         memory_limit: usize,
         session: Option<Session>,
     ) -> PyResult<Self> {
         let _precision = enter(digits);
-        let session = session.filter(|_| digits.is_none()).unwrap_or_else(|| Session::single(Budget::new(0, false)));
+        let session = session.filter(|_| digits.is_none()).unwrap_or_else(Session::single);
         let threads = if digits.is_some() { 1 } else { threads.map_or(cores(), |threads| threads.min(cores())) };
         let mut space = Space::new(size, threads, session.with(|session| session.budget.clone()));
         space.interrupt = Some(signals());
@@ -189,41 +157,43 @@ impl System {
         guarded(|| {
             Ok(Self {
                 digits,
-                inner: build(digits, session.clone(), space, matrix, preconditioner)?,
+                inner: build(preconditioner.py(), (digits, session.clone(), space), matrix, &preconditioner.get().0)?,
                 session,
                 team: None,
             })
         })
     }
 
-    fn solve(&self, column: Column, plan: Plan, limits: Limits, watch: Watch) -> PyResult<Outcome> {
+    fn solve(&self, column: Column, plan: &Plan, limits: &Limits, watch: &Watch) -> PyResult<Outcome> {
         let _precision = enter(self.digits);
         self.team.iter().for_each(|team| team.begin());
         guarded(|| self.inner.solve(column, plan, limits, watch))
     }
 
-    /// How many of the `waiting` columns should advance together under CG; 0 for one by one.
-    fn block_size(&self, py: Python<'_>, waiting: usize) -> PyResult<usize> {
-        let columns = waiting.min(engine::MOST_COLUMNS);
-        let prefers = |context: Context<f64>| self.session.with(|session| session.prefers_block(&context, columns));
-        in_rust(py, || Ok(if self.inner.floats().is_some_and(prefers) { columns } else { 0 }))
+    /// How many columns, from this one on, should advance together; 0 for one by one.
+    fn block_size(&self, py: Python<'_>, plan: &Plan, limits: &Limits, watch: &Watch) -> PyResult<usize> {
+        let is_plain = plan.rule.get().is_cg() && plan.step.get().is_exact() && watch.callback.is_none();
+        let size =
+            |context| self.session.with(|session| session.block_size(&context, plan.waiting + 1, limits.maxiter));
+        in_rust(py, || Ok(self.inner.floats().filter(|_| is_plain).map_or(0, size)))
     }
 
     fn advance_together<'py>(
         &self,
         py: Python<'py>,
         columns: Vec<Column<'py>>,
-        limits: Limits,
-        watch: Watch,
+        limits: &Limits,
+        watch: &Watch,
     ) -> PyResult<Advanced<'py>> {
         let b = columns.iter().map(|(b, ..)| f64::array(b)).collect::<PyResult<Vec<Shared<f64>>>>()?;
         let x0 =
             columns.iter().map(|(_, x0, _)| x0.as_ref().map(f64::array).transpose()).collect::<PyResult<Vec<_>>>()?;
         let b: Vec<&[f64]> = b.iter().map(|b| (**b).as_ref()).collect();
         let x0: Vec<Option<&[f64]>> = x0.iter().map(|x0| x0.as_deref().map(AsRef::as_ref)).collect();
-        let (stopping, has_start) = (limits.stopping()?, x0.iter().any(Option::is_some));
+        let (stopping, has_start) = (limits.stopping(py)?, x0.iter().any(Option::is_some));
         let (heads, error) = in_rust(py, || {
-            engine::advance_together(&self.context(), (&b, &x0), &stopping, &mut Watcher::new(&watch, None))
+            let watcher = &mut Watcher::new(watch, None);
+            self.session.with(|session| session.advance_together(&self.context(), (&b, &x0), stopping, watcher))
         })?;
         let heads = heads.into_iter().map(|(x, past)| {
             let products = past.iterations() + usize::from(has_start);
@@ -241,8 +211,14 @@ impl System {
             None => Arc::new(Local(square)),
         };
         let metric = if metric.is_identity() { metric } else { Metric::new(Local(metric)) };
-        let inner =
-            Box::new(Typed { digits: None, session: self.session.clone(), space, operator: Some(operator), metric });
+        let inner = Box::new(Typed {
+            digits: None,
+            session: self.session.clone(),
+            space,
+            operator: Some(operator),
+            metric,
+            chosen: None,
+        });
         Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
     }
 

@@ -11,9 +11,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 pub use rows::{Coupling, Rows};
 
-use crate::kernels::{Budget, Reducer, Space};
 use crate::operator::Operator;
 use crate::precond::{Metric, Preconditioner};
+use crate::runtime::{Budget, Reducer, Space};
 use crate::{Error, Result, Status};
 
 /// The messages between the processes.

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::Network;
 use crate::Result;
-use crate::kernels::Space;
-use crate::kernels::csr::Csr;
-use crate::kernels::layouts::{self, Halo, Input, Refresh};
+use crate::layouts::csr::Csr;
+use crate::layouts::{self, Halo, Input, Refresh};
 use crate::operator::Operator;
+use crate::runtime::Space;
 
 /// How this process's rows meet the others'.
 pub struct Coupling {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::{Method, Problem, Stopping, solve};
-use crate::kernels::{Space, Vector};
 use crate::lowrank::LowRank;
 use crate::precond::Metric;
 use crate::rules::{Cg, Context, Form, Rule, State};
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::steps::Exact;
 use crate::{Error, Result, Status};

@@ -5,9 +5,9 @@
 //! [`super::solve`] then takes it on from there, to verify it or to finish it.
 
 use super::{Observer, Past, Stopping};
-use crate::kernels::Vector;
 use crate::kernels::interleaved::{self, Block};
 use crate::rules::{Context, Krylov};
+use crate::runtime::Vector;
 use crate::{Error, Result};
 
 pub const MOST_COLUMNS: usize = interleaved::WIDEST;

@@ -9,15 +9,15 @@ mod referee;
 mod units;
 
 pub use approximation::{Approximation, base_times};
-pub use block::{MOST_COLUMNS, advance_together};
+pub use block::{HeadStart, MOST_COLUMNS, advance_together};
 pub use estimates::Lanczos;
 pub(crate) use forecast::remaining_iterations;
 pub use quadratic::solve;
 pub use units::Units;
 
-use crate::kernels::Vector;
 use crate::precond::Metric;
 use crate::rules::{Context, Krylov, Rule, State};
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::steps::StepPolicy;
 use crate::{Error, Result, Status};

@@ -1,8 +1,9 @@
 //! Deciding when a run is over. The recurrence only says when to look; the true residual decides.
 
 use super::{Stopping, Units};
-use crate::kernels::{Vector, blocks};
+use crate::kernels::blocks;
 use crate::rules::{Context, State};
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 

@@ -1,7 +1,8 @@
 //! Rescaling of a right-hand side so large or small that its square would leave `f64`'s range.
 
 use crate::Result;
-use crate::kernels::{Space, Vector, blocks};
+use crate::kernels::blocks;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 
 /// `‖b‖` within `2^±ORDINARY` is left alone.

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use ndarray::{Array2, ArrayView2};
 
-use super::{Space, cores};
+use crate::runtime::{Space, cores};
 
 /// Fortran's `dgemm`. Its integers are passed as 64 bits, which on a little-endian machine a BLAS
 /// with 32-bit integers reads just as well.

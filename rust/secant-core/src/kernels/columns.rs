@@ -1,13 +1,26 @@
-//! Sweeps over many stored vectors. Each reads a vector once, and reduces once.
+//! Inner products and combinations of whole vectors. Each reads a vector once, and reduces once.
 
-use super::{Space, Vector, blocks};
+use super::blocks;
 use crate::Result;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 
 /// A coefficient and its vector.
 pub type Term<'a, S> = (S, &'a [S]);
 
 impl Space {
+    pub fn local_dot<S: Scalar>(&self, a: &[S], b: &[S]) -> S {
+        let [sum] = self.local_sweep([], |rows, []| [blocks::dot(&a[rows.clone()], &b[rows])]);
+        sum
+    }
+
+    pub fn dot<S: Scalar>(&self, a: &[S], b: &[S]) -> Result<S> {
+        let mut sum = [self.local_dot(a, b)];
+        self.reduce(&mut sum)?;
+        let [sum] = sum;
+        Ok(sum)
+    }
+
     /// `aᵀb` for every pair. Neighbouring pairs should read different stored vectors.
     pub fn dots<S: Scalar>(&self, pairs: &[(&[S], &[S])]) -> Result<Vec<S>> {
         let mut totals = vec![S::zero(); pairs.len()];

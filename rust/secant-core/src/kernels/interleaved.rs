@@ -2,10 +2,9 @@
 
 use std::iter::zip;
 
-use super::Space;
-use super::csr::CsrView;
-use super::disjoint::Disjoint;
-use super::simd::{LANES, Lanes, prefetch, vectorized};
+use super::simd::{LANES, Lanes, vectorized};
+use crate::runtime::Space;
+use crate::runtime::disjoint::Disjoint;
 
 /// `n` rows of `width` entries. Columns that are not active hold finite values that nobody needs.
 #[derive(Clone, Copy)]
@@ -21,57 +20,6 @@ pub const WIDEST: usize = 2 * LANES;
 /// The width that holds this many columns.
 pub fn width_for(columns: usize) -> usize {
     columns.next_multiple_of(LANES)
-}
-
-/// `out = A block`, and returns `blockᵀout` for each column. No entry is further than `reach` from the diagonal.
-pub fn multiply(space: &Space, (matrix, reach): (CsrView<f64>, usize), block: Block, out: &mut [f64]) -> Vec<f64> {
-    let (out, mut totals) = (Disjoint::new(out), vec![0.0; block.width]);
-    space.visit(&mut totals, &|rows, sums| {
-        // SAFETY: `visit` hands out each range of rows once.
-        let out = unsafe { out.write(rows.start * block.width..rows.end * block.width) };
-        match block.width {
-            LANES => multiply_rows::<LANES>((matrix, reach), rows.start, block.values, out, sums),
-            _ => multiply_rows::<WIDEST>((matrix, reach), rows.start, block.values, out, sums),
-        }
-    });
-    totals
-}
-
-fn multiply_rows<const WIDTH: usize>(
-    (matrix, reach): (CsrView<f64>, usize),
-    top: usize,
-    x: &[f64],
-    out: &mut [f64],
-    totals: &mut [f64],
-) {
-    let x = x.as_chunks::<WIDTH>().0;
-    vectorized(
-        #[inline(always)]
-        || {
-            let mut energies = [Lanes::ZERO; 2];
-            for (i, out) in (top..).zip(out.as_chunks_mut::<WIDTH>().0) {
-                let (mut sums, (columns, values)) = ([Lanes::ZERO; 2], matrix.row(i));
-                // The band's leading edge is new to the cache, and its trailing edge may have left it.
-                for part in 0..WIDTH / LANES {
-                    for edge in [i + reach + 16, (i + 1024).saturating_sub(reach)] {
-                        prefetch(x.as_ptr().wrapping_add(edge).cast::<f64>().wrapping_add(part * LANES));
-                    }
-                }
-                (0..values.len()).step_by(LANES).for_each(|at| prefetch(values.as_ptr().wrapping_add(at + 256)));
-                for (&j, &value) in zip(columns, values) {
-                    let row = &x[j as usize];
-                    for part in 0..WIDTH / LANES {
-                        sums[part] = sums[part] + Lanes::splat(value) * Lanes::load(row, part * LANES);
-                    }
-                }
-                for part in 0..WIDTH / LANES {
-                    sums[part].store(out, part * LANES);
-                    energies[part] = energies[part] + sums[part] * Lanes::load(&x[i], part * LANES);
-                }
-            }
-            (0..WIDTH / LANES).for_each(|part| energies[part].store(totals, part * LANES));
-        },
-    );
 }
 
 /// One pass over blocks. `body` gets a row's number, the place of a register within the row, and

@@ -28,21 +28,21 @@ pub fn instruction_set() -> &'static str {
 
 /// Runs `kernel` compiled for this processor. Mark the closure `#[inline(always)]`.
 #[inline(always)]
-pub(super) fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
+pub(crate) fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
     ARCH.dispatch(kernel)
 }
 
 /// The same for a kernel that names its vector operations, with [`Lanes::plus`] and [`Lanes::times`].
 /// One that also moves lanes about needs this: left to find the vectors, the optimiser finds poor ones.
 #[inline(always)]
-pub(super) fn with_simd<K: WithSimd>(kernel: K) -> K::Output {
+pub(crate) fn with_simd<K: WithSimd>(kernel: K) -> K::Output {
     ARCH.dispatch(kernel)
 }
 
 /// [`vectorized`] for kernels that load by index. They stay off AVX-512, where the optimiser would use
 /// hardware gathers, which are slower than single loads on many processors.
 #[inline(always)]
-pub(super) fn without_gathers<R>(kernel: impl FnOnce() -> R) -> R {
+pub(crate) fn without_gathers<R>(kernel: impl FnOnce() -> R) -> R {
     match *ARCH {
         #[cfg(target_arch = "x86_64")]
         Arch::V4(simd) => Arch::V3(*simd),
@@ -53,7 +53,7 @@ pub(super) fn without_gathers<R>(kernel: impl FnOnce() -> R) -> R {
 
 /// Asks for the cache line at `address`, which need not be valid.
 #[inline(always)]
-pub(super) fn prefetch<T>(address: *const T) {
+pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and SSE is part of x86-64.
     unsafe {
@@ -64,7 +64,7 @@ pub(super) fn prefetch<T>(address: *const T) {
 
 /// The same for a line that is not wanted soon, and should stay out of the first-level cache.
 #[inline(always)]
-pub(super) fn prefetch_far<T>(address: *const T) {
+pub(crate) fn prefetch_far<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: as for `prefetch`.
     unsafe {
@@ -76,7 +76,7 @@ pub(super) fn prefetch_far<T>(address: *const T) {
 /// Hides where an index came from. One known to be short would be scaled by an instruction of its own.
 #[inline(always)]
 #[allow(unused_mut)]
-pub(super) fn opaque(mut index: usize) -> usize {
+pub(crate) fn opaque(mut index: usize) -> usize {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: there is no instruction.
     unsafe {
@@ -85,16 +85,16 @@ pub(super) fn opaque(mut index: usize) -> usize {
     index
 }
 
-pub(super) const LANES: usize = 8;
+pub(crate) const LANES: usize = 8;
 
 /// `array::from_fn`, but always unrolled.
 #[inline(always)]
-pub(super) fn lanes<T>(mut lane: impl FnMut(usize) -> T) -> [T; LANES] {
+pub(crate) fn lanes<T>(mut lane: impl FnMut(usize) -> T) -> [T; LANES] {
     [lane(0), lane(1), lane(2), lane(3), lane(4), lane(5), lane(6), lane(7)]
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Lanes(pub [f64; LANES]);
+pub(crate) struct Lanes(pub [f64; LANES]);
 
 impl Lanes {
     pub const ZERO: Self = Self([0.0; LANES]);
@@ -192,7 +192,7 @@ impl Mul for Lanes {
     }
 }
 
-pub(super) use pair::Pair;
+pub(crate) use pair::Pair;
 
 /// Two floats in one register, for kernels that load by index: the optimiser leaves those scalar.
 #[cfg(target_arch = "x86_64")]

@@ -9,7 +9,8 @@ use ndarray::Array2;
 pub use reduced::ReducedHessian;
 pub use small::{dot, times, woodbury_core};
 
-use crate::kernels::{Space, Term, Vector};
+use crate::kernels::Term;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 

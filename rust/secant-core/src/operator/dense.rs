@@ -5,7 +5,8 @@ use ndarray::ArrayView2;
 use super::inspect::check_finite;
 use super::{Operator, Stored, Symmetry, Wording};
 use crate::kernels::interleaved::{self, Block};
-use crate::kernels::{Shared, Space, dense};
+use crate::layouts::dense;
+use crate::runtime::{Shared, Space};
 use crate::{Error, Result};
 
 /// A tile and its mirror image fit in the second-level cache together.

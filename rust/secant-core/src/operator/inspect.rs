@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::Wording;
-use crate::kernels::csr::{Csr, CsrView};
-use crate::kernels::survey::{Survey, survey};
-use crate::kernels::{Space, blocks};
+use crate::kernels::blocks;
+use crate::layouts::csr::{Csr, CsrView};
+use crate::layouts::survey::{Survey, survey};
+use crate::runtime::Space;
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 

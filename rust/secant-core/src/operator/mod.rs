@@ -11,10 +11,10 @@ pub use sparse::{LayoutShelf, Sparse};
 pub use symmetry::{Symmetry, Wording};
 
 use crate::Result;
-use crate::kernels::csr::Csr;
 use crate::kernels::interleaved::Block;
-use crate::kernels::layouts::{Layout, Refresh};
-use crate::kernels::{self, Shared, Space, Vector};
+use crate::layouts::csr::Csr;
+use crate::layouts::{Layout, Refresh};
+use crate::runtime::{Shared, Space, Vector};
 use crate::scalar::Scalar;
 
 /// The entries of a matrix, for the preconditioners that need them.
@@ -105,7 +105,7 @@ impl Stored<f64> {
     pub fn multiply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
         match self {
             Self::Sparse(matrix) => matrix.view().multiply(space, v, out),
-            Self::Dense(values) => kernels::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
+            Self::Dense(values) => crate::layouts::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
         }
     }
 }

@@ -4,10 +4,10 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use super::inspect::{inspect, tidied, transposed};
 use super::{Operator, Stored, Symmetry, Wording, in_separate_sweeps};
-use crate::kernels::csr::{Csr, CsrView};
-use crate::kernels::interleaved::{self, Block};
-use crate::kernels::layouts::{self, Input, Layout, Refresh};
-use crate::kernels::{Lease, Space};
+use crate::kernels::interleaved::Block;
+use crate::layouts::csr::{Csr, CsrView};
+use crate::layouts::{self, Input, Layout, Refresh};
+use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 
@@ -141,7 +141,7 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
     fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<Vec<f64>> {
         let CsrView { starts, columns, values } = self.matrix.view();
         let matrix = CsrView { starts, columns, values: S::native(values).unwrap_or_default() };
-        Ok(interleaved::multiply(space, (matrix, self.reach), block, out))
+        Ok(layouts::block::multiply(space, (matrix, self.reach), block, out))
     }
 
     fn has_block_product(&self) -> bool {

@@ -7,8 +7,9 @@ use secant_factor::{DenseFactor, Ordering, Panel, SparseFactor, Symbolic};
 use super::jacobi::positive_diagonal;
 use super::lower::Lower;
 use super::{Metric, Preconditioner};
-use crate::kernels::{Lease, Shared, Space, Vector, triangular, zeroed};
+use crate::kernels::triangular;
 use crate::operator::Stored;
+use crate::runtime::{Lease, Shared, Space, Vector, zeroed};
 use crate::{Error, Result, Status};
 
 /// Multiples of the diagonal that are added in turn, so that a semidefinite matrix gets a factor too.

@@ -5,9 +5,10 @@ use secant_factor::Panel;
 
 use super::lower::Lower;
 use super::{Metric, Preconditioner};
-use crate::kernels::csr::{Csr, CsrView};
-use crate::kernels::{Lease, Space, triangular};
+use crate::kernels::triangular;
+use crate::layouts::csr::{Csr, CsrView};
 use crate::operator::{Stored, transposed};
+use crate::runtime::{Lease, Space};
 use crate::{Result, Status};
 
 const FIRST_SHIFT: f64 = 1e-3;
@@ -51,7 +52,7 @@ fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>>
 pub fn ichol(space: &Space, matrix: &Stored<f64>, mut shift: f64) -> Result<(Metric<f64>, f64)> {
     let Stored::Sparse(matrix) = matrix else {
         // A dense pattern leaves nothing to drop.
-        return Ok((super::cholesky(space, matrix, true, &mut None)?, 0.0));
+        return Ok((super::cholesky::cholesky(space, matrix, true, &mut None)?, 0.0));
     };
     let lower = Lower::new(space, matrix)?;
     let bytes = 12 * lower.values.len() + 12 * space.len();

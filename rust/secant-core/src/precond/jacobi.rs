@@ -1,8 +1,9 @@
 //! Jacobi: `B₀ = diag(H)`.
 
 use super::{Metric, Preconditioner};
-use crate::kernels::{Space, Vector, blocks};
+use crate::kernels::blocks;
 use crate::operator::Stored;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 

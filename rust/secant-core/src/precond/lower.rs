@@ -6,9 +6,9 @@ use secant_factor::Pattern;
 
 use super::jacobi::positive_diagonal;
 use crate::Result;
-use crate::kernels::csr::Csr;
-use crate::kernels::{Lease, Space};
+use crate::layouts::csr::Csr;
 use crate::operator::Stored;
+use crate::runtime::{Lease, Space};
 
 pub struct Lower {
     /// Every row ends in its diagonal entry, which is positive.

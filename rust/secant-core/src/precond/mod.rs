@@ -5,18 +5,21 @@ mod ichol;
 mod jacobi;
 mod lower;
 mod nystrom;
+mod recipe;
 
 use std::sync::Arc;
 
-pub(crate) use cholesky::{Analysis, Cholesky, Factored, analysis_cost, cholesky, dense_cost, sparse_cost};
+pub(crate) use cholesky::{Analysis, Cholesky, Factored, analysis_cost, dense_cost, sparse_cost};
 pub(crate) use ichol::ichol;
 pub use jacobi::jacobi;
 pub(crate) use lower::Lower;
-pub(crate) use nystrom::nystrom;
 pub(crate) use nystrom::whitening;
+pub(crate) use recipe::SetUp;
+pub use recipe::{Recipe, entries_for};
 
-use crate::kernels::{Space, Vector, blocks};
+use crate::kernels::blocks;
 use crate::operator::Operator;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 

@@ -9,8 +9,9 @@ use ndarray::{Array2, ArrayView2, Axis};
 use secant_factor::eigh;
 
 use super::{Metric, Preconditioner};
-use crate::kernels::{Lease, Space, blas};
+use crate::kernels::blas;
 use crate::operator::{Operator, Stored};
+use crate::runtime::{Lease, Space};
 use crate::{Result, Status};
 
 /// Eigenvalues below this share of the largest are rounding errors.

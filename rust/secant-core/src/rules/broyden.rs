@@ -12,8 +12,9 @@
 use super::inverse::{Block, Inverse};
 use super::tridiagonal::{Tridiagonal, Update};
 use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
-use crate::kernels::{Vector, blocks};
+use crate::kernels::blocks;
 use crate::lowrank::LowRank;
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 

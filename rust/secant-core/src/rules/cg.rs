@@ -6,7 +6,8 @@
 use super::conjugate::Conjugate;
 use super::{Context, GoesOn, Proposal, Rule, State, advance_plainly, propose_plainly};
 use crate::Result;
-use crate::kernels::{Vector, blocks};
+use crate::kernels::blocks;
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
 pub struct Cg<S> {

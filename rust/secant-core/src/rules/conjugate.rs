@@ -9,8 +9,9 @@
 
 use super::{Context, GoesOn, Krylov, Proposal, State};
 use crate::Result;
-use crate::kernels::layouts::{Refresh, Sweeps};
-use crate::kernels::{Vector, blocks};
+use crate::kernels::blocks;
+use crate::layouts::{Refresh, Sweeps};
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
 pub(super) struct Conjugate<S> {

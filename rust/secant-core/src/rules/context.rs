@@ -3,10 +3,10 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::kernels::layouts::Refresh;
-use crate::kernels::{Space, Vector};
+use crate::layouts::Refresh;
 use crate::operator::Operator;
 use crate::precond::Metric;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 

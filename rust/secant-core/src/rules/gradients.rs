@@ -14,8 +14,9 @@
 //! `1/δγ`, and is solved in O(m) without cancellation however the `ρⱼ` change.
 
 use super::{Context, Form, Parameter, Proposal, Rule, Selection, State, Traits};
-use crate::kernels::{Spares, Vector, blocks};
+use crate::kernels::{Spares, blocks};
 use crate::lowrank::{LowRank, dot};
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 

@@ -3,8 +3,9 @@
 //! The vectors are kept while they are fewer than `n`. From there a dense matrix is smaller.
 
 use crate::Result;
-use crate::kernels::{Space, Vector, blocks};
+use crate::kernels::blocks;
 use crate::lowrank::{LowRank, terms};
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 
 /// The symmetric 2×2 matrix `[[pp, pu], [pu, uu]]`.

@@ -7,8 +7,9 @@ use std::collections::VecDeque;
 
 use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
 use crate::Result;
-use crate::kernels::{Spares, Vector};
+use crate::kernels::Spares;
 use crate::lowrank::LowRank;
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
 struct Pair<S> {

@@ -10,8 +10,9 @@
 use ndarray::{Array2, array};
 
 use super::{Callback, Context, Form, Parameter, Proposal, Rule, Selection, State, Traits};
-use crate::kernels::{Spares, Vector};
+use crate::kernels::Spares;
 use crate::lowrank::{LowRank, ReducedHessian, dot, times, woodbury_core};
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 

@@ -2,8 +2,8 @@
 //!
 //! `B p = -g` and `Hp = (g₊ - g)/α` put each update in the span of two neighbouring gradients.
 
-use crate::kernels::Vector;
 use crate::lowrank::LowRank;
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
 /// An update `gg · ggᵀ + gh · (g hᵀ + h gᵀ) + hh · hhᵀ`, where `h = Hp`.

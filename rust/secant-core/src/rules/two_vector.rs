@@ -14,8 +14,9 @@
 
 use super::conjugate::Conjugate;
 use super::{Context, Form, GoesOn, Parameter, Proposal, Rule, State, Traits};
-use crate::kernels::{Term, Vector, blocks};
+use crate::kernels::{Term, blocks};
 use crate::lowrank::LowRank;
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 

@@ -13,8 +13,8 @@
 use super::two_vector::block_inverse;
 use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
 use crate::Result;
-use crate::kernels::Vector;
 use crate::lowrank::LowRank;
+use crate::runtime::Vector;
 
 /// The model is stale when `|ĝ₊ᵀẑ|` exceeds this share of `ĝ₊ᵀẑ₊`.
 const STALE: f64 = 0.5;

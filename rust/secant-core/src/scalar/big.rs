@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 
-use dashu::float::{FBig, round::mode::HalfEven};
-use dashu::integer::IBig;
+use dashu_float::{FBig, round::mode::HalfEven};
+use dashu_int::IBig;
 
 use super::{Scalar, scaled_root};
 

@@ -1,8 +1,8 @@
 //! Exact rationals.
 
-use dashu::base::{BitTest, DivRem, Gcd};
-use dashu::integer::{IBig, UBig};
-use dashu::rational::{RBig, Relaxed};
+use dashu_base::{BitTest, DivRem, Gcd};
+use dashu_int::{IBig, UBig};
+use dashu_ratio::{RBig, Relaxed};
 
 use super::{Scalar, scaled_root};
 

@@ -1,8 +1,8 @@
 //! A rule that is fed steps which somebody else chose, as in a trust-region method.
 
 use crate::engine::Approximation;
-use crate::kernels::Vector;
 use crate::rules::{Context, Form, Proposal, Rule, State};
+use crate::runtime::Vector;
 use crate::{Error, Result};
 
 pub struct Learner {

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::Objective;
-use crate::kernels::{Space, Spares, Vector, blocks};
+use crate::kernels::{Spares, blocks};
 use crate::rules::State;
+use crate::runtime::{Space, Vector};
 use crate::steps::Line;
 use crate::{Error, Result, Status};
 

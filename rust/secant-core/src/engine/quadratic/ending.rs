@@ -2,7 +2,7 @@
 
 use super::Run;
 use crate::engine::Outcome;
-use crate::kernels::{Budget, Vector};
+use crate::runtime::{Budget, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 

@@ -6,8 +6,9 @@ use super::referee::{Referee, Verdict};
 use super::{
     Change, Lanczos, Method, Observer, Outcome, Past, Problem, Progress, Stopping, Units, remaining_iterations,
 };
-use crate::kernels::{Space, Vector, blocks};
+use crate::kernels::blocks;
 use crate::rules::{Context, Proposal, State};
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::steps::{Line, Parabola};
 use crate::{Error, Result, Status};

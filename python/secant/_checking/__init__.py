@@ -1,0 +1,1 @@
+"""`check_rule`, and the properties that it tests."""

@@ -1,0 +1,1 @@
+"""What users pass, turned once into what the engine borrows."""

@@ -1,0 +1,67 @@
+"""Dense arrays of any kind. Nothing here writes to one, or copies one that is already fit for use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from secant._input.numbers import is_finite, is_real
+from secant._input.sparse import compressed
+from secant._types import Array
+
+_FLOAT64 = np.dtype(np.float64)
+
+
+def numeric_array(value: Any, name: str, expected: str = "an array of numbers") -> Array:
+    if type(value) is np.ndarray and value.dtype is _FLOAT64:
+        return value
+    if isinstance(value, sp.sparray | sp.spmatrix):
+        value = (
+            compressed(value.reshape(-1, 1) if value.ndim == 1 else value, name, thorough=True)
+            .toarray()
+            .reshape(value.shape)
+        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be {expected}, but its rows differ in length") from None
+    if array.dtype.kind == "O" and array.ndim:
+        stray = next((entry for entry in array.flat if not is_real(entry)), 0)
+        if isinstance(stray, complex):
+            return array.astype(np.complex128)
+        if not is_real(stray):
+            raise TypeError(f"{name} must hold numbers only, but it holds {stray!r}")
+    elif array.dtype.kind not in "biufc":
+        hint = (
+            "; read a file with secant.read_matrix or read_vector"
+            if isinstance(value, str) or hasattr(value, "__fspath__")
+            else ""
+        )
+        raise TypeError(f"{name} must be {expected}, not {type(value).__name__}{hint}")
+    return array
+
+
+def to_floats(array: Array, name: str, dtype: np.dtype[Any] = _FLOAT64) -> Array:
+    """Contiguous, aligned and in native byte order."""
+    if array.dtype is dtype and array.flags.c_contiguous and array.flags.aligned:
+        return array
+    try:
+        return np.require(array, dtype, ["C", "A"])
+    except OverflowError:
+        raise ValueError(f'{name} has an entry beyond the range of float64; pass precision="exact"') from None
+
+
+def check_finite(array: Array, name: str) -> None:
+    if array.dtype is _FLOAT64 and np.count_nonzero(np.isfinite(array)) == array.size:
+        return
+    check_entries(array.reshape(-1), lambda at: f"{name}[{', '.join(map(str, np.unravel_index(at, array.shape)))}]")
+
+
+def check_entries(values: Array, place: Callable[[int], str]) -> None:
+    finite = np.fromiter(map(is_finite, values), bool) if values.dtype.kind == "O" else np.isfinite(values)
+    if np.count_nonzero(finite) < finite.size:
+        at = int(finite.argmin())
+        raise ValueError(f"{place(at)} is {values[at]}; every entry must be finite")

@@ -1,0 +1,138 @@
+"""Matrices and operators as users bring them: first told apart, then converted for the engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from secant._input.arrays import check_entries, numeric_array, to_floats
+from secant._input.pairs import dense_real_form, on_real_pairs, sparse_real_form
+from secant._input.sparse import RationalMatrix, compressed, narrow_indices
+from secant._native import Matrix, PreconditionerRecipe
+from secant._types import Array, MatrixLike
+
+_SPARSE = (sp.sparray, sp.spmatrix, RationalMatrix)
+
+
+class Form(NamedTuple):
+    """The form in which the engine takes the matrices of one problem."""
+
+    size: int
+    is_complex: bool = False
+    #: `None` for floating point.
+    digits: int | None = None
+
+    @property
+    def real_size(self) -> int:
+        return self.size * (1 + self.is_complex)
+
+
+@dataclass(slots=True)
+class Operand:
+    """A matrix of any kind, with what is known of its size and type."""
+
+    name: str
+    matrix: Any
+    size: int | None
+    dtype: np.dtype[Any] | None
+    stored: bool
+    #: Multiplies several columns at once.
+    matmat: Callable[[Array], Any] | None = None
+
+    def objects(self) -> Array | None:
+        """The entries, if they are Python objects such as `Fraction`."""
+        if not self.stored or self.dtype != object:
+            return None
+        return self.matrix.data if isinstance(self.matrix, RationalMatrix) else self.matrix.ravel()
+
+
+def operand(matrix: MatrixLike, name: str) -> Operand:
+    if isinstance(matrix, _SPARSE):
+        return _square(name, matrix, matrix, stored=True)
+    if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
+        products = _square(name, matrix.matvec, matrix, stored=False)
+        products.matmat = matrix.matmat if _has_own_matmat(matrix) else None
+        return products
+    if callable(matrix):
+        return Operand(name, matrix, None, None, stored=False)
+    array = numeric_array(matrix, name, "a matrix, a LinearOperator or a callable")
+    array = array.reshape(0, 0) if array.shape == (0,) else array
+    return _square(name, array, array, stored=True)
+
+
+def converted(given: Operand, form: Form, check: bool | None) -> tuple[Matrix, int]:
+    """The engine's matrix, and the bytes that were copied for it. The engine checks its entries."""
+    name, matrix, (size, is_complex, digits) = given.name, given.matrix, form
+    if given.size not in (None, size):
+        raise ValueError(f"{name} is {given.size}×{given.size}, but the system has {size} unknowns")
+    if not is_complex and given.dtype is not None and given.dtype.kind == "c":
+        raise TypeError(f"{name} is complex, but the problem is real. Pass a complex b")
+    if not given.stored:
+        function = on_real_pairs(matrix, size, name) if is_complex else matrix
+        on_blocks = None if given.matmat is None or is_complex else _on_flat_blocks(given.matmat, size)
+        return Matrix.function(f"the result of {name}", function, on_blocks), 0
+    is_dense = isinstance(matrix, np.ndarray) and digits is None
+    values, structure, transposed, copied = (_dense if is_dense else _sparse)(matrix, name, form)
+    single = matrix.dtype.char in "efF"
+    stored = Matrix.stored(
+        name, values, structure, check=check, complex=is_complex, transposed=transposed, single=single
+    )
+    return stored, copied
+
+
+def given_preconditioner(M: MatrixLike, form: Form, name: str = "M") -> PreconditionerRecipe:
+    """The recipe for an `M` that needs no building, or for none."""
+    if M is None:
+        return PreconditionerRecipe.identity()
+    return PreconditionerRecipe.given(converted(operand(M, name), form, None)[0])
+
+
+#: The flat values, `indptr` and `indices`, whether they go by columns, and the bytes that were copied.
+_Entries = tuple[Array, tuple[Array, Array] | None, bool, int]
+
+
+def _dense(given: Array, name: str, form: Form) -> _Entries:
+    matrix = dense_real_form(to_floats(given, name, np.dtype(np.complex128))) if form.is_complex else given
+    transposed = matrix.flags.f_contiguous and not matrix.flags.c_contiguous
+    values = to_floats(matrix.T if transposed else matrix, name).reshape(-1)
+    return values, None, transposed, 0 if np.may_share_memory(values, given) else values.nbytes
+
+
+def _sparse(given: Any, name: str, form: Form) -> _Entries:
+    matrix = RationalMatrix.from_dense(given) if isinstance(given, np.ndarray) else given
+    matrix = compressed(matrix, name, thorough=form.is_complex or form.digits is not None)
+    if form.is_complex:
+        matrix = sparse_real_form(matrix)
+    transposed, structure = matrix.format == "csc", narrow_indices(matrix, name)
+    values = matrix.data if form.digits is not None else to_floats(matrix.data, name)
+    if form.digits is not None:
+        places = (np.repeat(np.arange(form.size), np.diff(structure[0])), structure[1])[:: -1 if transposed else 1]
+        check_entries(values[: len(places[0])], lambda at: f"{name}[{places[0][at]}, {places[1][at]}]")
+    is_fresh = matrix is not given
+    copied = values.nbytes * (is_fresh or values is not matrix.data)
+    return values, structure, transposed, copied + 4 * len(values) * (is_fresh or matrix.indices.itemsize != 4)
+
+
+def _has_own_matmat(operator: Any) -> bool:
+    """SciPy's fallback passes columns of shape `(n, 1)` one by one, which saves nothing and trips many a `matvec`."""
+    kind = type(operator)
+    if not kind.__module__.startswith("scipy."):
+        return isinstance(operator, LinearOperator) and kind._matmat is not LinearOperator._matmat
+    return (
+        kind.__name__ == "MatrixLinearOperator"
+        or getattr(operator, "_CustomLinearOperator__matmat_impl", None) is not None
+    )
+
+
+def _on_flat_blocks(matmat: Callable[[Array], Any], size: int) -> Callable[[Array], Array]:
+    return lambda block: np.asarray(matmat(block.reshape(size, -1))).reshape(-1)
+
+
+def _square(name: str, matrix: Any, shaped: Any, *, stored: bool) -> Operand:
+    shape, dtype = shaped.shape, getattr(shaped, "dtype", None)
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but its shape is {tuple(shape)}")
+    return Operand(name, matrix, int(shape[0]), dtype if stored or dtype is None else np.dtype(dtype), stored)

@@ -1,0 +1,41 @@
+"""A Hermitian matrix is a real symmetric one on (re, im) pairs, with a block [[a, -b], [b, a]] for a + ib."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from secant._input.arrays import to_floats
+from secant._input.numbers import flat
+from secant._input.sparse import RationalMatrix
+from secant._types import Array
+
+
+def dense_real_form(matrix: Array) -> Array:
+    real = np.empty((2 * len(matrix),) * 2)
+    real[::2, ::2] = real[1::2, 1::2] = matrix.real
+    real[1::2, ::2] = matrix.imag
+    np.negative(matrix.imag, out=real[::2, 1::2])
+    return real
+
+
+def sparse_real_form(matrix: Any) -> Any:
+    rows = (
+        sp.csr_array((matrix.data.astype(float), matrix.indices, matrix.indptr), shape=matrix.shape)
+        if isinstance(matrix, RationalMatrix)
+        else matrix.tocsr()
+    )
+    values = rows.data.astype(np.complex128)
+    blocks = np.stack([values.real, -values.imag, values.imag, values.real], axis=1).reshape(-1, 2, 2)
+    real = sp.bsr_array((blocks, rows.indices, rows.indptr), shape=(2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
+    real.eliminate_zeros()
+    return real
+
+
+def on_real_pairs(function: Callable[[Array], Any], size: int, name: str) -> Callable[[Array], Array]:
+    def apply(pairs: Array) -> Array:
+        image = flat(function(pairs.view(np.complex128)), size, f"the result of {name}")
+        return to_floats(image, name, np.dtype(np.complex128)).view(np.float64)
+
+    return apply

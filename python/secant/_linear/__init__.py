@@ -1,0 +1,1 @@
+"""`solve`, `Solver` and `Result`."""

@@ -1,0 +1,51 @@
+"""From the options `rule`, `step` and `M` to the methods that they name."""
+
+from typing import Any, NamedTuple
+
+from secant import rules
+from secant._input.matrices import given_preconditioner
+from secant._input.numbers import EXACT
+from secant._input.problem import Problem
+from secant._native import PreconditionerRecipe
+from secant._plugins.base import Preconditioner, Rule, StepPolicy
+from secant._plugins.registry import or_built_in, registry
+from secant.preconditioners import BuiltInPreconditioner
+
+_AUTO = rules.Auto()
+
+
+class Method(NamedTuple):
+    rule_name: str
+    rule: Rule
+    policy: StepPolicy
+    preconditioner_name: str
+    preconditioner: PreconditionerRecipe
+
+
+def resolve_rule(choice: Any, *, exact: bool = False) -> tuple[str, Rule]:
+    return registry.resolve(Rule, or_built_in(choice, _AUTO), exact=exact)
+
+
+def resolve(rule: Any, step: Any, M: Any, problem: Problem) -> Method:
+    exact = problem.form.digits == EXACT
+    name, rule = resolve_rule(rule, exact=exact)
+    policy = registry.resolve_step(step, rule, exact=exact)
+    if isinstance(M, str) and M == "auto":
+        if isinstance(rule, rules.Auto):
+            return Method(name, rule, policy, M, PreconditionerRecipe.auto())
+        M = None
+    return Method(name, rule, policy, *_preconditioner(M, problem))
+
+
+def _preconditioner(M: Any, problem: Problem) -> tuple[str, PreconditionerRecipe]:
+    if M is None or (isinstance(M, str) and M == "none"):
+        return "none", PreconditionerRecipe.identity()
+    if not (isinstance(M, str | Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))):
+        return "user", given_preconditioner(M, problem.form)
+    name, method = registry.resolve(Preconditioner, M)
+    if isinstance(method, BuiltInPreconditioner):
+        return name, method._recipe(problem.form)
+    built, source = method.fresh().build(problem.given), f"M from {type(method).__name__}.build"
+    if built is None:
+        raise TypeError(f"{source} must be a matrix, a LinearOperator or a callable, not NoneType")
+    return name, given_preconditioner(built, problem.form, source)

@@ -1,0 +1,91 @@
+"""The options of a solve, checked once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+from secant._input.numbers import EXACT
+from secant._input.scalars import digits_of, tolerance, whole_number
+from secant._memory import default_limit
+from secant._native import Limits, State
+from secant._plugins.base import Rule, StepPolicy
+from secant._types import MatrixLike, Number, Precision
+
+
+@dataclass(slots=True)
+class Options:
+    """The keywords of `secant.solve`."""
+
+    rule: Any = "auto"
+    step: Any = None
+    M: Any = "auto"
+    rtol: Number = 1e-8
+    atol: Number = 0.0
+    maxiter: int | None = None
+    precision: Precision = None
+    threads: int | None = None
+    memory_limit: float | None = None
+    callback: Callable[[State], object] | None = None
+    progress: bool = False
+    #: `None` looks for symmetry, and accepts its absence.
+    check: bool | None = True
+    #: Whether negative curvature ends the run.
+    definite: bool = True
+    #: Whether the callback's states carry the rule's matrix.
+    shows_matrix: bool = False
+    #: Whether the result holds a named rule's memory, to show its matrix.
+    keeps_matrix: bool = True
+
+    def __post_init__(self) -> None:
+        tolerance(self.rtol, "rtol")
+        tolerance(self.atol, "atol")
+        digits_of(self.precision)
+        if self.maxiter is not None:
+            self.maxiter = whole_number(self.maxiter, "maxiter", 0)
+        if self.threads is not None:
+            self.threads = whole_number(self.threads, "threads", 1)
+        if self.memory_limit is not None:
+            self.memory_limit = whole_number(int(tolerance(self.memory_limit, "memory_limit")), "memory_limit", 1)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {type(self.callback).__name__}")
+
+    def memory(self, held: int = 0) -> int:
+        """The limit, for a solver that already holds some memory."""
+        return default_limit() + held if self.memory_limit is None else int(self.memory_limit)
+
+    def is_fixed_budget(self, digits: int | None) -> bool:
+        return self.maxiter is not None and (digits == EXACT or (self.rtol == 0 and self.atol == 0))
+
+    def limits(self, size: int, digits: int | None, single: bool) -> Limits:
+        exact = digits == EXACT
+        default = 2 * size + 50 if exact else max(10 * size, 1000)
+        rtol, atol = (0, 0) if exact else (self.rtol, self.atol)
+        maxiter = default if self.maxiter is None else self.maxiter
+        return Limits(
+            rtol, atol, maxiter, fixed_budget=self.is_fixed_budget(digits), single=single, definite=self.definite
+        )
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve`, for the functions that pass them on."""
+
+    rule: str | Rule
+    step: str | StepPolicy | None
+    M: MatrixLike
+    rtol: Number
+    atol: Number
+    maxiter: int | None
+    precision: Precision
+    threads: int | None
+    memory_limit: float | None
+    callback: Callable[[State], object] | None
+    progress: bool
+    check: bool
+
+
+def options_from(keywords: SolveOptions) -> Options:
+    for name in keywords.keys() - SolveOptions.__annotations__.keys():
+        raise TypeError(f"there is no option {name!r}; the options are {', '.join(SolveOptions.__annotations__)}")
+    options = Options(**keywords)
+    options.check = bool(options.check)
+    return options

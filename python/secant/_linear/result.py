@@ -1,0 +1,173 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from secant import _native
+from secant._linear.approximation import Approximation
+from secant._types import Array
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    PRECISION_LIMIT = "precision_limit"
+    NOT_POSITIVE_DEFINITE = "not_positive_definite"
+    BAD_PRECONDITIONER = "bad_preconditioner"
+    BREAKDOWN = "breakdown"
+    NON_FINITE = "non_finite"
+    STOPPED = "stopped"
+
+
+_BROYDEN_CLASS = {"bfgs", "dfp", "sr1", "broyden", "huang"}
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """The answer, and how it was reached."""
+
+    x: Array
+    status: Status
+    #: The cause of the status, and what to try.
+    message: str
+    iterations: int
+    #: Every product with `A`.
+    matvecs: int
+    #: `‖b - A x‖₂`, recomputed from `x`. With several columns, the largest.
+    residual_norm: float
+    #: Residual norms from `x0` on.
+    history: Array
+    rule: str
+    preconditioner: str
+    seconds: float
+    #: How `A` was stored for its products.
+    layout: str
+    #: Choices that were made on the user's behalf. The message repeats them.
+    notes: tuple[str, ...] = ()
+    #: One result for each column of a two-dimensional `b`.
+    columns: "list[Result] | None" = None
+    _outcome: _native.Outcome | None = field(default=None, kw_only=True)
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @cached_property
+    def _estimates(self) -> tuple[float | None, float | None]:
+        return (self._outcome and self._outcome.estimates()) or (None, None)
+
+    @property
+    def condition_estimate(self) -> float | None:
+        """The condition number of `M A`, from below. `None` where the run gives no estimate."""
+        return self._estimates[0]
+
+    @property
+    def error_estimate(self) -> float | None:
+        """The error `‖x - x*‖_A`, usually from above. `None` where the run gives no estimate."""
+        return self._estimates[1]
+
+    @cached_property
+    def _approximation(self) -> _native.Approximation | None:
+        return None if self._outcome is None else self._outcome.approximation()
+
+    def _operator(self, *, inverse: bool) -> Approximation | None:
+        native = self._approximation
+        return None if native is None else Approximation(native, len(self.x), self.x.dtype, inverse=inverse)
+
+    @property
+    def hessian(self) -> Approximation | None:
+        """The rule's final `B`, as a `LinearOperator`. `None` for a rule without a matrix."""
+        return self._operator(inverse=False)
+
+    @property
+    def inverse_hessian(self) -> Approximation | None:
+        """The rule's final `B⁻¹`, as a `LinearOperator` that can serve as `M`."""
+        return self._operator(inverse=True)
+
+    @property
+    def tridiagonal(self) -> tuple[Array, Array] | None:
+        """`(G, T)` with `B = B₀ + G T Gᵀ`, for the Broyden class: the gradients, and a tridiagonal `T`.
+
+        If the notes say that `M` was multiplied, `B₀` has the scale in `hessian.factors`.
+        """
+        hessian = self.hessian if self.rule in _BROYDEN_CLASS else None
+        return None if hessian is None else hessian.factors[:2]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields except `x`, as plain values for JSON. A number that is not finite becomes `None`."""
+        names = ["converged", *(item.name for item in fields(self)[1:-1]), "condition_estimate", "error_estimate"]
+        return {name: _plain(getattr(self, name)) for name in names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the estimates, but not the rule's matrix."""
+        return {**vars(self), "_estimates": self._estimates, "_outcome": None, "_approximation": None}
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status.value!r}, iterations={self.iterations}, "
+            f"residual_norm={self.residual_norm:.3e}, rule={self.rule!r}, "
+            f"preconditioner={self.preconditioner!r}, seconds={self.seconds:.3g})"
+        )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Result):
+        return value.to_dict()
+    if isinstance(value, np.ndarray | list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if np.isfinite(value) else None
+    return str(value) if isinstance(value, str) else value
+
+
+def combined(columns: list[Result], x: Array, seconds: float) -> Result:
+    """The result for a two-dimensional `b`. Its status is that of the first column that failed."""
+    if not columns:
+        return Result(
+            x,
+            Status.CONVERGED,
+            "converged (b has no columns)",
+            0,
+            0,
+            0.0,
+            np.zeros(1),
+            "none",
+            "none",
+            seconds,
+            "",
+            (),
+            [],
+        )
+    failed = [j for j, column in enumerate(columns) if not column.converged]
+    leader = columns[failed[0]] if failed else max(columns, key=lambda column: column.residual_norm)
+    message = leader.message
+    if len(columns) > 1:
+        count = (
+            f"{len(failed)} of {len(columns)} columns did not converge; column {failed[0]}"
+            if failed
+            else "worst column"
+        )
+        message = f"{count}: {message}"
+    iterations = max(column.iterations for column in columns)
+    latest = next((column for column in reversed(columns) if column.iterations), columns[-1])
+    histories = [np.pad(column.history, (0, iterations - column.iterations), "edge") for column in columns]
+    return Result(
+        x,
+        leader.status,
+        message,
+        iterations,
+        sum(column.matvecs for column in columns),
+        max(column.residual_norm for column in columns),
+        np.max(histories, axis=0),
+        latest.rule,
+        latest.preconditioner,
+        seconds,
+        leader.layout,
+        tuple(dict.fromkeys(note for column in columns for note in column.notes)),
+        columns,
+        _outcome=leader._outcome if len(columns) == 1 else None,
+    )

@@ -1,0 +1,41 @@
+"""The engine's memory of a sequence, which one solve at a time may use."""
+
+import threading
+import time
+from dataclasses import replace
+from typing import Any
+
+from secant import _native
+from secant._input.problem import arguments
+from secant._input.scalars import digits_of
+from secant._linear.options import Options
+from secant._linear.result import Result
+from secant._linear.run import run
+from secant._types import MatrixLike
+
+
+class Session:
+    def __init__(self, recycle: int | None = None, in_background: bool = False) -> None:
+        self._memory, self._lock = _native.Session(recycle, in_background), threading.Lock()
+
+    def held(self) -> int:
+        """The bytes that it holds between solves."""
+        return self._memory.held()
+
+    def solve(self, A: MatrixLike, b: Any, x0: Any, options: Options) -> Result:
+        start = time.perf_counter()
+        checked = arguments(A, b, x0, digits_of(options.precision))
+        # A call that finds it busy, in another thread or from a callback, goes without its memory.
+        if not self._lock.acquire(blocking=False):
+            return run(checked, options, start)
+        is_sound = False
+        try:
+            # A result that holds a rule's memory would take it from the solves that follow.
+            options = replace(options, keeps_matrix=False) if options.memory_limit else options
+            result = run(checked, options, start, self._memory)
+            is_sound = result.status in ("converged", "max_iterations", "precision_limit", "stopped")
+        finally:
+            if not is_sound:
+                self._memory.forget()
+            self._lock.release()
+        return result

@@ -1,0 +1,76 @@
+"""`solve` and `solve_qp`."""
+
+import time
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from secant._input.numbers import as_fractions
+from secant._input.problem import arguments
+from secant._input.scalars import digits_of
+from secant._linear.options import Options, SolveOptions, options_from
+from secant._linear.result import Result
+from secant._linear.run import run, warn_unless_solved
+from secant._native import State
+from secant._plugins.base import Rule, StepPolicy
+from secant._types import MatrixLike, Number, Precision
+
+
+def solve(
+    A: MatrixLike,
+    b: Any,
+    x0: Any = None,
+    *,
+    rule: str | Rule = "auto",
+    step: str | StepPolicy | None = None,
+    M: MatrixLike = "auto",
+    rtol: Number = 1e-8,
+    atol: Number = 0.0,
+    maxiter: int | None = None,
+    precision: Precision = None,
+    threads: int | None = None,
+    memory_limit: float | None = None,
+    callback: Callable[[State], object] | None = None,
+    progress: bool = False,
+    check: bool = True,
+) -> Result:
+    """Solves `A x = b` for a symmetric (or Hermitian) positive definite `A`.
+
+    Args:
+        A: An array or nested list, a SciPy sparse matrix, a `LinearOperator`, or a callable `v -> A v`.
+        b: Shape `(n,)` or `(n, k)`; `x` has the same shape.
+        x0: The starting point; zero by default.
+        rule: The update rule, by name or as an instance.
+        step: The step policy, by name or as an instance. `None` is the rule's default.
+        M: An approximation of `A⁻¹`: anything that `A` may be, a name, or a `Preconditioner`. `None` is
+            the identity. `"auto"` chooses when `rule="auto"`, and is the identity for a named rule.
+        rtol, atol: Converged means `‖b - A x‖₂ ≤ max(rtol ‖b‖₂, atol)`, recomputed from the returned `x`.
+            Both 0 with `maxiter` is a fixed budget.
+        maxiter: By default `max(10 n, 1000)`, or `2 n + 50` in exact arithmetic.
+        precision: `None` for floating point, `"exact"` for `Fraction`s, or a number of decimal digits.
+        threads: The most threads to use.
+        memory_limit: The most bytes to allocate. By default three quarters of what is free.
+        callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
+        progress: Show a progress bar.
+        check: Check that a stored `A` is symmetric.
+
+    A run that fails returns its best finite `x`, and warns with `ConvergenceWarning`.
+    Input that cannot be right raises `ValueError` or `TypeError`.
+    """
+    start = time.perf_counter()
+    options = Options(
+        rule, step, M, rtol, atol, maxiter, precision, threads, memory_limit, callback, progress, bool(check)
+    )
+    result = run(arguments(A, b, x0, digits_of(precision)), options, start)
+    warn_unless_solved(result, options)
+    return result
+
+
+def solve_qp(H: MatrixLike, c: Any, x0: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
+    """Minimises `½ xᵀH x + cᵀx`, which is `solve(H, -c)`, with the same options."""
+    start, options = time.perf_counter(), options_from(keywords)
+    quadratic = arguments(H, c, x0, digits_of(options.precision), ("H", "c"))
+    # Converted first, since unsigned and boolean entries have no negatives, and Decimals round theirs.
+    b = -(quadratic.b.astype(quadratic.dtype) if quadratic.digits is None else as_fractions(quadratic.b))
+    result = run(quadratic._replace(b=b), options, start)
+    warn_unless_solved(result, options)
+    return result

@@ -1,0 +1,1 @@
+"""The base classes of methods, their parameters, and the registry of their names."""

@@ -1,0 +1,130 @@
+"""The base classes of rules, step policies and preconditioners."""
+
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+from secant._native import Line, RuleRecipe, State, Step, StepRecipe
+from secant._types import Array, MatrixLike, Number
+
+if TYPE_CHECKING:
+    from secant._plugins.lowrank import LowRank
+
+
+class Setting(NamedTuple):
+    """What the defaults of a built-in rule depend on."""
+
+    size: int
+    #: How many vectors fit in the memory limit.
+    room: int
+    quadratic: bool = True
+
+    @classmethod
+    def within(cls, size: int, memory: int, *, quadratic: bool = True) -> Self:
+        return cls(size, memory // (8 * size + 1), quadratic)
+
+
+class PythonRule(NamedTuple):
+    """A user's rule, as the engine takes it."""
+
+    name: str
+    direction: Callable[[State], Any] | None
+    hessian: Callable[[State], Any] | None
+    update: Callable[[Step], Any] | None
+    needs_exact_steps: bool
+    is_newton_like: bool
+
+
+class Method:
+    """What all three kinds of plugin share."""
+
+    def fresh(self) -> Self:
+        """The copy that one solve works on, so that an instance can be reused and shared by threads."""
+        try:
+            return copy.deepcopy(self)
+        except TypeError as error:
+            raise TypeError(
+                f"{type(self).__name__} cannot be copied for a solve ({error}); define its fresh() method"
+            ) from error
+
+    def _overrides(self, base: type, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(base, method)
+
+
+class Rule(Method):
+    """An update rule: which direction to take. Define `direction` or `hessian`, and `update` if need be."""
+
+    #: The step policy on a quadratic, when the user names none.
+    default_step: ClassVar["str | StepPolicy"] = "exact"
+    #: Refuse any policy but `exact` before the run starts.
+    needs_exact_steps: ClassVar[bool] = False
+    #: In `minimize`, every line search starts from the unit step, the first included.
+    is_newton_like: ClassVar[bool] = False
+    #: The `c2` of the Wolfe conditions, where the step policy names none.
+    wolfe_c2: ClassVar[float] = 0.9
+
+    def direction(self, state: State) -> Array:
+        """The direction `p` from `state.x`."""
+        raise NotImplementedError
+
+    def hessian(self, state: State) -> "LowRank | None":
+        """The matrix `B` of `B p = -g`; `None` is `B₀`. Beside `direction`, it only shows the matrix."""
+        raise NotImplementedError
+
+    def update(self, step: Step) -> None:
+        """Learns from the step just taken. It is not called for a step of size 0."""
+
+    def _recipe(self, setting: Setting) -> RuleRecipe:
+        name = type(self).__name__
+        defined = [self._overrides(Rule, method) for method in ("direction", "hessian", "update")]
+        if not any(defined[:2]):
+            raise TypeError(f"the rule {name} must define direction(state) or hessian(state)")
+
+        def hooks() -> PythonRule:
+            rule = self.fresh()
+            direction, hessian, update = rule.direction, rule.hessian, rule.update
+            return PythonRule(
+                name,
+                direction if defined[0] else None,
+                hessian if defined[1] else None,
+                update if defined[2] else None,
+                self.needs_exact_steps,
+                self.is_newton_like,
+            )
+
+        return RuleRecipe.python(hooks)
+
+
+class StepPolicy(Method):
+    """A step policy: how far to go. Define `step_size`."""
+
+    def step_size(self, line: Line) -> Number:
+        raise NotImplementedError
+
+    def _recipe(self, rule: Rule) -> StepRecipe:
+        name = type(self).__name__
+        if not self._overrides(StepPolicy, "step_size"):
+            raise TypeError(f"the step policy {name} must define step_size(line)")
+        return StepRecipe.python(f"the result of {name}.step_size", self.fresh().step_size)
+
+
+class Preconditioner(Method):
+    """Makes `M`, an approximation of `A⁻¹`, from `A`. Define `build`."""
+
+    def build(self, A: MatrixLike) -> MatrixLike:
+        """`M` as a matrix, operator or callable. `A` is what the user passed, and must not be changed."""
+        raise NotImplementedError(f"the preconditioner {type(self).__name__} must define build(A)")
+
+
+class BuiltIn:
+    """Marks the classes that the engine runs without Python."""
+
+    #: The registered name.
+    name: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        for method in ("direction", "hessian", "update", "step_size", "build"):
+            if method in vars(cls):
+                raise TypeError(
+                    f"{cls.__name__}.{method} would never run: its base is built in. Derive from secant's base class"
+                )

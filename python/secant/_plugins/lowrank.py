@@ -1,0 +1,70 @@
+"""The Hessian approximation that a rule returns."""
+
+from typing import Any
+
+import numpy as np
+
+from secant import _native
+from secant._input.arrays import numeric_array
+from secant._input.matrices import Form, given_preconditioner
+from secant._input.numbers import decimal_context, is_real, natural_digits
+from secant._input.scalars import digits_of
+from secant._memory import default_limit
+from secant._types import Array, MatrixLike, Number, Precision
+
+
+def by_columns(native: _native.Approximation, v: Array, *, inverse: bool) -> Array:
+    if v.ndim == 2:
+        return np.stack([by_columns(native, column, inverse=inverse) for column in v.T], axis=1) if v.size else v.copy()
+    return native.apply(v, inverse)
+
+
+class LowRank:
+    """The matrix `scale · B₀ + U C Uᵀ`, where `U` is `n×k` and `C` is `k×k` and may be singular.
+
+    A rule's `hessian` returns one, and the engine supplies `B₀`. On its own, `B₀` is the identity,
+    or the inverse of `M`. Outside `M`, `Fraction` entries select exact arithmetic, and `Decimal`s big floats.
+    """
+
+    def __init__(self, U: Any, C: Any, scale: Number = 1, *, M: MatrixLike = None, precision: Precision = None) -> None:
+        U, C = numeric_array(U, "U"), numeric_array([C] if is_real(C) else C, "C")
+        self.U = U[:, None] if U.ndim == 1 else U
+        if self.U.ndim != 2:
+            raise ValueError(f"U must have shape (n, k), not {U.shape}")
+        rank = self.U.shape[1]
+        self.C = C.reshape(rank, rank) if C.size == rank <= 1 else C
+        if self.C.shape != (rank, rank):
+            raise ValueError(f"C has shape {C.shape}, but U has {rank} columns and needs ({rank}, {rank})")
+        self.scale, self._M, self._digits = scale, M, digits_of(precision)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.U), len(self.U)
+
+    @property
+    def _parts(self) -> tuple[list[Array], Array, Number]:
+        """What the engine reads."""
+        return list(self.U.T), self.C.reshape(-1), self.scale
+
+    def _apply(self, v: Any, *, inverse: bool) -> Array:
+        v = numeric_array(v, "the vector")
+        if v.ndim not in (1, 2) or len(v) != len(self.U):
+            raise ValueError(f"the vector has shape {v.shape}, but the matrix is {len(self.U)}×{len(self.U)}")
+        digits = self._digits if self._digits is not None else natural_digits(self.U, self.C, np.asarray(self.scale), v)
+        recipe = given_preconditioner(self._M, Form(len(v), digits=digits))
+        with decimal_context(digits):
+            system = _native.System(len(v), digits, None, recipe, None, default_limit())
+            return by_columns(system.low_rank(self), v, inverse=inverse)
+
+    def __matmul__(self, v: Any) -> Array:
+        return self._apply(v, inverse=False)
+
+    def solve(self, v: Any) -> Array:
+        """`B⁻¹v`, by Woodbury's identity. A singular matrix raises `numpy.linalg.LinAlgError`."""
+        return self._apply(v, inverse=True)
+
+    def to_dense(self) -> Array:
+        return self @ np.eye(len(self.U), dtype=int)
+
+    def __repr__(self) -> str:
+        return f"<secant.LowRank n={len(self.U)} rank={len(self.C)} scale={self.scale}>"

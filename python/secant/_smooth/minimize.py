@@ -1,0 +1,164 @@
+"""`minimize`."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from secant import _native, rules, steps
+from secant._errors import ConvergenceWarning
+from secant._input.arrays import check_finite, numeric_array, to_floats
+from secant._input.matrices import Form, given_preconditioner
+from secant._input.scalars import tolerance, whole_number
+from secant._linear.approximation import Approximation
+from secant._linear.method import resolve_rule
+from secant._linear.options import Options
+from secant._linear.result import Status
+from secant._native import Watch
+from secant._plugins.base import Rule, Setting, StepPolicy
+from secant._plugins.registry import or_built_in, registry
+from secant._smooth.newton import TruncatedNewton
+from secant._smooth.objective import Objective
+from secant._types import Array, MatrixLike
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+#: SciPy's codes for the same endings.
+_CODES = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITERATIONS: 1,
+    Status.PRECISION_LIMIT: 2,
+    Status.NON_FINITE: 3,
+    Status.STOPPED: 99,
+}
+
+
+def resolve_smooth_rule(choice: Any) -> tuple[str, Rule]:
+    name, rule = resolve_rule(or_built_in(choice, rules.LBFGS()))
+    return resolve_rule(rules.LBFGS()) if isinstance(rule, rules.Auto) else (name, rule)
+
+
+def _start(x0: Any) -> Array:
+    x = np.atleast_1d(numeric_array(x0, "x0"))
+    if x.ndim != 1 or x.dtype.kind == "c":
+        raise ValueError(f"x0 must be a real vector, not of shape {x.shape} and type {x.dtype}")
+    check_finite(x, "x0")
+    return to_floats(x, "x0")
+
+
+def minimum(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    jac: Any,
+    hessp: Callable[..., Any] | None,
+    rule: str | Rule,
+    step: str | StepPolicy | None,
+    gtol: float = 1e-5,
+    args: Any = (),
+    maxfun: int | None = None,
+    M: MatrixLike = None,
+    **keywords: Any,
+) -> "OptimizeResult":
+    """`minimize` without its warning. `keywords` are those that `solve` has too."""
+    from scipy.optimize import OptimizeResult
+
+    x, options = _start(x0), Options(**keywords)
+    objective = Objective(fun, jac, args, math.inf if maxfun is None else whole_number(maxfun, "maxfun", 1))
+    if hessp is None:
+        if rule == "newton":
+            raise ValueError('rule="newton" needs hessp')
+        name, method = resolve_smooth_rule(rule)
+    else:
+        if not callable(hessp):
+            raise TypeError(f"hessp must be callable, not {type(hessp).__name__}")
+        inner = resolve_rule("auto" if rule in ("newton", "l-bfgs") else rule)[1]
+        inner_options = Options(inner, M=M, threads=options.threads, memory_limit=options.memory_limit)
+        name, method, M = "newton", TruncatedNewton(hessp, objective.args, inner_options), None
+    policy = registry.resolve(StepPolicy, or_built_in(step or "wolfe", steps.Wolfe()))[1]
+    if isinstance(M, str):
+        raise TypeError("in minimize, M must be a matrix, an operator or a callable")
+    metric = given_preconditioner(M, Form(len(x)))
+
+    system = _native.System(len(x), None, None, metric, options.threads, options.memory())
+    recipes = (
+        method._recipe(Setting.within(len(x), options.memory(), quadratic=False)),
+        policy._recipe(method),
+    )
+    goal = float(tolerance(gtol, "gtol")), max(200 * len(x), 15_000) if options.maxiter is None else options.maxiter
+    ending = _native.minimize(system, objective.functions(), x, recipes, goal, Watch(options.callback))
+    x, value, gradient, iterations, status, message, matrix, error = ending
+    if status == Status.CONVERGED and (hidden := objective.uncertainty(x, value)) > goal[0]:
+        status, message = (
+            Status.PRECISION_LIMIT,
+            f"finite differences cannot see a gradient below {hidden:.1e} here. Pass jac",
+        )
+    result = OptimizeResult(
+        x=x,
+        fun=value,
+        jac=gradient,
+        success=status == Status.CONVERGED,
+        status=_CODES.get(Status(status), 4),
+        reason=Status(status),
+        message=message,
+        nit=iterations,
+        nfev=objective.values,
+        njev=objective.gradients,
+        rule=name,
+    )
+    if isinstance(method, TruncatedNewton):
+        result.nhev = method.products
+    if matrix is not None:
+        result.hess_inv = Approximation(matrix, len(x), x.dtype, inverse=True)
+    if error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            error.result = result  # type: ignore[attr-defined]
+        raise error
+    return result
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    jac: Callable[..., Any] | bool | str | None = None,
+    hessp: Callable[..., Any] | None = None,
+    rule: str | Rule = "l-bfgs",
+    step: str | StepPolicy | None = "wolfe",
+    gtol: float = 1e-5,
+    args: Any = (),
+    maxiter: int | None = None,
+    maxfun: int | None = None,
+    M: MatrixLike = None,
+    threads: int | None = None,
+    memory_limit: float | None = None,
+    callback: Callable[[_native.State], object] | None = None,
+) -> "OptimizeResult":
+    """Minimises a smooth function without constraints.
+
+    Args:
+        fun: `fun(x, *args)`, a number; with `jac=True`, the number and the gradient.
+        x0: The starting point.
+        jac: `jac(x, *args)`, or `True`. Without one, central differences; `"2-point"` takes forward ones.
+        hessp: `hessp(x, v, *args)`, the Hessian times `v`. It selects the truncated Newton method, and a
+            `rule` other than the default then solves the inner systems.
+        rule: The update rule, by name or as an instance.
+        step: The step policy, by name or as an instance.
+        gtol: `success` means that no entry of the gradient at `x` is larger than this.
+        maxiter: By default `max(200 n, 15000)`.
+        maxfun: No line search goes on after this many evaluations of `fun`.
+        M: A first approximation of the inverse Hessian.
+        callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
+
+    A run that fails warns with `ConvergenceWarning`. The result's `reason` is a `secant.Status`.
+    """
+    result = minimum(
+        fun, x0, jac=jac, hessp=hessp, rule=rule, step=step, gtol=gtol, args=args, maxfun=maxfun, M=M,
+        maxiter=maxiter, threads=threads, memory_limit=memory_limit, callback=callback,
+    )  # fmt: skip
+    if result.reason not in (Status.CONVERGED, Status.STOPPED):
+        warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)
+    return result

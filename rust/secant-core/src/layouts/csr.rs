@@ -1,0 +1,134 @@
+//! Compressed sparse rows: the form that matrices arrive in, and the reference for every layout.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::Result;
+use crate::kernels::blocks;
+use crate::runtime::disjoint::Disjoint;
+use crate::runtime::{Shared, Space};
+use crate::scalar::Scalar;
+
+/// The arrays may be the caller's, so every index into them is checked.
+#[derive(Clone)]
+pub struct Csr<S> {
+    pub starts: Shared<u32>,
+    pub columns: Shared<u32>,
+    pub values: Shared<S>,
+}
+
+#[derive(Debug)]
+pub struct CsrView<'a, S> {
+    pub starts: &'a [u32],
+    pub columns: &'a [u32],
+    pub values: &'a [S],
+}
+
+impl<S> Clone for CsrView<'_, S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<S> Copy for CsrView<'_, S> {}
+
+impl<S: Scalar> Csr<S> {
+    pub fn owned(starts: Vec<u32>, columns: Vec<u32>, values: Vec<S>) -> Self {
+        Self { starts: Arc::new(starts), columns: Arc::new(columns), values: Arc::new(values) }
+    }
+
+    pub fn view(&self) -> CsrView<'_, S> {
+        CsrView { starts: (*self.starts).as_ref(), columns: (*self.columns).as_ref(), values: (*self.values).as_ref() }
+    }
+}
+
+impl<'a, S: Scalar> CsrView<'a, S> {
+    pub fn rows(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    pub fn entries(&self) -> usize {
+        self.starts[self.rows()] as usize
+    }
+
+    #[inline(always)]
+    pub fn row(&self, i: usize) -> (&'a [u32], &'a [S]) {
+        let entries = self.starts[i] as usize..self.starts[i + 1] as usize;
+        (&self.columns[entries.clone()], &self.values[entries])
+    }
+
+    /// Row `i` as `(column, value)`.
+    #[inline(always)]
+    pub fn pairs(&self, i: usize) -> impl DoubleEndedIterator<Item = (usize, &'a S)> + use<'a, S> {
+        let (columns, values) = self.row(i);
+        std::iter::zip(columns, values).map(|(&j, value)| (j as usize, value))
+    }
+
+    /// Needs sorted rows.
+    pub fn get(&self, i: usize, j: usize) -> Option<&'a S> {
+        let (columns, values) = self.row(i);
+        columns.binary_search(&(j as u32)).ok().map(|at| &values[at])
+    }
+
+    /// Needs sorted rows.
+    pub fn copy_diagonal(&self, rows: Range<usize>, out: &mut [S]) {
+        // Neighbouring rows mostly have it in the same place.
+        let mut at = 0;
+        for (entry, i) in std::iter::zip(out, rows) {
+            let (columns, values) = self.row(i);
+            if columns.get(at) != Some(&(i as u32)) {
+                at = columns.partition_point(|&j| j < i as u32);
+            }
+            *entry = if columns.get(at) == Some(&(i as u32)) { values[at].clone() } else { S::zero() };
+        }
+    }
+
+    #[inline(always)]
+    pub fn row_times(&self, i: usize, x: &[S]) -> S {
+        if !S::NATIVE {
+            return S::sum_products(self.pairs(i).map(|(j, value)| (value, &x[j])));
+        }
+        let (columns, values) = self.row(i);
+        let ((fours, columns), (four_values, values), mut sum) =
+            (columns.as_chunks::<4>(), values.as_chunks::<4>(), S::zero());
+        for (columns, values) in std::iter::zip(fours, four_values) {
+            (0..4).for_each(|k| sum += values[k].times(&x[columns[k] as usize]));
+        }
+        std::iter::zip(columns, values).fold(sum, |sum, (&j, value)| sum + value.times(&x[j as usize]))
+    }
+
+    /// A hash of where the entries are.
+    pub fn pattern_digest(&self) -> u64 {
+        blocks::digest(self.starts, u64::from)
+            ^ blocks::digest(&self.columns[..self.entries()], u64::from).rotate_left(1)
+    }
+
+    /// Ranges of rows, one for each thread.
+    pub fn split(&self, space: &Space) -> Vec<Range<usize>> {
+        space.split(|row| self.work_before(row))
+    }
+
+    fn work_before(&self, row: usize) -> usize {
+        self.starts[row] as usize + 2 * row
+    }
+
+    /// `y = A x`, each row summed in the order that it is stored.
+    pub fn multiply(&self, space: &Space, x: &[S], y: &mut [S]) -> Result<()> {
+        if !S::NATIVE {
+            for (i, y) in y.iter_mut().enumerate() {
+                space.poll()?;
+                *y = self.row_times(i, x);
+            }
+            return Ok(());
+        }
+        let (parts, y) = (space.parts(|row| self.work_before(row)), Disjoint::new(y));
+        space.run_parts::<S>(&parts, &mut [], &|part, _| {
+            let rows = space.rows_of(parts[part].chunks.clone());
+            // SAFETY: the parts do not overlap.
+            for (y, i) in std::iter::zip(unsafe { y.write(rows.clone()) }, rows) {
+                *y = self.row_times(i, x);
+            }
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! Products with a matrix: as it arrives (`csr`, `dense`), and stored so that they move few bytes.
+//!
+//! A tuned [`Layout`] owns its arrays and checks them as it is built, so its kernel need not. The bits of
+//! a product do not depend on how the rows are shared among threads.
+
+pub mod block;
+pub mod csr;
+pub mod dense;
+mod diagonals;
+mod product;
+mod sliced;
+mod slices;
+pub mod survey;
+mod sweeps;
+mod tiles;
+
+use std::ops::Range;
+
+use crate::runtime::Space;
+use csr::CsrView;
+pub use diagonals::Diagonals;
+pub use product::{Halo, Input, Refresh, product};
+pub use sliced::Sliced;
+pub use sweeps::Sweeps;
+pub use tiles::Tiles;
+
+/// The entries of a vector from index `first` on.
+pub struct Window<T> {
+    first: usize,
+    values: T,
+}
+
+impl<'a> Window<&'a [f64]> {
+    #[inline]
+    fn at(&self, rows: &Range<usize>) -> &'a [f64] {
+        &self.values[rows.start - self.first..rows.end - self.first]
+    }
+
+    /// Kernels rely on this for their unchecked loads.
+    #[inline]
+    fn assert_covers(&self, rows: &Range<usize>, reach: usize, n: usize) {
+        assert!(self.first <= rows.start.saturating_sub(reach));
+        assert!(self.first + self.values.len() >= (rows.end + reach).min(n) && rows.end <= n);
+        assert!(self.first + self.values.len() <= n);
+    }
+}
+
+pub trait Layout: Send + Sync {
+    fn name(&self) -> &'static str;
+    /// No entry is further than this from the diagonal.
+    fn reach(&self) -> usize;
+    /// The work of the rows before `row`, in any unit.
+    fn work_before(&self, row: usize) -> usize;
+    /// Takes one chunk of rows into `y = A x`, and returns its share of `xᵀA x`. `y` is one
+    /// thread's part, whose chunks come in order.
+    fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64;
+    /// Takes the values of a matrix with the same pattern. After `None` the layout is of no use.
+    fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()>;
+    /// How far back a row scatters; 0 for a layout that only gathers.
+    fn overhang(&self) -> usize {
+        0
+    }
+    /// Adds what a later chunk of rows owes the part `y`.
+    fn finish(&self, _rows: Range<usize>, _x: Window<&[f64]>, _y: Window<&mut [f64]>) {}
+}
+
+/// Above this many entries a matrix comes from main memory, where bytes cost more than work.
+const CACHED_ENTRIES: usize = 1 << 20;
+
+/// The best layout that fits in `room` bytes and in the size of `matrix`, whose rows are sorted.
+pub fn choose(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
+    let room = room.min(12 * matrix.entries() + 4 * matrix.rows());
+    Diagonals::build(space, matrix, room)
+        .or_else(|| Tiles::build(space, matrix, reach, room))
+        .or_else(|| Sliced::build(space, matrix, reach, room))
+}
+
+/// Cuts `slice` at the given rising offsets, which start at 0.
+fn cut<T>(mut slice: &mut [T], offsets: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
+    let mut taken = 0;
+    let mut piece = |end: usize| {
+        let len = end - std::mem::replace(&mut taken, end);
+        slice.split_off_mut(..len).expect("offsets lie inside the slice")
+    };
+    offsets.skip(1).map(&mut piece).collect()
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,163 @@
+//! One triangle in dense 4×4 tiles, for finite elements with several unknowns at each node. A tile
+//! has one index for sixteen values, and both its products are whole-register work.
+//!
+//! Threads share the scattering as in [`super::Sliced`].
+
+mod product;
+
+use std::iter::zip;
+use std::ops::Range;
+
+use super::{CACHED_ENTRIES, Layout, Window, cut};
+use crate::kernels::simd::with_simd;
+use crate::layouts::csr::CsrView;
+use crate::runtime::{Space, Vector};
+
+const SIDE: usize = 4;
+const AREA: usize = SIDE * SIDE;
+/// Stored values for each entry of the triangle, beyond which single entries are quicker. The first
+/// is for a matrix in cache, where work costs more than bytes.
+const MOST_FILL: [f64; 2] = [2.9, 1.6];
+/// Shorter rows have too few tiles to repay the work at the end of each band.
+const LEAST_ROW: usize = 12;
+
+pub struct Tiles {
+    n: usize,
+    reach: usize,
+    /// Where each band of four rows starts. Its last tile is the one on the diagonal, stored whole.
+    starts: Vector<u32>,
+    /// The first column of each tile, rising along a band.
+    columns: Vector<u32>,
+    /// Each tile by rows.
+    values: Vector<f64>,
+}
+
+fn band_rows(band: usize, n: usize) -> Range<usize> {
+    SIDE * band..(SIDE * (band + 1)).min(n)
+}
+
+/// Appends the first columns of a band's tiles.
+fn list_tiles(matrix: CsrView<f64>, band: usize, tiles: &mut Vec<u32>) {
+    let (from, own) = (tiles.len(), (SIDE * band) as u32);
+    let mut previous: &[u32] = &[];
+    for i in band_rows(band, matrix.rows()) {
+        // The rows of one node have the same columns.
+        let (columns, mut last) = (matrix.row(i).0, u32::MAX);
+        if std::mem::replace(&mut previous, columns) != columns {
+            let firsts = columns.iter().map(|j| j & !(SIDE as u32 - 1)).take_while(|&first| first < own);
+            tiles.extend(firsts.filter(|&first| std::mem::replace(&mut last, first) != first));
+        }
+    }
+    tiles[from..].sort_unstable();
+    let mut kept = from;
+    for at in from..tiles.len() {
+        if kept == from || tiles[kept - 1] != tiles[at] {
+            (tiles[kept], kept) = (tiles[at], kept + 1);
+        }
+    }
+    tiles.truncate(kept);
+    tiles.push(own);
+}
+
+impl Tiles {
+    pub fn build(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
+        let (n, bands) = (matrix.rows(), matrix.rows().div_ceil(SIDE));
+        (matrix.entries() >= LEAST_ROW * n).then_some(())?;
+        let (mut sample, mut entries) = (Vec::new(), 0);
+        for band in (0..48.min(bands)).map(|k| k * 2_654_435_761 % bands) {
+            list_tiles(matrix, band, &mut sample);
+            entries += band_rows(band, n).map(|i| matrix.pairs(i).take_while(|&(j, _)| j <= i).count()).sum::<usize>();
+        }
+        let fill = (AREA * sample.len()) as f64 / entries as f64;
+        let expected = fill * (matrix.entries() + n) as f64 / 2.0 * 8.25;
+        (fill <= MOST_FILL[usize::from(matrix.entries() > CACHED_ENTRIES)] && expected <= room as f64).then_some(())?;
+
+        let listed = space.map(matrix.split(space), |rows| {
+            let mut tiles = Vec::new();
+            let end = |band| {
+                list_tiles(matrix, band, &mut tiles);
+                tiles.len() as u32
+            };
+            ((rows.start.div_ceil(SIDE)..rows.end.div_ceil(SIDE)).map(end).collect::<Vec<_>>(), tiles)
+        });
+        let count: usize = listed.iter().map(|(_, tiles)| tiles.len()).sum();
+        (count * (8 * AREA + 4) + 4 * bands <= room).then_some(())?;
+        let (mut starts, mut columns) =
+            (Vector::filled(&space.budget, bands + 1, 0).ok()?, Vector::filled(&space.budget, count, 0).ok()?);
+        let (mut band, mut before) = (0, 0);
+        for (ends, tiles) in listed {
+            zip(&mut starts[band + 1..], &ends).for_each(|(start, end)| *start = before as u32 + end);
+            columns[before..][..tiles.len()].copy_from_slice(&tiles);
+            (band, before) = (band + ends.len(), before + tiles.len());
+        }
+        let values = Vector::filled(&space.budget, count * AREA, 0.0).ok()?;
+        let mut layout = Self { n, reach: reach + SIDE, starts, columns, values };
+        let is_sound =
+            |band: usize| layout.band(band).0.first().is_some_and(|&j| j as usize + layout.reach >= SIDE * band);
+        (0..bands).all(is_sound).then_some(())?;
+        layout.refill(space, matrix)?;
+        Some(Box::new(layout))
+    }
+
+    #[inline(always)]
+    fn band(&self, band: usize) -> (&[u32], &[[f64; AREA]]) {
+        let tiles = self.starts[band] as usize..self.starts[band + 1] as usize;
+        (&self.columns[tiles.clone()], &self.values.as_chunks().0[tiles])
+    }
+}
+
+impl Layout for Tiles {
+    fn name(&self) -> &'static str {
+        "tiles"
+    }
+
+    fn reach(&self) -> usize {
+        self.reach
+    }
+
+    fn work_before(&self, row: usize) -> usize {
+        self.starts[row.div_ceil(SIDE)] as usize + row
+    }
+
+    fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()> {
+        let (parts, starts, all_columns) = (matrix.split(space), &self.starts[..], &self.columns[..]);
+        let first_tile = |row: usize| starts[row.div_ceil(SIDE)] as usize;
+        let pieces = cut(
+            self.values.as_chunks_mut::<AREA>().0,
+            parts.iter().map(|rows| rows.start).chain([self.n]).map(first_tile),
+        );
+        let filled = space.map(zip(parts, pieces).collect(), |(rows, values)| {
+            for i in rows.clone() {
+                let tiles = starts[i / SIDE] as usize..starts[i / SIDE + 1] as usize;
+                let (columns, values) =
+                    (&all_columns[tiles.clone()], &mut values[tiles.start - first_tile(rows.start)..]);
+                let mut k = 0;
+                for (j, &value) in matrix.pairs(i).take_while(|&(j, _)| j <= i) {
+                    while *columns.get(k)? as usize != j - j % SIDE {
+                        k += 1;
+                    }
+                    values[k][i % SIDE * SIDE + j % SIDE] = value;
+                    if k + 1 == columns.len() {
+                        values[k][j % SIDE * SIDE + i % SIDE] = value;
+                    }
+                }
+            }
+            Some(())
+        });
+        filled.into_iter().collect()
+    }
+
+    fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
+        x.assert_covers(&rows, self.reach, self.n);
+        assert!(y.first <= rows.start && rows.end <= y.first + y.values.len());
+        with_simd(product::Own(product::Chunk { layout: self, rows, x, y }))
+    }
+
+    fn overhang(&self) -> usize {
+        self.reach
+    }
+
+    fn finish(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) {
+        with_simd(product::Later(product::Chunk { layout: self, rows, x, y }));
+    }
+}

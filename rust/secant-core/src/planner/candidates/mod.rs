@@ -1,0 +1,72 @@
+//! The preconditioners that may take Jacobi's place during a run, each behind [`Candidate`].
+
+mod factor;
+mod incomplete;
+mod separator;
+
+use super::Signature;
+use super::ledger::Outlook;
+use crate::Result;
+use crate::operator::Stored;
+use crate::precond::Metric;
+use crate::runtime::Space;
+
+/// Of two that cost the same, the earlier is taken.
+pub fn all(in_background: bool) -> Vec<Box<dyn Candidate>> {
+    vec![Box::new(factor::Factor::new(in_background)), Box::new(incomplete::Incomplete)]
+}
+
+/// An error from `quote` or `build` puts the candidate out of the running for this matrix.
+pub trait Candidate: Send {
+    /// What it would cost; `None` if it has nothing to offer now. Finding that out may itself be
+    /// dear, so a candidate looks only as closely as `outlook.saving` could repay.
+    fn quote(&mut self, subject: Subject, outlook: &Outlook) -> Result<Option<Quote>>;
+
+    /// Follows a quote. `None` if the result is of no use, or is still being made.
+    fn build(&mut self, subject: Subject, outlook: &Outlook) -> Result<Option<Built>>;
+
+    /// Turns to the next matrix of a sequence, and returns what it has built if that still serves.
+    fn carry(&mut self, _subject: Subject, _signature: &Signature) -> Result<Option<Built>> {
+        Ok(None)
+    }
+
+    /// It is building on another thread, and wants to be asked for a quote at every iteration.
+    fn is_busy(&self) -> bool {
+        false
+    }
+}
+
+/// The matrix at hand.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub space: &'a Space,
+    pub matrix: &'a Stored<f64>,
+}
+
+/// In nanoseconds.
+#[derive(Clone, Copy)]
+pub struct Quote {
+    pub set_up: f64,
+    /// For each right-hand side.
+    pub solve: f64,
+}
+
+impl Quote {
+    /// For what is ready, or is a last resort: it is taken whatever the forecast.
+    pub const FREE: Self = Self { set_up: 0.0, solve: 0.0 };
+
+    pub fn total(&self, outlook: &Outlook) -> f64 {
+        self.set_up + self.solve * (1.0 + outlook.others)
+    }
+}
+
+#[derive(Clone)]
+pub struct Built {
+    pub name: &'static str,
+    pub metric: Metric<f64>,
+    /// What it cost to build, and what it adds to an iteration.
+    pub set_up: f64,
+    pub application: f64,
+    /// Tells the user why it is in use.
+    pub note: String,
+}

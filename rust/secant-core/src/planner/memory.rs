@@ -1,0 +1,87 @@
+//! When to keep quasi-Newton memory. It saves products, and costs two passes over each stored vector.
+
+use std::time::{Duration, Instant};
+
+use super::{iteration_cost, pass_cost};
+use crate::engine::{Change, Progress};
+use crate::operator::Operator;
+use crate::rules::{Cg, Context, Gradients, Parameter, Selection};
+
+/// Memory is kept only where an iteration costs this many passes over a vector: a short one saves nothing.
+const DEAR: f64 = 150.0;
+/// An iteration quicker than this is never worth the uncertainty of a clock.
+const LEAST_MEASURED: Duration = Duration::from_micros(300);
+/// The iterations that are timed, for an operator whose cost is not known.
+const TIMED: usize = 3;
+
+#[derive(Default)]
+pub(super) struct Memory {
+    stage: Stage,
+    quickest: Option<Duration>,
+    last_review: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default)]
+enum Stage {
+    #[default]
+    Undecided,
+    /// Until this iteration.
+    Kept(usize),
+    Plain,
+}
+
+impl Memory {
+    /// The cost of an iteration in nanoseconds, once it is known.
+    fn cost(&mut self, context: &Context<f64>, operator: &dyn Operator<f64>, iteration: usize) -> Option<f64> {
+        if operator.stored().is_some() {
+            return Some(iteration_cost(&context.space, operator));
+        }
+        let elapsed = self.last_review.replace(Instant::now()).map(|last| last.elapsed());
+        self.quickest = self.quickest.into_iter().chain(elapsed).min();
+        let quickest = self.quickest.filter(|_| iteration >= TIMED)?;
+        Some(if quickest < LEAST_MEASURED { 0.0 } else { quickest.as_nanos() as f64 })
+    }
+
+    pub fn is_watching(&self) -> bool {
+        !matches!(self.stage, Stage::Plain)
+    }
+
+    pub fn review(
+        &mut self,
+        context: &Context<f64>,
+        operator: &dyn Operator<f64>,
+        progress: &Progress,
+        is_direct: bool,
+        change: &mut Change<f64>,
+    ) {
+        let (n, iteration) = (context.space.len(), progress.history.len() - 1);
+        let room = context.space.budget.available() / (8 * n).max(1);
+        match self.stage {
+            Stage::Undecided => {
+                let Some(cost) = self.cost(context, operator, iteration) else { return };
+                let passes = cost / pass_cost(n);
+                self.stage = Stage::Plain;
+                if passes >= DEAR && room as f64 >= DEAR && !is_direct {
+                    context.note("kept every gradient, since a product costs far more than a pass over a vector");
+                    let rule = Gradients::new(
+                        Parameter::Fixed(Selection::ALL),
+                        Parameter::Fixed(vec![1.0]),
+                        Parameter::Fixed(1.0),
+                    );
+                    change.rule = Some(("multi-parameter", Box::new(rule)));
+                    self.stage = Stage::Kept(iteration + 2 * passes as usize);
+                }
+            }
+            Stage::Kept(until) if is_direct || iteration >= until || room < 8 => {
+                if !is_direct {
+                    context.note(format!("dropped them at iteration {iteration}, when they had grown too many"));
+                }
+                // The latest direction is PCG's, so PCG can go on from it.
+                let weight = progress.krylov.filter(|_| change.metric.is_none()).map(|step| step.weight);
+                change.rule = Some(("cg", Box::new(weight.map_or_else(Cg::default, Cg::continuing))));
+                self.stage = Stage::Plain;
+            }
+            _ => {}
+        }
+    }
+}

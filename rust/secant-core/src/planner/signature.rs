@@ -1,0 +1,93 @@
+//! Enough of a matrix to tell, later, whether another is the same, near to it, or unrelated.
+//!
+//! These judgements choose preconditioners and starting points only. The true residual always
+//! comes from the matrix at hand, so a wrong one costs time and nothing else.
+
+use crate::Result;
+use crate::kernels::blocks;
+use crate::operator::Stored;
+use crate::runtime::{Space, Vector};
+
+const SAMPLED_ROWS: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Digest {
+    pub pattern: u64,
+    values: u64,
+}
+
+impl Digest {
+    pub fn of(matrix: &Stored<f64>) -> Self {
+        let (pattern, values) = match matrix {
+            Stored::Sparse(sparse) => {
+                (sparse.view().pattern_digest(), &sparse.view().values[..sparse.view().entries()])
+            }
+            Stored::Dense(values) => ((**values).as_ref().len() as u64, (**values).as_ref()),
+        };
+        Self { pattern, values: blocks::digest(values, f64::to_bits) }
+    }
+}
+
+#[derive(Clone)]
+pub struct Signature {
+    pub digest: Digest,
+    diagonal: Vector<f64>,
+    /// Some entries below the diagonal, with their rows and columns.
+    sample: Vec<(usize, usize, f64)>,
+}
+
+/// How far the sampled entries have moved, as a share of their size.
+pub struct Drift {
+    pub plain: f64,
+    /// After [`Signature::scaling_to`], which undoes any change of units.
+    pub scaled: f64,
+}
+
+fn entry(matrix: &Stored<f64>, n: usize, i: usize, j: usize) -> f64 {
+    match matrix {
+        Stored::Sparse(sparse) => sparse.view().get(i, j).copied().unwrap_or(0.0),
+        Stored::Dense(values) => (**values).as_ref()[i * n + j],
+    }
+}
+
+impl Signature {
+    pub fn of(space: &Space, matrix: &Stored<f64>) -> Result<Self> {
+        let (n, mut sample) = (space.len(), Vec::new());
+        for i in (0..SAMPLED_ROWS.min(n)).map(|k| k * 2_654_435_761 % n) {
+            match matrix {
+                Stored::Sparse(sparse) => sample
+                    .extend(sparse.view().pairs(i).filter(|&(j, _)| j < i).take(4).map(|(j, &value)| (i, j, value))),
+                Stored::Dense(_) => sample.extend([i / 2, i.saturating_sub(1)].map(|j| (i, j, entry(matrix, n, i, j)))),
+            }
+        }
+        Ok(Self { digest: Digest::of(matrix), diagonal: matrix.diagonal(space)?, sample })
+    }
+
+    fn ratio(&self, later: &Self, i: usize) -> f64 {
+        Some((self.diagonal[i] / later.diagonal[i]).sqrt()).filter(|ratio| ratio.is_normal()).unwrap_or(1.0)
+    }
+
+    /// The `D` for which `D · later · D` has this diagonal.
+    pub fn scaling_to(&self, space: &Space, later: &Self) -> Result<Vector<f64>> {
+        let mut scaling = space.zeros()?;
+        space.each([&mut scaling], |rows, [scaling]| {
+            scaling.iter_mut().zip(rows).for_each(|(d, i)| *d = self.ratio(later, i))
+        });
+        Ok(scaling)
+    }
+
+    /// `later` is the signature of `matrix`, which has this size.
+    pub fn drift_to(&self, later: &Self, matrix: &Stored<f64>) -> Drift {
+        let (mut plain, mut scaled, mut size) = (0.0, 0.0, f64::MIN_POSITIVE);
+        for &(i, j, old) in &self.sample {
+            let unit = self.diagonal[i].sqrt() * self.diagonal[j].sqrt();
+            let (old, new) = (old / unit, entry(matrix, self.diagonal.len(), i, j) / unit);
+            if old.is_finite() {
+                plain += (new - old).powi(2) + (later.diagonal[i] / self.diagonal[i] - 1.0).powi(2) * old * old;
+                scaled += (new * self.ratio(later, i) * self.ratio(later, j) - old).powi(2);
+                size += old * old;
+            }
+        }
+        Drift { plain: (plain / size).sqrt(), scaled: (scaled / size).sqrt() }
+    }
+}

@@ -1,0 +1,58 @@
+//! The preconditioners that are built from a matrix of floats, by name.
+
+use super::{Analysis, Metric, cholesky, ichol, nystrom};
+use crate::operator::{Operator, Stored};
+use crate::runtime::Space;
+use crate::scalar::Scalar;
+use crate::{Error, Result};
+
+pub enum Recipe {
+    Ichol {
+        shift: f64,
+    },
+    /// Of another matrix, or else of `A`.
+    Cholesky(Option<Stored<f64>>),
+    Nystrom {
+        rank: usize,
+    },
+}
+
+/// What a set-up has to report, which the first solve after it does.
+#[derive(Default)]
+pub struct SetUp {
+    pub notes: Vec<String>,
+    pub products: usize,
+}
+
+/// The entries of `A`, which the preconditioner of this name cannot do without.
+pub fn entries_for<S: Scalar>(name: &str, operator: &dyn Operator<S>) -> Result<Stored<S>> {
+    let refusal = || Error::Invalid(format!("M={name:?} needs the entries of A, which an operator does not show"));
+    operator.stored().ok_or_else(refusal)
+}
+
+impl Recipe {
+    /// `analysis` is that of an earlier factor, to be reused or replaced.
+    pub(crate) fn build(
+        self,
+        space: &Space,
+        operator: &dyn Operator<f64>,
+        analysis: &mut Option<Analysis>,
+        report: &mut SetUp,
+    ) -> Result<Metric<f64>> {
+        match self {
+            Self::Cholesky(Some(other)) => cholesky::cholesky(space, &other, false, analysis),
+            Self::Cholesky(None) => cholesky::cholesky(space, &entries_for("cholesky", operator)?, true, analysis),
+            Self::Ichol { shift } => {
+                let (metric, used) = ichol(space, &entries_for("ichol", operator)?, shift)?;
+                if used > shift {
+                    report.notes.push(format!("ichol broke down, so {used} times the diagonal was added for it"));
+                }
+                Ok(metric)
+            }
+            Self::Nystrom { rank } => {
+                report.products = rank;
+                nystrom::nystrom(space, operator, rank)
+            }
+        }
+    }
+}

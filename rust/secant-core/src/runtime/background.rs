@@ -1,0 +1,64 @@
+//! Long jobs that cannot be interrupted, run on a thread of their own so that the caller can be.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::Space;
+use crate::Result;
+
+/// A job that takes fewer nanoseconds than this is not worth a thread.
+const SHORT_JOB: f64 = 2e7;
+
+/// A job under way. Dropping it leaves the thread to finish, and discards its result.
+pub struct Background<T> {
+    receiver: Receiver<T>,
+    /// The thread holds the other handle for as long as it works.
+    at_work: Arc<()>,
+    /// A thread does not survive `fork`.
+    process: u32,
+}
+
+impl<T: Send + 'static> Background<T> {
+    pub fn start(job: impl FnOnce() -> T + Send + 'static) -> Self {
+        let ((sender, receiver), at_work) = (sync_channel(1), Arc::new(()));
+        let token = at_work.clone();
+        let job = Arc::new(Mutex::new(Some(move || drop((sender.send(job()), token)))));
+        let run = move || job.lock().ok().and_then(|mut job| job.take()).map_or((), |job| job());
+        // Where no thread can be had, the caller does the work.
+        if std::thread::Builder::new().name("secant".into()).spawn(run.clone()).is_err() {
+            run();
+        }
+        Self { receiver, at_work, process: std::process::id() }
+    }
+
+    /// Whether there is nothing more to wait for.
+    pub fn is_finished(&self) -> bool {
+        self.process != std::process::id() || Arc::strong_count(&self.at_work) == 1
+    }
+
+    pub fn result(&self) -> Option<T> {
+        self.receiver.try_recv().ok()
+    }
+
+    pub fn wait(&self, space: &Space) -> Result<T> {
+        loop {
+            match self.receiver.recv_timeout(Duration::from_millis(20)) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) => space.poll()?,
+                Err(RecvTimeoutError::Disconnected) => panic!("a background job panicked"),
+            }
+        }
+    }
+}
+
+impl Space {
+    /// Runs a job of about `nanoseconds`, and gives up on it if the caller is interrupted.
+    pub fn interruptibly<T: Send + 'static>(
+        &self,
+        nanoseconds: f64,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        if nanoseconds < SHORT_JOB { Ok(job()) } else { Background::start(job).wait(self) }
+    }
+}

@@ -1,0 +1,116 @@
+//! Accounting against `memory_limit`, and the workspace that a sequence of solves reuses.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use crate::{Error, Result};
+
+/// The most arrays that are kept for reuse: a run's vectors and a few more.
+const MOST_KEPT: usize = 16;
+
+#[derive(Clone)]
+pub struct Budget(Arc<Account>);
+
+/// Freed arrays with their bytes. They are dropped as soon as anything else needs the room.
+type Workspace = Vec<(Box<dyn Any + Send>, usize)>;
+
+struct Account {
+    limit: AtomicUsize,
+    used: AtomicUsize,
+    allows_overdraft: AtomicBool,
+    workspace: Option<Mutex<Workspace>>,
+}
+
+/// Bytes taken from a [`Budget`], given back on drop.
+pub struct Lease {
+    budget: Budget,
+    bytes: usize,
+}
+
+impl Budget {
+    /// With `reuses`, freed arrays are kept for the next request of their size.
+    pub fn new(limit: usize, reuses: bool) -> Self {
+        Self(Arc::new(Account {
+            limit: limit.into(),
+            used: 0.into(),
+            allows_overdraft: false.into(),
+            workspace: reuses.then(Mutex::default),
+        }))
+    }
+
+    pub fn unlimited() -> Self {
+        Self::new(usize::MAX / 2, false)
+    }
+
+    pub fn set_limit(&self, limit: usize) {
+        self.0.limit.store(limit, Relaxed);
+    }
+
+    pub fn limit(&self) -> usize {
+        self.0.limit.load(Relaxed)
+    }
+
+    /// Lets every lease through, for a caller that looks at `overdraft` itself.
+    pub fn allow_overdraft(&self) {
+        self.0.allows_overdraft.store(true, Relaxed);
+    }
+
+    pub fn overdraft(&self) -> Option<Error> {
+        let (needed, limit) = (self.used(), self.limit());
+        (needed > limit).then_some(Error::Memory { needed, limit })
+    }
+
+    /// The workspace, unless there is none or another thread has it: it only ever saves time.
+    fn with_workspace<R>(&self, body: impl FnOnce(&mut Workspace) -> R) -> Option<R> {
+        Some(body(&mut *self.0.workspace.as_ref()?.try_lock().ok()?))
+    }
+
+    fn kept_bytes(&self) -> usize {
+        self.with_workspace(|kept| kept.iter().map(|(_, bytes)| bytes).sum()).unwrap_or(0)
+    }
+
+    pub fn used(&self) -> usize {
+        self.0.used.load(Relaxed)
+    }
+
+    pub fn available(&self) -> usize {
+        self.limit().saturating_sub(self.used())
+    }
+
+    pub fn lease(&self, bytes: usize) -> Result<Lease> {
+        if bytes > self.available() && !self.0.allows_overdraft.load(Relaxed) {
+            return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: self.limit() });
+        }
+        self.0.used.fetch_add(bytes, Relaxed);
+        if self.kept_bytes() > self.available() {
+            self.with_workspace(Vec::clear);
+        }
+        Ok(Lease { budget: self.clone(), bytes })
+    }
+
+    /// A freed array of these many bytes, if one was kept.
+    pub(crate) fn reclaim<T: 'static>(&self, bytes: usize) -> Option<Vec<T>> {
+        let take = |kept: &mut Workspace| {
+            let at = kept.iter().rposition(|(array, size)| *size == bytes && array.is::<Vec<T>>())?;
+            kept.remove(at).0.downcast().ok().map(|array| *array)
+        };
+        self.with_workspace(take)?
+    }
+}
+
+impl Lease {
+    /// Ends the lease, and offers the array that it was for to the workspace.
+    pub(crate) fn end_with<T: Send + 'static>(self, array: Vec<T>) {
+        self.budget.with_workspace(|kept| {
+            kept.drain(..(kept.len() + 1).saturating_sub(MOST_KEPT));
+            kept.push((Box::new(array), self.bytes));
+        });
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.budget.0.used.fetch_sub(self.bytes, Relaxed);
+    }
+}

@@ -1,0 +1,139 @@
+//! What one solve of a sequence leaves to the next: layouts, preconditioners, starts and modes.
+
+mod deflation;
+mod harvest;
+mod recycling;
+mod starts;
+
+use std::time::Instant;
+
+pub use recycling::Recycle;
+use recycling::{Cycle, Recycling};
+use starts::Starts;
+
+use super::Job;
+use crate::engine::Outcome;
+use crate::operator::{LayoutShelf, Operator};
+use crate::planner::{Digest, Signature, affordable};
+use crate::precond::{Analysis, Metric, Recipe, SetUp};
+use crate::runtime::{Space, Vector};
+use crate::{Result, Status};
+
+pub struct Sequence {
+    recycle: Recycle,
+    pub in_background: bool,
+    memory: Recollection,
+}
+
+/// What is remembered of earlier matrices of one size.
+#[derive(Default)]
+struct Recollection {
+    size: usize,
+    signature: Option<Signature>,
+    layouts: LayoutShelf,
+    /// A named preconditioner, with the digest of the matrix behind it.
+    built: Option<(Digest, Metric<f64>)>,
+    analysis: Option<Analysis>,
+    starts: Starts,
+    recycling: Recycling,
+}
+
+/// A solve under way.
+pub struct Member {
+    pub start: Option<Vector<f64>>,
+    cycle: Option<Cycle>,
+    began: Instant,
+    /// With its budget, which the end of a run lifts.
+    space: Space,
+}
+
+impl Sequence {
+    pub fn new(recycle: Recycle, in_background: bool) -> Self {
+        Self { recycle, in_background, memory: Recollection::default() }
+    }
+
+    pub fn forget(&mut self) {
+        self.memory = Recollection::default();
+    }
+
+    pub fn signature(&self) -> Option<&Signature> {
+        self.memory.signature.as_ref()
+    }
+
+    pub fn always_recycles(&self) -> bool {
+        matches!(self.recycle, Recycle::Vectors(1..))
+    }
+
+    /// Turns to a new matrix, and returns whether it can be compared with the last.
+    pub fn meet(&mut self, space: &Space, operator: &dyn Operator<f64>) -> Result<bool> {
+        let (matrix, memory) = (operator.stored(), &mut self.memory);
+        if memory.size != space.len() || (memory.signature.is_some() && matrix.is_none()) {
+            *memory = Recollection { size: space.len(), ..Recollection::default() };
+        }
+        let (has_room, had_one) = (space.budget.available() > 8 * 16 * space.len(), memory.signature.is_some());
+        memory.signature = matrix.filter(|_| has_room).map(|matrix| Signature::of(space, &matrix)).transpose()?;
+        if let Some(signature) = &memory.signature {
+            operator.share_layouts(&memory.layouts, signature.digest.pattern);
+        }
+        Ok(had_one && memory.signature.is_some())
+    }
+
+    /// Builds a named preconditioner, unless the last one was for the same matrix.
+    pub fn build(
+        &mut self,
+        space: &Space,
+        operator: &dyn Operator<f64>,
+        recipe: Recipe,
+        report: &mut SetUp,
+    ) -> Result<Metric<f64>> {
+        let memory = &mut self.memory;
+        let digest = match &recipe {
+            Recipe::Cholesky(Some(other)) => Some(Digest::of(other)),
+            _ => memory.signature.as_ref().map(|signature| signature.digest),
+        };
+        memory.built.take_if(|(known, _)| Some(*known) != digest);
+        if let Some((_, metric)) = &memory.built {
+            return Ok(metric.clone());
+        }
+        let metric = recipe.build(space, operator, &mut memory.analysis, report)?;
+        memory.built = digest.map(|digest| (digest, metric.clone()));
+        Ok(metric)
+    }
+
+    /// Finds a start, and deflates what is known. `is_plain` says that the planner has no `M` in store.
+    pub fn begin(&mut self, job: &mut Job<f64>, is_plain: bool) -> Result<Member> {
+        let (Job { context, problem, stopping, .. }, memory) = (job, &mut self.memory);
+        let (b, mut start, mut cycle, began) = (problem.b, None, None, Instant::now());
+        if problem.past.is_empty() && stopping.maxiter > 0 {
+            if problem.x0.is_none() {
+                let goal = stopping.atol.max(stopping.rtol * context.space.dot(b, b)?.sqrt());
+                start = affordable(memory.starts.guess(context, b, goal))?.flatten();
+                start.iter().for_each(|_| context.note("started from earlier solutions"));
+            }
+            if is_plain && !context.metric.is_direct() {
+                cycle = affordable(memory.recycling.begin(context, self.recycle, memory.signature.as_ref()))?.flatten();
+            }
+            if let Some(modes) = cycle.as_ref().and_then(|cycle| cycle.modes.as_ref()) {
+                let corrected = deflation::corrected_start(&context.space, modes, b, start.as_deref().or(problem.x0));
+                start = affordable(corrected)?.flatten().or(start);
+            }
+        }
+        Ok(Member { start, cycle, began, space: context.space.clone() })
+    }
+
+    /// Learns from a solve, if it converged.
+    pub fn end(&mut self, member: Member, b: &[f64], outcome: &Outcome<f64>) -> Result<()> {
+        let (memory, space, iterations) = (&mut self.memory, &member.space, outcome.history.len() - 1);
+        if outcome.status != Status::Converged {
+            return Ok(());
+        }
+        match member.cycle {
+            Some(cycle) => drop(affordable(memory.recycling.end(space, cycle, memory.signature.clone()))?),
+            None => {
+                let each = member.began.elapsed().as_nanos() as f64 / iterations.max(1) as f64;
+                memory.recycling.measured = Some((iterations, each));
+            }
+        }
+        affordable(memory.starts.record(space, &outcome.x, b)).map(drop)
+    }
+}

@@ -1,0 +1,97 @@
+//! Whether to recycle curvature from one solve to the next, and the bookkeeping of doing so.
+
+use std::sync::{Arc, Mutex};
+
+use super::deflation::{Deflation, carry_over};
+use super::harvest::{Harvest, Modes, Recording};
+use crate::Result;
+use crate::planner::{Signature, iteration_cost, pass_cost};
+use crate::precond::Metric;
+use crate::rules::Context;
+use crate::runtime::Space;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recycle {
+    /// This many vectors, or as many as fit.
+    Vectors(usize),
+    /// As many as pay in time.
+    Auto,
+}
+
+const AUTO_VECTORS: usize = 40;
+/// A recycled vector costs about six passes an iteration, and recycling about halves the iterations.
+const PASSES_TO_PAY: f64 = 12.0;
+/// The small eigenproblems cost about this many nanoseconds an iteration.
+const FIXED_COST: f64 = 300e3;
+
+#[derive(Default)]
+pub(super) struct Recycling {
+    /// With the signature of their matrix, if it is stored.
+    modes: Option<(Arc<Modes>, Option<Signature>)>,
+    /// The iterations of the latest plain solve, and the nanoseconds that one took.
+    pub measured: Option<(usize, f64)>,
+}
+
+/// A solve that recycles.
+pub struct Cycle {
+    recording: Arc<Recording>,
+    pub(super) modes: Option<Arc<Modes>>,
+}
+
+impl Recycling {
+    fn wanted(&self, context: &Context<f64>, recycle: Recycle) -> usize {
+        let (space, operator) = (&context.space, context.operator.as_deref().expect("a quadratic"));
+        let pays = |&(iterations, measured): &(usize, f64)| {
+            let cost = if operator.stored().is_some() { iteration_cost(space, operator) } else { measured };
+            iterations > 2 * AUTO_VECTORS
+                && cost > FIXED_COST + PASSES_TO_PAY * AUTO_VECTORS as f64 * pass_cost(space.len())
+        };
+        let mut wanted = match recycle {
+            Recycle::Vectors(count) => count.min(space.len() / 2),
+            Recycle::Auto => self.measured.filter(pays).map_or(0, |_| AUTO_VECTORS),
+        };
+        let held = self.modes.as_ref().map_or(0, |(modes, _)| 2 * modes.w.nrows());
+        let room = space.budget.available() / (8 * space.len()).max(1) + held;
+        while wanted > 0 && Harvest::vectors(wanted) + 24 > room {
+            wanted -= 1 + wanted / 16;
+        }
+        wanted
+    }
+
+    /// Changes `context` to deflate what is known, and to harvest more.
+    pub fn begin(
+        &mut self,
+        context: &mut Context<f64>,
+        recycle: Recycle,
+        signature: Option<&Signature>,
+    ) -> Result<Option<Cycle>> {
+        let (wanted, earlier, space) = (self.wanted(context, recycle), self.modes.take(), context.space.clone());
+        if wanted == 0 {
+            return Ok(None);
+        }
+        let (mut harvest, mut modes) = (Harvest::new(&space, context.metric.clone(), wanted)?, None);
+        if let Some((earlier, then)) = earlier {
+            let scaling = then.zip(signature).map(|(then, now)| then.scaling_to(&space, now)).transpose()?;
+            carry_over(context, &earlier, scaling.as_deref(), &mut harvest)?;
+            drop(earlier);
+            modes = harvest.modes(&space)?.map(Arc::new);
+        }
+        if let Some(modes) = &modes {
+            context.note(format!("deflated {} vectors from earlier solves", modes.w.nrows()));
+            context.metric = Metric::new(Deflation { modes: modes.clone(), inner: context.metric.clone() });
+        }
+        let recording = Arc::new(Recording {
+            inner: context.operator.clone().expect("a quadratic"),
+            harvest: Mutex::new(Some(harvest)),
+        });
+        context.operator = Some(recording.clone());
+        Ok(Some(Cycle { recording, modes }))
+    }
+
+    pub fn end(&mut self, space: &Space, cycle: Cycle, signature: Option<Signature>) -> Result<()> {
+        if let Some(mut harvest) = cycle.recording.harvest.lock().ok().and_then(|mut harvest| harvest.take()) {
+            self.modes = harvest.modes(space)?.map(|modes| (Arc::new(modes), signature));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,13 @@
+//! What Python orders from the engine. Each kind has a constructor with named parameters, which mypy
+//! checks against the stub, and stubtest against this code.
+
+mod preconditioners;
+mod rules;
+mod steps;
+
+pub use preconditioners::{InFloats, Order, PreconditionerRecipe};
+pub use rules::RuleRecipe;
+pub use steps::StepRecipe;
+
+/// A number of any scalar, or a function that gives one. It is read once the scalar is known.
+type Value = pyo3::Py<pyo3::PyAny>;

@@ -1,0 +1,186 @@
+//! Update rules, as their Python classes order them.
+
+use pyo3::prelude::*;
+use pyo3::types::{PyList, PyString};
+use secant_core::planner;
+use secant_core::rules::{
+    Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, Parameter, Phi, Rule, Selection,
+    SmoothTwoVector, TwoVector,
+};
+
+use super::Value;
+use crate::errors::in_python;
+use crate::number::{Any, Number};
+use crate::plugins::{PythonRule, low_rank};
+use crate::state::{State, Step};
+
+/// When a callable parameter is asked: before a direction, or just after a step.
+#[derive(Clone, Copy)]
+enum Moment {
+    Direction,
+    Update,
+}
+
+fn callback<S: Number, T>(
+    function: &Any,
+    moment: Moment,
+    read: impl Fn(&Any, usize) -> PyResult<T> + Send + 'static,
+) -> Callback<S, T> {
+    let function = function.clone().unbind();
+    Box::new(move |context, state| {
+        context.space.agreed(in_python(|py| {
+            let shown = match moment {
+                Moment::Direction => Bound::new(py, State::new(context, state, None))?.into_any(),
+                Moment::Update => Step::object(py, context, state)?,
+            };
+            read(&function.bind(py).call1((shown,))?, context.space.len())
+        }))
+    })
+}
+
+/// Python has checked the value, or wrapped the callable so that it checks each result.
+fn parameter<S: Number, T: 'static>(
+    value: &Any,
+    moment: Moment,
+    read: fn(&Any) -> PyResult<T>,
+) -> PyResult<Parameter<S, T>> {
+    match value.is_callable() {
+        true => Ok(Parameter::Dynamic(callback(value, moment, move |value, _| read(value)))),
+        false => read(value).map(Parameter::Fixed),
+    }
+}
+
+pub(super) fn numbers<S: Number>(values: &Any) -> PyResult<Vec<S>> {
+    values.cast::<PyList>()?.iter().map(|value| S::from_python(&value)).collect()
+}
+
+fn selection(value: &Any) -> PyResult<Selection> {
+    let (first, last) = (value.getattr("first")?.extract()?, value.getattr("last")?.extract()?);
+    let listed = value.getattr("listed")?.extract()?;
+    Ok(Selection { first, last, listed })
+}
+
+fn correction<S: Number>(value: &Any) -> PyResult<Correction<S>> {
+    Ok(match value.cast::<PyString>() {
+        Ok(name) if name == "vsr1" => Correction::RankOne,
+        Ok(_) => Correction::SymmetricPcg,
+        Err(_) => Correction::Given(callback(value, Moment::Direction, |v, len| low_rank(v, len, "the result of v"))),
+    })
+}
+
+enum Kind {
+    Auto,
+    Cg,
+    TwoVector { sigma: Option<Value> },
+    Broyden { phi: Option<Value>, scale: Value, scaling: bool },
+    Lbfgs { memory: Value, scaling: bool },
+    LimitedMemory { v: Value, keep: Value, basis: Option<Value>, rho: Value },
+    Gradients { keep: Value, rho: Value, delta: Value },
+    Python { hooks: Value },
+}
+
+#[pyclass(frozen, module = "secant._native")]
+pub struct RuleRecipe(Kind);
+
+#[pymethods]
+impl RuleRecipe {
+    #[staticmethod]
+    fn auto() -> Self {
+        Self(Kind::Auto)
+    }
+
+    #[staticmethod]
+    fn cg() -> Self {
+        Self(Kind::Cg)
+    }
+
+    /// No `sigma` is the optimal one.
+    #[staticmethod]
+    fn two_vector(sigma: Option<Value>) -> Self {
+        Self(Kind::TwoVector { sigma })
+    }
+
+    /// No `phi` is that of SR1.
+    #[staticmethod]
+    fn broyden(phi: Option<Value>, scale: Value, scaling: bool) -> Self {
+        Self(Kind::Broyden { phi, scale, scaling })
+    }
+
+    #[staticmethod]
+    fn lbfgs(memory: Value, scaling: bool) -> Self {
+        Self(Kind::Lbfgs { memory, scaling })
+    }
+
+    #[staticmethod]
+    fn limited_memory(v: Value, keep: Value, basis: Option<Value>, rho: Value) -> Self {
+        Self(Kind::LimitedMemory { v, keep, basis, rho })
+    }
+
+    #[staticmethod]
+    fn gradients(keep: Value, rho: Value, delta: Value) -> Self {
+        Self(Kind::Gradients { keep, rho, delta })
+    }
+
+    /// `hooks()` gives those of a fresh copy of the user's rule.
+    #[staticmethod]
+    fn python(hooks: Value) -> Self {
+        Self(Kind::Python { hooks })
+    }
+}
+
+/// A rule, with its name if the planner chose it.
+type Named<S> = (Option<&'static str>, Box<dyn Rule<S>>);
+
+impl RuleRecipe {
+    pub fn is_auto(&self) -> bool {
+        matches!(self.0, Kind::Auto)
+    }
+
+    /// With exact steps, whether the run starts as plain CG.
+    pub fn is_cg(&self) -> bool {
+        matches!(self.0, Kind::Auto | Kind::Cg)
+    }
+
+    /// The rule for a quadratic.
+    pub fn build<S: Number>(&self, py: Python<'_>, has_exact_steps: bool) -> PyResult<Named<S>> {
+        let number = |value: &Value, moment| parameter(value.bind(py), moment, S::from_python);
+        let chosen = |value: &Value| parameter(value.bind(py), Moment::Direction, selection);
+        let weights = |value: &Value| parameter(value.bind(py), Moment::Direction, numbers);
+        let rule: Box<dyn Rule<S>> = match &self.0 {
+            Kind::Auto => {
+                let (name, rule) = planner::first_rule(has_exact_steps);
+                return Ok((Some(name), rule));
+            }
+            Kind::Cg => Box::new(Cg::default()),
+            Kind::TwoVector { sigma } => Box::new(TwoVector::new(given_sigma(py, sigma)?)),
+            Kind::Broyden { phi, scale, scaling } => {
+                let phi = phi.as_ref().map_or(Ok(Phi::RankOne), |phi| number(phi, Moment::Update).map(Phi::Given))?;
+                Box::new(Broyden::new(phi, number(scale, Moment::Update)?, *scaling))
+            }
+            Kind::Lbfgs { memory, scaling } => {
+                Box::new(Lbfgs::new(parameter(memory.bind(py), Moment::Update, |value| value.extract())?, *scaling))
+            }
+            Kind::LimitedMemory { v, keep, basis, rho } => {
+                let basis = basis.as_ref().map(chosen).transpose()?;
+                Box::new(LimitedMemory::new(correction(v.bind(py))?, chosen(keep)?, basis, weights(rho)?))
+            }
+            Kind::Gradients { keep, rho, delta } => {
+                Box::new(Gradients::new(chosen(keep)?, weights(rho)?, number(delta, Moment::Direction)?))
+            }
+            Kind::Python { hooks } => Box::new(PythonRule::new(hooks.bind(py))?),
+        };
+        Ok((None, rule))
+    }
+
+    /// The rule for a general function, where `two-vector` has a form of its own.
+    pub fn build_smooth(&self, py: Python<'_>) -> PyResult<Box<dyn Rule<f64>>> {
+        match &self.0 {
+            Kind::TwoVector { sigma } => Ok(Box::new(SmoothTwoVector::new(given_sigma(py, sigma)?))),
+            _ => Ok(self.build(py, true)?.1),
+        }
+    }
+}
+
+fn given_sigma<S: Number>(py: Python<'_>, sigma: &Option<Value>) -> PyResult<Option<Parameter<S>>> {
+    sigma.as_ref().map(|sigma| parameter(sigma.bind(py), Moment::Direction, S::from_python)).transpose()
+}
