@@ -62,8 +62,9 @@ $(VENV)/.tools: $(VENV)/.base
 	$(BIN)/pip install -q --group dev
 	touch $@
 
+# Left to itself, maturin would install the whole dev group.
 $(VENV)/.built: $(VENV)/.base $(RUST)
-	$(BIN)/maturin develop --release --locked
+	$(BIN)/maturin develop --release --locked --group build
 	touch $@
 
 $(VENV)/.plugins: $(PLUGINS) | $(VENV)/.built
