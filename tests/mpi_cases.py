@@ -45,6 +45,18 @@ def real_matrices():
         assert_agrees(A, standard_rhs(A), rule="cg", M="jacobi")
 
 
+def boundary_rows():
+    free = np.arange(210) % 15 > 0
+    enforced, b = sp.csr_array(sp.diags_array(1.0 * free) @ GRID + sp.diags_array(1.0 * ~free)), np.arange(1.0, 211)
+    expected = np.linalg.solve(enforced.toarray(), b)
+    np.testing.assert_allclose(solve(enforced, b)[1], expected, rtol=1e-5)
+    penalty = np.where(free, 0, 1e30)
+    np.testing.assert_allclose(solve(GRID + sp.diags_array(penalty), b * (1 + penalty))[1], expected, rtol=1e-4)
+    rough = GRID.copy()
+    rough.data *= 1 + 1e-7 * np.random.default_rng(0).normal(size=rough.nnz)
+    assert relative_residual(rough, solve(rough, b)[1], b) <= 1e-8
+
+
 def every_rule():
     for rule in [*RULES, "memoryless-bfgs"]:
         for M in (None, "jacobi"):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse as sp
 import secant
 
 DATA = Path(os.environ["SECANT_DATA"]).resolve() if "SECANT_DATA" in os.environ else None
@@ -39,6 +40,12 @@ def standard_rhs(A):
 
 def small_problem(n=30, seed=0):
     return secant.gallery.spectrum(n, 50, seed=seed), np.random.default_rng(seed).standard_normal(n)
+
+
+def laplacian(rows, columns, weights, size=None):
+    size = size or max(rows.max(), columns.max()) + 1
+    W = sp.csr_array((weights, (rows, columns)), shape=(size, size))
+    return sp.csr_array(sp.diags_array((W + W.T).sum(axis=1)) - W - W.T)
 
 
 def relative_residual(A, x, b):

@@ -367,3 +367,17 @@ def test_an_unsymmetric_matrix_has_its_transpose():
     B = secant.solve(A, b, rule=Skewed(), rtol=0, maxiter=1).hessian
     np.testing.assert_allclose(B.T @ b, B.to_dense().T @ b)
     assert not np.allclose(B.T @ b, B @ b)
+
+
+def test_a_plugin_with_two_implementations_of_one_hook(registered):
+    class Plugin:
+        @secant.hookimpl(specname="secant_rules")
+        def first(self):
+            return {"first": secant.rules.CG}
+
+        @secant.hookimpl(specname="secant_rules")
+        def second(self):
+            return {"second": secant.rules.BFGS}
+
+    registered(Plugin())
+    assert [secant.solve([[2]], [1], rule=name).rule for name in ("first", "second")] == ["first", "second"]

@@ -17,6 +17,10 @@ A, b = small_problem()
 def test_scipys_own_tests_of_cg_pass(tmp_path):
     code = f"""
 import os, pytest, scipy.sparse.linalg._isolve as isolve, scipy.sparse.linalg._isolve.iterative as iterative, secant
+import scipy._lib._array_api as array_api
+# From SciPy 1.18 on, its tests look each solver up in this table.
+table = getattr(array_api, "xp_capabilities_table", {{}})
+table[secant.compat.cg] = table.get(isolve.cg)
 isolve.cg = iterative.cg = secant.compat.cg
 os.chdir({str(tmp_path)!r})
 tests = "scipy.sparse.linalg._isolve.tests.test_iterative"

@@ -1,6 +1,6 @@
 """Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
 
-from secant import _moved, compat, gallery, mpi, plot, preconditioners, rules, steps
+from secant import _moved, _threads, compat, gallery, mpi, plot, preconditioners, rules, steps
 from secant._checking.report import Counterexample, RuleReport, check_rule
 from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError, PluginError, PluginWarning
 from secant._files import read_matrix, read_vector, write_vector
@@ -14,6 +14,7 @@ from secant._plugins.registry import hookimpl, register, unregister
 from secant._smooth.minimize import minimize
 
 _moved.install()
+_threads.install()
 
 __all__ = [
     "ConvergenceWarning",

@@ -2,7 +2,7 @@
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A run ended without reaching its tolerance."""
+    """A run ended without reaching its tolerance, or reached it with an answer that may be inaccurate."""
 
 
 class MemoryLimitError(MemoryError, ValueError):

@@ -1,45 +1,67 @@
 """How much memory a solve may take when the user does not say."""
 
 import functools
-import os
 import re
 import time
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import psutil
+
 _SHARE = 0.75
-#: Assumed where the system does not tell.
-_FALLBACK = 8 << 30
+#: Where the system says that nothing is free, it usually still has this.
+_LEAST = 16 << 20
+#: For each version of cgroups: the files with limits, the one with the usage, and the prefix of the totals.
+_CGROUPS = {
+    1: (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
+    2: (("memory.max", "memory.high"), "memory.current", ""),
+}
 
 
 def default_limit() -> int:
-    """Three quarters of what the machine, the cgroup and the address-space limit leave free."""
+    """Three quarters of what the machine, the cgroup and the process's own limits leave free."""
     return _limit_during(int(time.monotonic()))
 
 
 @functools.lru_cache(maxsize=1)
 def _limit_during(second: int) -> int:
-    return int(_SHARE * max(0, min(free_memory(Path("/")), default=_FALLBACK)))
+    return _limit_within(free_memory(Path("/")))
+
+
+def limit_among(processes: int) -> int:
+    """The default for one of several processes that share a machine and a cgroup."""
+    return _limit_within([min(_shared(Path("/"))) // processes, *_own(Path("/"))])
+
+
+def _limit_within(bounds: Iterable[int]) -> int:
+    return max(int(_SHARE * min(bounds)), _LEAST)
 
 
 def free_memory(root: Path) -> Iterator[int]:
     """Each bound that the system below `root` shows, in bytes."""
-    with suppress(AttributeError, ValueError, OSError):
-        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if available := _number(root / "proc/meminfo", "MemAvailable:"):
-        yield 1024 * available
-    if address_space := _number(root / "proc/self/limits", "Max address space"):
-        yield address_space - 1024 * _number(root / "proc/self/status", "VmSize:")
-    for controllers, group in re.findall(r"^\d+:(memory|):/(.*)$", _text(root / "proc/self/cgroup"), re.MULTILINE):
-        limit, usage = (
-            ("memory.limit_in_bytes", "memory.usage_in_bytes") if controllers else ("memory.max", "memory.current")
-        )
+    yield from _shared(root)
+    yield from _own(root)
+
+
+def _own(root: Path) -> Iterator[int]:
+    """`ulimit -v` and `ulimit -d`."""
+    for limit, usage in [("Max address space", "VmSize:"), ("Max data size", "VmData:")]:
+        if most := _number(root / "proc/self/limits", limit):
+            yield most - 1024 * _number(root / "proc/self/status", usage)
+
+
+def _shared(root: Path) -> Iterator[int]:
+    yield psutil.virtual_memory().available
+    for controllers, group in re.findall(r"^\d+:([^:]*):/(.*)$", _text(root / "proc/self/cgroup"), re.MULTILINE):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        limits, usage, prefix = _CGROUPS[1 if controllers else 2]
         for ancestor in (Path(group), *Path(group).parents):
             folder = root / "sys/fs/cgroup" / controllers / ancestor
-            if most := _number(folder / limit):
-                # The kernel gives up inactive file pages before it kills anything.
-                yield most - _number(folder / usage) + _number(folder / "memory.stat", "inactive_file")
+            for most in filter(None, (_number(folder / limit) for limit in limits)):
+                # The kernel gives up its cache of files before it kills anything.
+                cache = sum(_number(folder / "memory.stat", f"{prefix}{kind}_file") for kind in ("active", "inactive"))
+                yield most - max(_number(folder / usage) - cache, 0)
 
 
 def _text(path: Path) -> str:

@@ -29,14 +29,20 @@ __all__ = [
     "Watch",
     "__version__",
     "cores",
+    "default_threads",
     "instruction_set",
     "minimize",
+    "parse_table",
 ]
 
 __version__: str
 
 def cores() -> int: ...
+def default_threads() -> int: ...
 def instruction_set() -> str: ...
+def parse_table(
+    data: bytes, start: int, *, integers: int, floats: int, commas: bool
+) -> tuple[list[Array], Array] | None: ...
 
 @disjoint_base
 class State:
@@ -84,6 +90,7 @@ class Line:
 @final
 class Approximation:
     def apply(self, v: Array, inverse: bool) -> Array: ...
+    def base(self, v: Array, inverse: bool) -> Array: ...
     def factors(self, inverse: bool) -> tuple[list[Array], Array, Number]: ...
 
 @final
@@ -105,9 +112,10 @@ class Outcome:
     @property
     def layout(self) -> str: ...
     @property
-    def error(self) -> BaseException | None: ...
+    def is_doubtful(self) -> bool: ...
     @property
     def chosen(self) -> tuple[str | None, str | None]: ...
+    def take_error(self) -> BaseException | None: ...
     def estimates(self) -> tuple[float, float] | None: ...
     def approximation(self) -> Approximation | None: ...
 
@@ -184,7 +192,15 @@ class PreconditionerRecipe:
 @final
 class Limits:
     def __new__(
-        cls, rtol: Number, atol: Number, maxiter: int, *, fixed_budget: bool, single: bool, definite: bool
+        cls,
+        rtol: Number,
+        atol: Number,
+        maxiter: int,
+        *,
+        fixed_budget: bool,
+        single: bool,
+        rounded_rtol: float,
+        definite: bool,
     ) -> Self: ...
     @property
     def maxiter(self) -> int: ...

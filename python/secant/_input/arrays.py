@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from secant._input.foreign import native
 from secant._input.numbers import is_finite, is_real
 from secant._input.sparse import compressed
 from secant._types import Array
 
 _FLOAT64 = np.dtype(np.float64)
+_WAYS_IN = ("__array__", "__array_interface__", "__array_struct__")
 
 
 def numeric_array(value: Any, name: str, expected: str = "an array of numbers") -> Array:
     if type(value) is np.ndarray and value.dtype is _FLOAT64:
         return value
+    value = native(value, name)
     if isinstance(value, sp.sparray | sp.spmatrix):
         value = (
             compressed(value.reshape(-1, 1) if value.ndim == 1 else value, name, thorough=True)
@@ -24,6 +27,13 @@ def numeric_array(value: Any, name: str, expected: str = "an array of numbers") 
         )
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
+    if (
+        hasattr(value, "shape")
+        and not isinstance(value, memoryview)
+        and not any(hasattr(value, way) for way in _WAYS_IN)
+    ):
+        # NumPy would take it entry by entry, which can take hours.
+        raise TypeError(f"{name} must be {expected}, not {type(value).__name__}; convert it to NumPy or SciPy first")
     try:
         array = np.asarray(value)
     except ValueError:

@@ -9,12 +9,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from secant._input.arrays import check_entries, numeric_array, to_floats
+from secant._input.foreign import native
 from secant._input.pairs import dense_real_form, on_real_pairs, sparse_real_form
 from secant._input.sparse import RationalMatrix, compressed, narrow_indices
 from secant._native import Matrix, PreconditionerRecipe
 from secant._types import Array, MatrixLike
 
 _SPARSE = (sp.sparray, sp.spmatrix, RationalMatrix)
+_OWN = (np.ndarray, *_SPARSE)
 
 
 class Form(NamedTuple):
@@ -50,6 +52,8 @@ class Operand:
 
 
 def operand(matrix: MatrixLike, name: str) -> Operand:
+    if not isinstance(matrix, _OWN):
+        matrix = native(matrix, name)
     if isinstance(matrix, _SPARSE):
         return _square(name, matrix, matrix, stored=True)
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):

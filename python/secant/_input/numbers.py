@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from secant._input import foreign
 from secant._types import Array
 
 #: Stands for exact arithmetic where a number of digits is expected.
@@ -62,8 +63,7 @@ def decimal_from_bytes(significand: bytes, exponent: int, digits: int) -> Decima
 
 def checked_number(value: Any, source: str) -> Any:
     """A real number that the user's code returned."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
+    value = foreign.scalar(value, source)
     if not is_real(value):
         raise TypeError(f"{source} must be a real number, not {type(value).__name__}")
     return value
@@ -72,7 +72,7 @@ def checked_number(value: Any, source: str) -> Any:
 def flat(value: Any, size: int, source: str) -> Array:
     """An array of `size` numbers that the user's code returned, as a vector or a single column or row."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(foreign.native(value, source))
     except ValueError as error:
         raise TypeError(f"{source} must be an array of numbers: {error}") from None
     if value is None or array.dtype.kind not in "biufcO":

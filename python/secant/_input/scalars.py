@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any
 
+from secant._input.foreign import scalar
 from secant._input.numbers import EXACT, is_finite, is_real
 from secant._types import Number, Precision
 
@@ -11,9 +12,23 @@ MOST_DIGITS = 100_000
 _MOST = 2**62
 
 
+class DefaultTolerance(float):
+    """Tells the default `rtol`, which suits itself to the type of the answer, from the same number asked for."""
+
+
+DEFAULT_RTOL = DefaultTolerance(1e-8)
+
+
+def upper_bound(value: Any, name: str, least: int) -> int:
+    """A whole number, or infinity."""
+    is_infinite = isinstance(value, numbers.Real) and value == math.inf
+    return _MOST if is_infinite else whole_number(value, name, least)
+
+
 def whole_number(value: Any, name: str, least: int) -> int:
     """Floats such as `1e6` count."""
     if type(value) is not int:
+        value = scalar(value, name)
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise TypeError(f"{name} must be a whole number, not {value!r}")
         if not is_finite(value) or value % 1:
@@ -25,8 +40,9 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def tolerance(value: Any, name: str) -> Number:
-    if type(value) in (float, int) and 0 <= value < math.inf:
+    if type(value) in (float, int, DefaultTolerance) and 0 <= value < math.inf:
         return value  # type: ignore[no-any-return]
+    value = scalar(value, name)
     if not is_real(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not is_finite(value) or value < 0:

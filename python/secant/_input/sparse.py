@@ -118,4 +118,5 @@ def narrow_indices(matrix: Any, name: str) -> tuple[Array, Array]:
 
 
 def _unsigned(indices: Array) -> Array:
-    return np.ascontiguousarray(indices, _INT32).view(_UINT32)
+    is_fit = indices.dtype is _INT32 and indices.flags.c_contiguous and indices.flags.aligned
+    return (indices if is_fit else np.require(indices, _INT32, ["C", "A"])).view(_UINT32)

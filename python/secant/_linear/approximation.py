@@ -1,23 +1,55 @@
 """The Hessian approximation that a result holds."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from secant import _native
-from secant._plugins.lowrank import by_columns
+from secant._input.matrices import operand
 from secant._types import Array, Number
+
+_MOST_DENSE = 4096
+
+
+class _Copy(NamedTuple):
+    """One form of a rule's matrix, apart from the engine: `scale · initial + U C Uᵀ`."""
+
+    #: A diagonal, a matrix or a function.
+    initial: Any
+    U: Array
+    C: Array
+    scale: Number
+
+    def base(self, v: Array, inverse: bool) -> Array:
+        if callable(self.initial):
+            return np.asarray(self.initial(v.astype(float)))
+        return np.asarray(self.initial * v if self.initial.ndim == 1 else self.initial @ v)
+
+    def apply(self, v: Array, inverse: bool) -> Array:
+        return np.asarray(self.base(v, inverse) * self.scale + self.U @ (self.C @ (self.U.T @ v)))
+
+    def factors(self, inverse: bool) -> tuple[list[Array], Array, Number]:
+        return list(self.U.T), self.C, self.scale
 
 
 class Approximation(LinearOperator):  # type: ignore[misc]
     """A rule's final `B` or `B⁻¹`, in the arithmetic of its run. `B⁻¹` can serve as `M`."""
 
-    def __init__(self, native: _native.Approximation, size: int, dtype: np.dtype[Any], *, inverse: bool) -> None:
+    def __init__(
+        self,
+        native: "_native.Approximation | _Copy",
+        size: int,
+        dtype: np.dtype[Any],
+        *,
+        inverse: bool,
+        source: Any = None,
+    ) -> None:
+        """`source` is the outcome that `native` depends on, or else the user's `M`."""
         super().__init__(np.dtype({"f": float, "c": complex, "O": object}[dtype.kind]), (size, size))
-        self._native, self._inverse = native, inverse
+        self._native, self._inverse, self._source = native, inverse, source
 
     @property
     def _real_size(self) -> int:
@@ -38,9 +70,35 @@ class Approximation(LinearOperator):  # type: ignore[misc]
 
         return self._on_pairs(transposed, v)
 
+    def _as_array(self, apply: Callable[[Array, bool], Array]) -> Array:
+        units = np.eye(self._real_size, dtype=int)
+        return np.stack([apply(unit, self._inverse) for unit in units], axis=1) if len(units) else units
+
+    def _base(self) -> Any:
+        """`B₀` or its inverse in a form that can be stored: its diagonal if that is all of it."""
+        size, base = self._real_size, self._native.base
+        diagonal, probe = base(np.ones(size, int), self._inverse), np.random.default_rng(0).integers(1, 99, size)
+        if np.allclose(base(probe, self._inverse).astype(float), (diagonal * probe).astype(float), rtol=1e-14, atol=0):
+            return diagonal
+        if size <= _MOST_DENSE:
+            return self._as_array(base)
+        if self._source is None or isinstance(self._source, _native.Outcome):
+            raise TypeError(
+                f"this matrix holds an M of over {_MOST_DENSE} unknowns that is not diagonal; pickle its factors"
+            )
+        return operand(self._source, "M").matrix
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        copy = self._native if isinstance(self._native, _Copy) else _Copy(self._base(), *self.factors)
+        return partial(Approximation, inverse=self._inverse), (copy, self.shape[0], self.dtype)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """It never changes."""
+        return self
+
     def to_dense(self) -> Array:
         """For a complex run, the real matrix of twice the size that acts on (re, im) pairs."""
-        return by_columns(self._native, np.eye(self._real_size, dtype=int), inverse=self._inverse)
+        return self._as_array(self._native.apply)
 
     todense = to_dense
 

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 from typing import Any, TypedDict
 
 from secant._input.numbers import EXACT
-from secant._input.scalars import digits_of, tolerance, whole_number
+from secant._input.scalars import DEFAULT_RTOL, DefaultTolerance, digits_of, tolerance, upper_bound, whole_number
 from secant._memory import default_limit
 from secant._native import Limits, State
 from secant._plugins.base import Rule, StepPolicy
 from secant._types import MatrixLike, Number, Precision
+
+#: For float32: what the run aims at, and what will do once `x` is rounded, which costs more as `A` gets harder.
+#: The second is about the root of the type's rounding error, as 1e-8 is for float64.
+_SINGLE_RTOLS = (1e-6, 3e-4)
 
 
 @dataclass(slots=True)
@@ -19,7 +23,7 @@ class Options:
     rule: Any = "auto"
     step: Any = None
     M: Any = "auto"
-    rtol: Number = 1e-8
+    rtol: Number = DEFAULT_RTOL
     atol: Number = 0.0
     maxiter: int | None = None
     precision: Precision = None
@@ -37,11 +41,10 @@ class Options:
     keeps_matrix: bool = True
 
     def __post_init__(self) -> None:
-        tolerance(self.rtol, "rtol")
-        tolerance(self.atol, "atol")
+        self.rtol, self.atol = tolerance(self.rtol, "rtol"), tolerance(self.atol, "atol")
         digits_of(self.precision)
         if self.maxiter is not None:
-            self.maxiter = whole_number(self.maxiter, "maxiter", 0)
+            self.maxiter = upper_bound(self.maxiter, "maxiter", 0)
         if self.threads is not None:
             self.threads = whole_number(self.threads, "threads", 1)
         if self.memory_limit is not None:
@@ -61,8 +64,10 @@ class Options:
         default = 2 * size + 50 if exact else max(10 * size, 1000)
         rtol, atol = (0, 0) if exact else (self.rtol, self.atol)
         maxiter = default if self.maxiter is None else self.maxiter
+        rtol, rounded = _SINGLE_RTOLS if single and type(rtol) is DefaultTolerance else (rtol, 0)
+        is_fixed = self.is_fixed_budget(digits)
         return Limits(
-            rtol, atol, maxiter, fixed_budget=self.is_fixed_budget(digits), single=single, definite=self.definite
+            rtol, atol, maxiter, fixed_budget=is_fixed, single=single, rounded_rtol=rounded, definite=self.definite
         )
 
 

@@ -76,7 +76,11 @@ class Result:
 
     def _operator(self, *, inverse: bool) -> Approximation | None:
         native = self._approximation
-        return None if native is None else Approximation(native, len(self.x), self.x.dtype, inverse=inverse)
+        return (
+            None
+            if native is None
+            else Approximation(native, len(self.x), self.x.dtype, inverse=inverse, source=self._outcome)
+        )
 
     @property
     def hessian(self) -> Approximation | None:

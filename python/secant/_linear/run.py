@@ -61,12 +61,12 @@ class Run:
         plan = self._plan(waiting)
         if not self.options.progress or column[2] is not None:
             outcome = self.system.solve(column, plan, self.limits, self._watch(None))
-            return self._present(outcome), outcome.error
+            return self._present(outcome), outcome.take_error()
         with closing(ProgressBar(self.limits.maxiter)) as bar:
             outcome = self.system.solve(column, plan, self.limits, self._watch(bar))
             result = self._present(outcome)
             bar(result.iterations, result.history[0], result.residual_norm, result.residual_norm * result.converged)
-        return result, outcome.error
+        return result, outcome.take_error()
 
     def _present(self, outcome: Outcome) -> Result:
         notes, history, (rule, preconditioner) = tuple(outcome.notes), outcome.history, outcome.chosen
@@ -134,6 +134,9 @@ def finished(solve: Callable[[], tuple[Result, BaseException | None]]) -> Result
     except KeyboardInterrupt as interrupt:
         interrupt.result = result  # type: ignore[attr-defined]
         raise
+    finally:
+        # The exception's traceback holds this frame.
+        error = None
     return result
 
 
@@ -151,10 +154,15 @@ def run(checked: Arguments, options: Options, start: float, session: Session | N
 
 def warn_unless_solved(result: Result, options: Options) -> None:
     """Warns on behalf of a public function. Ends that the user asked for are no failures."""
-    for column in () if result.status is Status.CONVERGED else result.columns or (result,):
+    for column in result.columns or (result,):
+        if column.status is Status.CONVERGED:
+            if result.converged and column._outcome is not None and column._outcome.is_doubtful:
+                warnings.warn(column.message, ConvergenceWarning, stacklevel=3)
+                return
+            continue
         spent = (
             column.status is Status.MAX_ITERATIONS and options.maxiter is not None and options.rtol == options.atol == 0
         )
-        if column.status not in (Status.CONVERGED, Status.STOPPED) and not spent:
+        if column.status is not Status.STOPPED and not spent:
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
             return

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 from secant._input.numbers import as_fractions
 from secant._input.problem import arguments
-from secant._input.scalars import digits_of
+from secant._input.scalars import DEFAULT_RTOL, digits_of
 from secant._linear.options import Options, SolveOptions, options_from
 from secant._linear.result import Result
 from secant._linear.run import run, warn_unless_solved
@@ -23,7 +23,7 @@ def solve(
     rule: str | Rule = "auto",
     step: str | StepPolicy | None = None,
     M: MatrixLike = "auto",
-    rtol: Number = 1e-8,
+    rtol: Number = DEFAULT_RTOL,
     atol: Number = 0.0,
     maxiter: int | None = None,
     precision: Precision = None,
@@ -44,10 +44,11 @@ def solve(
         M: An approximation of `A⁻¹`: anything that `A` may be, a name, or a `Preconditioner`. `None` is
             the identity. `"auto"` chooses when `rule="auto"`, and is the identity for a named rule.
         rtol, atol: Converged means `‖b - A x‖₂ ≤ max(rtol ‖b‖₂, atol)`, recomputed from the returned `x`.
-            Both 0 with `maxiter` is a fixed budget.
+            Both 0 with `maxiter` is a fixed budget. For float32 the default aims at 1e-6, and accepts 3e-4 where
+            rounding `x` costs that. `rule="auto"` also looks at each row divided by its diagonal entry.
         maxiter: By default `max(10 n, 1000)`, or `2 n + 50` in exact arithmetic.
         precision: `None` for floating point, `"exact"` for `Fraction`s, or a number of decimal digits.
-        threads: The most threads to use.
+        threads: The most threads to use. By default every core, or what `OMP_NUM_THREADS` or threadpoolctl allows.
         memory_limit: The most bytes to allocate. By default three quarters of what is free.
         callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
         progress: Show a progress bar.

@@ -111,9 +111,13 @@ class Registry:
 
     def _offers(self, plugin: object, label: str, kind: type[Method]) -> Mapping[str, Any]:
         hook, others = KINDS[kind][0], self._manager.get_plugins() - {plugin}
-        (makers,) = self._manager.subset_hook_caller(hook, others)() or [{}]
-        if not isinstance(makers, Mapping):
-            raise PluginError(f"{hook} of the plugin {label} must return a dict, not {type(makers).__name__}")
+        makers: dict[str, Any] = {}
+        for offered in self._manager.subset_hook_caller(hook, others)():
+            if not isinstance(offered, Mapping):
+                raise PluginError(f"{hook} of the plugin {label} must return a dict, not {type(offered).__name__}")
+            for key in makers.keys() & offered.keys():
+                raise _clash(kind, key, [label, label])
+            makers |= offered
         for key, maker in makers.items():
             fits = issubclass(maker, kind) if isinstance(maker, type) else callable(maker) or isinstance(maker, kind)
             if not isinstance(key, str) or not fits:
@@ -138,7 +142,6 @@ class Registry:
             warnings.warn(failure, PluginWarning, stacklevel=2)
 
     def register(self, plugin: object, name: str | None = None) -> None:
-        """Adds the rules, step policies and preconditioners that `plugin`'s hooks name."""
         self._search()
         with self.lock:
             instance = self._instances[id(plugin)] if id(plugin) in self._instances else _instance(plugin)
@@ -147,7 +150,6 @@ class Registry:
                 self._instances[id(plugin)] = instance
 
     def unregister(self, plugin: object) -> None:
-        """Removes a plugin that `register` added."""
         with self.lock:
             plugin = self._instances.pop(id(plugin), plugin)
             label = self._manager.get_name(plugin)
@@ -249,8 +251,17 @@ def _literal(text: str, exact: bool) -> Any:
 
 
 registry = Registry()
-register = registry.register
-unregister = registry.unregister
+
+
+def register(plugin: object, name: str | None = None) -> None:
+    """Adds the rules, step policies and preconditioners that `plugin`'s hooks name."""
+    registry.register(plugin, name)
+
+
+def unregister(plugin: object) -> None:
+    """Removes a plugin that `register` added."""
+    registry.unregister(plugin)
+
 
 if hasattr(os, "register_at_fork"):
     # The thread that held the lock does not exist in the child.

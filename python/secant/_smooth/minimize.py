@@ -11,7 +11,7 @@ from secant import _native, rules, steps
 from secant._errors import ConvergenceWarning
 from secant._input.arrays import check_finite, numeric_array, to_floats
 from secant._input.matrices import Form, given_preconditioner
-from secant._input.scalars import tolerance, whole_number
+from secant._input.scalars import tolerance, upper_bound
 from secant._linear.approximation import Approximation
 from secant._linear.method import resolve_rule
 from secant._linear.options import Options
@@ -67,7 +67,7 @@ def minimum(
     from scipy.optimize import OptimizeResult
 
     x, options = _start(x0), Options(**keywords)
-    objective = Objective(fun, jac, args, math.inf if maxfun is None else whole_number(maxfun, "maxfun", 1))
+    objective = Objective(fun, jac, args, math.inf if maxfun is None else upper_bound(maxfun, "maxfun", 1))
     if hessp is None:
         if rule == "newton":
             raise ValueError('rule="newton" needs hessp')
@@ -112,7 +112,7 @@ def minimum(
     if isinstance(method, TruncatedNewton):
         result.nhev = method.products
     if matrix is not None:
-        result.hess_inv = Approximation(matrix, len(x), x.dtype, inverse=True)
+        result.hess_inv = Approximation(matrix, len(x), x.dtype, inverse=True, source=M)
     if error is not None:
         if isinstance(error, KeyboardInterrupt):
             error.result = result  # type: ignore[attr-defined]

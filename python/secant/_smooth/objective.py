@@ -39,7 +39,7 @@ class Objective:
         self.values += 1
         self.gradients += self.jac is True
         value = self.fun(x, *self.args)
-        if self.values == 1 and getattr(value, "dtype", None) == np.float32:
+        if self.values == 1 and str(getattr(value, "dtype", "")).endswith("float32"):
             self._epsilon = float(np.finfo(np.float32).eps)
         return value
 

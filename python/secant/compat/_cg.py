@@ -55,6 +55,8 @@ def cg(
     if M is None and hasattr(A, "psolve"):
         M = LinearOperator(A.shape, A.psolve, dtype=A.dtype)
     A, M = _matrix(A), None if M is None else _matrix(M)
+    if len(A.shape) != 2:
+        raise ValueError(f"expected 2-D `A`, but got shape={A.shape}")
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"expected square matrix, but got shape={A.shape}")
     b = _vector(b, "b", A.shape)

@@ -2,8 +2,10 @@
 
 import inspect
 import warnings
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,8 +38,16 @@ def method(rule: str | Rule = "l-bfgs", step: str | StepPolicy = "wolfe") -> Cal
     """
     if rule != "newton":
         resolve_smooth_rule(rule)
+    return _Method(rule, step)
 
-    def run(
+
+@dataclass(frozen=True)
+class _Method:
+    rule: str | Rule
+    step: str | StepPolicy
+
+    def __call__(
+        self,
         fun: Callable[..., Any],
         x0: Array,
         args: tuple[Any, ...] = (),
@@ -52,6 +62,7 @@ def method(rule: str | Rule = "l-bfgs", step: str | StepPolicy = "wolfe") -> Cal
         disp: bool = False,
         **options: Any,
     ) -> OptimizeResult:
+        rule, step = self.rule, self.step
         if bounds is not None or not (constraints is None or constraints == () or constraints == []):
             raise ValueError("Secant minimises without bounds or constraints; for those use L-BFGS-B or trust-constr")
         if hess is not None:
@@ -71,8 +82,6 @@ def method(rule: str | Rule = "l-bfgs", step: str | StepPolicy = "wolfe") -> Cal
             )
         return result
 
-    return run
-
 
 class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
     """Any rule with a matrix, as the `hess` of SciPy's trust-region methods."""
@@ -88,9 +97,22 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
         system = _native.System(n, None, None, _native.PreconditionerRecipe.identity(), None, default_limit())
         self._learner = _native.Learner(system, self._rule._recipe(Setting(n, n, quadratic=False)))
         self._size, self._inverse = n, approx_type == "inv_hess"
+        # A copy learns from these again. L-BFGS has forgotten the early ones.
+        memory = self._rule.memory if isinstance(self._rule, rules.LBFGS) else None
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=2 * memory + 10 if isinstance(memory, int) else None)
 
     def update(self, delta_x: Array, delta_grad: Array) -> None:
         self._learner.update(delta_x, delta_grad)
+        self._pairs.append((np.array(delta_x), np.array(delta_grad)))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._rule, self._size, "inv_hess" if self._inverse else "hess", list(self._pairs)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._rule, size, form, pairs = state
+        self.initialize(size, form)
+        for pair in pairs:
+            self.update(*pair)
 
     def dot(self, p: Array) -> Array:
         return self._learner.apply(p, self._inverse)

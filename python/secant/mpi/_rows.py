@@ -10,6 +10,8 @@ from secant._input.pairs import sparse_real_form
 from secant._input.sparse import compressed
 from secant._types import Array, MatrixLike
 
+_SINGLE_TOLERANCE = 1e-5
+
 
 class Coupling(NamedTuple):
     """The entries that reach other ranks, as the engine takes them."""
@@ -72,14 +74,34 @@ def _noise(indices: Array, stream: float) -> Array:
     return np.asarray(np.sin(stream * (indices + 1.0)) * 1e4 % 2 - 1)
 
 
-def check_symmetry(comm: Any, rest: Any, first: int, tolerance: float) -> None:
+def pinned(square: Any, rest: Any) -> Array:
+    """Which rows have a diagonal entry and no other: Dirichlet conditions, whose columns may have been left."""
+    filled = sum(
+        np.diff(np.r_[0, np.cumsum(part.data[: part.indptr[-1]] != 0)][part.indptr]) for part in (square, rest)
+    )
+    return np.asarray((filled == 1) & (square.diagonal() != 0) if np.any(filled == 1) else filled == 1)
+
+
+def _of_columns(comm: Any, own: Array, columns: Array, firsts: Array) -> Array:
+    """For each of these global indices, what its rank holds for it in `own`."""
+    needed, places = np.unique(columns, return_inverse=True)
+    requested = comm.alltoall(np.split(needed, np.searchsorted(needed, firsts[1:])))
+    return np.concatenate(comm.alltoall([own[rows - firsts[comm.rank]] for rows in requested]))[places]
+
+
+def check_symmetry(comm: Any, rest: Any, firsts: Array, is_pinned: Array) -> None:
     """Compares `uᵀA v` with `vᵀA u` over the entries between ranks, which takes no exchange of entries."""
     entries = rest.tocoo()
-    rows, columns = entries.row.astype(np.int64) + first, entries.col
+    rows, columns = entries.row.astype(np.int64) + firsts[comm.rank], entries.col
     terms = entries.data * (_noise(rows, 1) * _noise(columns, np.e) - _noise(rows, np.e) * _noise(columns, 1))
-    total, size = np.sum(comm.allgather((terms.sum(), abs(terms).sum())), axis=0)
-    if abs(total) > tolerance * size:
-        raise ValueError("A is not symmetric: the entries that join two ranks' rows differ from their mirror images")
+    terms = terms[~_of_columns(comm, is_pinned, columns, firsts)]
+    total, size = np.sum(comm.allgather((terms.sum(), terms @ terms)), axis=0)
+    # Errors of rounding add up at random, as the terms do.
+    if abs(total) > _SINGLE_TOLERANCE * np.sqrt(size):
+        raise ValueError(
+            "A is not symmetric: the entries that join two ranks' rows differ from their mirror images. "
+            "If it is meant to be, pass rows of (A + A.T) / 2"
+        )
 
 
 def coupling(comm: Any, rest: Any, firsts: Array) -> tuple[Coupling, list[int], list[int]]:

@@ -7,12 +7,14 @@ import numpy as np
 
 from secant import rules
 from secant._input.arrays import numeric_array
+from secant._input.foreign import native
 from secant._input.problem import arguments, problem
 from secant._linear.method import resolve, resolve_rule
 from secant._linear.options import Options, SolveOptions, options_from
 from secant._linear.result import Result
 from secant._linear.run import Run, finished, set_up, warn_unless_solved
-from secant._memory import default_limit
+from secant._memory import limit_among
+from secant._native import default_threads
 from secant._plugins.base import BuiltIn, Rule, Setting, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
@@ -72,8 +74,8 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
         options = options_from(keywords)
         if options.precision is not None:
             raise ValueError("secant.mpi runs in floating point only")
-        options.threads = min(options.threads or cores, cores)
-        options.memory_limit = options.memory_limit or max(default_limit() // neighbours, 1)
+        options.threads = min(options.threads or default_threads(), cores)
+        options.memory_limit = options.memory_limit or limit_among(neighbours)
         options.progress = options.progress and comm.rank == 0
         if isinstance(options.M, str) and options.M == "auto":
             is_auto = isinstance(resolve_rule(options.rule)[1], rules.Auto)
@@ -82,6 +84,8 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
 
 
 def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, start: float) -> tuple[Result, Options]:
+    with together(comm):
+        A = native(A, "A")
     is_stored = _rows.is_stored(A)
     options = _local_options(comm, keywords, is_stored)
     with together(comm):
@@ -105,6 +109,11 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
     local = local._replace(dtype=np.result_type(*types))
     if any(have_starts) and x0 is None:
         local = local._replace(x0=np.zeros(b.shape))
+    pinned = _rows.pinned(square, rest) if is_stored and options.check else np.zeros(len(b), bool)
+    if any(comm.allgather(pinned.any())):
+        x0 = np.zeros(b.shape, local.dtype) if local.x0 is None else local.x0.astype(local.dtype)
+        x0[pinned] = (b[pinned].T / square.diagonal()[pinned]).T if is_stored else 0
+        local = local._replace(x0=x0)
     is_complex = local.dtype.kind == "c"
     doubling = 1 + is_complex
     with together(comm):
@@ -135,8 +144,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
     coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
     if rest is not None:
         if options.check:
-            is_single = any(comm.allgather(square.dtype.char in "efF"))
-            _rows.check_symmetry(comm, rest, doubling * first, 1e-5 if is_single else 1e-10)
+            _rows.check_symmetry(comm, rest, doubling * firsts, np.repeat(pinned, doubling))
         coupling, sends, receives = _rows.coupling(comm, rest, doubling * firsts)
     setting = Setting(doubling * size, min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:

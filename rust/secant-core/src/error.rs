@@ -37,14 +37,22 @@ pub enum Error {
     /// Input that cannot be right.
     #[error("{0}")]
     Invalid(String),
-    #[error("memory_limit is {limit} bytes, and the method needs at least {needed}")]
-    Memory { needed: usize, limit: usize },
+    /// Without a `limit`, it was the system that refused.
+    #[error("{}", shortage(*needed, *limit))]
+    Memory { needed: usize, limit: Option<usize> },
     /// The iteration cannot go on.
     #[error("{1}")]
     Halt(Status, String),
     /// An error from the caller's own code, handed back as it came.
     #[error("{0}")]
     External(Box<dyn std::error::Error + Send + Sync>),
+}
+
+fn shortage(needed: usize, limit: Option<usize>) -> String {
+    match limit {
+        Some(limit) => format!("memory_limit is {limit} bytes, and the method needs at least {needed}"),
+        None => format!("out of memory: the system's limit leaves no room for {needed} more bytes"),
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -24,5 +24,6 @@ pub mod scalar;
 pub mod session;
 pub mod smooth;
 pub mod steps;
+pub mod text;
 
 pub use error::{Error, Result, Status};

@@ -15,6 +15,7 @@ type Factors<'py> = (Vec<Any<'py>>, Any<'py>, Any<'py>);
 
 trait AnyApproximation: Send {
     fn apply<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>>;
+    fn base<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>>;
     fn factors<'py>(&mut self, py: Python<'py>, form: Form) -> PyResult<Factors<'py>>;
 }
 
@@ -22,6 +23,11 @@ impl<S: Number> AnyApproximation for engine::Approximation<S> {
     fn apply<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>> {
         let (py, v) = (v.py(), returned_vector::<S>(v, self.space().len(), "the vector")?);
         S::hand_over(py, in_rust(py, || self.apply(form, &v))?)
+    }
+
+    fn base<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>> {
+        let (py, v) = (v.py(), returned_vector::<S>(v, self.space().len(), "the vector")?);
+        S::hand_over(py, in_rust(py, || self.base_as_given(form, &v))?)
     }
 
     fn factors<'py>(&mut self, py: Python<'py>, form: Form) -> PyResult<Factors<'py>> {
@@ -57,6 +63,12 @@ impl Approximation {
     fn apply<'py>(&self, v: &Any<'py>, inverse: bool) -> PyResult<Any<'py>> {
         let _precision = enter(self.digits);
         guarded(|| lock(v.py(), &self.inner).apply(form(inverse), v))
+    }
+
+    /// `B₀ v`, or `B₀⁻¹v`.
+    fn base<'py>(&self, v: &Any<'py>, inverse: bool) -> PyResult<Any<'py>> {
+        let _precision = enter(self.digits);
+        guarded(|| lock(v.py(), &self.inner).base(form(inverse), v))
     }
 
     fn factors<'py>(&self, py: Python<'py>, inverse: bool) -> PyResult<Factors<'py>> {

@@ -1,4 +1,4 @@
-//! NumPy arrays and the core's vectors, without copies. All of this crate's `unsafe` is here.
+//! NumPy arrays and the core's vectors, without copies.
 
 use std::sync::Arc;
 

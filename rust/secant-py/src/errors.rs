@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use secant_core::Error;
 
@@ -13,6 +13,7 @@ pyo3::import_exception!(numpy.linalg, LinAlgError);
 pub fn to_python(error: Error) -> PyErr {
     match error {
         Error::Invalid(message) => PyValueError::new_err(message),
+        Error::Memory { limit: None, .. } => PyMemoryError::new_err(error.to_string()),
         Error::Memory { .. } => MemoryLimitError::new_err(error.to_string()),
         Error::Halt(_, cause) => LinAlgError::new_err(cause),
         Error::External(inner) => {
@@ -34,6 +35,10 @@ pub fn in_rust<T: Send>(py: Python<'_>, body: impl FnOnce() -> secant_core::Resu
 /// Turns a panic into an ordinary exception.
 pub fn guarded<T>(body: impl FnOnce() -> PyResult<T>) -> PyResult<T> {
     catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|panic| {
+        let panic = match panic.downcast::<Error>() {
+            Ok(error) => return Err(to_python(*error)),
+            Err(other) => other,
+        };
         let cause =
             panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref::<&str>().copied());
         Err(PyRuntimeError::new_err(format!(

@@ -5,7 +5,10 @@
 mod approximation;
 #[allow(unsafe_code)]
 mod arrays;
+#[allow(unsafe_code)]
+mod calls;
 mod errors;
+mod keeper;
 mod network;
 mod number;
 mod observer;
@@ -18,6 +21,9 @@ mod session;
 mod smooth;
 mod state;
 mod system;
+mod text;
+#[allow(unsafe_code)]
+mod threads;
 
 use pyo3::prelude::*;
 
@@ -35,6 +41,8 @@ mod _native {
         smooth::{Learner, minimize},
         state::{Line, State, Step},
         system::System,
+        text::parse_table,
+        threads::{cores, default_threads},
     };
     use pyo3::prelude::*;
 
@@ -42,12 +50,6 @@ mod _native {
     #[pyfunction]
     fn instruction_set() -> &'static str {
         secant_core::kernels::instruction_set()
-    }
-
-    /// The cores that this process may use.
-    #[pyfunction]
-    fn cores() -> usize {
-        secant_core::runtime::cores()
     }
 
     #[pymodule_init]

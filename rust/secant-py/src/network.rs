@@ -9,6 +9,7 @@ use secant_core::layouts::csr::Csr;
 use secant_core::{Error, Result, Status};
 
 use crate::arrays::borrow;
+use crate::calls::Invoke;
 use crate::errors::{in_python, to_python};
 use crate::number::Any;
 
@@ -29,7 +30,7 @@ impl Network for Mpi {
     fn sum(&self, values: &mut [f64]) -> Result<()> {
         in_python(|py| {
             let array = PyArray1::from_slice(py, values);
-            self.allreduce.call1(py, (&array,))?;
+            self.allreduce.bind(py).invoke((&array,))?;
             values.copy_from_slice(array.try_readonly()?.as_slice()?);
             Ok(())
         })
@@ -38,13 +39,13 @@ impl Network for Mpi {
     fn start_exchange(&self, outgoing: Vec<f64>) -> Result<()> {
         in_python(|py| {
             self.outgoing.bind(py).set_item(PySlice::full(py), PyArray1::from_vec(py, outgoing))?;
-            self.start.call0(py).map(drop)
+            self.start.bind(py).invoke(()).map(drop)
         })
     }
 
     fn finish_exchange(&self, incoming: &mut [f64]) -> Result<()> {
         in_python(|py| {
-            self.wait.call0(py)?;
+            self.wait.bind(py).invoke(())?;
             incoming.copy_from_slice((*borrow::<f64>(self.incoming.bind(py))?).as_ref());
             Ok(())
         })
@@ -60,7 +61,7 @@ impl Network for Mpi {
                 }
                 Some(error) => to_python(error).into_value(py).into_bound(py).into_any(),
             };
-            self.share.bind(py).call1((own,))?.extract::<(String, String)>()
+            self.share.bind(py).invoke((own,))?.extract::<(String, String)>()
         });
         let statuses = [Status::NotPositiveDefinite, Status::BadPreconditioner, Status::NonFinite, Status::Stopped];
         shared.map_or_else(

@@ -10,6 +10,8 @@ use secant_core::runtime::{Shared, Vector};
 use secant_core::scalar::{BigFloat, Precision, Rational, Scalar};
 
 use crate::arrays;
+use crate::calls::Invoke;
+use crate::errors::to_python;
 
 pub type Any<'py> = Bound<'py, PyAny>;
 
@@ -37,7 +39,7 @@ pub trait Number: Scalar {
 
     /// A vector from the user's own code, which `source` names in errors.
     fn returned(value: &Any, len: usize, source: &str) -> PyResult<Shared<Self>> {
-        Self::array(&helper(value.py(), "checked_vector")?.call1((value, len, source, Self::NATIVE, Self::EXACT))?)
+        Self::array(&helper(value.py(), "checked_vector")?.invoke((value, len, source, Self::NATIVE, Self::EXACT))?)
     }
 
     /// A new, writable array.
@@ -62,12 +64,12 @@ pub trait Number: Scalar {
 pub fn returned_number<S: Number>(value: &Any, source: &str) -> PyResult<S> {
     match value.is_instance_of::<pyo3::types::PyFloat>() && S::NATIVE {
         true => S::from_python(value),
-        false => S::from_python(&helper(value.py(), "checked_number")?.call1((value, source))?),
+        false => S::from_python(&helper(value.py(), "checked_number")?.invoke((value, source))?),
     }
 }
 
 pub fn returned_vector<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<Vector<S>> {
-    Ok((*S::returned(value, len, source)?).as_ref().to_vec().into())
+    Vector::copied((*S::returned(value, len, source)?).as_ref()).map_err(to_python)
 }
 
 impl Number for f64 {
@@ -86,12 +88,16 @@ impl Number for f64 {
     fn returned(value: &Any, len: usize, source: &str) -> PyResult<Shared<Self>> {
         match arrays::borrow::<f64>(value) {
             Ok(values) if (*values).as_ref().len() == len => Ok(values),
-            _ => Self::array(&helper(value.py(), "checked_vector")?.call1((value, len, source, true, false))?),
+            _ => Self::array(&helper(value.py(), "checked_vector")?.invoke((value, len, source, true, false))?),
         }
     }
 
     fn copy<'py>(py: Python<'py>, values: &[Self]) -> PyResult<Any<'py>> {
-        Ok(PyArray1::from_slice(py, values).into_any())
+        // The binding of NumPy panics if it gets no memory, so it is left the short arrays only.
+        match values.len() < 1 << 13 {
+            true => Ok(PyArray1::from_slice(py, values).into_any()),
+            false => arrays::hand_over(py, Vector::copied(values).map_err(to_python)?),
+        }
     }
 
     fn view<'py>(py: Python<'py>, vector: &Vector<Self>) -> PyResult<Any<'py>> {
@@ -105,7 +111,8 @@ impl Number for f64 {
 
 /// Integers cross as little-endian two's complement bytes.
 fn ratio(value: &Any) -> PyResult<(IBig, UBig)> {
-    let (top, bottom): (Bound<PyBytes>, Bound<PyBytes>) = helper(value.py(), "to_bytes")?.call1((value,))?.extract()?;
+    let (top, bottom): (Bound<PyBytes>, Bound<PyBytes>) =
+        helper(value.py(), "to_bytes")?.invoke((value,))?.extract()?;
     Ok((IBig::from_le_bytes(top.as_bytes()), UBig::from_le_bytes(bottom.as_bytes())))
 }
 
@@ -120,7 +127,8 @@ impl Number for Rational {
     }
 
     fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
-        helper(py, "fraction_from_bytes")?.call1((bytes(py, self.numerator()), bytes(py, self.denominator().as_ibig())))
+        helper(py, "fraction_from_bytes")?
+            .invoke((bytes(py, self.numerator()), bytes(py, self.denominator().as_ibig())))
     }
 }
 
@@ -133,6 +141,6 @@ impl Number for BigFloat {
 
     fn to_python<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
         let (significand, exponent) = (bytes(py, self.repr().significand()), self.repr().exponent());
-        helper(py, "decimal_from_bytes")?.call1((significand, exponent, Precision::returned_digits()))
+        helper(py, "decimal_from_bytes")?.invoke((significand, exponent, Precision::returned_digits()))
     }
 }

@@ -12,6 +12,7 @@ use secant_core::runtime::Interrupt;
 use secant_core::{Result, Status};
 
 use crate::approximation::Approximation;
+use crate::calls::Invoke;
 use crate::errors::in_python;
 use crate::number::{Digits, Number};
 use crate::state::{Presentation, State};
@@ -95,7 +96,7 @@ impl<S: Number> Observer<S> for Watcher<'_> {
             let mut shown = State::new(context, state, Some(Presentation { units, complex: *complex }));
             shown.approximation =
                 matrix.map(|matrix| Py::new(py, Approximation::new(self.digits, matrix))).transpose()?;
-            match callback.call1(py, (shown,)) {
+            match callback.bind(py).invoke((shown,)) {
                 Err(error) if error.is_instance_of::<PyStopIteration>(py) => Ok(false),
                 other => other.map(|_| true),
             }
@@ -107,7 +108,7 @@ impl<S: Number> Observer<S> for Watcher<'_> {
         let (iteration, Watch { progress, .. }) = (history.len() - 1, self.watch);
         match progress.as_ref().filter(|_| self.throttle.is_due()) {
             Some(progress) => {
-                in_python(|py| progress.call1(py, (iteration, history[0], history[iteration], goal)).map(drop))
+                in_python(|py| progress.bind(py).invoke((iteration, history[0], history[iteration], goal)).map(drop))
             }
             None => Ok(()),
         }

@@ -7,12 +7,14 @@ use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::kernels::interleaved::{self, Block};
 use secant_core::layouts::csr::Csr;
-use secant_core::operator::{Dense, Operator, Sparse, Symmetry, Wording};
+use secant_core::operator::{Operator, Symmetry, Wording, dense_operator, sparse_operator};
 use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
 
 use crate::arrays;
+use crate::calls::Invoke;
 use crate::errors::{in_python, in_rust};
+use crate::keeper::{Callable, Keeper};
 use crate::number::Number;
 
 /// `A` or `M`, as the input layer leaves it.
@@ -65,11 +67,23 @@ impl Matrix {
 }
 
 impl Matrix {
+    /// For a function, an operator that works for as long as `keeper` lives.
+    pub fn lent<S: Number>(&self, py: Python<'_>, keeper: &mut Keeper) -> Option<Arc<dyn Operator<S>>> {
+        let Form::Function { function, .. } = &self.form else {
+            return None;
+        };
+        Some(Arc::new(Function {
+            name: self.name.clone(),
+            function: keeper.lend(function.clone_ref(py)),
+            on_blocks: None,
+        }))
+    }
+
     pub fn operator<S: Arithmetic>(&self, py: Python<'_>, space: &Space) -> PyResult<Arc<dyn Operator<S>>> {
         match self.form {
             Form::Function { ref function, ref on_blocks } => Ok(Arc::new(Function {
                 name: self.name.clone(),
-                function: function.clone_ref(py),
+                function: Callable::Owned(function.clone_ref(py)),
                 on_blocks: on_blocks.as_ref().map(|function| function.clone_ref(py)),
             })),
             Form::Stored { ref values, ref structure, symmetry, complex, transposed, single } => {
@@ -79,7 +93,7 @@ impl Matrix {
                     return in_rust(py, || S::dense(space, values, symmetry, wording));
                 };
                 let (starts, columns) = (arrays::borrow(starts.bind(py))?, arrays::borrow(columns.bind(py))?);
-                Ok(Arc::new(in_rust(py, || Sparse::new(space, Csr { starts, columns, values }, symmetry, wording))?))
+                in_rust(py, || sparse_operator(space, Csr { starts, columns, values }, symmetry, wording))
             }
         }
     }
@@ -87,7 +101,7 @@ impl Matrix {
 
 struct Function {
     name: String,
-    function: Py<PyAny>,
+    function: Callable,
     /// The same for the columns of a matrix, which it takes and returns flat, by rows.
     on_blocks: Option<Py<PyAny>>,
 }
@@ -96,7 +110,7 @@ impl<S: Number> Operator<S> for Function {
     /// The function gets a copy and its result is copied, so it may do what it likes with both.
     fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
         let image =
-            in_python(|py| S::returned(&self.function.bind(py).call1((S::copy(py, v)?,))?, out.len(), &self.name))?;
+            in_python(|py| S::returned(&self.function.get(py)?.invoke((S::copy(py, v)?,))?, out.len(), &self.name))?;
         space.copy(out, (*image).as_ref());
         Ok(())
     }
@@ -106,10 +120,11 @@ impl<S: Number> Operator<S> for Function {
     }
 
     fn apply_block(&self, space: &Space, Block { values, width, active }: Block, out: &mut [f64]) -> Result<Vec<f64>> {
+        let _copies = space.budget.lease(2 * size_of_val(values))?;
         let packed: Vec<f64> = values.chunks(width).flat_map(|row| active.iter().map(|&j| row[j])).collect();
         let (function, len) = (self.on_blocks.as_ref().expect("it has a block product"), packed.len());
         let image = in_python(|py| {
-            f64::returned(&function.bind(py).call1((PyArray1::from_vec(py, packed),))?, len, &self.name)
+            f64::returned(&function.bind(py).invoke((PyArray1::from_vec(py, packed),))?, len, &self.name)
         })?;
         out.fill(0.0);
         for (out, row) in out.chunks_mut(width).zip((*image).as_ref().chunks(active.len())) {
@@ -135,6 +150,6 @@ impl Arithmetic for f64 {
         symmetry: Symmetry,
         wording: Wording,
     ) -> Result<Arc<dyn Operator<f64>>> {
-        Ok(Arc::new(Dense::new(space, values, symmetry, wording)?))
+        dense_operator(space, values, symmetry, wording)
     }
 }

@@ -4,10 +4,12 @@ use std::sync::Mutex;
 
 use numpy::PyArray1;
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine;
 
 use crate::approximation::{Approximation, lock};
 use crate::errors::{in_rust, to_python};
+use crate::keeper::Keeper;
 use crate::number::{Digits, Number, enter};
 
 type FinalMatrix = Box<dyn FnMut() -> secant_core::Result<Option<Approximation>> + Send>;
@@ -30,9 +32,11 @@ pub struct Outcome {
     notes: Vec<String>,
     #[pyo3(get)]
     layout: &'static str,
-    /// The exception that ended the run, if one did.
     #[pyo3(get)]
-    error: Option<Py<PyAny>>,
+    is_doubtful: bool,
+    error: Mutex<Option<Py<PyAny>>>,
+    /// Holds the user's functions for `matrix`.
+    keeper: Option<Py<Keeper>>,
     /// The rule and the preconditioner, where the planner chose them.
     #[pyo3(get)]
     chosen: (Option<&'static str>, Option<&'static str>),
@@ -48,12 +52,13 @@ impl Outcome {
         py: Python<'_>,
         digits: Digits,
         outcome: engine::Outcome<S>,
-        keeps_matrix: bool,
+        keeper: Option<Py<Keeper>>,
     ) -> PyResult<Self> {
         let engine::Outcome {
             x,
             status,
             message,
+            is_doubtful,
             residual_norm,
             history,
             error,
@@ -66,7 +71,7 @@ impl Outcome {
         } = outcome;
         let (matvecs, notes) = (context.products(), context.notes());
         let layout = context.operator.as_ref().map_or("", |operator| operator.layout());
-        let matrix = (keeps_matrix && rule.traits().has_matrix).then(|| -> FinalMatrix {
+        let matrix = keeper.is_some().then(|| -> FinalMatrix {
             (state.x, state.hp) = (x.clone(), Default::default());
             Box::new(move || {
                 Ok(engine::Approximation::of(&mut *rule, &context, &state)?
@@ -82,7 +87,9 @@ impl Outcome {
             history: PyArray1::from_vec(py, history).into_any().unbind(),
             notes,
             layout,
-            error: error.map(|error| to_python(error).into_value(py).into_any()),
+            is_doubtful,
+            error: Mutex::new(error.map(|error| to_python(error).into_value(py).into_any())),
+            keeper,
             chosen: (rule_name, preconditioner),
             lanczos,
             units,
@@ -94,6 +101,15 @@ impl Outcome {
 
 #[pymethods]
 impl Outcome {
+    /// The exception that ended the run, if one did. It is given up, as its traceback leads back here.
+    fn take_error(&self, py: Python<'_>) -> Option<Py<PyAny>> {
+        lock(py, &self.error).take()
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        visit.call(&self.keeper)
+    }
+
     /// The condition number of `M A`, and the error in the norm of `A`.
     fn estimates(&self) -> Option<(f64, f64)> {
         self.lanczos
@@ -101,7 +117,7 @@ impl Outcome {
             .map(|(condition, error)| (condition, error * self.units.0))
     }
 
-    /// The rule's final matrix, if it has one.
+    /// The rule's final matrix, if it has one. It works for as long as this outcome lives.
     fn approximation(&self, py: Python<'_>) -> PyResult<Option<Approximation>> {
         let _precision = enter(self.digits);
         lock(py, &self.matrix).as_mut().map_or(Ok(None), |matrix| in_rust(py, matrix))

@@ -14,6 +14,7 @@ pub struct Limits {
     pub maxiter: usize,
     fixed_budget: bool,
     single: bool,
+    rounded_rtol: f64,
     /// Whether negative curvature ends the run.
     pub definite: bool,
 }
@@ -21,16 +22,25 @@ pub struct Limits {
 #[pymethods]
 impl Limits {
     #[new]
-    #[pyo3(signature = (rtol, atol, maxiter, *, fixed_budget, single, definite))]
-    fn new(rtol: Py<PyAny>, atol: Py<PyAny>, maxiter: usize, fixed_budget: bool, single: bool, definite: bool) -> Self {
-        Self { rtol, atol, maxiter, fixed_budget, single, definite }
+    #[pyo3(signature = (rtol, atol, maxiter, *, fixed_budget, single, rounded_rtol, definite))]
+    fn new(
+        rtol: Py<PyAny>,
+        atol: Py<PyAny>,
+        maxiter: usize,
+        fixed_budget: bool,
+        single: bool,
+        rounded_rtol: f64,
+        definite: bool,
+    ) -> Self {
+        Self { rtol, atol, maxiter, fixed_budget, single, rounded_rtol, definite }
     }
 }
 
 impl Limits {
     pub fn stopping<S: Number>(&self, py: Python<'_>) -> PyResult<Stopping<S>> {
         let (rtol, atol) = (S::from_python(self.rtol.bind(py))?, S::from_python(self.atol.bind(py))?);
-        Ok(Stopping { rtol, atol, maxiter: self.maxiter, fixed_budget: self.fixed_budget, single: self.single })
+        let Self { maxiter, fixed_budget, single, rounded_rtol, .. } = *self;
+        Ok(Stopping { fixed_budget, single, rounded_rtol, ..Stopping::plain(rtol, atol, maxiter) })
     }
 }
 

@@ -9,6 +9,7 @@ use secant_core::rules::{self, Context, Form, Proposal, Rule, Traits};
 use secant_core::scalar::Precision;
 use secant_core::steps::{self, StepPolicy};
 
+use crate::calls::Invoke;
 use crate::errors::{in_python, to_python};
 use crate::number::{Any, Number, returned_number, returned_vector};
 use crate::state::{Line, State, Step};
@@ -54,14 +55,14 @@ pub struct PythonRule<S> {
 
 impl<S: Number> PythonRule<S> {
     pub fn new(factory: &Any) -> PyResult<Self> {
-        let hooks: Hooks = factory.call0()?.extract()?;
+        let hooks: Hooks = factory.invoke(())?.extract()?;
         let direction_source = format!("the result of {}.direction", hooks.name);
         Ok(Self { factory: factory.clone().unbind(), hooks, direction_source, stale: false, hessian: None })
     }
 
     fn renew(&mut self) -> Result<()> {
         if std::mem::take(&mut self.stale) {
-            self.hooks = in_python(|py| self.factory.bind(py).call0()?.extract())?;
+            self.hooks = in_python(|py| self.factory.bind(py).invoke(())?.extract())?;
         }
         Ok(())
     }
@@ -70,7 +71,7 @@ impl<S: Number> PythonRule<S> {
         if let (None, Some(hook)) = (&self.hessian, &self.hooks.hessian) {
             let source = format!("the result of {}.hessian", self.hooks.name);
             let call = |py: Python| {
-                low_rank(&hook.bind(py).call1((State::new(context, state, None),))?, context.space.len(), &source)
+                low_rank(&hook.bind(py).invoke((State::new(context, state, None),))?, context.space.len(), &source)
             };
             self.hessian = Some(context.space.agreed(in_python(call))?);
         }
@@ -85,7 +86,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
         if let Some(hook) = &self.hooks.direction {
             let call = |py: Python| {
                 S::returned(
-                    &hook.bind(py).call1((State::new(context, state, None),))?,
+                    &hook.bind(py).invoke((State::new(context, state, None),))?,
                     space.len(),
                     &self.direction_source,
                 )
@@ -102,7 +103,8 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     }
 
     fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
-        let call = |hook: &Py<PyAny>| in_python(|py| hook.call1(py, (Step::object(py, context, state)?,)).map(drop));
+        let call =
+            |hook: &Py<PyAny>| in_python(|py| hook.bind(py).invoke((Step::object(py, context, state)?,)).map(drop));
         self.hooks.update.as_ref().map_or(Ok(()), |hook| context.space.agreed(call(hook)))
     }
 
@@ -158,7 +160,7 @@ impl<S: Number> StepPolicy<S> for PythonPolicy {
                     number.map_err(to_python)?.to_python(alpha.py())
                 }),
             };
-            returned_number(&self.step_size.bind(py).call1((line,))?, &self.source)
+            returned_number(&self.step_size.bind(py).invoke((line,))?, &self.source)
         })
     }
 }

@@ -10,6 +10,7 @@ use secant_core::smooth::{self, Goal, Minimum, Objective};
 use secant_core::{Result, Status};
 
 use crate::approximation::{Approximation, form, lock};
+use crate::calls::Invoke;
 use crate::errors::{OutOfEvaluations, in_python, in_rust, to_python};
 use crate::number::{Any, Number, returned_number, returned_vector};
 use crate::observer::{Watch, Watcher};
@@ -43,7 +44,7 @@ impl Functions {
 impl Objective for Functions {
     fn value(&self, x: &[f64], g: &mut [f64]) -> Result<(f64, bool)> {
         let evaluated = in_python(|py| {
-            let returned = match self.value.bind(py).call1((self.argument(py, x)?,)) {
+            let returned = match self.value.bind(py).invoke((self.argument(py, x)?,)) {
                 Err(error) if error.is_instance_of::<OutOfEvaluations>(py) => return Ok(None),
                 other => other?,
             };
@@ -60,7 +61,7 @@ impl Objective for Functions {
 
     fn gradient(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<()> {
         let function = self.gradient.as_ref().expect("`value` gives the gradient otherwise");
-        in_python(|py| self.keep(&function.bind(py).call1((self.argument(py, x)?, value))?, g))
+        in_python(|py| self.keep(&function.bind(py).invoke((self.argument(py, x)?, value))?, g))
     }
 }
 

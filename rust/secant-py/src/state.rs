@@ -63,7 +63,7 @@ impl<S: Number> Typed<S> {
     }
 
     fn scaled_by_step<'py>(&self, py: Python<'py>, v: &[S]) -> PyResult<Any<'py>> {
-        let mut scaled: Vector<S> = v.to_vec().into();
+        let mut scaled = Vector::copied(v).map_err(to_python)?;
         secant_core::kernels::blocks::scale(&mut scaled, &self.state.step_size);
         S::hand_over(py, scaled)
     }
@@ -119,6 +119,11 @@ impl<S: Number> Snapshot for Typed<S> {
             (S::returned(a, space.len(), "the argument")?, S::returned(b, space.len(), "the argument")?);
         space.dot((*left).as_ref(), (*right).as_ref()).map_err(to_python)?.to_python(a.py())
     }
+}
+
+/// How to pickle one of these objects: as its values, without the run behind it.
+fn snapshot<'py>(object: &Any<'py>) -> PyResult<Any<'py>> {
+    object.py().import("secant._plugins.snapshot")?.call_method1("reduced", (object,))
 }
 
 /// The point that a run has reached.
@@ -209,6 +214,10 @@ impl State {
         self.read(|snapshot| snapshot.dot(a, b))
     }
 
+    fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Any<'py>> {
+        snapshot(this)
+    }
+
     fn __repr__(&self) -> String {
         format!("<secant.State iteration={} residual_norm={:.3e}>", self.iteration, self.residual_norm())
     }
@@ -269,6 +278,10 @@ pub struct Line {
 impl Line {
     fn __call__<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
         guarded(|| (self.probe)(alpha, false))
+    }
+
+    fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Any<'py>> {
+        snapshot(this)
     }
 
     /// The slope at `alpha`.

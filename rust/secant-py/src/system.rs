@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use secant_core::distributed::{Local, Rows, Team};
-use secant_core::engine::{self, Method, Problem};
+use secant_core::engine::{self, Balance, Method, Problem};
 use secant_core::operator::Operator;
 use secant_core::planner;
 use secant_core::precond::{self, Metric};
 use secant_core::rules::Context;
-use secant_core::runtime::{Shared, Space, cores};
+use secant_core::runtime::{Shared, Space, cores, default_threads};
 use secant_core::scalar::{BigFloat, Rational};
 use secant_core::session::Job;
 
 use crate::approximation::Approximation;
 use crate::errors::{guarded, in_rust, to_python};
+use crate::keeper::Keeper;
 use crate::network::{CouplingArrays, Mpi};
 use crate::number::{Any, Digits, Number, enter};
 use crate::observer::{Watch, Watcher, signals};
@@ -44,18 +45,21 @@ struct Typed<S> {
     metric: Metric<S>,
     /// The name of `metric`, if the planner chose it.
     chosen: Option<&'static str>,
+    /// `A` and `M`, where the user gave them.
+    given: [Option<Py<Matrix>>; 2],
 }
 
 impl<S: Planned> Typed<S> {
     fn boxed(
         py: Python<'_>,
         (digits, session, space): (Digits, Session, Space),
-        matrix: Option<&Matrix>,
+        matrix: Option<Py<Matrix>>,
         order: &Order,
     ) -> PyResult<Box<dyn AnySystem>> {
-        let operator = matrix.map(|matrix| matrix.operator::<S>(py, &space)).transpose()?;
+        let operator = matrix.as_ref().map(|matrix| matrix.get().operator::<S>(py, &space)).transpose()?;
         let space = space.for_work(operator.as_ref().map_or(0, |operator| operator.entries()) + space.len());
-        let mut system = Self { digits, session, space, operator, metric: Metric::identity(), chosen: None };
+        let given = [matrix, if let Order::Given(matrix) = order { Some(matrix.clone_ref(py)) } else { None }];
+        let mut system = Self { digits, session, space, operator, metric: Metric::identity(), chosen: None, given };
         (system.chosen, system.metric) = system.metric(py, order)?;
         Ok(Box::new(system))
     }
@@ -81,6 +85,18 @@ impl<S: Planned> Typed<S> {
         Ok((None, metric))
     }
 
+    /// Makes `context` borrow the user's functions from a keeper.
+    fn lend(&self, py: Python<'_>, context: &mut Context<S>) -> PyResult<Py<Keeper>> {
+        let mut keeper = Keeper::default();
+        let [operator, metric] = self.given.each_ref().map(|matrix| matrix.as_ref()?.get().lent(py, &mut keeper));
+        context.operator = operator.or(context.operator.take());
+        if let Some(operator) = metric.filter(|_| context.metric.is_foreign()) {
+            let (metric, factor) = (Metric::from_operator(operator), context.metric.factor());
+            context.metric = if factor == S::one() { metric } else { metric.scaled(factor) };
+        }
+        Py::new(py, keeper)
+    }
+
     fn context(&self) -> Context<S> {
         Context::new(self.space.clone(), self.metric.clone(), self.operator.clone())
     }
@@ -98,11 +114,16 @@ impl<S: Planned> AnySystem for Typed<S> {
         let problem = Problem { b: (*b).as_ref(), x0: x0.as_deref().map(AsRef::as_ref), past };
         // A choice of rule would differ from rank to rank, and a rule's matrix would be one rank's part.
         let (is_whole, chooses_rule) = (self.space.reducer.is_none(), recipe.is_auto() && step.is_exact());
-        let (waiting, stopping) = (plan.waiting, limits.stopping(py)?);
+        let (waiting, mut stopping) = (plan.waiting, limits.stopping(py)?);
+        if limits.definite && !stopping.fixed_budget {
+            stopping.balance = if recipe.is_auto() { Balance::Require } else { Balance::Warn };
+        }
         let job = Job { context, method, chooses_rule: chooses_rule && is_whole, problem, waiting, stopping };
         let mut outcome = in_rust(py, || S::run(&self.session, job, &mut Watcher::new(watch, self.digits)))?;
         outcome.chosen = [outcome.chosen[0].or(rule_name), outcome.chosen[1].or(self.chosen)];
-        Outcome::new(py, self.digits, outcome, plan.keeps_matrix && is_whole && !chooses_rule)
+        let keeps_matrix = plan.keeps_matrix && is_whole && !chooses_rule && outcome.rule.traits().has_matrix;
+        let keeper = keeps_matrix.then(|| self.lend(py, &mut outcome.context)).transpose()?;
+        Outcome::new(py, self.digits, outcome, keeper)
     }
 
     fn floats(&self) -> Option<Context<f64>> {
@@ -137,7 +158,7 @@ impl System {
     fn new(
         size: usize,
         digits: Digits,
-        matrix: Option<&Matrix>,
+        matrix: Option<Py<Matrix>>,
         preconditioner: &Bound<PreconditionerRecipe>,
         threads: Option<usize>,
         memory_limit: usize,
@@ -145,7 +166,8 @@ impl System {
     ) -> PyResult<Self> {
         let _precision = enter(digits);
         let session = session.filter(|_| digits.is_none()).unwrap_or_else(Session::single);
-        let threads = if digits.is_some() { 1 } else { threads.map_or(cores(), |threads| threads.min(cores())) };
+        let threads =
+            if digits.is_some() { 1 } else { threads.map_or_else(default_threads, |threads| threads.min(cores())) };
         let mut space = Space::new(size, threads, session.with(|session| session.budget.clone()));
         space.interrupt = Some(signals());
         space.budget.set_limit(memory_limit);
@@ -218,6 +240,7 @@ impl System {
             operator: Some(operator),
             metric,
             chosen: None,
+            given: [None, None],
         });
         Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
     }

@@ -117,6 +117,10 @@ impl Preconditioner<f64> for Local<Metric<f64>> {
     fn diagonal(&self) -> Option<&[f64]> {
         self.0.diagonal()
     }
+
+    fn is_foreign(&self) -> bool {
+        self.0.is_foreign()
+    }
 }
 
 impl Operator<f64> for Local<Arc<dyn Operator<f64>>> {

@@ -6,7 +6,7 @@ use super::Network;
 use crate::Result;
 use crate::layouts::csr::Csr;
 use crate::layouts::{self, Halo, Input, Refresh};
-use crate::operator::Operator;
+use crate::operator::{Operator, Stored};
 use crate::runtime::Space;
 
 /// How this process's rows meet the others'.
@@ -82,6 +82,10 @@ impl Operator<f64> for Rows {
             [layouts::product(space, layout, Input::Stale(p, refresh), Some(halo), hp)? + self.receive(p, hp)?];
         space.reduce(&mut curvature)?;
         Ok(curvature[0])
+    }
+
+    fn own_block(&self) -> Option<Stored<f64>> {
+        self.square.stored()
     }
 
     fn entries(&self) -> usize {

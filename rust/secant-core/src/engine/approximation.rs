@@ -20,7 +20,7 @@ pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Resu
     let context = Context::new(space.clone(), Metric::identity(), Some(Arc::new(metric.clone())));
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
     let maxiter = 1_000 + 20 * space.len();
-    let stopping = Stopping { rtol: S::epsilon(), atol: S::zero(), maxiter, fixed_budget: false, single: false };
+    let stopping = Stopping::plain(S::epsilon(), S::zero(), maxiter);
     let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
     match (outcome.error, outcome.status) {
         (Some(error), _) => Err(error),
@@ -57,6 +57,12 @@ impl<S: Scalar> Approximation<S> {
             Form::Hessian => base_times(&self.space, &self.metric, v),
             Form::Inverse => self.metric.new_image(&self.space, v),
         }
+    }
+
+    /// `B₀ v` or `B₀⁻¹v`, for `M` as the user gave it.
+    pub fn base_as_given(&self, form: Form, v: &Vector<S>) -> Result<Vector<S>> {
+        let factor = if form == Form::Hessian { self.metric.factor() } else { self.metric.factor().inverse() };
+        self.space.combination(&[(factor, &self.base(form, v)?)])
     }
 
     /// The factors, with a scale that refers to `M` as the user gave it.

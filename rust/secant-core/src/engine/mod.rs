@@ -1,14 +1,17 @@
 //! The iteration: one loop for every rule, step policy and scalar.
 
 mod approximation;
+mod balance;
 mod block;
 mod estimates;
 mod forecast;
+mod lookout;
 mod quadratic;
 mod referee;
 mod units;
 
 pub use approximation::{Approximation, base_times};
+pub use balance::Balance;
 pub use block::{HeadStart, MOST_COLUMNS, advance_together};
 pub use estimates::Lanczos;
 pub(crate) use forecast::remaining_iterations;
@@ -78,6 +81,10 @@ pub struct Progress<'a> {
     pub goal: f64,
     /// The latest step's coefficients, unless the run has just restarted.
     pub krylov: Option<&'a Krylov>,
+    /// The residual norms before this iteration say nothing of the way to `goal`.
+    pub since: usize,
+    /// `b` and the tolerance on its residual, in the engine's units.
+    pub problem: (&'a [f64], f64),
 }
 
 /// What to replace, with its name. A new preconditioner restarts the rule.
@@ -102,6 +109,16 @@ pub struct Stopping<S> {
     pub fixed_budget: bool,
     /// The answer is rounded to `f32` before it is judged.
     pub single: bool,
+    /// A relative residual that will do for the rounded answer, once the run has reached `rtol`.
+    pub rounded_rtol: f64,
+    pub balance: Balance,
+}
+
+impl<S> Stopping<S> {
+    /// For the engine's own inner solves.
+    pub fn plain(rtol: S, atol: S, maxiter: usize) -> Self {
+        Self { rtol, atol, maxiter, fixed_budget: false, single: false, rounded_rtol: 0.0, balance: Balance::Ignore }
+    }
 }
 
 /// The caller's view of a run.
@@ -129,6 +146,8 @@ pub struct Outcome<S> {
     pub x: Vector<S>,
     pub status: Status,
     pub message: String,
+    /// It has converged, but there is reason to warn. The notes say why.
+    pub is_doubtful: bool,
     pub residual_norm: f64,
     /// Residual norms from `x0` on: the recurrence's, or the true one where that was computed.
     pub history: Vec<f64>,

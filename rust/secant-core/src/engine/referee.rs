@@ -1,5 +1,6 @@
 //! Deciding when a run is over. The recurrence only says when to look; the true residual decides.
 
+use super::balance::{Balance, Imbalance, imbalance};
 use super::{Stopping, Units};
 use crate::kernels::blocks;
 use crate::rules::{Context, State};
@@ -19,13 +20,26 @@ pub(super) enum Verdict {
     Restart,
 }
 
+pub(super) struct Balancing<S> {
+    pub since: usize,
+    /// Where the recurrence is expected to be when the scaled residual passes.
+    pub goal: S,
+    least_excess: f64,
+}
+
 /// All sizes here are squared norms, in the engine's units.
 pub(super) struct Referee<'a, S> {
     pub stopping: &'a Stopping<S>,
     pub units: Units,
-    b: &'a [S],
+    pub b: &'a [S],
     bb: S,
     pub goal: S,
+    /// What will do for the answer: `goal`, or more where rounding it to `f32` may cost that.
+    pub accepted: S,
+    /// Of the latest point that was judged.
+    pub imbalance: Imbalance,
+    /// Once the plain residual has passed and the scaled one has not.
+    pub balancing: Option<Balancing<S>>,
     /// The true residual is computed when the recurrence gets here.
     checkpoint: S,
     /// The best `x` that was saved, and its `gᵀg`.
@@ -33,14 +47,12 @@ pub(super) struct Referee<'a, S> {
     stalls: usize,
 }
 
-fn larger<S: Scalar>(a: S, b: S) -> S {
-    if a > b { a } else { b }
-}
-
 impl<'a, S: Scalar> Referee<'a, S> {
     pub fn new(stopping: &'a Stopping<S>, units: Units, b: &'a [S], bb: S) -> Self {
-        let goal = larger(stopping.rtol.squared() * &bb, stopping.atol.over(&S::from_f64(units.0)).squared());
-        Self { stopping, units, b, bb, checkpoint: goal.clone(), goal, best: None, stalls: 0 }
+        let goal = (stopping.rtol.squared() * &bb).max_or(stopping.atol.over(&S::from_f64(units.0)).squared());
+        let accepted = goal.clone().max_or(S::from_f64(stopping.rounded_rtol).squared() * &bb);
+        let (imbalance, checkpoint) = (Imbalance::default(), goal.clone());
+        Self { stopping, units, b, bb, checkpoint, goal, accepted, imbalance, balancing: None, best: None, stalls: 0 }
     }
 
     pub fn norm(&self, gg: &S) -> f64 {
@@ -52,7 +64,7 @@ impl<'a, S: Scalar> Referee<'a, S> {
     pub fn begin(&mut self, gg: &S) {
         let floor = S::epsilon().squared();
         let floor = if self.stopping.fixed_budget { floor.squared() } else { floor };
-        self.checkpoint = larger(self.goal.clone(), floor * gg);
+        self.checkpoint = self.goal.clone().max_or(floor * gg);
     }
 
     pub fn is_due(&self, gg: &S) -> bool {
@@ -95,17 +107,68 @@ impl<'a, S: Scalar> Referee<'a, S> {
         Ok(gg)
     }
 
+    fn imbalance_of(&self, context: &Context<S>, x: &[S], g: &[S]) -> Result<Imbalance> {
+        if self.stopping.balance == Balance::Ignore || self.bb.is_zero() {
+            return Ok(Imbalance::default());
+        }
+        let epsilon = match (self.stopping.single, S::NATIVE) {
+            (true, _) => S::from_f64(f32::EPSILON.into()),
+            (_, true) => S::epsilon(),
+            // Big floats are returned without their ten guard digits.
+            _ => S::epsilon() * S::from_f64(1e11),
+        };
+        imbalance(context, [x, g, self.b], (&self.bb, self.goal.over(&self.bb), epsilon))
+    }
+
+    /// Takes the true gradient `g` of a point, and looks at its scaled residual if the plain one will do.
+    pub fn examine(&mut self, context: &Context<S>, x: &[S], g: &[S], gg: &S) -> Result<()> {
+        self.imbalance = if *gg <= self.accepted { self.imbalance_of(context, x, g)? } else { Imbalance::default() };
+        Ok(())
+    }
+
+    /// Whether the point that was last examined lacks nothing but balance.
+    pub fn is_unbalanced(&self) -> bool {
+        self.stopping.balance == Balance::Require && self.imbalance.excess > 1.0
+    }
+
+    /// Sets the next checkpoint for an unbalanced point, from which the recurrence goes on with `gg`.
+    pub fn pursue_balance(&mut self, iteration: usize, gg: &S) {
+        let excess = self.imbalance.excess.min(1e100);
+        let goal = S::from_f64(0.5 / excess) * gg;
+        self.checkpoint = goal.clone().max_or(S::from_f64(1e-8) * gg);
+        let (since, least) = self.balancing.take().map_or((iteration + 1, excess), |old| (old.since, old.least_excess));
+        self.balancing = Some(Balancing { since, goal, least_excess: least.min(excess) });
+    }
+
+    /// The verdict on an unbalanced point, whose true gradient is in `state.hp`.
+    fn rebalance(&mut self, context: &Context<S>, state: &mut State<S>, truth: &S) -> Result<Verdict> {
+        let (excess, believed) = (self.imbalance.excess, self.imbalance_of(context, &state.x, &state.g)?.excess);
+        let is_honest = excess <= 2.0 * believed && !self.imbalance.is_hopeless && !state.gg.is_zero();
+        if !is_honest {
+            let halved = self.balancing.as_ref().is_none_or(|balancing| excess < 0.25 * balancing.least_excess);
+            self.stalls = if halved { 0 } else { self.stalls + 1 };
+            std::mem::swap(&mut state.g, &mut state.hp);
+            state.gg = truth.clone();
+        }
+        self.pursue_balance(state.iteration, &state.gg);
+        Ok(if is_honest { Verdict::Continue } else { Verdict::Restart })
+    }
+
     /// Computes the true residual of a settled state, and returns it with the verdict.
     pub fn verify(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<(Verdict, S)> {
         let truth = self.true_gradient(context, &mut state.x, &mut state.hp)?;
-        if truth <= self.goal {
+        self.examine(context, &state.x, &state.hp, &truth)?;
+        if self.is_unbalanced() {
+            return Ok((self.rebalance(context, state, &truth)?, truth));
+        }
+        if truth <= self.accepted {
             return Ok((Verdict::Converged, truth));
         }
         if !truth.is_finite() {
             return Err(Status::NonFinite.because("the residual holds NaN or infinity"));
         }
         let fraction = |factor: f64, size: &S| S::from_f64(factor) * size;
-        self.checkpoint = larger(fraction(0.25, &self.goal), fraction(1e-4, &truth));
+        self.checkpoint = fraction(0.25, &self.goal).max_or(fraction(1e-4, &truth));
         if truth <= fraction(2.0, &state.gg) && !self.rounds() {
             return Ok((Verdict::Continue, truth));
         }
@@ -162,6 +225,9 @@ impl<'a, S: Scalar> Referee<'a, S> {
         };
         match S::EXACT {
             true => format!("relative residual {}", relative(gg)),
+            false if *gg > self.goal && *gg <= self.accepted => {
+                format!("relative residual {}, with x rounded to float32", relative(gg))
+            }
             false => format!("relative residual {}, asked for {}", relative(gg), relative(&self.goal)),
         }
     }

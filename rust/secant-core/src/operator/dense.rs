@@ -1,9 +1,13 @@
 //! A stored dense matrix, used where it lies.
 
+use std::sync::OnceLock;
+
 use ndarray::ArrayView2;
 
 use super::inspect::check_finite;
-use super::{Operator, Stored, Symmetry, Wording};
+use super::stored::Rows;
+use super::symmetry::{differ, remarks};
+use super::{NullSpace, Operator, Stored, Symmetry, Wording};
 use crate::kernels::interleaved::{self, Block};
 use crate::layouts::dense;
 use crate::runtime::{Shared, Space};
@@ -17,23 +21,34 @@ pub struct Dense {
     /// `values` holds the columns, and differs from its transpose by rounding or more.
     by_columns: bool,
     symmetric: bool,
+    /// Why it is not symmetric.
+    pub(super) refusal: Option<Error>,
+    is_rough: bool,
+    rounding: f64,
+    null_space: OnceLock<NullSpace>,
 }
 
 impl Dense {
     /// `values` holds `n²` entries: by rows, or by columns if `wording.transposed`.
-    pub fn new(space: &Space, values: Shared<f64>, symmetry: Symmetry, wording: Wording) -> Result<Self> {
+    pub(super) fn new(space: &Space, values: Shared<f64>, symmetry: Symmetry, wording: Wording) -> Result<Self> {
         let (n, a) = (space.len(), (*values).as_ref());
         assert_eq!(a.len(), n * n);
         let space = space.for_work(n * n);
-        if symmetry == Symmetry::Assume || is_finite_and_symmetric(&space, a) {
-            let by_columns = wording.transposed && symmetry == Symmetry::Assume;
-            return Ok(Self { values, by_columns, symmetric: true });
+        let is_exact = symmetry != Symmetry::Assume && is_finite_and_symmetric(&space, a);
+        let (mut fault, mut is_rough) = (None, false);
+        if !is_exact && symmetry != Symmetry::Assume {
+            check_finite(a, |at| wording.entry(at / n, at % n))?;
+            (fault, is_rough) = wording.first_fault(|tolerance| find_asymmetry(&space, a, tolerance));
         }
-        check_finite(a, |at| wording.entry(at / n, at % n))?;
-        match find_asymmetry(&space, a, &wording) {
-            Some(refusal) if symmetry == Symmetry::Require => Err(refusal),
-            fault => Ok(Self { values, by_columns: wording.transposed, symmetric: fault.is_none() }),
-        }
+        Ok(Self {
+            by_columns: wording.transposed && !is_exact,
+            symmetric: fault.is_none() && (!is_rough || wording.single || symmetry == Symmetry::Require),
+            refusal: fault.map(|place| refusal(a, n, place, &wording)),
+            is_rough: is_rough && symmetry == Symmetry::Require,
+            rounding: wording.rounding(),
+            null_space: OnceLock::new(),
+            values,
+        })
     }
 
     fn values(&self) -> &[f64] {
@@ -65,14 +80,17 @@ fn is_finite_and_symmetric(space: &Space, a: &[f64]) -> bool {
     search(space, differs).is_none()
 }
 
-fn find_asymmetry(space: &Space, a: &[f64], wording: &Wording) -> Option<Error> {
+fn find_asymmetry(space: &Space, a: &[f64], tolerance: f64) -> Option<(usize, usize)> {
     let n = space.len();
     let diagonal: Vec<f64> = a.iter().step_by(n + 1).copied().collect();
-    let (i, j) = search(space, |i, mut columns| {
-        columns.find(|&j| wording.differ(&a[i * n + j], &a[j * n + i], || [diagonal[i], diagonal[j]]))
-    })?;
+    search(space, |i, mut columns| {
+        columns.find(|&j| differ(&a[i * n + j], &a[j * n + i], tolerance, || [diagonal[i], diagonal[j]]))
+    })
+}
+
+fn refusal(a: &[f64], n: usize, (i, j): (usize, usize), wording: &Wording) -> Error {
     let filled = |below: bool| (0..n).any(|i| (0..i).any(|j| a[if below { i * n + j } else { j * n + i }] != 0.0));
-    Some(wording.refusal((i, j), [&a[i * n + j], &a[j * n + i]], [filled(true), filled(false)]))
+    wording.refusal((i, j), [&a[i * n + j], &a[j * n + i]], [filled(true), filled(false)])
 }
 
 impl Operator<f64> for Dense {
@@ -110,6 +128,14 @@ impl Operator<f64> for Dense {
 
     fn stored(&self) -> Option<Stored<f64>> {
         Some(Stored::Dense(self.values.clone()))
+    }
+
+    fn null_space(&self, space: &Space) -> Option<&NullSpace> {
+        NullSpace::kept_in(&self.null_space, space, Rows::Dense(self.values(), space.len()), self.rounding)
+    }
+
+    fn remarks(&self) -> Vec<String> {
+        remarks(self.is_rough)
     }
 
     fn entries(&self) -> usize {

@@ -2,29 +2,25 @@
 
 mod dense;
 mod inspect;
+mod null;
+mod pinned;
 mod sparse;
+mod stored;
 mod symmetry;
 
 pub use dense::Dense;
 pub(crate) use inspect::transposed;
+pub use null::NullSpace;
+pub use pinned::{Pinned, dense_operator, sparse_operator};
 pub use sparse::{LayoutShelf, Sparse};
+pub use stored::Stored;
 pub use symmetry::{Symmetry, Wording};
 
 use crate::Result;
 use crate::kernels::interleaved::Block;
-use crate::layouts::csr::Csr;
 use crate::layouts::{Layout, Refresh};
-use crate::runtime::{Shared, Space, Vector};
+use crate::runtime::Space;
 use crate::scalar::Scalar;
-
-/// The entries of a matrix, for the preconditioners that need them.
-#[derive(Clone)]
-pub enum Stored<S> {
-    /// Rows are sorted, without duplicates.
-    Sparse(Csr<S>),
-    /// Row-major.
-    Dense(Shared<S>),
-}
 
 pub trait Operator<S: Scalar>: Send + Sync {
     /// `out = H v` with the matrix exactly as it was given. True residuals come from here.
@@ -42,6 +38,26 @@ pub trait Operator<S: Scalar>: Send + Sync {
 
     fn stored(&self) -> Option<Stored<S>> {
         None
+    }
+
+    /// The entries in this process's own rows and columns.
+    fn own_block(&self) -> Option<Stored<S>> {
+        self.stored()
+    }
+
+    /// The null vectors that the graph shows, if there are any and the memory to find them.
+    fn null_space(&self, _space: &Space) -> Option<&NullSpace> {
+        None
+    }
+
+    /// The unknowns that a row of their own fixes, with its diagonal entry. A run must start with them solved.
+    fn pinned(&self) -> &[(u32, S)] {
+        &[]
+    }
+
+    /// What the user should know of how the matrix was taken.
+    fn remarks(&self) -> Vec<String> {
+        Vec::new()
     }
 
     /// The entries that a product reads; 0 when that is not known.
@@ -84,28 +100,4 @@ pub(crate) fn in_separate_sweeps<S: Scalar>(
     space.each([refresh.x, p], |rows, [x, p]| (refresh.body)(rows, x, p));
     operator.apply(space, p, hp)?;
     space.dot(p, hp)
-}
-
-impl<S: Scalar> Stored<S> {
-    pub fn diagonal(&self, space: &Space) -> Result<Vector<S>> {
-        let mut diagonal = space.zeros()?;
-        space.each([&mut diagonal], |rows, [diagonal]| match self {
-            Self::Sparse(matrix) => matrix.view().copy_diagonal(rows, diagonal),
-            Self::Dense(values) => {
-                for (entry, i) in std::iter::zip(diagonal, rows) {
-                    *entry = (**values).as_ref()[i * (space.len() + 1)].clone();
-                }
-            }
-        });
-        Ok(diagonal)
-    }
-}
-
-impl Stored<f64> {
-    pub fn multiply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
-        match self {
-            Self::Sparse(matrix) => matrix.view().multiply(space, v, out),
-            Self::Dense(values) => crate::layouts::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
-        }
-    }
 }

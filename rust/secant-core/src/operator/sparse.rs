@@ -3,7 +3,9 @@
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::inspect::{inspect, tidied, transposed};
-use super::{Operator, Stored, Symmetry, Wording, in_separate_sweeps};
+use super::stored::Rows;
+use super::symmetry::{differ, remarks};
+use super::{NullSpace, Operator, Stored, Symmetry, Wording, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::layouts::{self, Input, Layout, Refresh};
@@ -25,9 +27,14 @@ impl<S> Drop for Sparse<S> {
 }
 
 pub struct Sparse<S> {
-    matrix: Csr<S>,
+    pub(super) matrix: Csr<S>,
     reach: usize,
     symmetric: bool,
+    /// Why it is not symmetric.
+    pub(super) refusal: Option<Error>,
+    is_rough: bool,
+    rounding: f64,
+    null_space: OnceLock<NullSpace>,
     tuned: OnceLock<Option<Box<dyn Layout>>>,
     /// Where to look for a layout and to leave this one, with the digest of the pattern.
     shelf: OnceLock<(LayoutShelf, u64)>,
@@ -36,7 +43,7 @@ pub struct Sparse<S> {
 
 impl<S: Scalar> Sparse<S> {
     /// Checks the matrix, whose arrays may be anything at all.
-    pub fn new(space: &Space, mut matrix: Csr<S>, symmetry: Symmetry, mut wording: Wording) -> Result<Self> {
+    pub(crate) fn new(space: &Space, mut matrix: Csr<S>, symmetry: Symmetry, mut wording: Wording) -> Result<Self> {
         let mut found = inspect(space, matrix.view(), &wording)?;
         let mut copy = None;
         let copy_bytes = matrix.view().entries() * (4 + size_of::<S>()) + 8 * space.len();
@@ -51,35 +58,42 @@ impl<S: Scalar> Sparse<S> {
             found = inspect(space, matrix.view(), &wording)?;
         }
         let (reach, imbalance) = (found.reach as usize, found.imbalance);
-        let fault = match imbalance == 0 || symmetry == Symmetry::Assume {
-            true => None,
-            false => find_asymmetry(space, matrix.view(), &wording),
+        let (fault, is_rough) = match imbalance == 0 || symmetry == Symmetry::Assume {
+            true => (None, false),
+            false => wording.first_fault(|tolerance| find_asymmetry(space, matrix.view(), tolerance)),
         };
-        match fault {
-            Some(refusal) if symmetry == Symmetry::Require => Err(refusal),
-            _ => Ok(Self {
-                matrix,
-                reach,
-                symmetric: fault.is_none(),
-                tuned: OnceLock::new(),
-                shelf: OnceLock::new(),
-                _copy: copy,
-            }),
-        }
+        // Whoever accepts any matrix gets the products of the one that was given.
+        let is_trusted = !is_rough || wording.single || symmetry == Symmetry::Require;
+        Ok(Self {
+            symmetric: fault.is_none() && is_trusted,
+            refusal: fault.map(|place| refusal(matrix.view(), place, &wording)),
+            matrix,
+            reach,
+            is_rough: is_rough && symmetry == Symmetry::Require,
+            rounding: wording.rounding(),
+            null_space: OnceLock::new(),
+            tuned: OnceLock::new(),
+            shelf: OnceLock::new(),
+            _copy: copy,
+        })
     }
 }
 
-fn find_asymmetry<S: Scalar>(space: &Space, matrix: CsrView<S>, wording: &Wording) -> Option<Error> {
+fn find_asymmetry<S: Scalar>(space: &Space, matrix: CsrView<S>, tolerance: f64) -> Option<(usize, usize)> {
     let zero = S::zero();
     let entry = |i: usize, j: usize| matrix.get(i, j).unwrap_or(&zero);
-    let differs = |i, j, value| wording.differ(value, entry(j, i), || [entry(i, i).to_f64(), entry(j, j).to_f64()]);
+    let differs = |i, j, value| differ(value, entry(j, i), tolerance, || [entry(i, i).to_f64(), entry(j, j).to_f64()]);
     let in_row = |i| matrix.pairs(i).find(|&(j, value)| differs(i, j, value)).map(|(j, _)| (i, j));
     let space = space.for_work(matrix.entries());
-    let (i, j) = space.map(matrix.split(&space), |mut rows| rows.find_map(in_row)).into_iter().flatten().next()?;
+    space.map(matrix.split(&space), |mut rows| rows.find_map(in_row)).into_iter().flatten().next()
+}
+
+fn refusal<S: Scalar>(matrix: CsrView<S>, (i, j): (usize, usize), wording: &Wording) -> Error {
+    let zero = S::zero();
     let filled =
         |side| (0..matrix.rows()).any(|i| matrix.pairs(i).any(|(j, value)| j.cmp(&i) == side && !value.is_zero()));
     let sides = [std::cmp::Ordering::Less, std::cmp::Ordering::Greater];
-    Some(wording.refusal((i, j), [entry(i, j), entry(j, i)], sides.map(filled)))
+    wording.refusal((i, j), [matrix.get(i, j), matrix.get(j, i)].map(|entry| entry.unwrap_or(&zero)), sides.map(filled))
 }
 
 impl<S: Scalar> Operator<S> for Sparse<S> {
@@ -108,6 +122,16 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
 
     fn stored(&self) -> Option<Stored<S>> {
         Some(Stored::Sparse(self.matrix.clone()))
+    }
+
+    fn null_space(&self, space: &Space) -> Option<&NullSpace> {
+        let CsrView { starts, columns, values } = self.matrix.view();
+        let rows = Rows::Sparse(CsrView { starts, columns, values: S::native(values)? });
+        NullSpace::kept_in(&self.null_space, space, rows, self.rounding)
+    }
+
+    fn remarks(&self) -> Vec<String> {
+        remarks(self.is_rough)
     }
 
     fn entries(&self) -> usize {

@@ -25,6 +25,26 @@ pub struct Wording<'a> {
     pub single: bool,
 }
 
+/// A matrix of any type may have been computed in float32.
+const SINGLE_TOLERANCE: f64 = 1e-5;
+const DOUBLE_TOLERANCE: f64 = 1e-10;
+
+pub(super) fn remarks(is_rough: bool) -> Vec<String> {
+    let remark = "A is symmetric only to float32's rounding; the residual is that of A as it was given";
+    is_rough.then(|| remark.into()).into_iter().collect()
+}
+
+/// Whether `a` and its mirror image `b` differ by more than `tolerance`. `diagonal` gives the two
+/// diagonal entries, whose geometric mean bounds the entry, and so the errors made in forming it.
+#[inline]
+pub(super) fn differ<S: Scalar>(a: &S, b: &S, tolerance: f64, diagonal: impl FnOnce() -> [f64; 2]) -> bool {
+    if a == b || S::EXACT {
+        return a != b;
+    }
+    let (a, b, [first, second]) = (a.to_f64(), b.to_f64(), diagonal());
+    (a - b).abs() > tolerance * a.abs().max(b.abs()).max(first.abs().sqrt() * second.abs().sqrt())
+}
+
 impl Wording<'_> {
     pub fn entry(&self, i: usize, j: usize) -> String {
         let (i, j) = if self.transposed { (j, i) } else { (i, j) };
@@ -32,16 +52,18 @@ impl Wording<'_> {
         format!("{}[{}, {}]", self.name, i / block, j / block)
     }
 
-    /// Whether `a` and its mirror image `b` differ by more than rounding. `diagonal` gives the two
-    /// diagonal entries, whose geometric mean bounds the entry, and so the errors made in forming it.
-    #[inline]
-    pub(super) fn differ<S: Scalar>(&self, a: &S, b: &S, diagonal: impl FnOnce() -> [f64; 2]) -> bool {
-        if a == b || S::EXACT {
-            return a != b;
+    /// The relative error of an entry, beyond that of `f64`.
+    pub(super) fn rounding(&self) -> f64 {
+        if self.single { f64::from(f32::EPSILON) } else { 0.0 }
+    }
+
+    /// The first entry that `search` finds to differ from its mirror image by more than rounding. It is given
+    /// the tolerance. Also returns whether there is a difference that only float32's rounding explains.
+    pub(super) fn first_fault<T>(&self, search: impl Fn(f64) -> Option<T>) -> (Option<T>, bool) {
+        match search(DOUBLE_TOLERANCE) {
+            None => (None, false),
+            Some(_) => (search(SINGLE_TOLERANCE), true),
         }
-        let (a, b, [first, second]) = (a.to_f64(), b.to_f64(), diagonal());
-        let size = a.abs().max(b.abs()).max(first.abs().sqrt() * second.abs().sqrt());
-        (a - b).abs() > size * if self.single { 1e-5 } else { 1e-10 }
     }
 
     /// `filled` tells whether anything is stored below, and above, the diagonal.
@@ -59,7 +81,11 @@ impl Wording<'_> {
             true => format!("{entry} is not the conjugate of {mirror}"),
             false => format!("{entry} = {:?} but {mirror} = {:?}", values[0].to_f64(), values[1].to_f64()),
         };
-        let advice = if S::EXACT { ". Exact arithmetic needs exact symmetry" } else { "" };
-        Error::Invalid(format!("{name} is not {kind}: {fault}{advice}"))
+        let advice = if S::EXACT { "Exact arithmetic needs exact symmetry. " } else { "" };
+        let mirrored = if self.complex { "conj().T" } else { "T" };
+        Error::Invalid(format!(
+            "{name} is not {kind}: {fault}. {advice}If it is meant to be, pass ({name} + {name}.{mirrored}) / 2; \
+             if not, use SciPy's gmres or spsolve"
+        ))
     }
 }

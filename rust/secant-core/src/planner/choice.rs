@@ -5,7 +5,7 @@ use super::candidates::{self, Built, Candidate, Subject};
 use super::ledger::{Ledger, Outlook};
 use super::{FIRST_REVIEW, Signature};
 use crate::engine::{Progress, remaining_iterations};
-use crate::operator::Stored;
+use crate::precond::Entries;
 use crate::runtime::Space;
 use crate::{Error, Result};
 
@@ -55,14 +55,15 @@ impl Choice {
     }
 
     /// Turns to a matrix of a sequence, of the same size as any earlier one.
-    pub fn carry(&mut self, space: &Space, matrix: &Stored<f64>, signature: &Signature) -> Result<()> {
+    pub fn carry(&mut self, space: &Space, entries: &Entries, signature: &Signature) -> Result<()> {
         let finished = std::mem::take(&mut self.present);
-        let is_near = finished.signature.is_some_and(|before| before.drift_to(signature, matrix).scaled < SLOW_DRIFT);
+        let is_near =
+            finished.signature.is_some_and(|before| before.drift_to(signature, &entries.matrix).scaled < SLOW_DRIFT);
         self.ledger.next_matrix(is_near && finished.in_use.is_none());
         drop(finished.in_use);
         self.present.signature = Some(signature.clone());
         for candidate in &mut self.candidates {
-            let carried = candidate.carry(Subject { space, matrix }, signature)?;
+            let carried = candidate.carry(Subject { space, entries, trial: &|_| Ok(false) }, signature)?;
             self.present.in_use = self.present.in_use.take().or(carried);
         }
         Ok(())
@@ -98,7 +99,12 @@ impl Choice {
         self.column.next_review = (iteration + 1 + iteration / 8).max(earliest);
         let ahead = match iteration {
             0 => self.ledger.expected(is_plain, self.in_background),
-            _ => each * remaining_iterations(&progress.history[self.column.changed_at..], progress.goal),
+            _ => {
+                each * remaining_iterations(
+                    &progress.history[self.column.changed_at.max(progress.since)..],
+                    progress.goal,
+                )
+            }
         };
         let outlook = self.ledger.outlook(iteration, ahead, self.column.waiting);
         let outlook = Outlook { is_plain, lacks_room: self.present.lacks_room, ..outlook };

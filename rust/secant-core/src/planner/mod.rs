@@ -11,6 +11,7 @@ mod memory;
 mod signature;
 #[cfg(test)]
 mod tests;
+mod trial;
 
 pub(crate) use choice::Choice;
 pub(crate) use columns::{block_iterations, block_size};
@@ -20,7 +21,7 @@ pub(crate) use signature::{Digest, Signature};
 
 use crate::engine::{Change, Planner, Progress};
 use crate::operator::Operator;
-use crate::precond::{self, Metric};
+use crate::precond::{self, Entries, Metric};
 use crate::rules::{Cg, Context, Rule, TwoVector};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
@@ -77,9 +78,10 @@ impl Planner<f64> for Auto<'_> {
         let operator = context.operator.as_deref().expect("a quadratic");
         let mut change = Change::default();
         if let Some(choice) = self.choice.as_mut().filter(|choice| progress.history.len() > choice.next_review())
-            && let Some(matrix) = operator.stored()
+            && let Some(entries) = Entries::of(&context.space, operator)
         {
-            let subject = Subject { space: &context.space, matrix: &matrix };
+            let trial = |metric: &Metric<f64>| trial::does_better(context, progress, metric);
+            let subject = Subject { space: &context.space, entries: &entries, trial: &trial };
             if let Some(built) = choice.review(subject, iteration_cost(&context.space, operator), progress)? {
                 context.note(built.note);
                 change.metric = Some((built.name, built.metric));

@@ -7,7 +7,7 @@ use super::ledger::Outlook;
 use super::{Choice, Signature};
 use crate::engine::Progress;
 use crate::operator::Stored;
-use crate::precond::Metric;
+use crate::precond::{Entries, Metric};
 use crate::runtime::{Budget, Space};
 use crate::{Error, Result};
 
@@ -41,7 +41,7 @@ impl Candidate for Recorded {
 
     fn build(&mut self, _: Subject, _: &Outlook) -> Result<Option<Built>> {
         self.is_built = self.fits;
-        if self.fits { Ok(Some(self.built())) } else { Err(Error::Memory { needed: 2, limit: 1 }) }
+        if self.fits { Ok(Some(self.built())) } else { Err(Error::Memory { needed: 2, limit: Some(1) }) }
     }
 
     fn carry(&mut self, _: Subject, _: &Signature) -> Result<Option<Built>> {
@@ -53,8 +53,8 @@ fn among(candidates: &[Recorded]) -> Choice {
     Choice::among(candidates.iter().map(|&candidate| Box::new(candidate) as Box<dyn Candidate>).collect(), false)
 }
 
-fn placeholder() -> (Space, Stored<f64>) {
-    (Space::new(1, 1, Budget::unlimited()), Stored::Dense(Arc::new(vec![1.0])))
+fn placeholder() -> (Space, Entries<'static>) {
+    (Space::new(1, 1, Budget::unlimited()), Entries { matrix: Stored::Dense(Arc::new(vec![1.0])), null_space: None })
 }
 
 /// Plays a run that needs `length` iterations, until something is built. Returns its name, and when.
@@ -63,9 +63,11 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
     let history: Vec<f64> = (0..length).map(|k| 1e-8f64.powf(k as f64 / length as f64)).collect();
     choice.begin_column(waiting);
     for k in 0..length {
-        let progress = Progress { history: &history[..=k], goal: 1e-8, krylov: None };
+        let progress = Progress { history: &history[..=k], goal: 1e-8, since: 0, krylov: None, problem: (&[], 0.0) };
         if k >= choice.next_review()
-            && let Some(built) = choice.review(Subject { space: &space, matrix: &matrix }, 1.0, &progress).unwrap()
+            && let Some(built) = choice
+                .review(Subject { space: &space, entries: &matrix, trial: &|_| Ok(true) }, 1.0, &progress)
+                .unwrap()
             && built.note.is_empty()
         {
             return Some((built.name, k));
@@ -77,7 +79,7 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
 
 fn next_matrix(choice: &mut Choice) {
     let (space, matrix) = placeholder();
-    choice.carry(&space, &matrix, &Signature::of(&space, &matrix).unwrap()).unwrap();
+    choice.carry(&space, &matrix, &Signature::of(&space, &matrix.matrix).unwrap()).unwrap();
 }
 
 #[test]

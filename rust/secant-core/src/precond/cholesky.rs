@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use secant_factor::{DenseFactor, Ordering, Panel, SparseFactor, Symbolic};
 
-use super::jacobi::positive_diagonal;
 use super::lower::Lower;
-use super::{Metric, Preconditioner};
+use super::{Entries, Metric, Preconditioner};
 use crate::kernels::triangular;
 use crate::operator::Stored;
 use crate::runtime::{Lease, Shared, Space, Vector, zeroed};
@@ -100,18 +99,14 @@ impl Analysis {
     ) -> Result<impl FnOnce() -> Result<Cholesky> + Send + use<>> {
         let ((symbolic, structure), lower) = (self.symbolic(space, lower)?, lower.clone());
         let (kept, scratch) = symbolic.bytes();
-        let (lease, scratch) =
-            (space.budget.lease(kept + 8 * self.size)?, space.budget.lease(scratch + 8 * lower.values.len())?);
+        let (lease, scratch) = space.budget.lease_both(kept + 8 * self.size, scratch + 8 * lower.values.len())?;
         Ok(move || {
             let _scratch = scratch;
-            let factor =
-                |entries: &[f64]| SparseFactor::new(symbolic.clone(), &lower.pattern, entries, zeroed(kept / 8));
+            let factor = |entries: &[f64]| {
+                Ok(SparseFactor::new(symbolic.clone(), &lower.pattern, entries, zeroed(kept / 8)?).map(Factor::Sparse))
+            };
             let attempt = |shift: f64| if shift == 0.0 { factor(&lower.values) } else { factor(&lower.shifted(shift)) };
-            Cholesky::from_attempts(
-                |shift| attempt(shift).map(Factor::Sparse),
-                |i| lower.diagonal(i),
-                (lease, Some(structure)),
-            )
+            Cholesky::from_attempts(attempt, |i| lower.diagonal(i), (lease, Some(structure)))
         })
     }
 }
@@ -150,39 +145,44 @@ impl Factor {
 
 impl Cholesky {
     fn from_attempts(
-        attempt: impl Fn(f64) -> Option<Factor>,
+        attempt: impl Fn(f64) -> Result<Option<Factor>>,
         diagonal: impl Fn(usize) -> f64,
         leases: (Lease, Option<Arc<Lease>>),
     ) -> Result<Self> {
         let (shift, factor) =
-            SHIFTS.into_iter().find_map(|shift| Some((shift, attempt(shift)?))).ok_or_else(indefinite)?;
+            SHIFTS.into_iter().find_map(|shift| Some((shift, attempt(shift).transpose()?))).ok_or_else(indefinite)?;
+        let factor = factor?;
         let (least, n) = factor.least_pivot(diagonal);
         Ok(Self { is_singular: shift > 0.0 || least < 16.0 * n as f64 * f64::EPSILON, factor, _leases: leases })
     }
 
     /// The job that factors a dense matrix, with its memory already set aside.
-    pub fn dense_job(space: &Space, values: &Shared<f64>) -> Result<impl FnOnce() -> Result<Self> + Send + use<>> {
+    pub fn dense_job(
+        space: &Space,
+        values: &Shared<f64>,
+        diagonal: Vector<f64>,
+    ) -> Result<impl FnOnce() -> Result<Self> + Send + use<>> {
         let (n, values) = (space.len(), values.clone());
-        let (diagonal, lease) =
-            (positive_diagonal(space, &Stored::Dense(values.clone()))?, space.budget.lease(8 * n * n)?);
+        let lease = space.budget.lease(8 * n * n)?;
         Ok(move || {
             let attempt = |shift: f64| {
-                let (mut copy, source) = (zeroed(n * n), (*values).as_ref());
+                let (mut copy, source) = (zeroed(n * n)?, (*values).as_ref());
                 for i in 0..n {
                     copy[i * (n + 1)..(i + 1) * n].copy_from_slice(&source[i * (n + 1)..(i + 1) * n]);
                     copy[i * (n + 1)] = diagonal[i] * (1.0 + shift);
                 }
-                DenseFactor::new(n, copy)
+                Ok(DenseFactor::new(n, copy).map(Factor::Dense))
             };
-            Self::from_attempts(|shift| attempt(shift).map(Factor::Dense), |i| diagonal[i], (lease, None))
+            Self::from_attempts(attempt, |i| diagonal[i], (lease, None))
         })
     }
 
-    pub fn solve_in_place(&self, x: &mut [f64]) {
+    pub fn solve_in_place(&self, x: &mut [f64]) -> Result<()> {
         match &self.factor {
             Factor::Dense(factor) => triangular::solve_in_place(usize::from(!x.is_empty()), |_| factor.panel(), x),
             Factor::Sparse(factor) => {
-                let mut ordered: Vec<f64> = factor.order().iter().map(|&i| x[i as usize]).collect();
+                let mut ordered = zeroed(x.len())?;
+                std::iter::zip(&mut ordered, factor.order()).for_each(|(value, &i)| *value = x[i as usize]);
                 triangular::solve_in_place(
                     factor.panels(),
                     #[inline(always)]
@@ -192,27 +192,28 @@ impl Cholesky {
                 std::iter::zip(factor.order(), ordered).for_each(|(&i, value)| x[i as usize] = value);
             }
         }
+        Ok(())
     }
 }
 
 /// The factorisation of `matrix`. `is_own` says that it is the problem's matrix, not another one.
-pub fn cholesky(
-    space: &Space,
-    matrix: &Stored<f64>,
-    is_own: bool,
-    known: &mut Option<Analysis>,
-) -> Result<Metric<f64>> {
+pub fn cholesky(space: &Space, entries: &Entries, is_own: bool, known: &mut Option<Analysis>) -> Result<Metric<f64>> {
+    let matrix = &entries.matrix;
     let mut factor = || match matrix {
-        Stored::Dense(values) => space.interruptibly(dense_cost(space.len()), Cholesky::dense_job(space, values)?)?,
+        Stored::Dense(values) => space
+            .interruptibly(dense_cost(space.len()), Cholesky::dense_job(space, values, entries.diagonal(space)?)?)?,
         Stored::Sparse(matrix) => {
-            let lower = Arc::new(Lower::new(space, matrix)?);
+            let lower = Arc::new(Lower::new(space, matrix, &entries.diagonal(space)?)?);
             let analysis = Analysis::ensure(known, space, &lower)?;
             space.interruptibly(analysis.factor_cost(), analysis.job(space, &lower)?)?
         }
     };
     match factor() {
         Err(Error::Halt(_, cause)) if !is_own => Err(Status::BadPreconditioner.because(format!("in M, {cause}"))),
-        factor => Ok(Metric::new(Factored { factor: Arc::new(factor?), matrix: Some(matrix.clone()), scaling: None })),
+        factor => {
+            let matrix = entries.null_space.is_none().then(|| matrix.clone());
+            Ok(Metric::new(Factored { factor: Arc::new(factor?), matrix, scaling: None }))
+        }
     }
 }
 
@@ -231,7 +232,7 @@ impl Preconditioner<f64> for Factored {
             |z: &mut [f64]| self.scaling.iter().for_each(|d| z.iter_mut().zip(&**d).for_each(|(z, d)| *z *= d));
         space.copy(z, g);
         rescale(z);
-        self.factor.solve_in_place(z);
+        self.factor.solve_in_place(z)?;
         rescale(z);
         Ok(())
     }

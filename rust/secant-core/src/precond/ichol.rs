@@ -4,7 +4,7 @@
 use secant_factor::Panel;
 
 use super::lower::Lower;
-use super::{Metric, Preconditioner};
+use super::{Entries, Metric, Preconditioner};
 use crate::kernels::triangular;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::operator::{Stored, transposed};
@@ -49,14 +49,14 @@ fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>>
 }
 
 /// Starts from `shift`, and doubles it until the factorisation goes through. Also returns the shift used.
-pub fn ichol(space: &Space, matrix: &Stored<f64>, mut shift: f64) -> Result<(Metric<f64>, f64)> {
-    let Stored::Sparse(matrix) = matrix else {
+pub fn ichol(space: &Space, entries: &Entries, mut shift: f64) -> Result<(Metric<f64>, f64)> {
+    let Stored::Sparse(matrix) = &entries.matrix else {
         // A dense pattern leaves nothing to drop.
-        return Ok((super::cholesky::cholesky(space, matrix, true, &mut None)?, 0.0));
+        return Ok((super::cholesky::cholesky(space, entries, true, &mut None)?, 0.0));
     };
-    let lower = Lower::new(space, matrix)?;
+    let lower = Lower::new(space, matrix, &entries.diagonal(space)?)?;
     let bytes = 12 * lower.values.len() + 12 * space.len();
-    let (lease, _scratch) = (space.budget.lease(bytes)?, space.budget.lease(bytes)?);
+    let (_scratch, lease) = space.budget.lease_both(bytes, bytes)?;
     // Any positive definite matrix is diagonally dominant with a shift of n.
     let most = shift.max(4.0 * space.len() as f64 + 1.0);
     while shift <= most {

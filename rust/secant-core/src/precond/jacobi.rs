@@ -19,9 +19,14 @@ pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) ->
         return Ok(diagonal);
     }
     if let Some(i) = diagonal.iter().position(|entry| *entry < S::zero()) {
-        let cause =
-            format!("the matrix is not positive definite: its diagonal entry {i} is {:e}", diagonal[i].to_f64());
-        return Err(Status::NotPositiveDefinite.because(cause));
+        let advice = match diagonal.iter().any(Scalar::is_positive) {
+            true => "For an indefinite system, use MINRES",
+            false => "If it is negative definite, negate it: solve with -A and -b",
+        };
+        return Err(Status::NotPositiveDefinite.because(format!(
+            "the matrix is not positive definite: its diagonal entry {i} is {:e}. {advice}",
+            diagonal[i].to_f64()
+        )));
     }
     let largest = diagonal.iter().fold(S::zero(), |most, entry| if *entry > most { entry.clone() } else { most });
     let stand_in = if largest.is_zero() { S::one() } else { largest };

@@ -4,10 +4,8 @@ use std::ops::Range;
 
 use secant_factor::Pattern;
 
-use super::jacobi::positive_diagonal;
 use crate::Result;
 use crate::layouts::csr::Csr;
-use crate::operator::Stored;
 use crate::runtime::{Lease, Space};
 
 pub struct Lower {
@@ -18,10 +16,10 @@ pub struct Lower {
 }
 
 impl Lower {
-    pub fn new(space: &Space, matrix: &Csr<f64>) -> Result<Self> {
+    pub fn new(space: &Space, matrix: &Csr<f64>, diagonal: &[f64]) -> Result<Self> {
         let (view, n) = (matrix.view(), space.len());
-        let diagonal = positive_diagonal(space, &Stored::Sparse(matrix.clone()))?;
         let below = |i: usize| view.row(i).0.partition_point(|&j| (j as usize) < i);
+        drop(space.budget.lease(4 * n)?);
         let mut starts = Vec::with_capacity(n + 1);
         starts.push(0);
         (0..n).for_each(|i| starts.push(starts[i] + below(i) as u32 + 1));

@@ -1,6 +1,7 @@
 //! Preconditioners: `M = B₀⁻¹`, an approximation of `H⁻¹`.
 
 mod cholesky;
+mod entries;
 mod ichol;
 mod jacobi;
 mod lower;
@@ -10,6 +11,7 @@ mod recipe;
 use std::sync::Arc;
 
 pub(crate) use cholesky::{Analysis, Cholesky, Factored, analysis_cost, dense_cost, sparse_cost};
+pub use entries::Entries;
 pub(crate) use ichol::ichol;
 pub use jacobi::jacobi;
 pub(crate) use lower::Lower;
@@ -44,6 +46,11 @@ pub trait Preconditioner<S: Scalar>: Send + Sync {
 
     /// So close to `H⁻¹` that a solve takes a few products, and no layout would repay its cost.
     fn is_direct(&self) -> bool {
+        false
+    }
+
+    /// It is the user's, so it may not be symmetric.
+    fn is_foreign(&self) -> bool {
         false
     }
 }
@@ -88,6 +95,10 @@ impl<S: Scalar> Metric<S> {
 
     pub fn is_direct(&self) -> bool {
         self.0.as_ref().is_some_and(|inner| inner.is_direct())
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        self.0.as_ref().is_some_and(|inner| inner.is_foreign())
     }
 
     pub fn diagonal(&self) -> Option<&[S]> {
@@ -143,6 +154,10 @@ impl<S: Scalar> Preconditioner<S> for ByProducts<S> {
     fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
         self.0.apply(&space.for_work(space.len() + self.0.entries()), g, z)
     }
+
+    fn is_foreign(&self) -> bool {
+        true
+    }
 }
 
 struct Scaled<S>(Metric<S>, S);
@@ -162,6 +177,10 @@ impl<S: Scalar> Preconditioner<S> for Scaled<S> {
 
     fn factor(&self) -> S {
         self.0.factor() * &self.1
+    }
+
+    fn is_foreign(&self) -> bool {
+        self.0.is_foreign()
     }
 }
 

@@ -49,7 +49,7 @@ pub fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Resu
     if rank == 0 {
         return Ok(Metric::identity());
     }
-    let (lease, _scratch) = (space.budget.lease(8 * n * rank)?, space.budget.lease(8 * rank * (2 * n + 6 * rank))?);
+    let (lease, _scratch) = space.budget.lease_both(8 * n * rank, 8 * rank * (2 * n + 6 * rank))?;
     // Vectors are rows here.
     let omega = Array2::from_shape_fn((rank, n), |(k, i)| uniform(k * n + i));
     let mut y = Array2::zeros((rank, n));

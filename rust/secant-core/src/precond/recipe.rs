@@ -1,6 +1,8 @@
 //! The preconditioners that are built from a matrix of floats, by name.
 
-use super::{Analysis, Metric, cholesky, ichol, nystrom};
+use std::sync::Arc;
+
+use super::{Analysis, Entries, Metric, cholesky, ichol, nystrom};
 use crate::operator::{Operator, Stored};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
@@ -11,7 +13,7 @@ pub enum Recipe {
         shift: f64,
     },
     /// Of another matrix, or else of `A`.
-    Cholesky(Option<Stored<f64>>),
+    Cholesky(Option<Arc<dyn Operator<f64>>>),
     Nystrom {
         rank: usize,
     },
@@ -30,6 +32,10 @@ pub fn entries_for<S: Scalar>(name: &str, operator: &dyn Operator<S>) -> Result<
     operator.stored().ok_or_else(refusal)
 }
 
+fn entries<'a>(name: &str, space: &Space, operator: &'a dyn Operator<f64>) -> Result<Entries<'a>> {
+    Ok(Entries { matrix: entries_for(name, operator)?, null_space: operator.null_space(space) })
+}
+
 impl Recipe {
     /// `analysis` is that of an earlier factor, to be reused or replaced.
     pub(crate) fn build(
@@ -40,10 +46,12 @@ impl Recipe {
         report: &mut SetUp,
     ) -> Result<Metric<f64>> {
         match self {
-            Self::Cholesky(Some(other)) => cholesky::cholesky(space, &other, false, analysis),
-            Self::Cholesky(None) => cholesky::cholesky(space, &entries_for("cholesky", operator)?, true, analysis),
+            Self::Cholesky(Some(other)) => {
+                cholesky::cholesky(space, &entries("cholesky", space, &*other)?, false, analysis)
+            }
+            Self::Cholesky(None) => cholesky::cholesky(space, &entries("cholesky", space, operator)?, true, analysis),
             Self::Ichol { shift } => {
-                let (metric, used) = ichol(space, &entries_for("ichol", operator)?, shift)?;
+                let (metric, used) = ichol(space, &entries("ichol", space, operator)?, shift)?;
                 if used > shift {
                     report.notes.push(format!("ichol broke down, so {used} times the diagonal was added for it"));
                 }

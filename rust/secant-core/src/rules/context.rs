@@ -134,8 +134,8 @@ impl<S: Scalar> Context<S> {
         }
         if curvature.is_zero() || (self.definite && !curvature.is_positive()) {
             return Err(Status::NotPositiveDefinite.because(format!(
-                "the matrix is not positive definite: a direction p has pᵀAp = {:.3e}. For an indefinite or \
-                 inconsistent system, use MINRES",
+                "the matrix is not positive definite: a direction p has pᵀAp = {:.3e}. If it is negative \
+                 definite, negate it: solve with -A and -b. For an indefinite or inconsistent system, use MINRES",
                 curvature.to_f64()
             )));
         }

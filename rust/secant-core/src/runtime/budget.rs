@@ -9,6 +9,20 @@ use crate::{Error, Result};
 /// The most arrays that are kept for reuse: a run's vectors and a few more.
 const MOST_KEPT: usize = 16;
 
+/// The system is asked whether it has the room each time the leases grow by this many bytes.
+const PROBED: usize = 1 << 20;
+/// Room for the small allocations that take no lease.
+const HEADROOM: usize = 4 << 20;
+
+/// A failed allocation inside a library ends the process, so a lease first tries one that may fail.
+/// Its pages are never touched.
+fn probe(bytes: usize) -> Result<()> {
+    let mut trial = Vec::<u8>::new();
+    let outcome = trial.try_reserve_exact(bytes.saturating_add(HEADROOM));
+    std::hint::black_box(&trial);
+    outcome.map_err(|_| Error::Memory { needed: bytes, limit: None })
+}
+
 #[derive(Clone)]
 pub struct Budget(Arc<Account>);
 
@@ -58,7 +72,7 @@ impl Budget {
 
     pub fn overdraft(&self) -> Option<Error> {
         let (needed, limit) = (self.used(), self.limit());
-        (needed > limit).then_some(Error::Memory { needed, limit })
+        (needed > limit).then_some(Error::Memory { needed, limit: Some(limit) })
     }
 
     /// The workspace, unless there is none or another thread has it: it only ever saves time.
@@ -80,13 +94,22 @@ impl Budget {
 
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
         if bytes > self.available() && !self.0.allows_overdraft.load(Relaxed) {
-            return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: self.limit() });
+            return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: Some(self.limit()) });
+        }
+        if (self.used() + bytes) / PROBED != self.used() / PROBED {
+            probe(bytes)?;
         }
         self.0.used.fetch_add(bytes, Relaxed);
         if self.kept_bytes() > self.available() {
             self.with_workspace(Vec::clear);
         }
         Ok(Lease { budget: self.clone(), bytes })
+    }
+
+    /// Two leases for memory that is allocated only once both are held.
+    pub fn lease_both(&self, first: usize, second: usize) -> Result<(Lease, Lease)> {
+        drop(self.lease(first.saturating_add(second))?);
+        Ok((self.lease(first)?, self.lease(second)?))
     }
 
     /// A freed array of these many bytes, if one was kept.

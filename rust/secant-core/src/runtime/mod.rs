@@ -1,7 +1,9 @@
 //! Threads and memory, and the [`Space`] through which a solve uses them.
 
+mod allocation;
 mod background;
 mod budget;
+mod cores;
 pub(crate) mod disjoint;
 mod pace;
 pub(crate) mod pool;
@@ -9,8 +11,9 @@ pub(crate) mod sharing;
 pub(crate) mod space;
 mod vector;
 
+pub use allocation::zeroed;
 pub use background::Background;
 pub use budget::{Budget, Lease};
-pub use pool::cores;
+pub use cores::{cores, default_threads, set_default_threads};
 pub use space::{Interrupt, Reducer, Space};
-pub use vector::{Shared, Vector, zeroed};
+pub use vector::{Shared, Vector};

@@ -53,7 +53,7 @@ impl Pace {
             has_moved |= (estimate.get() - in_use.get()).abs() > SLACK * in_use.get();
         }
         if has_moved {
-            self.0.iter().for_each(|[estimate, in_use]| in_use.set(estimate.get()));
+            self.0.iter().take(count).for_each(|[estimate, in_use]| in_use.set(estimate.get()));
         }
     }
 }

@@ -38,16 +38,6 @@ impl<F: Fn(usize) + Sync> Task for F {
 
 type Job<'a> = &'a dyn Task;
 
-/// The cores that this process may use. The answer is kept: finding it reads several files.
-pub fn cores() -> usize {
-    static CORES: AtomicUsize = AtomicUsize::new(0);
-    if CORES.load(Relaxed) == 0 {
-        let cores = thread::available_parallelism().map_or(1, usize::from);
-        CORES.store(cores.min(MAX_PARTS), Relaxed);
-    }
-    CORES.load(Relaxed)
-}
-
 #[derive(Default)]
 #[repr(align(128))]
 pub(crate) struct Padded<T>(pub T);
@@ -123,12 +113,12 @@ impl Pool {
         let part = || Part { ticket: 1.into(), finished: 0.into(), job: None.into(), ended: None.into() };
         Self {
             process,
-            parts: (0..cores()).map(|_| Padded(part())).collect(),
-            workers: (0..cores()).map(|_| Padded::default()).collect(),
+            parts: (0..MAX_PARTS).map(|_| Padded(part())).collect(),
+            workers: (0..MAX_PARTS).map(|_| Padded::default()).collect(),
             busy: Padded::default(),
             leader: Padded(Leader { jobs: 0, credit: Duration::ZERO, alone_until: None }.into()),
             panicked: false.into(),
-            pace: Pace::even(cores()),
+            pace: Pace::even(MAX_PARTS),
         }
     }
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use super::allocation::{advise_huge_pages, allocate};
 use super::{Budget, Lease};
-use crate::Result;
+use crate::{Error, Result};
 
 /// An array that somebody else owns, such as the caller's NumPy array.
 pub type Shared<T> = Arc<dyn AsRef<[T]> + Send + Sync>;
@@ -31,9 +32,9 @@ struct Buffer<T> {
 const CACHE_LINE: usize = 64;
 const PAGE: usize = 4096;
 
-impl<T: Clone> Buffer<T> {
+impl<T: Element> Buffer<T> {
     /// `used` is the storage of an earlier buffer of this length.
-    fn filled(len: usize, value: T, used: Option<Vec<T>>) -> Self {
+    fn filled(len: usize, value: T, used: Option<Vec<T>>) -> Result<Self> {
         let size = size_of::<T>();
         // Streams that start at one offset in their pages would evict each other from the cache.
         static ROTATION: AtomicUsize = AtomicUsize::new(0);
@@ -47,11 +48,11 @@ impl<T: Clone> Buffer<T> {
                 storage.fill(value);
                 storage
             }
-            None => vec![value; len + slack / size],
+            None => allocate(len.saturating_add(slack / size), value)?,
         };
         advise_huge_pages(&storage);
         let aligned = Some(storage.as_ptr().align_offset(CACHE_LINE)).filter(|&skip| skip < CACHE_LINE / size);
-        Self { start: aligned.unwrap_or(0) + stagger / size, storage, len, lease: None }
+        Ok(Self { start: aligned.unwrap_or(0) + stagger / size, storage, len, lease: None })
     }
 }
 
@@ -63,41 +64,37 @@ impl<T> Drop for Buffer<T> {
     }
 }
 
-impl<T: Clone> Clone for Buffer<T> {
+impl<T: Element> Clone for Buffer<T> {
     /// The copy replaces an array that the caller's code has kept, so it is not charged again.
+    /// With no way to return an error, it unwinds with one.
     fn clone(&self) -> Self {
         let Some(first) = self.storage.first() else {
             return Self { storage: Vec::new(), start: 0, len: 0, lease: None };
         };
-        let mut copy = Self::filled(self.len, first.clone(), None);
+        let mut copy = Self::filled(self.len, first.clone(), None)
+            .unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
         copy.storage[copy.start..][..self.len].clone_from_slice(&self.storage[self.start..][..self.len]);
         copy
     }
 }
 
-#[cfg(target_os = "linux")]
-fn advise_huge_pages<T>(storage: &[T]) {
-    let bytes = size_of_val(storage);
-    if bytes >= 4 << 20 {
-        let skip = storage.as_ptr().cast::<u8>().align_offset(PAGE);
-        // SAFETY: the range lies inside `storage`, and this advice does not change its contents.
-        unsafe {
-            let start = storage.as_ptr().cast::<u8>().add(skip).cast_mut().cast();
-            libc::madvise(start, (bytes - skip) / PAGE * PAGE, libc::MADV_HUGEPAGE);
-        }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn advise_huge_pages<T>(_storage: &[T]) {}
-
 impl<T: Element> Vector<T> {
     pub fn filled(budget: &Budget, len: usize, value: T) -> Result<Self> {
         let bytes = len.saturating_mul(size_of::<T>());
         let (used, lease) = (budget.reclaim(bytes), budget.lease(bytes)?);
-        let mut buffer = Buffer::filled(len, value, used);
+        let mut buffer = Buffer::filled(len, value, used)?;
         buffer.lease = Some((lease, Lease::end_with));
         Ok(Self(Arc::new(buffer)))
+    }
+
+    /// A copy that no budget is charged for: of the caller's data, or for the caller.
+    pub fn copied(source: &[T]) -> Result<Self> {
+        let mut storage = Vec::new();
+        storage
+            .try_reserve_exact(source.len())
+            .map_err(|_| Error::Memory { needed: size_of_val(source), limit: None })?;
+        storage.extend_from_slice(source);
+        Ok(storage.into())
     }
 
     /// Makes this the only handle, and stops charging the budget: for handing over to the caller.
@@ -133,7 +130,7 @@ impl<T> Deref for Vector<T> {
     }
 }
 
-impl<T: Clone> DerefMut for Vector<T> {
+impl<T: Element> DerefMut for Vector<T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [T] {
         // There are no weak handles, so a count of 1 proves this one unique, without `make_mut`'s atomic swap.
@@ -151,11 +148,4 @@ impl<T> AsRef<[T]> for Vector<T> {
     fn as_ref(&self) -> &[T] {
         self
     }
-}
-
-/// A plain vector for a library to fill, on huge pages if it is large. The caller holds its lease.
-pub fn zeroed(len: usize) -> Vec<f64> {
-    let storage = vec![0.0; len];
-    advise_huge_pages(&storage);
-    storage
 }

@@ -76,6 +76,11 @@ pub trait Scalar:
     fn over(&self, other: &Self) -> Self {
         self.clone() / other
     }
+    /// The larger of the two.
+    fn max_or(self, other: Self) -> Self {
+        if self > other { self } else { other }
+    }
+
     fn squared(&self) -> Self {
         self.times(self)
     }

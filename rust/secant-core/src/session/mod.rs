@@ -1,6 +1,7 @@
 //! One matrix of floats with all its columns: its preconditioner, and the planner around the loop.
 
 mod sequence;
+mod singular;
 
 pub use sequence::Recycle;
 use sequence::Sequence;
@@ -9,7 +10,7 @@ use crate::Result;
 use crate::engine::{self, HeadStart, Method, Observer, Outcome, Problem, Stopping};
 use crate::operator::Operator;
 use crate::planner::{self, Auto, Choice, iteration_cost};
-use crate::precond::{Metric, Recipe, SetUp};
+use crate::precond::{Entries, Metric, Recipe, SetUp};
 use crate::rules::Context;
 use crate::runtime::{Budget, Space};
 
@@ -55,11 +56,11 @@ impl Session {
         (self.set_up, self.longest) = (SetUp::default(), 0);
         let follows = self.sequence.as_mut().map_or(Ok(false), |sequence| sequence.meet(space, operator))?;
         let earlier = self.choice.take().filter(|_| follows);
-        if let Some(matrix) = operator.stored().filter(|_| chooses_metric) {
+        if let Some(entries) = chooses_metric.then(|| Entries::of(space, operator)).flatten() {
             let in_background = self.sequence.as_ref().is_some_and(|sequence| sequence.in_background);
             let choice = self.choice.insert(earlier.unwrap_or_else(|| Choice::new(in_background)));
             if let Some(signature) = self.sequence.as_ref().and_then(Sequence::signature) {
-                choice.carry(space, &matrix, signature)?;
+                choice.carry(space, &entries, signature)?;
             }
         }
         Ok(())
@@ -84,7 +85,9 @@ impl Session {
     /// How many of the `waiting` columns should advance together under CG; 0 for one by one.
     pub fn block_size(&self, context: &Context<f64>, waiting: usize, maxiter: usize) -> usize {
         let recycles = self.sequence.as_ref().is_some_and(Sequence::always_recycles);
-        let suits = self.is_plain() && !recycles && self.block_iterations(maxiter) > 0;
+        let is_singular =
+            context.operator.as_ref().is_some_and(|operator| operator.null_space(&context.space).is_some());
+        let suits = self.is_plain() && !recycles && !is_singular && self.block_iterations(maxiter) > 0;
         if suits { planner::block_size(context, waiting) } else { 0 }
     }
 
@@ -100,7 +103,17 @@ impl Session {
         engine::advance_together(context, columns, &stopping, observer)
     }
 
-    pub fn solve(&mut self, mut job: Job<f64>, observer: &mut dyn Observer<f64>) -> Result<Outcome<f64>> {
+    pub fn solve(&mut self, job: Job<f64>, observer: &mut dyn Observer<f64>) -> Result<Outcome<f64>> {
+        let Job { context, method, chooses_rule, problem: Problem { b, x0, past }, waiting, mut stopping } = job;
+        let split = singular::Split::of(&context, b, &mut stopping)?;
+        let problem = Problem { b: split.as_ref().map_or(b, |split| &split.inside), x0, past };
+        let method = Method { rule: method.rule, policy: method.policy, planner: None };
+        let mut outcome = self.run(Job { context, method, chooses_rule, problem, waiting, stopping }, observer)?;
+        split.map_or(Ok(()), |split| split.judge(b, &mut outcome))?;
+        Ok(outcome)
+    }
+
+    fn run(&mut self, mut job: Job<f64>, observer: &mut dyn Observer<f64>) -> Result<Outcome<f64>> {
         let SetUp { notes, products } = std::mem::take(&mut self.set_up);
         notes.into_iter().for_each(|note| job.context.note(note));
         job.context.count_products(products);

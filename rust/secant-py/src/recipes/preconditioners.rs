@@ -76,7 +76,7 @@ impl InFloats {
         Ok(match self {
             &Self::Ichol { shift } => Recipe::Ichol { shift },
             Self::Cholesky { other: None } => Recipe::Cholesky(None),
-            Self::Cholesky { other: Some(other) } => Recipe::Cholesky(other.get().operator(py, space)?.stored()),
+            Self::Cholesky { other: Some(other) } => Recipe::Cholesky(Some(other.get().operator(py, space)?)),
             &Self::Nystrom { rank } => Recipe::Nystrom { rank },
         })
     }

@@ -9,6 +9,7 @@ use secant_core::rules::{
 };
 
 use super::Value;
+use crate::calls::Invoke;
 use crate::errors::in_python;
 use crate::number::{Any, Number};
 use crate::plugins::{PythonRule, low_rank};
@@ -33,7 +34,7 @@ fn callback<S: Number, T>(
                 Moment::Direction => Bound::new(py, State::new(context, state, None))?.into_any(),
                 Moment::Update => Step::object(py, context, state)?,
             };
-            read(&function.bind(py).call1((shown,))?, context.space.len())
+            read(&function.bind(py).invoke((shown,))?, context.space.len())
         }))
     })
 }

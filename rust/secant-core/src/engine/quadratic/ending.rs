@@ -1,10 +1,14 @@
 //! The end of a run: which `x` to return, and the status that it deserves.
 
 use super::Run;
-use crate::engine::Outcome;
+use crate::engine::referee::Referee;
+use crate::engine::{Balance, Outcome};
 use crate::runtime::{Budget, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
+
+/// A named rule warns once the scaled residual is this far, squared, above what the default would accept.
+const DOUBTFUL: f64 = 1e4;
 
 impl<S: Scalar> Run<'_, '_, S> {
     pub(super) fn finish(mut self, end: Option<Error>) -> Result<Outcome<S>> {
@@ -28,12 +32,24 @@ impl<S: Scalar> Run<'_, '_, S> {
         let (x, gg, is_true) =
             self.answer(if out_of_memory { Status::MaxIterations } else { status }, error.is_some())?;
         let breaks_down = matches!(status, Status::NotPositiveDefinite | Status::BadPreconditioner | Status::Breakdown);
-        if is_true && gg <= self.referee.goal {
+        let is_met = is_true && gg <= self.referee.accepted;
+        let is_doubtful =
+            is_met && self.referee.stopping.balance == Balance::Warn && self.referee.imbalance.excess > DOUBTFUL;
+        if is_doubtful || (is_met && self.referee.is_unbalanced()) {
+            let remedy = if is_doubtful { ". Use rule=\"auto\", which goes on, or a smaller rtol" } else { "" };
+            self.context.note(format!(
+                "the rows of A differ so much in size that x may be inaccurate: with each divided by its diagonal \
+                 entry, the relative residual is {:.2e}{remedy}",
+                self.referee.imbalance.residual
+            ));
+        }
+        if is_met && !self.referee.is_unbalanced() {
             (status, cause) = (Status::Converged, "converged".into());
         } else if breaks_down && self.referee.is_at_floor(&self.state.gg) {
             (status, cause) = (Status::PrecisionLimit, self.referee.floor_reached().to_string());
         } else if self.met_null_space(status, &gg) {
-            let finding = "the matrix is singular to working precision, and b is not in its range. Use MINRES or LSQR";
+            let finding = "the matrix is singular to working precision, and b is not in its range: it is off by \
+                           about the residual of x, the best point found. Project b, or use MINRES or LSQR";
             (status, cause) = (Status::NotPositiveDefinite, finding.into());
         }
         let message = match (gg.is_zero(), is_true) {
@@ -49,6 +65,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             x: units.outward(x),
             status,
             message,
+            is_doubtful,
             residual_norm,
             history,
             lanczos,
@@ -87,21 +104,21 @@ impl<S: Scalar> Run<'_, '_, S> {
                 S::NATIVE && operator.stored().is_some() && self.context.space.reducer.is_none()
             });
         let mut scratch = std::mem::take(&mut self.state.hp);
-        let mut judge = |mut x: Vector<S>, estimate: S| -> Result<_> {
-            let truth =
-                can_multiply.then(|| self.referee.true_gradient(&self.context, &mut x, &mut scratch)).transpose()?;
+        let mut judge = |referee: &mut Referee<S>, mut x: Vector<S>, estimate: S| -> Result<_> {
+            let truth = can_multiply.then(|| referee.true_gradient(&self.context, &mut x, &mut scratch)).transpose()?;
             let truth = truth.filter(Scalar::is_finite);
+            truth.iter().try_for_each(|gg| referee.examine(&self.context, &x, &scratch, gg))?;
             Ok((x, truth.clone().unwrap_or(estimate), truth.is_some()))
         };
         let x = std::mem::take(&mut self.state.x);
         let last = match self.verified.take() {
             Some(truth) => (x, truth, true),
-            None => judge(x, self.state.gg.clone())?,
+            None => judge(&mut self.referee, x, self.state.gg.clone())?,
         };
         if last.2 {
             self.history[self.state.iteration] = self.referee.norm(&last.1);
         }
-        if matches!(status, Status::Converged | Status::Stopped) {
+        if matches!(status, Status::Converged | Status::Stopped) || (last.2 && last.1 <= self.referee.accepted) {
             return Ok(last);
         }
         let sound = last.1.is_finite() && (last.2 || self.context.space.dot(&last.0, &last.0)?.is_finite());
@@ -109,11 +126,15 @@ impl<S: Scalar> Run<'_, '_, S> {
         // CG's residual may rise by the root of the condition number while its error falls.
         let margin = if matches!(status, Status::MaxIterations | Status::NonFinite) { 1e16 } else { 1.0 };
         let wants_start = beats_last(&self.start.gg, margin) && !(sound && self.referee.stopping.fixed_budget);
-        match self.referee.best().filter(|(_, gg)| beats_last(gg, 1.0) && (*gg <= self.start.gg || !wants_start)) {
-            Some((x, gg)) => judge(x, gg),
+        let kept = self.referee.best().filter(|(_, gg)| beats_last(gg, 1.0));
+        let saved = self.lookout.saved.take().filter(|(_, gg)| sound && beats_last(gg, margin.min(1e4)));
+        let best = kept.into_iter().chain(saved).reduce(|a, b| if a.1 <= b.1 { a } else { b });
+        match best.filter(|(_, gg)| *gg <= self.start.gg || !wants_start) {
+            Some((x, gg)) => judge(&mut self.referee, x, gg),
             None if wants_start => {
                 let space = &self.context.space;
                 let x = self.start.x0.map_or_else(|| space.zeros(), |x0| self.referee.units.inward(space, x0))?;
+                self.referee.imbalance = self.start.imbalance;
                 Ok((x, self.start.gg.clone(), true))
             }
             None => Ok(last),

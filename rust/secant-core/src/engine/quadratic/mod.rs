@@ -1,7 +1,10 @@
 //! The loop: ask the rule for a direction, ask the policy for a step, move, tell the rule.
 
+mod asymmetry;
 mod ending;
 
+use super::balance::Imbalance;
+use super::lookout::Lookout;
 use super::referee::{Referee, Verdict};
 use super::{
     Change, Lanczos, Method, Observer, Outcome, Past, Problem, Progress, Stopping, Units, remaining_iterations,
@@ -45,6 +48,9 @@ pub fn solve<S: Scalar>(
         return Err(Error::Invalid(advice.into()));
     }
     let space = &context.space;
+    context.operator.iter().flat_map(|operator| operator.remarks()).for_each(|remark| context.note(remark));
+    let pinned = with_pinned_unknowns(&context, b, x0)?;
+    let x0 = pinned.as_deref().or(x0);
     let mut bb = space.dot(b, b)?;
     let units = Units::of(space, b, &bb)?;
     let rescaled = (units != Units::PLAIN).then(|| units.inward(space, b)).transpose()?;
@@ -58,7 +64,7 @@ pub fn solve<S: Scalar>(
         Some(x0) if !bb.is_zero() && !filled_chunks(x0)?[0].is_zero() => Some(x0),
         _ => None,
     };
-    let referee = Referee::new(stopping, units, b, bb.clone());
+    let mut referee = Referee::new(stopping, units, b, bb.clone());
     let (mut state, x0) = starting_state(&context, &referee, (b, bb), x0, &past)?;
 
     let Past { mut history, lanczos, was_stopped } = past;
@@ -68,9 +74,23 @@ pub fn solve<S: Scalar>(
     }
     state.iteration = history.len();
     history.push(referee.norm(&state.gg));
-    let start = Start { x0, gg: state.gg.clone() };
-    let mut run =
-        Run { context, method, state, referee, start, verified, history, lanczos, chosen: [None; 2], next_tuning: 0 };
+    referee.examine(&context, &state.x, &state.g, &state.gg)?;
+    let start = Start { x0, gg: state.gg.clone(), imbalance: referee.imbalance };
+    let lookout = Lookout::new(&state.gg, context.definite && context.exact_steps && !stopping.fixed_budget);
+    let mut run = Run {
+        context,
+        method,
+        state,
+        referee,
+        lookout,
+        start,
+        verified,
+        history,
+        lanczos,
+        chosen: [None; 2],
+        next_tuning: 0,
+        symmetry: asymmetry::Watch::default(),
+    };
     run.lanczos.restart();
     let end = if was_stopped {
         Some(Status::Stopped.because("the run was ended before this column was done"))
@@ -78,6 +98,17 @@ pub fn solve<S: Scalar>(
         run.iterate(observer).err()
     };
     run.finish(end)
+}
+
+/// `x0` with the unknowns solved that the operator says are pinned; `None` if none is.
+fn with_pinned_unknowns<S: Scalar>(context: &Context<S>, b: &[S], x0: Option<&[S]>) -> Result<Option<Vector<S>>> {
+    let Some(pinned) = context.operator.as_ref().map(|operator| operator.pinned()).filter(|rows| !rows.is_empty())
+    else {
+        return Ok(None);
+    };
+    let mut x = x0.map_or_else(|| context.space.zeros(), |x0| context.space.copy_of(x0))?;
+    pinned.iter().for_each(|(i, diagonal)| x[*i as usize] = b[*i as usize].over(diagonal));
+    Ok(Some(x))
 }
 
 fn starting_state<'a, S: Scalar>(
@@ -102,6 +133,7 @@ fn starting_state<'a, S: Scalar>(
 struct Start<'a, S> {
     x0: Option<&'a [S]>,
     gg: S,
+    imbalance: Imbalance,
 }
 
 struct Run<'a, 'm, S> {
@@ -109,6 +141,8 @@ struct Run<'a, 'm, S> {
     method: Method<'m, S>,
     state: State<S>,
     referee: Referee<'a, S>,
+    lookout: Lookout<S>,
+    symmetry: asymmetry::Watch,
     start: Start<'a, S>,
     /// The true `gᵀg` of the current `x`, if it has been computed.
     verified: Option<S>,
@@ -124,13 +158,16 @@ impl<S: Scalar> Run<'_, '_, S> {
         if self.verified.is_none() && self.state.iteration > 0 {
             return Err(Status::NonFinite.because("a product with the matrix holds NaN or infinity"));
         }
-        if self.state.gg <= self.referee.goal {
+        if self.state.gg <= self.referee.goal && !self.referee.is_unbalanced() {
             return Ok(());
         }
         let (maxiter, goal) = (self.referee.stopping.maxiter, self.referee.norm(&self.referee.goal));
         self.referee.begin(&self.state.gg);
+        if self.referee.is_unbalanced() {
+            self.referee.pursue_balance(self.state.iteration, &self.state.gg);
+        }
         if self.state.iteration < maxiter {
-            self.review(goal)?;
+            self.review()?;
         }
         // Reading the clock would be a few percent of an iteration on a small matrix.
         let is_small =
@@ -138,7 +175,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         let (mut zero_steps, between_polls) =
             (0, if is_small && S::NATIVE && !self.context.metric.is_direct() { 8 } else { 1 });
         while self.state.iteration < maxiter {
-            self.tune_if_long(goal);
+            self.tune_if_long();
             let has_sprinted = zero_steps == 0 && self.sprint()?;
             if !has_sprinted {
                 let proposal = self.propose()?;
@@ -155,6 +192,11 @@ impl<S: Scalar> Run<'_, '_, S> {
             if self.referee.is_due(&self.state.gg) && self.verify()? {
                 return Ok(());
             }
+            if self.lookout.wants(&self.state.gg) {
+                self.settle()?;
+                self.lookout.save(&self.context.space, &self.state.x, &self.state.gg);
+            }
+            self.watch_symmetry()?;
             if zero_steps >= MOST_ZERO_STEPS && !self.method.rule.traits().learns_from_zero_steps {
                 return Err(
                     Status::Breakdown.because("the step size stays 0, so the rule is stuck. Try another step policy")
@@ -165,11 +207,12 @@ impl<S: Scalar> Run<'_, '_, S> {
                 self.context.space.poll()?;
             }
             if self.state.iteration < maxiter {
-                self.review(goal)?;
+                self.review()?;
             }
         }
         Err(Status::MaxIterations.because(match self.referee.stopping.fixed_budget {
             true => format!("the budget of {maxiter} iterations is used up"),
+            false if self.symmetry.is_broken => format!("not converged after {maxiter} iterations. Use a symmetric M"),
             false => format!("not converged after maxiter = {maxiter} iterations. Raise it, or use a stronger M"),
         }))
     }
@@ -178,15 +221,23 @@ impl<S: Scalar> Run<'_, '_, S> {
         self.method.rule.settle(&self.context, &mut self.state)
     }
 
+    /// The residual norm at which the run is expected to end, and the iteration since which it has headed there.
+    fn heading(&self) -> (f64, usize) {
+        let Referee { goal, balancing, .. } = &self.referee;
+        let (goal, since) = balancing.as_ref().map_or((goal, 0), |balancing| (&balancing.goal, balancing.since));
+        (self.referee.norm(goal), since.min(self.state.iteration))
+    }
+
     /// Converts the matrix once enough iterations seem to lie ahead. It looks at 0, 3, 9, 27, …
-    fn tune_if_long(&mut self, goal: f64) {
+    fn tune_if_long(&mut self) {
         let (taken, stopping) = (self.state.iteration, self.referee.stopping);
         let Some(operator) = self.context.operator.as_ref().filter(|_| taken >= self.next_tuning) else {
             return;
         };
         let waits = self.method.planner.is_some() && operator.entries() < SMALL_MATRIX;
         self.next_tuning = (3 * taken).max(if waits { 9 } else { 3 });
-        let is_long = stopping.fixed_budget || remaining_iterations(&self.history, goal) > SHORT_RUN as f64;
+        let (goal, since) = self.heading();
+        let is_long = stopping.fixed_budget || remaining_iterations(&self.history[since..], goal) > SHORT_RUN as f64;
         if is_long && stopping.maxiter > taken + SHORT_RUN && !self.context.metric.is_direct() {
             operator.tune(&self.context.space, if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 });
             self.next_tuning = usize::MAX;
@@ -194,11 +245,13 @@ impl<S: Scalar> Run<'_, '_, S> {
     }
 
     /// Lets the planner change the method.
-    fn review(&mut self, goal: f64) -> Result<()> {
+    fn review(&mut self) -> Result<()> {
+        let (goal, since) = self.heading();
         let Some(planner) = &mut self.method.planner else {
             return Ok(());
         };
-        let progress = Progress { history: &self.history, goal, krylov: self.lanczos.latest() };
+        let problem = (S::native(self.referee.b).unwrap_or_default(), self.referee.accepted.root());
+        let progress = Progress { history: &self.history, goal, since, krylov: self.lanczos.latest(), problem };
         let Change { rule, metric } = planner.review(&self.context, &progress)?;
         if rule.is_some() || metric.is_some() {
             self.settle()?;
@@ -267,7 +320,7 @@ impl<S: Scalar> Run<'_, '_, S> {
 
     /// Takes the steps up to the next one that needs a look, at least one, if the rule can; returns whether it did.
     fn sprint(&mut self) -> Result<bool> {
-        let Self { context, method, state, referee, history, lanczos, .. } = self;
+        let Self { context, method, state, referee, lookout, history, lanczos, .. } = self;
         let operator = context.operator.as_ref().filter(|_| S::NATIVE && context.exact_steps && !context.observed);
         let Some(entries) = operator.filter(|operator| operator.tuned().is_some()).map(|operator| operator.entries())
         else {
@@ -280,7 +333,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             let gg = S::from_f64(gg);
             history.push(referee.norm(&gg));
             lanczos.push(krylov);
-            history.len() <= last && gg.is_finite() && !referee.is_due(&gg)
+            history.len() <= last && gg.is_finite() && !referee.is_due(&gg) && !lookout.wants(&gg)
         });
         state.iteration = history.len() - 1;
         if state.iteration > first {

@@ -37,6 +37,7 @@ struct Present {
     guess: Option<f64>,
     /// It has its own factor, or one is being made.
     is_settled: bool,
+    is_tried: bool,
 }
 
 /// The run's own vectors come first.
@@ -50,16 +51,17 @@ impl Factor {
     }
 
     /// What the factor, and one application of it, cost; 0 before the analysis.
-    fn costs(&self, Subject { space, matrix }: Subject) -> (f64, f64) {
-        match (matrix, &self.analysis) {
+    fn costs(&self, Subject { space, entries, .. }: Subject) -> (f64, f64) {
+        match (&entries.matrix, &self.analysis) {
             (Stored::Dense(_), _) => (precond::dense_cost(space.len()), (space.len() * space.len()) as f64),
             (_, Some(analysis)) => (analysis.factor_cost(), analysis.solve_cost()),
             (_, None) => (0.0, 0.0),
         }
     }
 
-    fn lower(&mut self, space: &Space, matrix: &Csr<f64>) -> Result<Arc<Lower>> {
-        let lower = self.present.lower.take().map_or_else(|| Lower::new(space, matrix).map(Arc::new), Ok)?;
+    fn lower(&mut self, Subject { space, entries, .. }: Subject, matrix: &Csr<f64>) -> Result<Arc<Lower>> {
+        let new = || Lower::new(space, matrix, &entries.diagonal(space)?).map(Arc::new);
+        let lower = self.present.lower.take().map_or_else(new, Ok)?;
         Ok(self.present.lower.insert(lower).clone())
     }
 
@@ -73,13 +75,13 @@ impl Factor {
         outlook.saving >= analysis + least && (is_cheap || outlook.saving >= analysis + guess())
     }
 
-    fn price(&mut self, subject @ Subject { space, matrix }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
+    fn price(&mut self, subject @ Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
         let _reserve = reserve(space)?;
-        if let (Stored::Sparse(sparse), None) = (matrix, &self.analysis) {
+        if let (Stored::Sparse(sparse), None) = (&entries.matrix, &self.analysis) {
             if !self.is_worth_analysing(space, sparse, outlook) {
                 return Ok(None);
             }
-            let lower = self.lower(space, sparse)?;
+            let lower = self.lower(subject, sparse)?;
             Analysis::ensure(&mut self.analysis, space, &lower)?;
         }
         let (set_up, application) = self.costs(subject);
@@ -87,12 +89,12 @@ impl Factor {
     }
 
     /// Keeps the factor of the present matrix, or starts another thread on it.
-    fn factor(&mut self, subject @ Subject { space, matrix }: Subject) -> Result<()> {
+    fn factor(&mut self, subject @ Subject { space, entries, .. }: Subject) -> Result<()> {
         let _reserve = reserve(space)?;
-        let job: Box<dyn FnOnce() -> Result<Cholesky> + Send> = match matrix {
-            Stored::Dense(values) => Box::new(Cholesky::dense_job(space, values)?),
+        let job: Box<dyn FnOnce() -> Result<Cholesky> + Send> = match &entries.matrix {
+            Stored::Dense(values) => Box::new(Cholesky::dense_job(space, values, entries.diagonal(space)?)?),
             Stored::Sparse(sparse) => {
-                let lower = self.lower(space, sparse)?;
+                let lower = self.lower(subject, sparse)?;
                 Box::new(Analysis::ensure(&mut self.analysis, space, &lower)?.job(space, &lower)?)
             }
         };
@@ -124,14 +126,14 @@ impl Factor {
     }
 
     /// The kept factor, fitted to the present matrix. It is dropped if it is too far off.
-    fn fitted(&mut self, subject @ Subject { space, matrix }: Subject, note: String) -> Result<Option<Built>> {
+    fn fitted(&mut self, subject @ Subject { space, entries, .. }: Subject, note: String) -> Result<Option<Built>> {
         let Some((factor, signature)) = &self.kept else {
             return Ok(None);
         };
         let mut scaling = None;
         match (signature, &self.present.signature) {
             (Some(then), Some(now)) if then.digest != now.digest => {
-                let drift = then.drift_to(now, matrix);
+                let drift = then.drift_to(now, &entries.matrix);
                 if !(drift.plain < MOST_DRIFT || drift.scaled < MOST_DRIFT) {
                     self.kept = None;
                     return Ok(None);
@@ -140,7 +142,6 @@ impl Factor {
                 if drift.scaled <= drift.plain / 2.0 {
                     scaling = affordable(then.scaling_to(space, now))?;
                 }
-                self.present.is_settled |= factor.is_singular;
             }
             _ => self.present.is_settled = true,
         }
@@ -151,7 +152,16 @@ impl Factor {
 
     /// [`Self::fitted`], unless the factor would blow up whatever of `b` lies outside the range.
     fn trusted(&mut self, subject: Subject, note: String) -> Result<Option<Built>> {
-        Ok(self.fitted(subject, note)?.filter(|_| !self.is_singular()))
+        let Some(built) = self.fitted(subject, note)? else {
+            return Ok(None);
+        };
+        self.present.is_tried = true;
+        Ok((!self.is_singular() || (subject.trial)(&built.metric)?).then_some(built))
+    }
+
+    /// A singular factor of an earlier solve waits for a right-hand side to be tried on.
+    fn is_untried(&self) -> bool {
+        self.is_singular() && !self.present.is_tried
     }
 
     /// Jacobi has failed for so long that even a singular factor is worth a try.
@@ -165,6 +175,7 @@ impl Candidate for Factor {
         match &self.pending {
             Some((job, _)) => Ok(job.is_finished().then_some(Quote::FREE)),
             None if self.is_last_resort(subject.space, outlook) => Ok(Some(Quote::FREE)),
+            None if self.is_untried() && outlook.saving > 0.0 => Ok(Some(Quote::FREE)),
             None if self.present.is_settled || outlook.saving == 0.0 => Ok(None),
             None => self.price(subject, outlook).inspect_err(|error| self.give_up(error)),
         }
@@ -179,6 +190,9 @@ impl Candidate for Factor {
         if self.is_last_resort(subject.space, outlook) {
             return self.fitted(subject, format!("took up a nearly singular factor {when}"));
         }
+        if self.is_untried() {
+            return self.trusted(subject, format!("took up the factor of an earlier solve {when}"));
+        }
         self.factor(subject).inspect_err(|error| self.give_up(error))?;
         let note = format!("factored the matrix {when}, as iterating on was predicted to cost more");
         if self.pending.is_some() { Ok(None) } else { self.trusted(subject, note) }
@@ -189,7 +203,7 @@ impl Candidate for Factor {
         self.analysis.take_if(|_| finished.is_none_or(|before| before.digest.pattern != signature.digest.pattern));
         self.present.signature = Some(signature.clone());
         self.collect();
-        self.trusted(subject, String::new())
+        Ok(self.fitted(subject, String::new())?.filter(|_| !self.is_singular()))
     }
 
     fn is_busy(&self) -> bool {

@@ -13,9 +13,9 @@ impl Candidate for Incomplete {
         Ok((outlook.lacks_room && outlook.is_plain && is_long).then_some(Quote::FREE))
     }
 
-    fn build(&mut self, Subject { space, matrix }: Subject, outlook: &Outlook) -> Result<Option<Built>> {
+    fn build(&mut self, Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<Option<Built>> {
         let _reserve = space.budget.lease(16 * space.len())?;
-        let (metric, _) = precond::ichol(space, matrix, 0.0)?;
+        let (metric, _) = precond::ichol(space, entries, 0.0)?;
         let note =
             format!("moved to ichol at iteration {}, as memory_limit leaves no room for Cholesky", outlook.iteration);
         Ok(Some(Built { name: "ichol", metric, set_up: 0.0, application: 0.0, note }))

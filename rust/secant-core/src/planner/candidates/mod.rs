@@ -7,8 +7,7 @@ mod separator;
 use super::Signature;
 use super::ledger::Outlook;
 use crate::Result;
-use crate::operator::Stored;
-use crate::precond::Metric;
+use crate::precond::{Entries, Metric};
 use crate::runtime::Space;
 
 /// Of two that cost the same, the earlier is taken.
@@ -40,7 +39,9 @@ pub trait Candidate: Send {
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub space: &'a Space,
-    pub matrix: &'a Stored<f64>,
+    pub entries: &'a Entries<'a>,
+    /// Solves the column at hand with another `M`, briefly, and tells whether that did better than the run.
+    pub trial: &'a dyn Fn(&Metric<f64>) -> Result<bool>,
 }
 
 /// In nanoseconds.

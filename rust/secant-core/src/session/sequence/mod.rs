@@ -88,7 +88,7 @@ impl Sequence {
     ) -> Result<Metric<f64>> {
         let memory = &mut self.memory;
         let digest = match &recipe {
-            Recipe::Cholesky(Some(other)) => Some(Digest::of(other)),
+            Recipe::Cholesky(Some(other)) => other.stored().as_ref().map(Digest::of),
             _ => memory.signature.as_ref().map(|signature| signature.digest),
         };
         memory.built.take_if(|(known, _)| Some(*known) != digest);

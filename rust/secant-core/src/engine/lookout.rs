@@ -1,0 +1,44 @@
+//! Saving a point when the residual turns upwards. On a singular matrix with `b` outside its range it
+//! never comes back, and the iterates run off along the null space.
+
+use crate::runtime::{Space, Vector};
+use crate::scalar::Scalar;
+
+/// All sizes are squared norms. The residual has turned once it is this far above its least.
+const RISE: f64 = 16.0;
+/// A point is saved if it is this much better than the one before.
+const GAIN: f64 = 4.0;
+
+pub(super) struct Lookout<S> {
+    least: S,
+    /// The size to beat; 0 for a run that saves nothing.
+    bar: S,
+    pub saved: Option<(Vector<S>, S)>,
+}
+
+impl<S: Scalar> Lookout<S> {
+    pub fn new(gg: &S, is_wanted: bool) -> Self {
+        let bar = if is_wanted && !S::EXACT { gg.over(&S::from_f64(GAIN)) } else { S::zero() };
+        Self { least: gg.clone(), bar, saved: None }
+    }
+
+    /// Takes note of a step, and returns whether its point should be saved.
+    #[inline]
+    pub fn wants(&mut self, gg: &S) -> bool {
+        if *gg < self.least {
+            self.least = gg.clone();
+        }
+        *gg < self.bar && *gg > S::from_f64(RISE) * &self.least
+    }
+
+    /// Where memory is short, the run's own needs come first.
+    pub fn save(&mut self, space: &Space, x: &[S], gg: &S) {
+        self.bar = gg.over(&S::from_f64(GAIN));
+        let has_room = space.budget.available() > 8 * size_of_val(x) || space.reducer.is_some();
+        let room = self.saved.take().map(|(x, _)| x).or_else(|| has_room.then(|| space.zeros().ok())?);
+        self.saved = room.map(|mut room| {
+            space.copy(&mut room, x);
+            (room, gg.clone())
+        });
+    }
+}

@@ -1,0 +1,65 @@
+//! Finding out that the user's `M` is not symmetric. Only a run that makes no headway pays for the test.
+
+use super::Run;
+use crate::scalar::Scalar;
+use crate::{Result, Status};
+
+/// The iterations without headway that lead to a test.
+const WINDOW: usize = 8;
+/// `|uᵀM v - vᵀM u| / √(uᵀM u · vᵀM v)` from which it is noted, and from which it ends the run.
+const NOTED: f64 = 1e-3;
+const FATAL: f64 = 0.1;
+
+#[derive(Default)]
+pub(super) struct Watch {
+    last_test: usize,
+    is_cleared: bool,
+    pub is_broken: bool,
+}
+
+impl<S: Scalar> Run<'_, '_, S> {
+    pub(super) fn watch_symmetry(&mut self) -> Result<()> {
+        let (taken, watch) = (self.state.iteration, &self.symmetry);
+        let is_due =
+            S::NATIVE && !watch.is_cleared && taken >= watch.last_test + WINDOW && taken.is_multiple_of(WINDOW);
+        if !(is_due && self.context.definite && self.context.metric.is_foreign()) {
+            return Ok(());
+        }
+        let least = |norms: &[f64]| norms.iter().copied().fold(f64::INFINITY, f64::min);
+        let (before, since) =
+            self.history[taken.saturating_sub(2 * WINDOW)..].split_last_chunk::<WINDOW>().expect("enough steps");
+        if least(since) < 0.5 * least(before) {
+            return Ok(());
+        }
+        self.settle()?;
+        let Some(asymmetry) = self.asymmetry()? else {
+            return Ok(());
+        };
+        (self.symmetry.last_test, self.symmetry.is_cleared) = (2 * taken, asymmetry < 1e-6);
+        if asymmetry > FATAL && !self.referee.stopping.fixed_budget {
+            return Err(Status::BadPreconditioner.because(
+                "M is not symmetric, and the run makes no headway with it. An incomplete LU or a one-way sweep \
+                 is not; use a symmetric M such as \"ichol\"",
+            ));
+        }
+        if asymmetry > NOTED {
+            self.symmetry.is_broken = true;
+            self.context.note("M is not symmetric, which slows the run");
+        }
+        Ok(())
+    }
+
+    /// Measured on the gradient and its latest change; `None` without the memory for that.
+    fn asymmetry(&self) -> Result<Option<f64>> {
+        let (space, u, v) = (&self.context.space, &self.state.g, &self.state.hp);
+        let Some(mut image) = space.zeros().ok().filter(|_| v.len() == u.len()) else {
+            return Ok(None);
+        };
+        let mut forms = |w: &[S]| {
+            self.context.metric.apply(space, w, &mut image)?;
+            space.dots(&[(u, &image), (v, &image)]).map(|sums| [sums[0].to_f64(), sums[1].to_f64()])
+        };
+        let ([uu, vu], [uv, vv]) = (forms(u)?, forms(v)?);
+        Ok(Some((uv - vu).abs() / (uu.abs().sqrt() * vv.abs().sqrt())))
+    }
+}

@@ -1,0 +1,98 @@
+//! The entries of a matrix, for whatever needs more than its products.
+
+use std::ops::Range;
+
+use crate::Result;
+use crate::layouts::csr::{Csr, CsrView};
+use crate::runtime::{Shared, Space, Vector};
+use crate::scalar::Scalar;
+
+#[derive(Clone)]
+pub enum Stored<S> {
+    /// Rows are sorted, without duplicates.
+    Sparse(Csr<S>),
+    /// Row-major.
+    Dense(Shared<S>),
+}
+
+impl<S: Scalar> Stored<S> {
+    /// The diagonal entries of some of the `n` rows.
+    pub fn copy_diagonal(&self, n: usize, rows: Range<usize>, out: &mut [S]) {
+        match self {
+            Self::Sparse(matrix) => matrix.view().copy_diagonal(rows, out),
+            Self::Dense(values) => {
+                std::iter::zip(out, rows).for_each(|(entry, i)| *entry = (**values).as_ref()[i * (n + 1)].clone())
+            }
+        }
+    }
+
+    /// The same matrix, where the scalar is `f64`.
+    pub fn native(&self) -> Option<&Stored<f64>> {
+        (self as &dyn std::any::Any).downcast_ref()
+    }
+
+    pub fn diagonal(&self, space: &Space) -> Result<Vector<S>> {
+        let mut diagonal = space.zeros()?;
+        space.each([&mut diagonal], |rows, [diagonal]| self.copy_diagonal(space.len(), rows, diagonal));
+        Ok(diagonal)
+    }
+}
+
+impl Stored<f64> {
+    pub fn multiply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
+        match self {
+            Self::Sparse(matrix) => matrix.view().multiply(space, v, out),
+            Self::Dense(values) => crate::layouts::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
+        }
+    }
+
+    pub(crate) fn rows(&self, n: usize) -> Rows<'_> {
+        match self {
+            Self::Sparse(matrix) => Rows::Sparse(matrix.view()),
+            Self::Dense(values) => Rows::Dense((**values).as_ref(), n),
+        }
+    }
+}
+
+/// The rows of either kind of matrix. A dense one comes with its size.
+#[derive(Clone, Copy)]
+pub(crate) enum Rows<'a> {
+    Sparse(CsrView<'a, f64>),
+    Dense(&'a [f64], usize),
+}
+
+impl<'a> Rows<'a> {
+    #[inline(always)]
+    pub fn row(self, i: usize) -> Row<'a> {
+        match self {
+            Self::Sparse(matrix) => Row { columns: Some(matrix.row(i).0), values: matrix.row(i).1 },
+            Self::Dense(values, n) => Row { columns: None, values: &values[i * n..][..n] },
+        }
+    }
+}
+
+pub(crate) struct Row<'a> {
+    /// `None` for all.
+    columns: Option<&'a [u32]>,
+    pub values: &'a [f64],
+}
+
+impl Row<'_> {
+    #[inline(always)]
+    pub fn pairs(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.values.iter().enumerate().map(|(at, &value)| (self.columns.map_or(at, |all| all[at] as usize), value))
+    }
+
+    /// The first column with an entry. A sparse row's values are not read.
+    #[inline(always)]
+    pub fn first(&self) -> Option<usize> {
+        let in_dense = || self.values.iter().position(|&value| value != 0.0);
+        self.columns.map_or_else(in_dense, |columns| columns.first().map(|&j| j as usize))
+    }
+
+    #[inline(always)]
+    pub fn last(&self) -> Option<usize> {
+        let in_dense = || self.values.iter().rposition(|&value| value != 0.0);
+        self.columns.map_or_else(in_dense, |columns| columns.last().map(|&j| j as usize))
+    }
+}

@@ -1,0 +1,54 @@
+//! Allocation that can fail. Rust's own ends the process when it does.
+
+use std::alloc::{Layout, alloc_zeroed};
+use std::any::Any;
+
+use crate::{Error, Result};
+
+fn is_zero_bits(value: &dyn Any) -> bool {
+    value.downcast_ref::<f64>().is_some_and(|value| value.to_bits() == 0)
+        || value.downcast_ref::<f32>().is_some_and(|value| value.to_bits() == 0)
+        || value.downcast_ref() == Some(&0u32)
+        || value.downcast_ref() == Some(&0u16)
+        || value.downcast_ref() == Some(&0u8)
+}
+
+/// `len` copies of `value`. Zeros come untouched from the system, so the threads that write them fault them in.
+pub(super) fn allocate<T: Clone + 'static>(len: usize, value: T) -> Result<Vec<T>> {
+    let refused = || Error::Memory { needed: len.saturating_mul(size_of::<T>()), limit: None };
+    if len > 0 && is_zero_bits(&value) {
+        let layout = Layout::array::<T>(len).map_err(|_| refused())?;
+        // SAFETY: the layout is not empty and is that of the vector, and zero bits are a valid `T`.
+        return unsafe {
+            let start = alloc_zeroed(layout).cast::<T>();
+            if start.is_null() { Err(refused()) } else { Ok(Vec::from_raw_parts(start, len, len)) }
+        };
+    }
+    let mut storage = Vec::new();
+    storage.try_reserve_exact(len).map_err(|_| refused())?;
+    advise_huge_pages(storage.spare_capacity_mut());
+    storage.resize(len, value);
+    Ok(storage)
+}
+
+/// A plain vector for a library to fill, on huge pages if it is large. The caller holds its lease.
+pub fn zeroed<T: Clone + Default + 'static>(len: usize) -> Result<Vec<T>> {
+    allocate(len, T::default()).inspect(|storage| advise_huge_pages(storage))
+}
+
+#[cfg(target_os = "linux")]
+pub(super) fn advise_huge_pages<T>(storage: &[T]) {
+    const PAGE: usize = 4096;
+    let bytes = size_of_val(storage);
+    if bytes >= 4 << 20 {
+        let skip = storage.as_ptr().cast::<u8>().align_offset(PAGE);
+        // SAFETY: the range lies inside `storage`, and this advice does not change its contents.
+        unsafe {
+            let start = storage.as_ptr().cast::<u8>().add(skip).cast_mut().cast();
+            libc::madvise(start, (bytes - skip) / PAGE * PAGE, libc::MADV_HUGEPAGE);
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn advise_huge_pages<T>(_storage: &[T]) {}

@@ -1,0 +1,55 @@
+//! How many threads a solve may take.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::pool::MAX_PARTS;
+
+/// What threadpoolctl has set; 0 for nothing.
+static SET: AtomicUsize = AtomicUsize::new(0);
+
+/// The cores that this process may use now. Reading its quota takes several files, so the answer
+/// is kept for as long as the affinity stays the same.
+pub fn cores() -> usize {
+    static KNOWN: AtomicUsize = AtomicUsize::new(0);
+    let (allowed, known) = (affinity(), KNOWN.load(Relaxed));
+    if known >> 16 == allowed {
+        return known & 0xFFFF;
+    }
+    let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_PARTS);
+    KNOWN.store(allowed << 16 | cores, Relaxed);
+    cores
+}
+
+#[cfg(target_os = "linux")]
+fn affinity() -> usize {
+    // SAFETY: the set is plain data of the size that is passed.
+    unsafe {
+        let mut allowed: libc::cpu_set_t = std::mem::zeroed();
+        libc::sched_getaffinity(0, size_of_val(&allowed), &mut allowed);
+        libc::CPU_COUNT(&allowed).max(1) as usize
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn affinity() -> usize {
+    1
+}
+
+/// The cores, or fewer if `OMP_NUM_THREADS` says so, as joblib and Dask have it do in their workers.
+fn from_environment() -> usize {
+    let asked = std::env::var("OMP_NUM_THREADS").ok().and_then(|list| list.split(',').next()?.trim().parse().ok());
+    asked.filter(|&threads| threads > 0).unwrap_or(usize::MAX).min(cores())
+}
+
+/// The threads of a solve that names no number.
+pub fn default_threads() -> usize {
+    match SET.load(Relaxed) {
+        0 => from_environment(),
+        threads => threads.min(cores()),
+    }
+}
+
+/// Setting the number that held before hands the choice back to the environment.
+pub fn set_default_threads(threads: usize) {
+    SET.store(if threads == from_environment() { 0 } else { threads }, Relaxed);
+}

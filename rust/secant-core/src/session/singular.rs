@@ -1,0 +1,76 @@
+//! A singular matrix whose null space is known. The run solves for the part of `b` in the range, which
+//! gives a least-squares solution, and the answer is then judged by the whole of `b`.
+
+use crate::engine::{Outcome, Stopping};
+use crate::kernels::blocks;
+use crate::rules::Context;
+use crate::runtime::Vector;
+use crate::{Result, Status};
+
+/// A part outside the range that is below this share of the tolerance is left in `b`.
+const HARMLESS: f64 = 1e-3;
+
+pub(super) struct Split {
+    pub inside: Vector<f64>,
+    /// The norms of `b`, of its part outside the range, and of the residual that will do.
+    whole: f64,
+    outside: f64,
+    accepted: f64,
+    parts: usize,
+}
+
+impl Split {
+    /// `None` where `b` can be taken as it is. Otherwise `stopping` becomes that of the part inside.
+    pub fn of(context: &Context<f64>, b: &[f64], stopping: &mut Stopping<f64>) -> Result<Option<Self>> {
+        let (space, operator) = (&context.space, context.operator.as_ref());
+        let operator = operator.filter(|_| context.definite && !stopping.fixed_budget);
+        let Some(null_space) = operator.and_then(|operator| operator.null_space(space)) else {
+            return Ok(None);
+        };
+        let inside = null_space.in_range(space, b)?;
+        let [outside] = space.sweep([], |rows, []| [blocks::squared_distance(&b[rows.clone()], &inside[rows])])?;
+        let (whole, outside) = (space.dot(b, b)?.sqrt(), outside.sqrt());
+        let goal = stopping.atol.max(stopping.rtol * whole);
+        if !(outside > HARMLESS * goal && whole.is_normal()) {
+            return Ok(None);
+        }
+        // The two parts of the residual are orthogonal, so they share the tolerance by their squares.
+        let left = |goal: f64| if outside < goal { 0.99 * (goal * goal - outside * outside).sqrt() } else { goal };
+        let (accepted, size) = (goal.max(stopping.rounded_rtol * whole), space.dot(&inside, &inside)?.sqrt());
+        (stopping.rtol, stopping.atol) = (0.0, left(goal));
+        stopping.rounded_rtol = if accepted > goal && size > 0.0 { left(accepted) / size } else { 0.0 };
+        Ok(Some(Self { inside, whole, outside, accepted, parts: null_space.dimension() }))
+    }
+
+    /// Turns the outcome for the part inside into that for `b`.
+    pub fn judge(&self, b: &[f64], outcome: &mut Outcome<f64>) -> Result<()> {
+        let (space, mut image) = (&outcome.context.space, outcome.context.space.zeros()?);
+        outcome.context.multiply_as_given(&outcome.x, &mut image)?;
+        let [rr] = space.sweep([], |rows, []| [blocks::squared_distance(&b[rows.clone()], &image[rows])])?;
+        outcome.residual_norm = rr.sqrt();
+        outcome.history.iter_mut().for_each(|norm| *norm = norm.hypot(self.outside));
+        let (off, residual) = (self.outside / self.whole, outcome.residual_norm / self.whole);
+        let summary = format!("relative residual {residual:.2e}, asked for {:.2e}", self.accepted / self.whole);
+        let cause = outcome.message.rsplit_once(" (").map_or("", |(cause, _)| cause).to_owned();
+        let finding = format!("the matrix is singular, and b is outside its range by {off:.2e} of its norm");
+        let is_solved = matches!(outcome.status, Status::Converged | Status::PrecisionLimit);
+        if is_solved && self.outside > self.accepted {
+            let parts = match self.parts {
+                1 => "the connected part whose rows sum to 0".into(),
+                count => format!("each of the {count} connected parts whose rows sum to 0"),
+            };
+            outcome.status = Status::NotPositiveDefinite;
+            outcome.message =
+                format!("{finding}, so x is a least-squares solution. Subtract the mean of b on {parts} ({summary})");
+            return Ok(());
+        }
+        outcome.context.note(finding);
+        if outcome.status == Status::Converged && outcome.residual_norm > self.accepted {
+            outcome.status = Status::PrecisionLimit;
+            outcome.message = format!("b is too far outside the range for this tolerance. Loosen rtol ({summary})");
+        } else {
+            outcome.message = format!("{cause} ({summary})");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,44 @@
+//! Calls into Python that a daemon thread can be in when the interpreter ends.
+//!
+//! Before 3.14, Python ends such a thread by unwinding its stack, and that aborts the process when it
+//! meets Rust's frames. Here the thread stops for good instead, as it does from 3.14 on.
+
+use pyo3::prelude::*;
+use pyo3::types::PyTuple;
+use pyo3::{BoundObject, ffi};
+
+type Object = *mut ffi::PyObject;
+
+pub trait Invoke<'py> {
+    fn invoke(&self, arguments: impl IntoPyObject<'py, Target = PyTuple>) -> PyResult<Bound<'py, PyAny>>;
+}
+
+impl<'py> Invoke<'py> for Bound<'py, PyAny> {
+    fn invoke(&self, arguments: impl IntoPyObject<'py, Target = PyTuple>) -> PyResult<Bound<'py, PyAny>> {
+        call(self, &arguments.into_pyobject(self.py()).map_err(Into::into)?.into_bound())
+    }
+}
+
+struct Stop;
+
+impl Drop for Stop {
+    fn drop(&mut self) {
+        loop {
+            std::thread::park();
+        }
+    }
+}
+
+#[inline(never)]
+fn call<'py>(function: &Bound<'py, PyAny>, arguments: &Bound<'py, PyTuple>) -> PyResult<Bound<'py, PyAny>> {
+    // Opaque, or the optimiser would see a function that is declared never to unwind.
+    let entry = std::hint::black_box(ffi::PyObject_CallObject as unsafe extern "C" fn(Object, Object) -> Object);
+    let stop = Stop;
+    // SAFETY: the two conventions differ only in unwinding, the thread is attached, and the result is a new reference.
+    unsafe {
+        let entry: unsafe extern "C-unwind" fn(Object, Object) -> Object = std::mem::transmute(entry);
+        let result = entry(function.as_ptr(), arguments.as_ptr());
+        std::mem::forget(stop);
+        Bound::from_owned_ptr_or_err(function.py(), result)
+    }
+}

@@ -1,0 +1,47 @@
+//! Holding the user's functions where Python's collector can see them.
+//!
+//! A result keeps `A` and `M` to show its rule's matrix, and is often stored on their owner. Were they
+//! held inside the core, that cycle could never be collected.
+
+use std::sync::{Arc, Weak};
+
+use pyo3::exceptions::PyReferenceError;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+
+#[pyclass(frozen, module = "secant._native")]
+#[derive(Default)]
+pub struct Keeper(Vec<Arc<Py<PyAny>>>);
+
+impl Keeper {
+    pub fn lend(&mut self, function: Py<PyAny>) -> Callable {
+        let function = Arc::new(function);
+        let lent = Callable::Lent(Arc::downgrade(&function));
+        self.0.push(function);
+        lent
+    }
+}
+
+#[pymethods]
+impl Keeper {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.0.iter().try_for_each(|function| visit.call(&**function))
+    }
+}
+
+pub enum Callable {
+    Owned(Py<PyAny>),
+    Lent(Weak<Py<PyAny>>),
+}
+
+impl Callable {
+    pub fn get<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        match self {
+            Self::Owned(function) => Ok(function.bind(py).clone()),
+            Self::Lent(function) => function
+                .upgrade()
+                .map(|function| function.bind(py).clone())
+                .ok_or_else(|| PyReferenceError::new_err("the result that this state came from is gone")),
+        }
+    }
+}
