@@ -22,6 +22,8 @@ MIRRORS: dict[str, Callable[[Array], Array]] = {
 
 def indices(numbers: Array, size: int, what: str, request: Request, line_of: Locator) -> Array:
     """From numbers that count from 1 to indices that count from 0."""
+    if numbers.dtype == np.uint32 and numbers.min(initial=1) >= 1 and numbers.max(initial=0) <= size:
+        return np.subtract(numbers, 1, out=numbers).view(np.int32)
     with np.errstate(invalid="ignore"):
         fits = (numbers >= 1) & (numbers <= size)
         whole = np.where(fits, numbers, 0).astype(np.int64)
@@ -47,12 +49,15 @@ def assembled(
         if shape[0] != shape[1]:
             raise request.error(f"a {symmetry} matrix must be square, not {shape[0]}×{shape[1]}")
         _check_one_triangle(rows, columns, shape[0], symmetry, request, line_of)
-        off = rows != columns
-        rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
-        values = np.concatenate([values, MIRRORS[symmetry](values[off])])
+        # With the part that lies left of the diagonal first, a sorted file gives sorted rows.
+        off, order = rows != columns, 1 if (rows >= columns).all() else -1
+        parts = [(rows, columns[off]), (columns, rows[off]), (values, MIRRORS[symmetry](values[off]))]
+        rows, columns, values = (np.concatenate(pair[::order]) for pair in parts)
     if request.exact:
         return RationalMatrix.from_entries(rows, columns, values, shape)
-    return sp.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    return sp.csr_array(
+        (values, (rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False))), shape=shape
+    )
 
 
 def _check_one_triangle(
@@ -60,6 +65,7 @@ def _check_one_triangle(
 ) -> None:
     above, below = rows < columns, rows > columns
     if above.any() and below.any():
+        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
         twice = above & np.isin(columns * size + rows, (rows * size + columns)[below])
         if twice.any():
             at = int(twice.argmax())

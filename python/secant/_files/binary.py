@@ -1,8 +1,8 @@
 """NumPy's and MATLAB's files. Nothing is ever unpickled."""
 
+import inspect
 import io
 import math
-import warnings
 import zipfile
 from typing import Any
 
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from secant._errors import FileFormatError
 from secant._files.request import Request
 from secant._files.unpacking import check_unpacked
+from secant._input.arrays import numeric_array
 from secant._input.sparse import compressed
 from secant._types import Array
 
@@ -27,8 +28,7 @@ def read(data: bytes, request: Request) -> Any | None:
     for reader, matches in [*formats, (_mat, data[126:128] in (b"IM", b"MI") and 0 in data[124:126])]:
         if matches:
             try:
-                with warnings.catch_warnings(action="ignore"):
-                    return reader(data, request)
+                return reader(data, request)
             except FileFormatError:
                 raise
             except Exception as error:
@@ -74,20 +74,33 @@ def _mat(data: bytes, request: Request) -> Any:
         len(data),
         request,
     )
+    # SciPy warns of a change of default where it has this keyword.
+    as_arrays = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
     variables: dict[str, Any] = {}
-    for name, value in loadmat(io.BytesIO(data)).items():
+    kinds = {name: kind for name, _, kind in whosmat(io.BytesIO(data))}
+    for name, value in loadmat(io.BytesIO(data), **as_arrays).items():
+        if kinds.get(name) in ("double", "single") and value.dtype.kind in "iu":
+            # MATLAB stores whole numbers in a narrower type. `mat_dtype` would undo that, but drops imaginary parts.
+            value = value.astype(kinds[name])
         # The SuiteSparse collection keeps A and b in a struct.
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            variables |= {f"{name}.{field}": value[field].item() for field in value.dtype.names}
+            variables |= {f"{name}.{field}": _widened(value[field].item()) for field in value.dtype.names}
         elif not name.startswith("__"):
             variables[name] = value
     return _checked(_choose(variables, request), request)
+
+
+def _widened(field: Any) -> Any:
+    return field.astype(float) if getattr(field, "dtype", np.dtype(float)).kind in "iu" else field
 
 
 def _checked(matrix: Any, request: Request) -> Any:
     if not sp.issparse(matrix):
         return matrix
     request.check_shape(matrix.shape, matrix.data.size)
+    if matrix.ndim != 2:
+        request.check_memory(16 * math.prod(matrix.shape), "a dense copy")
+        return numeric_array(matrix, "the array")
     return sp.csr_array(compressed(matrix, "the matrix", thorough=True))
 
 

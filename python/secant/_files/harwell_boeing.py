@@ -4,13 +4,15 @@ import bisect
 import itertools
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from secant._files import numerals
+from secant._files import fortran, numerals
 from secant._files.assembly import Locator, assembled, indices
+from secant._files.fortran import Field, Format
 from secant._files.request import Request
 from secant._types import Array
 
@@ -19,21 +21,12 @@ _TYPE_LINE = re.compile(
 )
 #: The second line of a supplementary file, which holds right-hand sides or other vectors.
 _VECTORS_LINE = re.compile(
-    r"\s*(rhs|sln|est)[a-z ]([a-z]).{0,12}?\b([rci])\s+(\d{1,30})\s+(\d{1,30})\s+\d+\s*", re.IGNORECASE | re.ASCII
-)
-_FORMAT = re.compile(
-    r"\((?:([+-]?\d{1,2})p,?)?(\d{0,5})\(?(?:([+-]?\d{1,2})p,?)?(?:es|en|[iedfg])(\d{1,5})(?:\.(\d{1,3}))?(?:e\d)?\)",
-    re.ASCII,
+    r"\s*(rhs|sln|est)[a-z ]([a-z ]).{0,12}?\b([rci])\s+(\d{1,30})\s+(\d{1,30})\s+\d+\s*", re.IGNORECASE | re.ASCII
 )
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")
+#: Punched cards have their serial numbers beyond this column.
+_CARD_WIDTH = 72
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric", "u": "general", "r": "general"}
-
-
-class _Format(NamedTuple):
-    per_line: int
-    width: int
-    decimals: int
-    scale: int
 
 
 def _filled_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -46,6 +39,20 @@ def header_position(text: str) -> int | None:
         if (position > 0 and _TYPE_LINE.fullmatch(content)) or _VECTORS_LINE.fullmatch(content):
             return position
     return None
+
+
+def _tokens(content: str, fields: list[Field]) -> list[str]:
+    """Fortran goes by columns, and skips whatever follows the last field. Other programs only leave blanks."""
+    words, end = content.split(), fields[-1].end
+    if len(words) == len(fields) and len(content) <= end:
+        return words
+    cells = [content[field.start : field.end] for field in fields]
+    is_cut_clean = not content[end : end + 1].strip() or end >= _CARD_WIDTH
+    is_aligned = all(cell[-1:].strip() and len(cell.split()) == 1 for cell in cells)
+    if not is_cut_clean or (len(words) == len(fields) and not is_aligned):
+        return words
+    # Fields may touch, or hold a blank in the exponent.
+    return [cell.replace(" ", "") for cell in cells if cell.strip()]
 
 
 class _Cards:
@@ -62,40 +69,37 @@ class _Cards:
             raise self.request.error(f"the file is cut short: it ends in its {what}", self.line)
         return content
 
-    def formats(self, least: int) -> list[_Format]:
-        found = _FORMAT.findall(self.take("header").lower().replace(" ", ""))
-        formats = [
-            _Format(int(count or 1), int(width), int(decimals or 0), int(p or q or 0))
-            for p, count, q, width, decimals in found
-        ]
-        if len(formats) < least or not all(form.per_line and form.width for form in formats):
-            raise self.request.error(f"expected {least} Fortran formats such as (16I5) or (4E20.12)", self.line)
-        return formats
+    def formats(self, least: int) -> list[Format]:
+        content = self.take("header")
+        with suppress(ValueError):
+            if len(formats := fortran.formats(content)) >= least:
+                return formats
+        raise self.request.error(f"expected {least} Fortran formats such as (16I5) or (4E20.12)", self.line)
 
-    def numbers(self, count: int, form: _Format, what: str) -> tuple[Array, Locator]:
+    def numbers(self, count: int, form: Format, what: str) -> tuple[Array, Locator]:
         values: list[Any] = []
-        starts, lines = [], []
+        starts: list[int] = []
+        lines = []
         while len(values) < count:
-            content, wanted = self.take(what), min(form.per_line, count - len(values))
-            tokens = content.split()
-            if len(tokens) != wanted:
-                # Fields may touch, or hold a blank in the exponent.
-                tokens = [content[at : at + form.width].replace(" ", "") for at in range(0, len(content), form.width)]
-            if len(tokens) != wanted:
-                raise self.request.error(f"expected {wanted} {what} on this line, but it has {len(tokens)}", self.line)
-            if self.line == self.last_line and not self.is_terminated and len(content) < wanted * (form.width - 1):
+            content, fields = self.take(what), form.fields(len(starts))[: count - len(values)]
+            tokens = _tokens(content, fields)
+            if len(tokens) != len(fields):
+                raise self.request.error(
+                    f"expected {len(fields)} {what} on this line, but it has {len(tokens)}", self.line
+                )
+            if self.line == self.last_line and not self.is_terminated and len(content) < fields[-1].end - len(fields):
                 raise self.request.error("the file is cut short in its last number", self.line)
             starts.append(len(values))
             lines.append(self.line)
-            if form.decimals or form.scale:
-                tokens = [self._fortran(token, form) for token in tokens]
+            if any(field.decimals or field.scale for field in fields):
+                tokens = list(map(self._fortran, tokens, fields))
             values += numerals.numbers(tokens, self.request, self.line)
         array = numerals.as_array(values, self.request)
         if array.dtype.kind == "c":
             raise self.request.error(f"the {what} must be real numbers", self.line)
         return array, lambda entry: lines[bisect.bisect_right(starts, entry) - 1]
 
-    def _fortran(self, token: str, form: _Format) -> str:
+    def _fortran(self, token: str, form: Field) -> str:
         if "." not in token and form.decimals and token.lstrip("+-").isdigit() and token.strip("+-0"):
             cause = (
                 f"{numerals.shown(token)} has no point, so Fortran would divide it by 1e{form.decimals} and C would not"
@@ -105,7 +109,7 @@ class _Cards:
         # A scale factor applies only to a number without an exponent.
         return f"{token}e{-form.scale}" if form.scale and not re.search("[a-zA-Z]", token) else token
 
-    def values(self, count: int, form: _Format, field: str, what: str) -> Array:
+    def values(self, count: int, form: Format, field: str, what: str) -> Array:
         if field == "c" and self.request.exact:
             raise self.request.error("complex entries are read in floating point only")
         values, _ = self.numbers(count * (1 + (field == "c")), form, what)
@@ -165,7 +169,7 @@ def _supplement(cards: _Cards, found: re.Match[str]) -> Array:
     request, (_, storage, field, height, width) = cards.request, found.groups()
     if request.wants_matrix:
         raise request.error("it is a supplementary file of right-hand sides or solutions, not a matrix", cards.line)
-    if storage != "d":
+    if storage not in "d ":
         raise request.error("its vectors are not stored in full, which is the form that Secant reads", cards.line)
     shape = int(height), int(width)
     request.check_shape(shape, shape[0] * shape[1], cards.line)

@@ -1,11 +1,13 @@
 """`read_matrix` and `read_vector`. The content decides the format, not the file's name."""
 
 import os
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
 
-from secant._files import binary, harwell_boeing, matrix_market, tables
+from secant._errors import FileFormatError
+from secant._files import binary, exports, harwell_boeing, matrix_market, triplets
 from secant._files.request import Request
 from secant._files.unpacking import MEMORY_PER_BYTE, decoded, unpacked
 from secant._input.scalars import digits_of
@@ -22,27 +24,37 @@ def parse(data: bytes, request: Request) -> Any:
             raise request.error(f"it holds entries of type {array.dtype}, not numbers")
         return array
     request.check_memory(MEMORY_PER_BYTE * len(data) * (_EXACT_WEIGHT if request.exact else 1), "reading it")
+    for read_clean in (matrix_market.read_clean, triplets.read_clean):
+        if (matrix := read_clean(data, request)) is not None:
+            return matrix
     text = decoded(data, request)
     del data
     if banner := matrix_market.BANNER.search(text, 0, 10_000):
         return matrix_market.read(text, banner, request)
     if (position := harwell_boeing.header_position(text)) is not None:
         return harwell_boeing.read(text, position, request)
-    if {"mtx", "mm"} & set(os.path.basename(request.label).lower().split(".")[1:]):
-        raise request.error(
-            "a Matrix Market file must start with a banner such as %%MatrixMarket matrix coordinate real general", 1
-        )
-    return tables.read(text, request)
+    if not {"mtx", "mm"} & set(os.path.basename(request.label).lower().split(".")[1:]):
+        return exports.read(text, request, may_be_dense=True)
+    # Abaqus gives that name to its lists of entries.
+    with suppress(FileFormatError):
+        if (matrix := exports.read(text, request, may_be_dense=False)) is not None:
+            return matrix
+    raise request.error(
+        "it is neither Abaqus's list of entries nor Matrix Market, which must start with a banner such as "
+        "%%MatrixMarket matrix coordinate real general",
+        1,
+    )
 
 
 def _read(path: str | os.PathLike[str], request: Request) -> Any:
     if request.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {request.decimal!r}")
-    request.check_memory(2 * os.stat(path).st_size, "reading it")
+    expected = os.stat(path).st_size
+    request.check_memory(2 * expected, "reading it")
     with open(path, "rb") as stream:
         # A pipe or device has no size to check beforehand.
         pieces, size = [], 0
-        while piece := stream.read(64 << 20):
+        while piece := stream.read(max(expected - size, 1 << 20)):
             pieces.append(piece)
             size += len(piece)
             request.check_memory(2 * size, "reading it")
@@ -61,7 +73,8 @@ def read_matrix(
     """Reads a matrix: a `scipy.sparse.csr_array` if the file is sparse, or else an array.
 
     Args:
-        path: Matrix Market, Harwell- or Rutherford-Boeing, `.npy`, `.npz`, `.mat` or a table; compressed or not.
+        path: Matrix Market, Harwell- or Rutherford-Boeing, `.npy`, `.npz`, `.mat`, a table, triplets, or the text that
+            Abaqus, PETSc or MATLAB exports; compressed or not.
         precision: With `"exact"` or a number of digits, the numerals of a text file become `Fraction`s.
         name: The variable or member to take from a file that holds several.
         decimal: The decimal mark, where the file does not show it.

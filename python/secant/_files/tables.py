@@ -2,7 +2,8 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from secant._types import Array
 _Row = tuple[int, list[str]]
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "null", "none"}
-_INDEX_NAMES = {"index", "idx", "id", "i", "row", "node", "no", "nr"}
+_INDEX_NAMES = {"index", "idx", "id", "i", "row", "node", "no", "nr", "dof", "node_id", "nodeid", "equation"}
 #: A spreadsheet's `#N/A` or `#DIV/0!` is a broken entry, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!(N/?[AV]|[^\s,;]+[!?]|##+)\s*([,;\t]|$))|sep=.\s*$)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.+Z-]+)?")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+,\d+")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
 #: No second column of numbers starts with a needless 0, and no first one holds -0.
@@ -87,6 +89,11 @@ def _is_word(cell: str) -> bool:
     )
 
 
+def _is_label(cell: str) -> bool:
+    """A word, or a date."""
+    return _is_word(cell) or bool(_DATE.fullmatch(cell))
+
+
 def _counts(cells: list[str], start: int = 0) -> bool:
     return cells == [str(start + k) for k in range(len(cells))]
 
@@ -122,29 +129,42 @@ def _heading_count(rows: Iterator[list[str]], width: int, has_labels: bool) -> i
     return count
 
 
-def read(text: str, request: Request) -> Array:
-    if found := re.search(r"^# type: sparse", text[:2000], re.MULTILINE):
-        raise request.error(
-            "Octave's text form of a sparse matrix is not read; save it with -v7",
-            text.count("\n", 0, found.start()) + 1,
-        )
+class Table(NamedTuple):
+    """The numbers of a file, without its columns of text."""
+
+    numbers: Array
+    #: The names of those columns, if it gives them.
+    heading: list[str]
+    #: The line of each row.
+    lines: Sequence[int]
+    #: The first row and the first column, as they were written.
+    top: list[str]
+    firsts: list[str]
+    #: Its rows had labels, so no other column is one.
+    has_index: bool
+
+
+def read(text: str, request: Request) -> Table:
     content = _content(text)
     if not content:
         raise request.error("the file holds no numbers")
     delimiter = _delimiter(content, request)
     split = _splitter(delimiter, request)
     last = split(*content[-1]) or [""]
-    has_labels = len(last) > 1 and _is_word(last[0])
+    has_labels = len(last) > 1 and _is_label(last[0])
     skipped = _heading_count((split(*row) for row in content[:-1]), len(last), has_labels)
     heading = split(*content[skipped - 1]) if skipped else []
 
     def rows() -> Iterator[_Row]:
         return ((line, split(line, text)) for line, text in content[skipped:])
 
-    has_labels = has_labels and all(cells and _is_word(cells[0]) for _, cells in rows())
-    has_index = has_labels or (
-        len(last) > 1 and len(heading) == len(last) and (not heading[0] or heading[0].startswith("Unnamed"))
-    )
+    words = [at for at, cell in enumerate(last) if _is_label(cell)] if any(map(is_number, last)) else []
+    # In a single row, a word among the numbers is a spoilt entry.
+    words = [at for at in words if at == 0 or len(content) - skipped > 1 or len(heading) == len(last)]
+    dropped = {at for at in words if all(len(cells) > at and _is_label(cells[at]) for _, cells in rows())}
+    if len(last) > 1 and len(heading) == len(last) and (not heading[0] or heading[0].startswith("Unnamed")):
+        dropped.add(0)
+    kept = [at for at in range(len(last)) if at not in dropped]
     body = content[skipped:]
     comma = any("," in text for _, text in body) and (
         (delimiter == ";" and request.decimal != ".") or numerals.has_decimal_commas(rows(), request)
@@ -158,14 +178,40 @@ def read(text: str, request: Request) -> Array:
             raise request.error("an entry is empty", line)
         if len(cells) != len(top):
             raise request.error(f"this row has {len(cells)} entries, but line {body[0][0]} has {len(top)}", line)
+        cells = [cell for at, cell in enumerate(cells) if at not in dropped] if dropped else cells
         firsts += cells[:1]
-        table.append(numerals.as_array(numerals.numbers(cells[has_index:], request, line, comma=comma), request))
-    array = np.stack(table)
-    return array if has_index else _without_numbering(array, top, firsts, heading, request)
+        table.append(numerals.as_array(numerals.numbers(cells, request, line, comma=comma), request))
+    names = [heading[at] for at in kept] if len(heading) == len(last) else heading
+    return Table(np.stack(table), names, [line for line, _ in body], [top[at] for at in kept], firsts, 0 in dropped)
 
 
-def _without_numbering(array: Array, top: list[str], firsts: list[str], heading: list[str], request: Request) -> Array:
+def _named_labels(table: Table, request: Request) -> int:
+    """How many of the first columns hold whole numbers under a heading such as `node` or `dof`."""
+    array, count = table.numbers, 0
+    for name, column in zip(table.heading[:-1] if len(table.heading) == array.shape[1] else (), array.T, strict=False):
+        if name.lower() not in _INDEX_NAMES or not is_whole(column):
+            break
+        count += 1
+    labels = [tuple(row) for row in array[:, :count].real.astype(float)]
+    for at in range(1, len(labels) if count else 0):
+        if labels[at] <= labels[at - 1]:
+            raise request.error(f"the rows are not in the order of {table.heading[0]!r}. Sort them", table.lines[at])
+    return count
+
+
+def is_whole(numbers: Array) -> bool:
+    if numbers.dtype == object:
+        return all(number.denominator == 1 and abs(number) < 2**53 for number in numbers.flat)
+    return bool((numbers == np.rint(numbers.real)).all() and abs(numbers).max(initial=0) < 2**53)
+
+
+def without_numbering(table: Table, request: Request) -> Array:
     """Drops a row or column that reads 0, 1, 2, …, where the shape or a heading shows that it is not data."""
+    array, heading, _, top, firsts, has_index = table
+    if not request.wants_matrix and (labels := _named_labels(table, request)):
+        return array[:, labels:]
+    if has_index:
+        return array
     height, width = array.shape
     is_index = width > 1 and (_counts(firsts) or _counts(firsts, 1))
     if request.wants_matrix:
@@ -175,8 +221,7 @@ def _without_numbering(array: Array, top: list[str], firsts: list[str], heading:
     if request.size == height - 1 and _counts(top):
         return array[1:]
     # Unless a heading says so, only whole numbers from 0 beside floats are taken for an index.
-    is_named = len(heading) == 2 and heading[0].lower() in _INDEX_NAMES
     is_evident = (
         len(heading) < 2 and _counts(firsts) and any(mark in top[-1] for mark in ".,eE") and request.decimal != "."
     )
-    return array[:, 1:] if width == 2 and height > 1 and is_index and (is_named or is_evident) else array
+    return array[:, 1:] if width == 2 and height > 1 and is_index and is_evident else array

@@ -8,18 +8,21 @@ import secrets
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from decimal import Decimal
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
 from fractions import Fraction
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from secant._files.matrix_market import EXACT_MARK
 from secant._input.arrays import numeric_array
+from secant._input.numbers import ratio
 from secant._types import Array
 
 _COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FORMATS = (".mtx", ".mm", ".npy", ".csv", ".txt")
+_ROUNDING = Context(prec=40, Emin=MIN_EMIN, Emax=MAX_EMAX)
 _BLOCK = 1 << 16
 
 
@@ -89,8 +92,13 @@ def write_vector(path: str | os.PathLike[str], x: Array) -> None:
         is_market = kind in (".mtx", ".mm")
         if is_market:
             field = "complex" if x.dtype.kind == "c" else "real"
-            stream.write(f"%%MatrixMarket matrix array {field} general\n{table.shape[0]} {table.shape[1]}\n".encode())
-            table = table.reshape(-1, 1, order="F")
+            stream.write(f"%%MatrixMarket matrix array {field} general\n".encode())
+            size, table = table.shape, table.reshape(-1, 1, order="F")
+            if x.dtype == object and any(isinstance(value, Fraction) and value.denominator > 1 for value in x.flat):
+                # The format has no fractions, so they go into comments, and the entries are their roundings.
+                stream.writelines(f"{EXACT_MARK}{_numeral(value, True)}\n".encode() for value in table.flat)
+                table = np.array([[_ROUNDING.divide(*map(Decimal, ratio(value)))] for value in table.flat])
+            stream.write(f"{size[0]} {size[1]}\n".encode())
         separator = " " if kind == ".txt" else ", " if x.dtype == object else ","
         for start in range(0, len(table), _BLOCK):
             rows = [[_numeral(value, is_market) for value in row] for row in table[start : start + _BLOCK].tolist()]

@@ -1,0 +1,117 @@
+"""Tables that list a sparse matrix's entries: `i j v`, MATLAB's `i j re im`, and Abaqus's `node dof node dof v`."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from secant._files import tables
+from secant._files.assembly import assembled
+from secant._files.request import Request
+from secant._files.tables import Table, is_whole
+from secant._native import parse_table
+from secant._types import Array
+
+_ROW, _COLUMN = re.compile(r"i|r|rows?([ _]?(id|index|idx))?"), re.compile(r"j|c|col(umn)?s?([ _]?(id|index|idx))?")
+#: A shorter file is left to the reader of tables, which can tell a small dense matrix from a list.
+_LONG = 4096
+
+
+def _is_named(heading: list[str]) -> bool:
+    return len(heading) == 3 and bool(_ROW.fullmatch(heading[0].lower()) and _COLUMN.fullmatch(heading[1].lower()))
+
+
+def _without_index(table: Table) -> Array:
+    """pandas puts one in front."""
+    numbers = table.numbers
+    has_index = numbers.shape[1] == 4 and len(numbers) > 2 and np.array_equal(numbers[:, 0], np.arange(len(numbers)))
+    return numbers[:, 1:] if has_index and is_whole(numbers[:, 2]) else numbers
+
+
+def _places(numbers: Array) -> Array | None:
+    """The columns that could say where each entry is."""
+    width = numbers.shape[1]
+    places = numbers[:, : 4 if width == 5 else 2]
+    if width not in (3, 4, 5) or not is_whole(places):
+        return None
+    places = places.real.astype(np.int64)
+    # Abaqus gives its internal nodes negative labels.
+    return places if (places[:, 1::2] >= 1 if width == 5 else places >= 0).all() else None
+
+
+def lists_entries(table: Table, request: Request) -> bool:
+    places = _places(_without_index(table))
+    if places is None or _is_named(table.heading) or not request.wants_matrix:
+        return places is not None and _is_named(table.heading)
+    dense, half = tables.without_numbering(table, request), places.shape[1] // 2
+    on_diagonal = places[(places[:, :half] == places[:, half:]).all(axis=1), :half]
+    has_diagonal = {*map(tuple, on_diagonal)} == {*map(tuple, places.reshape(-1, half))}
+    if dense.shape[0] != dense.shape[1]:
+        return has_diagonal or table.numbers.shape[1] == 3
+    # Where both readings fit, only one gives a matrix that can be solved.
+    return has_diagonal and not np.array_equal(dense, dense.T.conj())
+
+
+def read(table: Table, request: Request, shape: tuple[int, int] | None = None) -> Any:
+    numbers = _without_index(table)
+    if (places := _places(numbers)) is None:
+        raise request.error("a list of triplets needs a row, a column and a value on each line", table.lines[0])
+    values = numbers[:, -1]
+    if numbers.shape[1] == 4:
+        if request.exact:
+            raise request.error("complex entries are read in floating point only")
+        values = numbers[:, 2] + 1j * values
+    return _matrix(list(places.T), values, table.lines[0], request, shape)
+
+
+def read_clean(data: bytes, request: Request) -> Any | None:
+    """The quick way, for a long list with nothing unusual in it."""
+    first = data[: data.find(b"\n", 0, 200) + 1].decode("latin-1")
+    start = len(first) if _is_named(first.replace(",", " ").split()) else 0
+    if request.exact or request.decimal == "," or not (request.wants_matrix and first and len(data) > _LONG):
+        return None
+    for count in (2, 4):
+        if table := parse_table(data, start, integers=count, floats=1, commas="," in first):
+            places = [column.astype(np.int64) for column in table[0]]
+            is_list = len(table[1]) > 6 and (count == 2 or min(places[1].min(), places[3].min()) >= 1)
+            return _matrix(places, table[1], 1 + bool(start), request, None) if is_list else None
+    return None
+
+
+def _matrix(places: list[Array], values: Array, line: int, request: Request, shape: tuple[int, int] | None) -> Any:
+    if len(places) == 4:
+        return _by_nodes(places, values, request)
+    rows, columns = places
+    if shape is None and len(rows) > 1:
+        is_repeated = ((rows[1:] == rows[0]) & (columns[1:] == columns[0])).any()
+        is_last = rows[0] >= rows.max() and columns[0] >= columns.max()
+        if (
+            values[0] == len(rows) - 1
+            and is_last
+            and (is_repeated or (min(rows.min(), columns.min()) == 0 and rows[0] > rows[1:].max()))
+        ):
+            # The first line gives the size and the number of entries.
+            shape, rows, columns, values = (int(rows[0]), int(columns[0])), rows[1:], columns[1:], values[1:]
+        elif (rows[0], columns[0], values[0]) == (0, 1, 2) and not ((rows == 1) & (columns == 0) & (values == 2)).any():
+            raise request.error("0 1 2 may be pandas' heading or a triplet. Name the columns row, col, value", line)
+    first = int(min(rows.min(), columns.min()) > 0)
+    reach = (int(rows.max()) + 1 - first, int(columns.max()) + 1 - first)
+    shape = shape or ((max(reach),) * 2 if request.wants_matrix else reach)
+    if reach[0] > shape[0] or reach[1] > shape[1]:
+        raise request.error(f"its triplets reach beyond the size that it gives, {shape[0]}×{shape[1]}")
+    request.check_shape(shape, len(values))
+    return assembled(rows - first, columns - first, values, shape, "general", request, lambda _: None)
+
+
+def _by_nodes(places: list[Array], values: Array, request: Request) -> Any:
+    """The unknowns go by node and then by degree of freedom, with internal nodes last."""
+    nodes, freedoms = np.concatenate(places[::2]), np.concatenate(places[1::2])
+    ranks = np.unique(np.where(nodes < 0, nodes.max() - nodes, nodes), return_inverse=True)[1]
+    freedoms = np.unique(freedoms, return_inverse=True)[1]
+    unknowns, numbers = np.unique(ranks * (freedoms.max() + 1) + freedoms, return_inverse=True)
+    (rows, columns), size = np.split(numbers, 2), len(unknowns)
+    # It writes one triangle of a symmetric matrix.
+    symmetry = (
+        "general" if np.isin(columns * size + rows, (rows * size + columns)[rows != columns]).any() else "symmetric"
+    )
+    return assembled(rows, columns, values, (size, size), symmetry, request, lambda _: None)
