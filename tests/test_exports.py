@@ -40,6 +40,7 @@ def saved_text(table):
             for base, sep, header, index in itertools.product([0, 1], ",;\t", [True, False], [True, False])
         ),
         LINES,
+        FRAME[["value", "col", "row"]].to_csv(index=False),
         "3 3 5\n" + LINES,
         LINES + "3 3 0\n",
         saved_text(np.loadtxt(io.StringIO(LINES))),

@@ -17,13 +17,19 @@ _ROW, _COLUMN = re.compile(r"i|r|rows?([ _]?(id|index|idx))?"), re.compile(r"j|c
 _LONG = 4096
 
 
-def _is_named(heading: list[str]) -> bool:
-    return len(heading) == 3 and bool(_ROW.fullmatch(heading[0].lower()) and _COLUMN.fullmatch(heading[1].lower()))
+def _named_order(heading: list[str]) -> list[int] | None:
+    """Where the rows, the columns and the values are, if the heading says."""
+    places = [[at for at, name in enumerate(heading) if kind.fullmatch(name.lower())] for kind in (_ROW, _COLUMN)]
+    if len(heading) != 3 or list(map(len, places)) != [1, 1]:
+        return None
+    return [places[0][0], places[1][0], 3 - places[0][0] - places[1][0]]
 
 
-def _without_index(table: Table) -> Array:
-    """pandas puts one in front."""
+def _columns(table: Table) -> Array:
+    """In their usual order, and without the index that pandas puts in front."""
     numbers = table.numbers
+    if numbers.shape[1] == 3:
+        return numbers[:, _named_order(table.heading) or [0, 1, 2]]
     has_index = numbers.shape[1] == 4 and len(numbers) > 2 and np.array_equal(numbers[:, 0], np.arange(len(numbers)))
     return numbers[:, 1:] if has_index and is_whole(numbers[:, 2]) else numbers
 
@@ -40,9 +46,10 @@ def _places(numbers: Array) -> Array | None:
 
 
 def lists_entries(table: Table, request: Request) -> bool:
-    places = _places(_without_index(table))
-    if places is None or _is_named(table.heading) or not request.wants_matrix:
-        return places is not None and _is_named(table.heading)
+    places = _places(_columns(table))
+    is_named = _named_order(table.heading) is not None
+    if places is None or is_named or not request.wants_matrix:
+        return is_named and (places is not None or len(table.numbers) > 3)
     dense, half = tables.without_numbering(table, request), places.shape[1] // 2
     on_diagonal = places[(places[:, :half] == places[:, half:]).all(axis=1), :half]
     has_diagonal = {*map(tuple, on_diagonal)} == {*map(tuple, places.reshape(-1, half))}
@@ -53,7 +60,7 @@ def lists_entries(table: Table, request: Request) -> bool:
 
 
 def read(table: Table, request: Request, shape: tuple[int, int] | None = None) -> Any:
-    numbers = _without_index(table)
+    numbers = _columns(table)
     if (places := _places(numbers)) is None:
         raise request.error("a list of triplets needs a row, a column and a value on each line", table.lines[0])
     values = numbers[:, -1]
@@ -67,7 +74,7 @@ def read(table: Table, request: Request, shape: tuple[int, int] | None = None) -
 def read_clean(data: bytes, request: Request) -> Any | None:
     """The quick way, for a long list with nothing unusual in it."""
     first = data[: data.find(b"\n", 0, 200) + 1].decode("latin-1")
-    start = len(first) if _is_named(first.replace(",", " ").split()) else 0
+    start = len(first) if _named_order(first.replace(",", " ").split()) == [0, 1, 2] else 0
     if request.exact or request.decimal == "," or not (request.wants_matrix and first and len(data) > _LONG):
         return None
     for count in (2, 4):
