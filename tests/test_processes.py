@@ -111,7 +111,8 @@ def test_a_failed_allocation_never_ends_the_process():
 import collections, os, re, resource, numpy as np, secant
 A, b = secant.gallery.grid((300, 300)), np.ones(90_000)
 kept, ends = [], collections.Counter()
-calls = [{"rule": "bfgs"}, {}, {"M": "cholesky"}, {"M": "ichol"}, {"M": "nystrom:rank=20"}, {"callback": kept.append}]
+calls = [{"rule": "bfgs"}, {}, {"M": "cholesky"}, {"M": "ichol"}, {"M": "multigrid"},
+         {"M": "nystrom:rank=20"}, {"callback": kept.append}]
 for options in calls:
     for spare in (1, 3, 8, 20, 45, 100):
         if (child := os.fork()) == 0:

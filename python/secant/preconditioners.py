@@ -2,20 +2,31 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from secant._input.matrices import Form, converted, operand
+from secant._input.motions import given_motions
 from secant._input.scalars import tolerance, whole_number
-from secant._native import PreconditionerRecipe
+from secant._native import Motions, PreconditionerRecipe
 from secant._plugins.base import BuiltIn, Preconditioner
+from secant._plugins.built import Built
 from secant._types import MatrixLike
 
-__all__ = ["Cholesky", "IChol", "Jacobi", "Nystrom"]
+__all__ = ["Cholesky", "IChol", "Jacobi", "Multigrid", "Nystrom"]
 
 
-class BuiltInPreconditioner(BuiltIn, Preconditioner):
-    def _recipe(self, form: Form) -> PreconditionerRecipe:
+class _Buildable(Preconditioner):
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+        """`motions` come from the solve's `coordinates`."""
         raise NotImplementedError
+
+    def build(self, A: MatrixLike, coordinates: Any = None) -> Built:
+        """`M` as a `LinearOperator`, as SciPy's `lobpcg` and `minres` take. Printed, a multigrid shows its levels."""
+        return Built(self, A, coordinates)
+
+
+class BuiltInPreconditioner(BuiltIn, _Buildable):
+    pass
 
 
 @dataclass(frozen=True)
@@ -24,7 +35,7 @@ class Jacobi(BuiltInPreconditioner):
 
     name: ClassVar[str] = "jacobi"
 
-    def _recipe(self, form: Form) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
         return PreconditionerRecipe.jacobi()
 
 
@@ -41,7 +52,7 @@ class IChol(BuiltInPreconditioner):
     def __post_init__(self) -> None:
         tolerance(self.shift, "shift")
 
-    def _recipe(self, form: Form) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
         return PreconditionerRecipe.ichol(float(self.shift))
 
 
@@ -52,7 +63,7 @@ class Cholesky(BuiltInPreconditioner):
     name: ClassVar[str] = "cholesky"
     B: MatrixLike = field(default=None, repr=False)
 
-    def _recipe(self, form: Form) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
         if self.B is None:
             return PreconditionerRecipe.cholesky(None)
         B = operand(self.B, "B")
@@ -75,6 +86,22 @@ class Nystrom(BuiltInPreconditioner):
         if self.rank is not None:
             whole_number(self.rank, "rank", 1)
 
-    def _recipe(self, form: Form) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
         rank = min(max(8 * math.isqrt(form.real_size), 50), 1000) if self.rank is None else int(self.rank)
         return PreconditionerRecipe.nystrom(min(rank, form.real_size))
+
+
+@dataclass(frozen=True, eq=False)
+class Multigrid(BuiltInPreconditioner):
+    """One V-cycle of algebraic multigrid. It chooses its coarsening from the matrix.
+
+    `near_nullspace`, of shape `(n,)` or `(n, k)`, holds the vectors that `A` nearly annuls. By default they are the
+    rigid motions of the solve's `coordinates`, or else a constant for each unknown of a node.
+    """
+
+    name: ClassVar[str] = "multigrid"
+    near_nullspace: Any = field(default=None, repr=False)
+
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+        given = self.near_nullspace
+        return PreconditionerRecipe.multigrid(motions if given is None else given_motions(given, form))

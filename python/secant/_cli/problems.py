@@ -43,6 +43,7 @@ _OPTIONS = [
     click.argument("matrix", metavar="A_FILE"),
     click.argument("rhs", metavar="[B_FILE]", required=False),
     click.option("--x0", metavar="FILE", help="The starting point."),
+    click.option("--coordinates", metavar="FILE", help="A solid's nodes, a row for each, for multigrid."),
     click.option("--step", metavar="NAME", help="The step policy, such as unit or constant:alpha=0.5."),
     click.option("-M", "--preconditioner", "M", metavar="NAME", default="auto", help="The preconditioner, or none."),
     click.option(
@@ -92,6 +93,13 @@ def read(
         return v
 
     return A, _default_rhs(A, precision) if rhs is None else vector(rhs), None if x0 is None else vector(x0)
+
+
+def read_coordinates(argument: str | None, decimal_mark: Any) -> Array | None:
+    if argument is None:
+        return None
+    path, name = located(argument)
+    return secant.read_vector(path, name=name, decimal=decimal_mark)
 
 
 def _default_rhs(A: Any, precision: Precision) -> Array:

@@ -60,7 +60,8 @@ def solve(
     **options: Any,
 ) -> None:
     """Solve A x = b. Without B_FILE, b = A·1/√n. FILE:NAME picks one array from a file of several."""
-    _check_outputs(output, plot, [matrix, rhs], floats=options["precision"] is None)
+    _check_outputs(output, plot, [matrix, rhs, options["coordinates"]], floats=options["precision"] is None)
+    options["coordinates"] = problems.read_coordinates(options["coordinates"], options["decimal"])
     A, b, start = problems.read(matrix, rhs, x0, options["precision"], options.pop("decimal"))
     interrupt = None
     try:
@@ -98,13 +99,14 @@ def compare(
     matrix: str, rhs: str | None, x0: str | None, rules: str, plot: str | None, as_json: bool, **options: Any
 ) -> None:
     """Solve one system with several rules, and print a table."""
-    _check_outputs(None, plot, [matrix, rhs], floats=True)
+    _check_outputs(None, plot, [matrix, rhs, options["coordinates"]], floats=True)
     names = _rule_names(rules)
     step = options["step"]
     is_inexact = step is not None and not isinstance(registry.resolve(secant.StepPolicy, step)[1], secant.steps.Exact)
     for name in names:
         if registry.resolve(secant.Rule, name)[1].needs_exact_steps and is_inexact:
             raise ValueError(f"the rule {name} needs exact steps: leave it out, or leave --step unset")
+    options["coordinates"] = problems.read_coordinates(options["coordinates"], options["decimal"])
     A, b, start = problems.read(matrix, rhs, x0, options["precision"], options.pop("decimal"))
     results, width = {}, max(map(len, [*names, "rule"]))
     for name in names:

@@ -4,10 +4,13 @@ from typing import Any, NamedTuple
 
 from secant import rules
 from secant._input.matrices import given_preconditioner
+from secant._input.motions import rigid_motions
 from secant._input.numbers import EXACT
 from secant._input.problem import Problem
-from secant._native import PreconditionerRecipe
+from secant._linear.options import Options
+from secant._native import Motions, PreconditionerRecipe
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
+from secant._plugins.built import Built
 from secant._plugins.registry import or_built_in, registry
 from secant.preconditioners import BuiltInPreconditioner
 
@@ -26,7 +29,9 @@ def resolve_rule(choice: Any, *, exact: bool = False) -> tuple[str, Rule]:
     return registry.resolve(Rule, or_built_in(choice, _AUTO), exact=exact)
 
 
-def resolve(rule: Any, step: Any, M: Any, problem: Problem) -> Method:
+def resolve(options: Options, problem: Problem) -> Method:
+    rule, step, M = options.rule, options.step, options.M
+    motions = rigid_motions(options.coordinates, problem.form)
     exact = problem.form.digits == EXACT
     name, rule = resolve_rule(rule, exact=exact)
     policy = registry.resolve_step(step, rule, exact=exact)
@@ -34,17 +39,19 @@ def resolve(rule: Any, step: Any, M: Any, problem: Problem) -> Method:
         if isinstance(rule, rules.Auto):
             return Method(name, rule, policy, M, PreconditionerRecipe.auto())
         M = None
-    return Method(name, rule, policy, *_preconditioner(M, problem))
+    return Method(name, rule, policy, *_preconditioner(M, problem, motions))
 
 
-def _preconditioner(M: Any, problem: Problem) -> tuple[str, PreconditionerRecipe]:
+def _preconditioner(M: Any, problem: Problem, motions: Motions | None) -> tuple[str, PreconditionerRecipe]:
     if M is None or (isinstance(M, str) and M == "none"):
         return "none", PreconditionerRecipe.identity()
+    if isinstance(M, Built) and M._form == problem.form:
+        return "user", PreconditionerRecipe.built(M._system)
     if not (isinstance(M, str | Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))):
         return "user", given_preconditioner(M, problem.form)
     name, method = registry.resolve(Preconditioner, M)
     if isinstance(method, BuiltInPreconditioner):
-        return name, method._recipe(problem.form)
+        return name, method._recipe(problem.form, motions)
     built, source = method.fresh().build(problem.given), f"M from {type(method).__name__}.build"
     if built is None:
         raise TypeError(f"{source} must be a matrix, a LinearOperator or a callable, not NoneType")

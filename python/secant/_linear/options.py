@@ -33,6 +33,7 @@ class Options:
     progress: bool = False
     #: `None` looks for symmetry, and accepts its absence.
     check: bool | None = True
+    coordinates: Any = None
     #: Whether negative curvature ends the run.
     definite: bool = True
     #: Whether the callback's states carry the rule's matrix.
@@ -86,6 +87,7 @@ class SolveOptions(TypedDict, total=False):
     callback: Callable[[State], object] | None
     progress: bool
     check: bool
+    coordinates: Any
 
 
 def options_from(keywords: SolveOptions) -> Options:

@@ -143,7 +143,7 @@ def finished(solve: Callable[[], tuple[Result, BaseException | None]]) -> Result
 def run(checked: Arguments, options: Options, start: float, session: Session | None = None) -> Result:
     def solve() -> tuple[Result, BaseException | None]:
         ready = problem(checked, options.check)
-        method = resolve(options.rule, options.step, options.M, ready)
+        method = resolve(options, ready)
         return Run(ready, method, options, *set_up(ready, method, options, session), start).solve()
 
     if not checked.digits:

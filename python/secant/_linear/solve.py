@@ -32,6 +32,7 @@ def solve(
     callback: Callable[[State], object] | None = None,
     progress: bool = False,
     check: bool = True,
+    coordinates: Any = None,
 ) -> Result:
     """Solves `A x = b` for a symmetric (or Hermitian) positive definite `A`.
 
@@ -53,13 +54,27 @@ def solve(
         callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
         progress: Show a progress bar.
         check: Check that a stored `A` is symmetric.
+        coordinates: For a solid whose unknowns go node by node, shape `(nodes, 2 or 3)`. Multigrid needs far fewer
+            iterations with them.
 
     A run that fails returns its best finite `x`, and warns with `ConvergenceWarning`.
     Input that cannot be right raises `ValueError` or `TypeError`.
     """
     start = time.perf_counter()
     options = Options(
-        rule, step, M, rtol, atol, maxiter, precision, threads, memory_limit, callback, progress, bool(check)
+        rule,
+        step,
+        M,
+        rtol,
+        atol,
+        maxiter,
+        precision,
+        threads,
+        memory_limit,
+        callback,
+        progress,
+        bool(check),
+        coordinates,
     )
     result = run(arguments(A, b, x0, digits_of(precision)), options, start)
     warn_unless_solved(result, options)

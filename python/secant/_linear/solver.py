@@ -41,17 +41,22 @@ class Solver:
         self.reset()
 
     def solve(
-        self, A: MatrixLike, b: Any, x0: Any = None, *, rtol: Number | None = None, atol: Number | None = None
+        self,
+        A: MatrixLike,
+        b: Any,
+        x0: Any = None,
+        *,
+        rtol: Number | None = None,
+        atol: Number | None = None,
+        coordinates: Any = None,
     ) -> Result:
         """As `secant.solve`. Without `x0`, it starts from what earlier solutions suggest.
 
-        `rtol` and `atol` replace the solver's own for this call.
+        `rtol`, `atol` and `coordinates` replace the solver's own for this call.
         """
-        options = self._options
-        if rtol is not None or atol is not None:
-            options = replace(
-                options, rtol=options.rtol if rtol is None else rtol, atol=options.atol if atol is None else atol
-            )
+        changes = {"rtol": rtol, "atol": atol, "coordinates": coordinates}
+        changes = {name: value for name, value in changes.items() if value is not None}
+        options = replace(self._options, **changes) if changes else self._options
         result = self._session.solve(A, b, x0, options)
         warn_unless_solved(result, options)
         return result

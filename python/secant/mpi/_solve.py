@@ -123,7 +123,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
                 "M can be built only from a rank's rows, which a callable does not show; pass M as a callable too"
             )
         ready = problem(local, options.check)
-        method = resolve(options.rule, options.step, options.M, ready)
+        method = resolve(options, ready)
         system, setting = set_up(ready, method, options, None)
         # A plugin that is malformed says so here, where all can stop.
         method.rule._recipe(setting), method.policy._recipe(method.rule)

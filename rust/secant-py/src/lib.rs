@@ -36,7 +36,7 @@ mod _native {
         operators::Matrix,
         outcome::Outcome,
         plan::{HeadStart, Limits, Plan},
-        recipes::{PreconditionerRecipe, RuleRecipe, StepRecipe},
+        recipes::{Motions, PreconditionerRecipe, RuleRecipe, StepRecipe},
         session::Session,
         smooth::{Learner, minimize},
         state::{Line, State, Step},

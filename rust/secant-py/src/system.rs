@@ -9,7 +9,7 @@ use secant_core::operator::Operator;
 use secant_core::planner;
 use secant_core::precond::{self, Metric};
 use secant_core::rules::Context;
-use secant_core::runtime::{Shared, Space, cores, default_threads};
+use secant_core::runtime::{Budget, Shared, Space, cores, default_threads};
 use secant_core::scalar::{BigFloat, Rational};
 use secant_core::session::Job;
 
@@ -17,7 +17,7 @@ use crate::approximation::Approximation;
 use crate::errors::{guarded, in_rust, to_python};
 use crate::keeper::Keeper;
 use crate::network::{CouplingArrays, Mpi};
-use crate::number::{Any, Digits, Number, enter};
+use crate::number::{Any, Digits, Number, enter, returned_vector};
 use crate::observer::{Watch, Watcher, signals};
 use crate::operators::Matrix;
 use crate::outcome::Outcome;
@@ -30,6 +30,8 @@ use crate::session::{Planned, Session};
 type Column<'py> = (Any<'py>, Option<Any<'py>>, Option<HeadStart>);
 /// Each column's `x` if it moved, and how it got there, and the exception that ended the block, if one did.
 type Advanced<'py> = (Vec<(Option<Any<'py>>, HeadStart)>, Option<Py<PyAny>>);
+
+type Outline = (Vec<(usize, usize, &'static str)>, &'static str, Vec<String>);
 
 trait AnySystem: Send + Sync {
     fn solve(&self, column: Column, plan: &Plan, limits: &Limits, watch: &Watch) -> PyResult<Outcome>;
@@ -243,6 +245,21 @@ impl System {
             given: [None, None],
         });
         Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
+    }
+
+    /// `M v`
+    fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
+        let (py, Context { mut space, metric, .. }) = (v.py(), self.context());
+        space.budget = Budget::unlimited();
+        let v = returned_vector::<f64>(v, space.len(), "the vector")?;
+        f64::hand_over(py, in_rust(py, || metric.new_image(&space, &v))?)
+    }
+
+    /// For a multigrid: each level's unknowns, entries and method, the type of its entries, and its notes.
+    fn outline(&self) -> Option<Outline> {
+        let outline = self.context().metric.outline()?.clone();
+        let levels = outline.levels.iter().map(|level| (level.unknowns, level.entries, level.method)).collect();
+        Some((levels, outline.storage, outline.notes))
     }
 
     /// A `secant.LowRank` on this system's `B₀`.

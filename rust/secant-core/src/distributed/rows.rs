@@ -92,8 +92,8 @@ impl Operator<f64> for Rows {
         self.square.entries()
     }
 
-    fn tune(&self, space: &Space, spare_vectors: usize) {
-        self.square.tune(space, spare_vectors);
+    fn tune(&self, space: &Space, products: f64, spare_vectors: usize) -> bool {
+        self.square.tune(space, products, spare_vectors)
     }
 
     fn layout(&self) -> &'static str {

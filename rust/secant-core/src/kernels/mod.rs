@@ -4,6 +4,7 @@ pub mod blas;
 pub mod blocks;
 mod columns;
 pub mod interleaved;
+pub mod real;
 pub(crate) mod simd;
 pub mod triangular;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::kernels::blocks;
+use crate::kernels::simd::prefetch;
 use crate::runtime::disjoint::Disjoint;
 use crate::runtime::{Shared, Space};
 use crate::scalar::Scalar;
@@ -55,6 +56,18 @@ impl<'a, S: Scalar> CsrView<'a, S> {
     pub fn row(&self, i: usize) -> (&'a [u32], &'a [S]) {
         let entries = self.starts[i] as usize..self.starts[i + 1] as usize;
         (&self.columns[entries.clone()], &self.values[entries])
+    }
+
+    /// Asks for the columns of a row that is read soon, out of order.
+    #[inline(always)]
+    pub fn prefetch_columns(&self, i: usize) {
+        self.row(i).0.iter().step_by(16).take(8).for_each(|column| prefetch(column));
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, i: usize) {
+        self.prefetch_columns(i);
+        self.row(i).1.iter().step_by(8).take(16).for_each(|value| prefetch(value));
     }
 
     /// Row `i` as `(column, value)`.

@@ -4,6 +4,7 @@ mod dense;
 mod inspect;
 mod null;
 mod pinned;
+mod renumbered;
 mod sparse;
 mod stored;
 mod symmetry;
@@ -65,8 +66,11 @@ pub trait Operator<S: Scalar>: Send + Sync {
         0
     }
 
-    /// Prepares for many products. It leaves the budget room for `spare_vectors` more.
-    fn tune(&self, _space: &Space, _spare_vectors: usize) {}
+    /// Prepares for about `products` more, and leaves the budget room for `spare_vectors`. Returns
+    /// whether that is settled, or a longer run should ask again.
+    fn tune(&self, _space: &Space, _products: f64, _spare_vectors: usize) -> bool {
+        true
+    }
 
     fn tuned(&self) -> Option<&dyn Layout> {
         None

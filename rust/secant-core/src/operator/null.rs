@@ -8,14 +8,12 @@ use super::stored::Rows;
 use crate::Result;
 use crate::runtime::{Space, Vector};
 
-const UNSEEN: u32 = 0;
-/// In a part that is tied down somewhere.
-const ANCHORED: u32 = 1;
-const FIRST_PART: u32 = 2;
+/// The label of a row in a part that is tied down somewhere.
+const ANCHORED: u32 = 0;
 
 #[derive(Default)]
 pub struct NullSpace {
-    /// For each row, `ANCHORED` or `FIRST_PART` plus the number of its part; empty without any part.
+    /// For each row, `ANCHORED` or 1 more than the number of its part; empty without any part.
     labels: Vector<u32>,
     /// For each part, its row with the largest diagonal entry, and its size.
     parts: Vec<(u32, u32)>,
@@ -35,31 +33,48 @@ impl NullSpace {
 
     fn of(space: &Space, matrix: Rows, rounding: f64) -> Result<Self> {
         let n = space.len();
-        let mut storage = Vector::filled(&space.budget, n, UNSEEN)?;
-        let labels = &mut storage[..];
+        // Until the end, a label is 1 more than an earlier row of the same part, or than the row itself.
+        let mut storage = Vector::filled(&space.budget, n, ANCHORED)?;
+        let (labels, mut open) = (&mut storage[..], 0);
         // Two sweeps that look at one neighbour each settle most matrices that are not singular.
-        let mut open = 0;
         for i in 0..n {
             let row = matrix.row(i);
-            let is_anchored = row.first().is_some_and(|j| labels[j] == ANCHORED) || !sums_to_zero(row.values, rounding);
-            labels[i] = u32::from(is_anchored);
-            open += usize::from(!is_anchored);
-        }
-        for i in (0..if open < n { n } else { 0 }).rev().take_while(|_| open > 0) {
-            if labels[i] == UNSEEN && matrix.row(i).last().is_some_and(|j| labels[j] == ANCHORED) {
-                labels[i] = ANCHORED;
+            if !row.first().is_some_and(|j| j < i && labels[j] == ANCHORED) && sums_to_zero(row.values, rounding) {
+                (labels[i], open) = (i as u32 + 1, open + 1);
             }
         }
-        if open == 0 || !labels.contains(&UNSEEN) {
+        for i in (0..if open < n && open > 0 { n } else { 0 }).rev() {
+            if labels[i] != ANCHORED && matrix.row(i).last().is_some_and(|j| labels[j] == ANCHORED) {
+                (labels[i], open) = (ANCHORED, open - 1);
+            }
+        }
+        if open == 0 {
             return Ok(Self::default());
         }
-        let _parts = space.budget.lease(16 * open)?;
-        let (mut queue, mut parts) = (Vector::filled(&space.budget, n, 0u32)?, Vec::new());
-        for root in 0..n {
-            if labels[root] == UNSEEN {
-                parts.extend(explore(matrix, root, FIRST_PART + parts.len() as u32, labels, &mut queue));
+        let (_parts, has_anchors) = (space.budget.lease(24 * open)?, open < n);
+        for i in 0..n {
+            if labels[i] != ANCHORED {
+                let row = matrix.row(i);
+                let links = row.pairs().filter(|&(j, value)| value != 0.0 && (j < i || has_anchors));
+                links.fold(root(labels, i), |own, (j, _)| join(labels, own, j));
             }
         }
+        let mut parts: Vec<(u32, u32, f64)> = Vec::new();
+        for i in 0..n {
+            if labels[i] == i as u32 + 1 {
+                parts.push((i as u32, 0, 0.0));
+                labels[i] = parts.len() as u32;
+            } else if labels[i] != ANCHORED {
+                labels[i] = labels[labels[i] as usize - 1];
+            }
+            if let Some((ground, size, largest)) = labels[i].checked_sub(1).map(|part| &mut parts[part as usize]) {
+                let diagonal =
+                    matrix.row(i).values.iter().fold(0.0, |most, &value| if value > most { value } else { most });
+                (*ground, *largest) = if diagonal > *largest { (i as u32, diagonal) } else { (*ground, *largest) };
+                *size += 1;
+            }
+        }
+        let parts: Vec<_> = parts.into_iter().map(|(ground, size, _)| (ground, size)).collect();
         Ok(if parts.is_empty() { Self::default() } else { Self { labels: storage, parts } })
     }
 
@@ -74,7 +89,7 @@ impl NullSpace {
     }
 
     fn part(&self, row: usize) -> Option<usize> {
-        self.labels[row].checked_sub(FIRST_PART).map(|part| part as usize)
+        self.labels[row].checked_sub(1).map(|part| part as usize)
     }
 
     /// The orthogonal projection of `v` on the range.
@@ -99,26 +114,24 @@ fn sums_to_zero(values: &[f64], rounding: f64) -> bool {
     sum.abs() <= size * (rounding + f64::EPSILON * (12.0 + (values.len() as f64).sqrt()))
 }
 
-/// Labels the rows that `root` reaches. Unless they prove to be anchored, returns their ground and their number.
-fn explore(matrix: Rows, root: usize, label: u32, labels: &mut [u32], queue: &mut [u32]) -> Option<(u32, u32)> {
-    let (mut head, mut tail, mut is_anchored, mut ground) = (0, 1, false, (root, 0.0));
-    (queue[0], labels[root]) = (root as u32, label);
-    while head < tail {
-        let i = queue[head] as usize;
-        head += 1;
-        for (j, value) in matrix.row(i).pairs().filter(|&(_, value)| value != 0.0) {
-            if labels[j] == UNSEEN {
-                (queue[tail], labels[j]) = (j as u32, label);
-                tail += 1;
-            }
-            is_anchored |= labels[j] == ANCHORED;
-            if j == i && value > ground.1 {
-                ground = (i, value);
-            }
-        }
+/// The label of the first row of a row's part, or `ANCHORED`. It shortens the way there.
+#[inline(always)]
+fn root(labels: &mut [u32], row: usize) -> u32 {
+    let mut label = row as u32 + 1;
+    while label != ANCHORED && labels[label as usize - 1] != label {
+        let next = labels[label as usize - 1];
+        let beyond = if next == ANCHORED { ANCHORED } else { labels[next as usize - 1] };
+        (labels[label as usize - 1], label) = (beyond, beyond);
     }
-    if is_anchored {
-        queue[..tail].iter().for_each(|&i| labels[i as usize] = ANCHORED);
+    label
+}
+
+/// Joins the part with the label `own` to that of `row`, and returns their label.
+#[inline(always)]
+fn join(labels: &mut [u32], own: u32, row: usize) -> u32 {
+    let other = root(labels, row);
+    if other != own {
+        labels[own.max(other) as usize - 1] = own.min(other);
     }
-    (!is_anchored).then_some((ground.0 as u32, tail as u32))
+    own.min(other)
 }

@@ -137,8 +137,8 @@ impl<S: Scalar> Operator<S> for Pinned<S> {
         self.symmetric.entries()
     }
 
-    fn tune(&self, space: &Space, spare_vectors: usize) {
-        self.symmetric.tune(space, spare_vectors);
+    fn tune(&self, space: &Space, products: f64, spare_vectors: usize) -> bool {
+        self.symmetric.tune(space, products, spare_vectors)
     }
 
     fn tuned(&self) -> Option<&dyn Layout> {

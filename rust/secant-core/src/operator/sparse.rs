@@ -3,15 +3,20 @@
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::inspect::{inspect, tidied, transposed};
+use super::renumbered::Renumbered;
 use super::stored::Rows;
 use super::symmetry::{differ, remarks};
 use super::{NullSpace, Operator, Stored, Symmetry, Wording, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
 use crate::layouts::csr::{Csr, CsrView};
+use crate::layouts::renumber::is_scattered;
 use crate::layouts::{self, Input, Layout, Refresh};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
+
+/// Renumbering repays its cost in about this many products.
+const LONG_RUN: f64 = 80.0;
 
 /// The layout of the latest matrix in a sequence, with the digest of its pattern.
 pub type LayoutShelf = Arc<Mutex<Option<(Box<dyn Layout>, u64)>>>;
@@ -36,6 +41,7 @@ pub struct Sparse<S> {
     rounding: f64,
     null_space: OnceLock<NullSpace>,
     tuned: OnceLock<Option<Box<dyn Layout>>>,
+    renumbered: OnceLock<Renumbered>,
     /// Where to look for a layout and to leave this one, with the digest of the pattern.
     shelf: OnceLock<(LayoutShelf, u64)>,
     _copy: Option<Lease>,
@@ -73,6 +79,7 @@ impl<S: Scalar> Sparse<S> {
             rounding: wording.rounding(),
             null_space: OnceLock::new(),
             tuned: OnceLock::new(),
+            renumbered: OnceLock::new(),
             shelf: OnceLock::new(),
             _copy: copy,
         })
@@ -102,8 +109,9 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
     }
 
     fn apply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
-        match (self.tuned(), S::native(v), S::native_mut(out)) {
-            (Some(layout), Some(v), Some(out)) => layouts::product(space, layout, Input::Ready(v), None, out).map(drop),
+        match (self.tuned(), self.renumbered.get(), S::native(v).zip(S::native_mut(out))) {
+            (Some(layout), _, Some((v, out))) => layouts::product(space, layout, Input::Ready(v), None, out).map(drop),
+            (_, Some(renumbered), Some((v, out))) => renumbered.multiply(space, v, out).map(drop),
             _ => self.apply_as_given(space, v, out),
         }
     }
@@ -138,10 +146,21 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         self.matrix.view().entries()
     }
 
-    fn tune(&self, space: &Space, spare_vectors: usize) {
+    fn tune(&self, space: &Space, products: f64, spare_vectors: usize) -> bool {
+        let CsrView { starts, columns, values } = self.matrix.view();
+        let Some(values) = S::native(values).filter(|_| self.symmetric && self.tuned.get().is_none()) else {
+            return true;
+        };
+        let (matrix, spare) = (CsrView { starts, columns, values }, 8 * spare_vectors * space.len());
+        let is_scattered = is_scattered(matrix);
+        if is_scattered && products < LONG_RUN {
+            return false;
+        }
         self.tuned.get_or_init(|| {
-            let CsrView { starts, columns, values } = self.matrix.view();
-            let matrix = CsrView { starts, columns, values: S::native(values).filter(|_| self.symmetric)? };
+            if let Some(renumbered) = is_scattered.then(|| Renumbered::new(space, matrix, spare)).flatten() {
+                self.renumbered.get_or_init(|| renumbered);
+                return None;
+            }
             if let Some((shelf, pattern)) = self.shelf.get()
                 && let Some((mut layout, shelved)) = shelf.try_lock().ok().and_then(|mut shelf| shelf.take())
                 && shelved == *pattern
@@ -149,9 +168,10 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
             {
                 return Some(layout);
             }
-            let room = space.budget.available().checked_sub(8 * spare_vectors * space.len())?;
+            let room = space.budget.available().checked_sub(spare)?;
             layouts::choose(space, matrix, self.reach, room)
         });
+        true
     }
 
     fn tuned(&self) -> Option<&dyn Layout> {
@@ -173,6 +193,6 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
     }
 
     fn layout(&self) -> &'static str {
-        self.tuned().map_or("csr", Layout::name)
+        self.tuned().map_or(if self.renumbered.get().is_some() { "renumbered" } else { "csr" }, Layout::name)
     }
 }

@@ -23,7 +23,7 @@ pub fn block_size(context: &Context<f64>, waiting: usize) -> usize {
     if !(fits && columns > 1 && (metric.is_identity() || metric.diagonal().is_some())) {
         return 0;
     }
-    operator.tune(space, 4 * width as usize + 16);
+    operator.tune(space, 0.0, 4 * width as usize + 16);
     let is_quicker = operator.stored().is_none()
         || block_iteration_cost(space, operator, width) < columns as f64 * iteration_cost(space, operator);
     if is_quicker { columns } else { 0 }

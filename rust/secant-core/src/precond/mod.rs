@@ -5,6 +5,7 @@ mod entries;
 mod ichol;
 mod jacobi;
 mod lower;
+pub mod multigrid;
 mod nystrom;
 mod recipe;
 
@@ -47,6 +48,11 @@ pub trait Preconditioner<S: Scalar>: Send + Sync {
     /// So close to `H⁻¹` that a solve takes a few products, and no layout would repay its cost.
     fn is_direct(&self) -> bool {
         false
+    }
+
+    /// The levels of a multigrid.
+    fn outline(&self) -> Option<&multigrid::Outline> {
+        None
     }
 
     /// It is the user's, so it may not be symmetric.
@@ -95,6 +101,10 @@ impl<S: Scalar> Metric<S> {
 
     pub fn is_direct(&self) -> bool {
         self.0.as_ref().is_some_and(|inner| inner.is_direct())
+    }
+
+    pub fn outline(&self) -> Option<&multigrid::Outline> {
+        self.0.as_ref()?.outline()
     }
 
     pub fn is_foreign(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::multigrid::{Motions, multigrid};
 use super::{Analysis, Entries, Metric, cholesky, ichol, nystrom};
 use crate::operator::{Operator, Stored};
 use crate::runtime::Space;
@@ -17,6 +18,9 @@ pub enum Recipe {
     Nystrom {
         rank: usize,
     },
+    Multigrid(Motions),
+    /// One that the user has built.
+    Built(Metric<f64>),
 }
 
 /// What a set-up has to report, which the first solve after it does.
@@ -55,6 +59,12 @@ impl Recipe {
                 if used > shift {
                     report.notes.push(format!("ichol broke down, so {used} times the diagonal was added for it"));
                 }
+                Ok(metric)
+            }
+            Self::Built(metric) => Ok(metric),
+            Self::Multigrid(motions) => {
+                let metric = multigrid(space, &entries("multigrid", space, operator)?, &motions)?;
+                report.notes.extend(metric.outline().into_iter().flat_map(|outline| outline.notes.clone()));
                 Ok(metric)
             }
             Self::Nystrom { rank } => {

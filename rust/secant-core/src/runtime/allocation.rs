@@ -2,8 +2,61 @@
 
 use std::alloc::{Layout, alloc_zeroed};
 use std::any::Any;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+use memmap2::MmapMut;
 
 use crate::{Error, Result};
+
+/// Smaller arrays are not worth a call to the system.
+const LEAST_MAPPED: usize = 1 << 18;
+
+pub(super) enum Storage<T> {
+    Heap(Vec<T>),
+    /// Pages of its own, which go back to the system when it is dropped. `T` is a plain number.
+    Mapped(MmapMut, PhantomData<T>),
+}
+
+impl<T: Clone + 'static> Storage<T> {
+    /// With `is_passing`, large arrays of zeros are mapped. The heap would keep them resident once they are freed.
+    pub fn new(len: usize, value: T, is_passing: bool) -> Result<Self> {
+        let needed = len.saturating_mul(size_of::<T>());
+        if is_passing && needed >= LEAST_MAPPED && is_zero_bits(&value) {
+            let pages = MmapMut::map_anon(needed).map_err(|_| Error::Memory { needed, limit: None })?;
+            return Ok(Self::Mapped(pages, PhantomData));
+        }
+        allocate(len, value).map(Self::Heap)
+    }
+}
+
+impl<T> Deref for Storage<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        match self {
+            Self::Heap(values) => values,
+            // SAFETY: pages are aligned for any number, and any bits are one.
+            Self::Mapped(pages, _) => unsafe {
+                std::slice::from_raw_parts(pages.as_ptr().cast(), pages.len() / size_of::<T>())
+            },
+        }
+    }
+}
+
+impl<T> DerefMut for Storage<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        match self {
+            Self::Heap(values) => values,
+            // SAFETY: as above.
+            Self::Mapped(pages, _) => unsafe {
+                std::slice::from_raw_parts_mut(pages.as_mut_ptr().cast(), pages.len() / size_of::<T>())
+            },
+        }
+    }
+}
 
 fn is_zero_bits(value: &dyn Any) -> bool {
     value.downcast_ref::<f64>().is_some_and(|value| value.to_bits() == 0)
@@ -14,7 +67,7 @@ fn is_zero_bits(value: &dyn Any) -> bool {
 }
 
 /// `len` copies of `value`. Zeros come untouched from the system, so the threads that write them fault them in.
-pub(super) fn allocate<T: Clone + 'static>(len: usize, value: T) -> Result<Vec<T>> {
+fn allocate<T: Clone + 'static>(len: usize, value: T) -> Result<Vec<T>> {
     let refused = || Error::Memory { needed: len.saturating_mul(size_of::<T>()), limit: None };
     if len > 0 && is_zero_bits(&value) {
         let layout = Layout::array::<T>(len).map_err(|_| refused())?;

@@ -24,7 +24,10 @@ fn probe(bytes: usize) -> Result<()> {
 }
 
 #[derive(Clone)]
-pub struct Budget(Arc<Account>);
+pub struct Budget {
+    account: Arc<Account>,
+    pub(super) is_passing: bool,
+}
 
 /// Freed arrays with their bytes. They are dropped as soon as anything else needs the room.
 type Workspace = Vec<(Box<dyn Any + Send>, usize)>;
@@ -45,12 +48,18 @@ pub struct Lease {
 impl Budget {
     /// With `reuses`, freed arrays are kept for the next request of their size.
     pub fn new(limit: usize, reuses: bool) -> Self {
-        Self(Arc::new(Account {
+        let account = Arc::new(Account {
             limit: limit.into(),
             used: 0.into(),
             allows_overdraft: false.into(),
             workspace: reuses.then(Mutex::default),
-        }))
+        });
+        Self { account, is_passing: false }
+    }
+
+    /// The same budget, for a set-up whose arrays come and go in many sizes. None is kept for reuse.
+    pub fn passing(&self) -> Self {
+        Self { account: self.account.clone(), is_passing: true }
     }
 
     pub fn unlimited() -> Self {
@@ -58,16 +67,16 @@ impl Budget {
     }
 
     pub fn set_limit(&self, limit: usize) {
-        self.0.limit.store(limit, Relaxed);
+        self.account.limit.store(limit, Relaxed);
     }
 
     pub fn limit(&self) -> usize {
-        self.0.limit.load(Relaxed)
+        self.account.limit.load(Relaxed)
     }
 
     /// Lets every lease through, for a caller that looks at `overdraft` itself.
     pub fn allow_overdraft(&self) {
-        self.0.allows_overdraft.store(true, Relaxed);
+        self.account.allows_overdraft.store(true, Relaxed);
     }
 
     pub fn overdraft(&self) -> Option<Error> {
@@ -77,7 +86,7 @@ impl Budget {
 
     /// The workspace, unless there is none or another thread has it: it only ever saves time.
     fn with_workspace<R>(&self, body: impl FnOnce(&mut Workspace) -> R) -> Option<R> {
-        Some(body(&mut *self.0.workspace.as_ref()?.try_lock().ok()?))
+        Some(body(&mut *self.account.workspace.as_ref()?.try_lock().ok()?))
     }
 
     fn kept_bytes(&self) -> usize {
@@ -85,7 +94,7 @@ impl Budget {
     }
 
     pub fn used(&self) -> usize {
-        self.0.used.load(Relaxed)
+        self.account.used.load(Relaxed)
     }
 
     pub fn available(&self) -> usize {
@@ -93,13 +102,13 @@ impl Budget {
     }
 
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
-        if bytes > self.available() && !self.0.allows_overdraft.load(Relaxed) {
+        if bytes > self.available() && !self.account.allows_overdraft.load(Relaxed) {
             return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: Some(self.limit()) });
         }
         if (self.used() + bytes) / PROBED != self.used() / PROBED {
             probe(bytes)?;
         }
-        self.0.used.fetch_add(bytes, Relaxed);
+        self.account.used.fetch_add(bytes, Relaxed);
         if self.kept_bytes() > self.available() {
             self.with_workspace(Vec::clear);
         }
@@ -118,13 +127,16 @@ impl Budget {
             let at = kept.iter().rposition(|(array, size)| *size == bytes && array.is::<Vec<T>>())?;
             kept.remove(at).0.downcast().ok().map(|array| *array)
         };
-        self.with_workspace(take)?
+        if self.is_passing { None } else { self.with_workspace(take)? }
     }
 }
 
 impl Lease {
     /// Ends the lease, and offers the array that it was for to the workspace.
     pub(crate) fn end_with<T: Send + 'static>(self, array: Vec<T>) {
+        if self.budget.is_passing {
+            return;
+        }
         self.budget.with_workspace(|kept| {
             kept.drain(..(kept.len() + 1).saturating_sub(MOST_KEPT));
             kept.push((Box::new(array), self.bytes));
@@ -134,6 +146,6 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.budget.0.used.fetch_sub(self.bytes, Relaxed);
+        self.budget.account.used.fetch_sub(self.bytes, Relaxed);
     }
 }

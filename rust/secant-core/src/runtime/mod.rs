@@ -9,6 +9,7 @@ mod pace;
 pub(crate) mod pool;
 pub(crate) mod sharing;
 pub(crate) mod space;
+mod tasks;
 mod vector;
 
 pub use allocation::zeroed;
@@ -16,4 +17,5 @@ pub use background::Background;
 pub use budget::{Budget, Lease};
 pub use cores::{cores, default_threads, set_default_threads};
 pub use space::{Interrupt, Reducer, Space};
+pub use tasks::{Arena, Scratch};
 pub use vector::{Shared, Vector};

@@ -67,6 +67,18 @@ impl Space {
         .for_work(len)
     }
 
+    /// A space of another length on this process alone, with the same threads and memory.
+    pub fn with_len(&self, len: usize) -> Self {
+        Self { interrupt: self.interrupt.clone(), ..Self::new(len, self.thread_limit, self.budget.clone()) }
+    }
+
+    /// The same space, for a set-up. See [`Budget::passing`].
+    pub fn for_set_up(&self) -> Self {
+        let mut space = self.clone();
+        space.budget = self.budget.passing();
+        space
+    }
+
     /// The same space, with as many threads as a job of `entries` can use.
     pub fn for_work(&self, entries: usize) -> Self {
         let threads = (entries / WORK_PER_THREAD).clamp(1, self.thread_limit);

@@ -1,11 +1,12 @@
 //! Aligned, copy-on-write arrays.
 
 use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use super::allocation::{advise_huge_pages, allocate};
+use super::allocation::{Storage, advise_huge_pages};
 use super::{Budget, Lease};
 use crate::{Error, Result};
 
@@ -21,12 +22,36 @@ impl<T: Clone + Send + 'static> Element for T {}
 pub struct Vector<T>(Arc<Buffer<T>>);
 
 struct Buffer<T> {
-    storage: Vec<T>,
-    start: usize,
+    storage: Storage<T>,
+    /// Where the entries start in `storage`.
+    first: NonNull<T>,
     len: usize,
     /// With the way to hand `storage` back, which only an `Element` has.
     #[allow(clippy::type_complexity)]
     lease: Option<(Lease, fn(Lease, Vec<T>))>,
+}
+
+// SAFETY: `first` points into `storage`, which the buffer owns.
+unsafe impl<T: Send> Send for Buffer<T> {}
+// SAFETY: as above.
+unsafe impl<T: Sync> Sync for Buffer<T> {}
+
+impl<T> Buffer<T> {
+    fn within(mut storage: Storage<T>, start: usize, len: usize) -> Self {
+        Self { first: NonNull::from(&mut storage[start..][..len]).cast(), storage, len, lease: None }
+    }
+
+    #[inline(always)]
+    fn entries(&self) -> &[T] {
+        // SAFETY: `within` checked the range, and the storage never moves.
+        unsafe { std::slice::from_raw_parts(self.first.as_ptr(), self.len) }
+    }
+
+    #[inline(always)]
+    fn entries_mut(&mut self) -> &mut [T] {
+        // SAFETY: as above.
+        unsafe { std::slice::from_raw_parts_mut(self.first.as_ptr(), self.len) }
+    }
 }
 
 const CACHE_LINE: usize = 64;
@@ -34,7 +59,7 @@ const PAGE: usize = 4096;
 
 impl<T: Element> Buffer<T> {
     /// `used` is the storage of an earlier buffer of this length.
-    fn filled(len: usize, value: T, used: Option<Vec<T>>) -> Result<Self> {
+    fn filled(len: usize, value: T, used: Option<Vec<T>>, is_passing: bool) -> Result<Self> {
         let size = size_of::<T>();
         // Streams that start at one offset in their pages would evict each other from the cache.
         static ROTATION: AtomicUsize = AtomicUsize::new(0);
@@ -46,20 +71,20 @@ impl<T: Element> Buffer<T> {
         let storage = match used {
             Some(mut storage) => {
                 storage.fill(value);
-                storage
+                Storage::Heap(storage)
             }
-            None => allocate(len.saturating_add(slack / size), value)?,
+            None => Storage::new(len.saturating_add(slack / size), value, is_passing)?,
         };
         advise_huge_pages(&storage);
         let aligned = Some(storage.as_ptr().align_offset(CACHE_LINE)).filter(|&skip| skip < CACHE_LINE / size);
-        Ok(Self { start: aligned.unwrap_or(0) + stagger / size, storage, len, lease: None })
+        Ok(Self::within(storage, aligned.unwrap_or(0) + stagger / size, len))
     }
 }
 
 impl<T> Drop for Buffer<T> {
     fn drop(&mut self) {
-        if let Some((lease, hand_back)) = self.lease.take() {
-            hand_back(lease, std::mem::take(&mut self.storage));
+        if let (Some((lease, hand_back)), Storage::Heap(storage)) = (self.lease.take(), &mut self.storage) {
+            hand_back(lease, std::mem::take(storage));
         }
     }
 }
@@ -68,12 +93,12 @@ impl<T: Element> Clone for Buffer<T> {
     /// The copy replaces an array that the caller's code has kept, so it is not charged again.
     /// With no way to return an error, it unwinds with one.
     fn clone(&self) -> Self {
-        let Some(first) = self.storage.first() else {
-            return Self { storage: Vec::new(), start: 0, len: 0, lease: None };
+        let Some(first) = self.entries().first() else {
+            return Self::within(Storage::Heap(Vec::new()), 0, 0);
         };
-        let mut copy = Self::filled(self.len, first.clone(), None)
+        let mut copy = Self::filled(self.len, first.clone(), None, false)
             .unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)));
-        copy.storage[copy.start..][..self.len].clone_from_slice(&self.storage[self.start..][..self.len]);
+        copy.entries_mut().clone_from_slice(self.entries());
         copy
     }
 }
@@ -82,7 +107,7 @@ impl<T: Element> Vector<T> {
     pub fn filled(budget: &Budget, len: usize, value: T) -> Result<Self> {
         let bytes = len.saturating_mul(size_of::<T>());
         let (used, lease) = (budget.reclaim(bytes), budget.lease(bytes)?);
-        let mut buffer = Buffer::filled(len, value, used)?;
+        let mut buffer = Buffer::filled(len, value, used, budget.is_passing)?;
         buffer.lease = Some((lease, Lease::end_with));
         Ok(Self(Arc::new(buffer)))
     }
@@ -105,7 +130,8 @@ impl<T: Element> Vector<T> {
 
 impl<T> From<Vec<T>> for Vector<T> {
     fn from(storage: Vec<T>) -> Self {
-        Self(Arc::new(Buffer { start: 0, len: storage.len(), storage, lease: None }))
+        let len = storage.len();
+        Self(Arc::new(Buffer::within(Storage::Heap(storage), 0, len)))
     }
 }
 
@@ -126,7 +152,7 @@ impl<T> Deref for Vector<T> {
 
     #[inline]
     fn deref(&self) -> &[T] {
-        &self.0.storage[self.0.start..][..self.0.len]
+        self.0.entries()
     }
 }
 
@@ -140,7 +166,7 @@ impl<T: Element> DerefMut for Vector<T> {
         std::sync::atomic::fence(Acquire);
         // SAFETY: this is the only handle, and it is borrowed mutably. The fence orders the others' last reads.
         let buffer = unsafe { &mut *Arc::as_ptr(&self.0).cast_mut() };
-        &mut buffer.storage[buffer.start..][..buffer.len]
+        buffer.entries_mut()
     }
 }
 

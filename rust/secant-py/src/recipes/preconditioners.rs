@@ -1,10 +1,13 @@
 //! Preconditioners, as their Python classes order them.
 
 use pyo3::prelude::*;
-use secant_core::precond::Recipe;
+use secant_core::precond::{Metric, Recipe, multigrid};
 use secant_core::runtime::Space;
 
+use crate::arrays::borrow;
+use crate::number::Any;
 use crate::operators::Matrix;
+use crate::system::System;
 
 pub enum Order {
     Identity,
@@ -20,6 +23,8 @@ pub enum InFloats {
     Ichol { shift: f64 },
     Cholesky { other: Option<Py<Matrix>> },
     Nystrom { rank: usize },
+    Multigrid(multigrid::Motions),
+    Built(Metric<f64>),
 }
 
 #[pyclass(frozen, module = "secant._native")]
@@ -61,6 +66,17 @@ impl PreconditionerRecipe {
     fn nystrom(rank: usize) -> Self {
         Self(Order::InFloats(InFloats::Nystrom { rank }))
     }
+
+    #[staticmethod]
+    fn multigrid(motions: Option<Motions>) -> Self {
+        Self(Order::InFloats(InFloats::Multigrid(motions.unwrap_or_default().0)))
+    }
+
+    /// The preconditioner that another system has.
+    #[staticmethod]
+    fn built(system: &System) -> Self {
+        Self(Order::InFloats(InFloats::Built(system.context().metric)))
+    }
 }
 
 impl InFloats {
@@ -69,6 +85,8 @@ impl InFloats {
             Self::Ichol { .. } => "ichol",
             Self::Cholesky { .. } => "cholesky",
             Self::Nystrom { .. } => "nystrom",
+            Self::Multigrid(_) => "multigrid",
+            Self::Built(_) => "user",
         }
     }
 
@@ -78,6 +96,26 @@ impl InFloats {
             Self::Cholesky { other: None } => Recipe::Cholesky(None),
             Self::Cholesky { other: Some(other) } => Recipe::Cholesky(Some(other.get().operator(py, space)?)),
             &Self::Nystrom { rank } => Recipe::Nystrom { rank },
+            Self::Multigrid(motions) => Recipe::Multigrid(motions.clone()),
+            Self::Built(metric) => Recipe::Built(metric.clone()),
         })
+    }
+}
+
+/// What the user knows of the motions that cost no energy. The arrays are flat, by rows.
+#[pyclass(frozen, from_py_object, module = "secant._native")]
+#[derive(Clone, Default)]
+pub struct Motions(pub multigrid::Motions);
+
+#[pymethods]
+impl Motions {
+    #[staticmethod]
+    fn rigid(points: &Any, dimension: usize, pairs: bool) -> PyResult<Self> {
+        Ok(Self(multigrid::Motions::Rigid { points: borrow(points)?, dimension, pairs }))
+    }
+
+    #[staticmethod]
+    fn given(values: &Any, count: usize) -> PyResult<Self> {
+        Ok(Self(multigrid::Motions::Given(multigrid::Modes { values: borrow(values)?, count })))
     }
 }

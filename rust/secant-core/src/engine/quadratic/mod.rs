@@ -237,9 +237,14 @@ impl<S: Scalar> Run<'_, '_, S> {
         let waits = self.method.planner.is_some() && operator.entries() < SMALL_MATRIX;
         self.next_tuning = (3 * taken).max(if waits { 9 } else { 3 });
         let (goal, since) = self.heading();
-        let is_long = stopping.fixed_budget || remaining_iterations(&self.history[since..], goal) > SHORT_RUN as f64;
-        if is_long && stopping.maxiter > taken + SHORT_RUN && !self.context.metric.is_direct() {
-            operator.tune(&self.context.space, if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 });
+        let most = stopping.maxiter.saturating_sub(taken) as f64;
+        let ahead =
+            if stopping.fixed_budget { most } else { remaining_iterations(&self.history[since..], goal).min(most) };
+        let spare = if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 };
+        if ahead > SHORT_RUN as f64
+            && !self.context.metric.is_direct()
+            && operator.tune(&self.context.space, ahead, spare)
+        {
             self.next_tuning = usize::MAX;
         }
     }

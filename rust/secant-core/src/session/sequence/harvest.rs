@@ -11,7 +11,7 @@ use secant_factor::{eigh, multiply};
 use crate::Result;
 use crate::kernels::{blas, blocks};
 use crate::layouts::Refresh;
-use crate::operator::{Operator, Stored};
+use crate::operator::{NullSpace, Operator, Stored};
 use crate::precond::{Metric, whitening};
 use crate::runtime::{Lease, Space, Vector};
 
@@ -164,8 +164,20 @@ impl Operator<f64> for Recording {
         self.inner.entries()
     }
 
-    fn tune(&self, space: &Space, spare_vectors: usize) {
-        self.inner.tune(space, spare_vectors);
+    fn null_space(&self, space: &Space) -> Option<&NullSpace> {
+        self.inner.null_space(space)
+    }
+
+    fn pinned(&self) -> &[(u32, f64)] {
+        self.inner.pinned()
+    }
+
+    fn remarks(&self) -> Vec<String> {
+        self.inner.remarks()
+    }
+
+    fn tune(&self, space: &Space, products: f64, spare_vectors: usize) -> bool {
+        self.inner.tune(space, products, spare_vectors)
     }
 
     fn layout(&self) -> &'static str {

@@ -1,0 +1,170 @@
+"""entrants.py NAME FILE CAP: one solver's time to a true residual of 1e-8, set-up included, as a line of JSON.
+
+Each function prepares a run that returns `x` and the iterations. Imports, and converting the matrix to the
+solver's own type, are not timed.
+"""
+
+import ctypes
+import json
+import re
+import signal
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+RTOL = 1e-8
+
+
+def grounded(A):
+    """A singular Laplacian with one node of each part tied down, which direct solvers need."""
+    if abs(A @ np.ones(A.shape[0])).max() > 1e-12 * A.diagonal().max():
+        return A
+    first = np.unique(sp.csgraph.connected_components(A)[1], return_index=True)[1]
+    return sp.csr_array(A + sp.csr_array((np.maximum(A.diagonal()[first], 1), (first, first)), shape=A.shape))
+
+
+def secant_with(A, b, points, **options):
+    import secant
+
+    def run():
+        result = secant.solve(A, b, rtol=RTOL, coordinates=points, **options)
+        return result.x, result.iterations
+
+    return run
+
+
+def amgcl(A, b, points):
+    import KratosMultiphysics as K
+    import scipy.io
+
+    matrix, x, side = K.CompressedMatrix(), K.Vector(len(b), 0.0), K.Vector(b)
+    with tempfile.NamedTemporaryFile(suffix=".mtx") as file:
+        scipy.io.mmwrite(file.name, grounded(A), symmetry="general")
+        K.ReadMatrixMarketMatrix(file.name, matrix)
+    solver = K.AMGCLSolver(
+        K.Parameters(
+            json.dumps(
+                {
+                    "coarsening_type": "smoothed_aggregation",
+                    "smoother_type": "spai0",
+                    "krylov_type": "cg",
+                    "verbosity": 0,
+                    "tolerance": RTOL,
+                    "max_iteration": 3000,
+                    "block_size": 1 if points is None else 3,
+                }
+            )
+        )
+    )
+
+    def run():
+        solver.Solve(matrix, x, side)
+        return x, None
+
+    return run
+
+
+def pardiso(A, b, points):
+    import pypardiso
+
+    solver, upper = pypardiso.PyPardisoSolver(mtype=2), sp.csr_matrix(sp.triu(grounded(A)))
+    return lambda: (solver.solve(upper, b), None)
+
+
+def cholmod(A, b, points):
+    from sksparse.cholmod import cholesky
+
+    A = sp.csc_matrix(grounded(A))
+    return lambda: (cholesky(A)(b), None)
+
+
+def approximate_cholesky(A, b, points):
+    import apxchol
+
+    A = sp.csc_matrix(A)
+
+    def run():
+        result = apxchol.solve(A, b, rtol=RTOL, maxiter=2000)
+        return result.x, result.iters
+
+    return run
+
+
+def petsc(A, b, points, kind):
+    from petsc4py import PETSc
+
+    A, block, comm = grounded(A), 1 if points is None else 3, PETSc.COMM_WORLD.tompi4py()
+    low, high = (len(b) // block * rank // comm.size * block for rank in (comm.rank, comm.rank + 1))
+    rows = A[low:high]
+    matrix = PETSc.Mat().createAIJ(
+        ((high - low, len(b)),) * 2, block, csr=(rows.indptr.astype("i4"), rows.indices.astype("i4"), rows.data)
+    )
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    x, side = matrix.createVecs()
+    side.array[:] = b[low:high]
+    if points is not None and kind == "gamg":
+        where = PETSc.Vec().createWithArray(points.ravel()[low:high].copy(), bsize=3)
+        matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(where))
+    PETSc.Options().insertString(
+        f"-ksp_type cg -ksp_norm_type unpreconditioned -ksp_rtol {RTOL} -ksp_max_it 3000 -pc_type {kind} "
+        "-pc_gamg_threshold 0.01 "
+        "-pc_hypre_boomeramg_coarsen_type HMIS -pc_hypre_boomeramg_interp_type ext+i -pc_hypre_boomeramg_P_max 4 "
+        "-pc_hypre_boomeramg_strong_threshold 0.5 -pc_hypre_boomeramg_agg_nl 1 -options_left 0"
+    )
+    solver = PETSc.KSP().create()
+    solver.setOperators(matrix)
+    solver.setFromOptions()
+    comm.barrier()
+
+    def run():
+        solver.solve(side, x)
+        return np.concatenate(comm.allgather(x.array)), solver.its
+
+    return run
+
+
+ENTRANTS = {
+    "default": secant_with,
+    "blind": lambda A, b, points: secant_with(A, b, None),
+    **{M: partial(secant_with, M=M) for M in ("jacobi", "multigrid", "cholesky")},
+    **{f"{M}-1": partial(secant_with, M=M, threads=1) for M in ("multigrid", "cholesky")},
+    "amgcl": amgcl,
+    "hypre": partial(petsc, kind="hypre"),
+    "gamg": partial(petsc, kind="gamg"),
+    "apxchol": approximate_cholesky,
+    "pardiso": pardiso,
+    "cholmod": cholmod,
+}
+
+
+def resident(field):
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def main(name, path, cap):
+    A, file = sp.csr_array(sp.load_npz(path)), np.load(path)
+    b = file["b"]
+    run = ENTRANTS[name](A, b, file.get("points"))
+    # Freed memory would be reused without showing in the peak.
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = resident("VmRSS")
+    signal.alarm(int(cap))
+    start = time.perf_counter()
+    x, iterations = run()
+    seconds = time.perf_counter() - start
+    signal.alarm(0)
+    memory = (resident("VmHWM") - before) / (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes)
+    residual = np.linalg.norm(b - A @ np.array(x)) / np.linalg.norm(b)
+    print(
+        "\nRESULT", json.dumps({"seconds": seconds, "iterations": iterations, "memory": memory, "residual": residual})
+    )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

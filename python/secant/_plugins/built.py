@@ -1,0 +1,76 @@
+"""A built-in preconditioner on its own, as an operator for any library."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from secant._input.arrays import numeric_array, to_floats
+from secant._input.matrices import Form, converted, operand
+from secant._input.motions import rigid_motions
+from secant._memory import default_limit
+from secant._native import Motions, PreconditionerRecipe, System
+from secant._types import Array, MatrixLike
+
+
+class Buildable(Protocol):
+    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe: ...
+
+
+class Level(NamedTuple):
+    """One level of a multigrid."""
+
+    unknowns: int
+    entries: int
+    #: How the next is made from it, or how the last is solved.
+    method: str
+
+
+class Built(LinearOperator):  # type: ignore[misc]
+    """`M`, for the matrix as it was when this was built. It is symmetric or Hermitian, and positive definite."""
+
+    def __init__(self, method: Buildable, A: MatrixLike, coordinates: Any = None) -> None:
+        given = operand(A, "A")
+        if given.size is None:
+            raise TypeError("build(A) needs the size of A, which a function does not show; pass a LinearOperator")
+        self._form = form = Form(given.size, given.dtype is not None and given.dtype.kind == "c")
+        recipe = method._recipe(form, rigid_motions(coordinates, form))
+        self._system = System(form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit())
+        self._arguments = method, A, coordinates
+        super().__init__(np.dtype(complex if form.is_complex else float), (form.size, form.size))
+        # A matrix that proved indefinite says so now.
+        self._matvec(np.zeros(form.size))
+
+    def _matvec(self, v: Array) -> Array:
+        v = numeric_array(v, "the vector").reshape(-1)
+        if self._form.is_complex:
+            return self._system.precondition(to_floats(v, "the vector", np.dtype(complex)).view(float)).view(complex)
+        return self._matvec(v.real) + 1j * self._matvec(v.imag) if v.dtype.kind == "c" else self._system.precondition(v)
+
+    def _adjoint(self) -> "Built":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built again."""
+        return Built, self._arguments
+
+    @property
+    def levels(self) -> list[Level]:
+        """A multigrid's levels, from the finest on; none for another preconditioner."""
+        return [Level(*level) for level in (self._system.outline() or [[]])[0]]
+
+    @property
+    def complexity(self) -> float:
+        """The entries of all the levels over those of the first."""
+        entries = [level.entries for level in self.levels]
+        return sum(entries) / entries[0] if any(entries) else 1.0
+
+    def __repr__(self) -> str:
+        if (outline := self._system.outline()) is None:
+            return f"<{self._arguments[0]} for a {self.shape[0]}×{self.shape[0]} matrix>"
+        lines = [
+            f"Multigrid with {len(self.levels)} levels in {outline[1]}, complexity {self.complexity:.2f}",
+            "level     unknowns       entries  method",
+            *(f"{k:5} {level.unknowns:12,} {level.entries:13,}  {level.method}" for k, level in enumerate(self.levels)),
+        ]
+        return "\n".join(lines + outline[2])

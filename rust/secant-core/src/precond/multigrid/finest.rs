@@ -1,0 +1,117 @@
+//! The user's matrix as the first level: in a good order, in blocks where its unknowns go by nodes, and definite.
+
+use super::accumulators::Blocks;
+use super::grid::Grid;
+use super::modes::Modes;
+use super::motions::{self, Motions};
+use crate::Result;
+use crate::layouts::csr::{Csr, CsrView};
+use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, with_sizes};
+use crate::layouts::renumber::{Renumbering, is_scattered};
+use crate::runtime::{Space, Vector};
+
+pub struct Finest {
+    pub grid: Grid,
+    pub modes: Option<Modes>,
+    pub order: Option<Renumbering>,
+    /// What takes the user's matrix, in that order, to a unit diagonal.
+    pub scale: Vector<f64>,
+}
+
+impl Finest {
+    /// `diagonal` is positive, and doubled in the rows that are `grounds`.
+    pub fn new(
+        space: &Space,
+        matrix: &Csr<f64>,
+        mut diagonal: Vector<f64>,
+        grounds: &[usize],
+        motions: &Motions,
+    ) -> Result<Self> {
+        let size = motions.block_size(matrix.view());
+        // No order brings a hub near to all its neighbours.
+        let gains = is_scattered(matrix.view()) && !Ragged::of(matrix).has_hubs();
+        let order = gains.then(|| Renumbering::new(space, matrix.view(), size)).transpose()?;
+        let (old, new) = (
+            |i: usize| order.as_ref().map_or(i, |order| order.old[i] as usize),
+            |i: usize| order.as_ref().map_or(i, |order| order.new[i] as usize),
+        );
+        if order.is_some() {
+            let given = std::mem::replace(&mut diagonal, space.zeros()?);
+            space.fill(&mut diagonal, |i| given[old(i)])?;
+        }
+        let modes = motions.modes(space, size, old)?;
+        let mut grid;
+        let mut weights = None;
+        if modes.is_some() {
+            grid = Grid::new(space, in_blocks(space, matrix.view(), size, order.as_ref(), &diagonal)?, diagonal)?;
+        } else {
+            let matrix =
+                order.as_ref().map_or_else(|| Ok(matrix.clone()), |order| order.apply(space, matrix.view()))?;
+            weights = motions::weights(space, matrix.view(), &diagonal)?;
+            grid = match &weights {
+                Some(weights) => weighted(space, matrix.view(), diagonal, weights)?,
+                None => Grid::new(space, Ragged::of(&matrix), diagonal)?,
+            };
+            grounds.iter().for_each(|&row| grid.ground(new(row)));
+        }
+        let mut scale = grid.scale.clone();
+        if let Some(weights) = weights {
+            scale.iter_mut().zip(&*weights).for_each(|(scale, weight)| *scale *= weight);
+        }
+        Ok(Self { grid, modes, order, scale })
+    }
+}
+
+/// `W A W`
+fn weighted(space: &Space, a: CsrView<f64>, mut diagonal: Vector<f64>, weights: &[f64]) -> Result<Grid> {
+    let row = |_: &mut (), i: usize, out: &mut Entries<f64>| {
+        a.pairs(i).for_each(|(j, value)| out.push(j, weights[i] * value * weights[j]))
+    };
+    diagonal.iter_mut().zip(weights).for_each(|(entry, weight)| *entry *= weight * weight);
+    Grid::new(
+        space,
+        Builder::new(space, Shape::scalar(a.rows(), a.rows()), || Ok(()), row).build_about(a.entries())?,
+        diagonal,
+    )
+}
+
+/// The matrix in blocks and in `order`, with this diagonal in place of its own.
+fn in_blocks(
+    space: &Space,
+    a: CsrView<f64>,
+    size: usize,
+    order: Option<&Renumbering>,
+    diagonal: &[f64],
+) -> Result<Ragged<f64>> {
+    let shape = Shape { rows: a.rows() / size, columns: a.rows() / size, block: [size; 2] };
+    let (old, new) = (order.map(|order| &order.old[..]), order.map(|order| &order.new[..]));
+    let row = |sums: &mut Blocks, node: usize, out: &mut Entries<f64>| {
+        with_sizes!(size = size, [2, 3], {
+            let (top, area) = (old.map_or(node * size, |old| old[node * size] as usize), size * size);
+            if let Some(&later) = old.and_then(|old| old.get((node + 1) * size)) {
+                (0..size).for_each(|r| a.prefetch(later as usize + r));
+            }
+            for r in 0..size {
+                let (mut columns, mut values) = a.row(top + r);
+                while let Some(&first) = columns.first() {
+                    let left = first as usize / size * size;
+                    let row =
+                        &mut sums.block(new.map_or(left, |new| new[left] as usize) / size, area)[r * size..][..size];
+                    let is_full = columns.get(size - 1).is_some_and(|&last| last as usize == left + size - 1);
+                    let count = if is_full { size } else { 1 };
+                    if is_full {
+                        row.copy_from_slice(&values[..size])
+                    } else {
+                        row[first as usize - left] = values[0]
+                    }
+                    (columns, values) = (&columns[count..], &values[count..]);
+                }
+                sums.block(node, area)[r * size + r] = diagonal[node * size + r];
+            }
+        });
+        out.columns.extend_from_slice(&sums.sums.columns);
+        out.values.extend_from_slice(&sums.sums.values);
+        sums.clear();
+    };
+    Builder::new(space, shape, || Blocks::new(space, shape.rows), row).build()
+}

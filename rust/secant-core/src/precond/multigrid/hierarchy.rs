@@ -1,0 +1,85 @@
+//! Building the levels, from the finest down.
+
+use super::coarsening::{Coarsening, Ending, Strategy};
+use super::coarsest::Coarsest;
+use super::cycle::{Level, Transfer};
+use super::grid::Grid;
+use super::smoother::Smoother;
+use crate::Result;
+use crate::kernels::real::Real;
+use crate::layouts::packed::{Packed, Scaled};
+use crate::layouts::ragged::Ragged;
+use crate::runtime::{Space, Vector};
+
+/// What a user is told of a level.
+#[derive(Clone)]
+pub struct Summary {
+    pub unknowns: usize,
+    pub entries: usize,
+    /// What is done on it.
+    pub method: &'static str,
+}
+
+pub struct Hierarchy<T> {
+    pub levels: Vec<Level<T>>,
+    pub summaries: Vec<Summary>,
+    /// An upper bound on the least eigenvalue of `D⁻¹A`.
+    pub softest: f64,
+}
+
+/// The method of a last level that could not be coarsened.
+pub const STALLED: &str = "smoothing, as coarsening failed";
+/// Coarsening has failed once all the levels have this many times the entries of the first.
+const MOST_COMPLEXITY: usize = 8;
+
+impl<T: Real> Hierarchy<T> {
+    pub fn new(space: &Space, mut grid: Grid, mut strategy: Strategy) -> Result<Self> {
+        let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<Summary>::new(), grid.matrix.entries());
+        // Its factor costs about as much as a few products with the finest matrix.
+        let small = ((12.0 * finest as f64).cbrt() as usize).clamp(40, 1000);
+        loop {
+            let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree());
+            let summary = |method| Summary { unknowns: grid.len(), entries: grid.matrix.entries(), method };
+            if grid.len() <= small {
+                let coarsest = Coarsest::new(space, &grid)?;
+                let softest = coarsest.softest;
+                summaries.push(summary("cholesky"));
+                levels.push(Level::Factored(coarsest));
+                return Ok(Self { levels, summaries, softest });
+            }
+            // It is made as late as can be, which lowers the peak of memory.
+            let mut early = None;
+            let radius = || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
+            let is_bloated = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
+            let step = if is_bloated { Err(Ending::Stalled) } else { strategy.coarsen(space, &grid, radius)? };
+            let smoother = || early.map_or_else(|| Smoother::new(space, &grid, degree), Ok);
+            let Coarsening { method, eliminated, interpolation, restriction, matrix } = match step {
+                Ok(coarsening) => coarsening,
+                Err(ending) => {
+                    summaries.push(summary(if ending == Ending::Stalled { STALLED } else { "smoothing" }));
+                    levels.push(Level::Alone(smoother()?));
+                    return Ok(Self { levels, summaries, softest: grid.softest });
+                }
+            };
+            summaries.push(summary(method));
+            let coarse = grid.coarser(space, &restriction, matrix)?;
+            let transfer = transfer(space, [interpolation, restriction], [&grid, &coarse])?;
+            levels.push(match eliminated {
+                Some(marks) => Level::Eliminated(marks, transfer),
+                None => Level::Smoothed(smoother()?, transfer),
+            });
+            grid = coarse;
+        }
+    }
+}
+
+/// Between the scaled levels, `P` becomes `D^½ P D_coarse^-½`.
+fn transfer<T: Real>(space: &Space, [p, r]: [Ragged<f32>; 2], [fine, coarse]: [&Grid; 2]) -> Result<Transfer<T>> {
+    let (mut roots, diagonal, scale) =
+        (Vector::filled(&space.budget, fine.len(), 0.0)?, &fine.diagonal[..], &fine.scale[..]);
+    space.fill(&mut roots, |i| diagonal[i] * scale[i])?;
+    let packed = |matrix: Ragged<f32>, left, right| {
+        Packed::new(space, Scaled { matrix: matrix.view(), left, right, omits_diagonal: false }, matrix.blocks)
+    };
+    Ok(Transfer { restriction: packed(r, &coarse.scale, &roots)?, interpolation: packed(p, &roots, &coarse.scale)? })
+}

@@ -1,0 +1,118 @@
+//! Interpolation for scalar problems, which keeps constants. With the strong weights `w`, a row is `nᵢⱼ`
+//! over `Σⱼ nᵢⱼ` and the row's excess, cut down to its largest entries.
+//!
+//! From a splitting, it is "extended+i" in the form of Li, Sjögreen and Yang (2021). A fine neighbour `k`
+//! passes its weight on to its own coarse neighbours, less what it takes from `i`:
+//!
+//! ```text
+//! nᵢⱼ = wᵢⱼ + Σₖ wᵢₖ wₖⱼ / (wₖᵢ + Σ_coarse wₖₗ)
+//! ```
+//!
+//! From aggregates, it is one damped Jacobi step on their indicators (Vaněk, Mandel and Brezina 1996):
+//!
+//! ```text
+//! nᵢⱼ = ω Σ_{k in j} wᵢₖ + (1 - ω) (Σₖ wᵢₖ + excess) [i in j]
+//! ```
+
+use std::array::from_fn;
+use std::hint::select_unpredictable;
+
+use super::accumulators::{Row, Sum};
+use super::splitting::{FINE, Labels};
+use super::strength::Graph;
+use crate::Result;
+use crate::layouts::ragged::{Builder, Entries, NARROW, Narrow, Shape};
+use crate::runtime::Space;
+
+/// Smaller shares of a row's largest entry are dropped.
+const LEAST_FROM_SPLITTING: f32 = 0.25;
+const LEAST_FROM_AGGREGATES: f32 = 0.05;
+const DAMPING: f64 = 0.8;
+
+/// Keeps the `most` largest entries, scaled so that they sum to what all would. Returns how many there are.
+#[inline(always)]
+fn truncated(
+    sum: Sum,
+    excess: f64,
+    (most, least): (usize, f32),
+    columns: &mut [u32; NARROW],
+    values: &mut [f32; NARROW],
+) -> usize {
+    // A key holds a weight above a column, so that sorting needs no branch.
+    let (mut largest, mut total) = ([0u64; NARROW], 0.0);
+    for (column, weight) in sum.drain() {
+        let mut key = u64::from((weight as f32).to_bits()) << 32 | column as u64;
+        total += weight;
+        for slot in &mut largest {
+            (*slot, key) = (key.max(*slot), key.min(*slot));
+        }
+    }
+    let weights = largest.map(|key| f32::from_bits((key >> 32) as u32));
+    let is_kept: [bool; NARROW] = from_fn(|k| (k < most) & (weights[k] > least * weights[0]));
+    let kept: [f64; NARROW] = from_fn(|k| f64::from(weights[k] * f32::from(u8::from(is_kept[k]))));
+    let factor = if is_kept[0] { total / ((total + excess) * kept.iter().sum::<f64>()) } else { 0.0 };
+    *columns = from_fn(|k| select_unpredictable(is_kept[k], largest[k] as u32, columns[k]));
+    *values = kept.map(|weight| (factor * weight) as f32);
+    is_kept.into_iter().map(usize::from).sum()
+}
+
+pub fn extended(space: &Space, graph: Graph, diagonal: &[f64], labels: &Labels, most: usize) -> Result<Narrow> {
+    let (shape, label) = (Shape::scalar(graph.len(), labels.count), &labels.of[..]);
+    let to_coarse = |_: &mut (), i: usize, out: &mut Entries<f32>| {
+        if label[i] == FINE {
+            graph.batches::<4>(i, |columns, weights| {
+                let coarse = columns.map(|j| label.get(j as usize).map_or(FINE, |&label| label));
+                out.push_marked(coarse, weights, coarse.map(|label| label != FINE));
+            });
+        }
+    };
+    let direct = Builder::new(space, shape, || Ok(()), to_coarse).build()?;
+    let direct = direct.view();
+    Narrow::new(
+        space,
+        shape,
+        || Row::new(space, labels.count),
+        |scratch, i, columns, values| {
+            if label[i] != FINE {
+                (columns[0], values[0]) = (label[i], 1.0);
+                return 1;
+            }
+            let mut sum = scratch.open();
+            direct.batches::<4>(
+                i,
+                #[inline(always)]
+                |columns, weights| sum.add(1.0, columns, weights),
+            );
+            for (k, weight) in graph.weights(i) {
+                let (weight, onward) = (f64::from(weight), f64::from(direct.row(k).1.iter().sum::<f32>()));
+                let factor = weight * diagonal[k] / (weight * diagonal[i] + onward * diagonal[k]);
+                direct.batches::<4>(
+                    k,
+                    #[inline(always)]
+                    |columns, weights| sum.add(factor, columns, weights),
+                );
+            }
+            truncated(sum, graph.excess(i), (most, LEAST_FROM_SPLITTING), columns, values)
+        },
+    )
+}
+
+pub fn smoothed(space: &Space, graph: Graph, labels: &Labels, most: usize) -> Result<Narrow> {
+    let (shape, label) = (Shape::scalar(graph.len(), labels.count), &labels.of[..]);
+    // An unknown outside the aggregates counts as padding.
+    let column = |i: usize| [label[i].min(labels.count as u32)];
+    Narrow::new(
+        space,
+        shape,
+        || Row::new(space, labels.count),
+        |scratch, i, columns, values| {
+            let (mut sum, mut all, excess) = (scratch.open(), 0.0, graph.excess(i));
+            for (k, weight) in graph.weights(i) {
+                sum.add(DAMPING, column(k), [weight]);
+                all += f64::from(weight);
+            }
+            sum.add(1.0 - DAMPING, column(i), [all + excess]);
+            truncated(sum, DAMPING * excess, (most, LEAST_FROM_AGGREGATES), columns, values)
+        },
+    )
+}

@@ -1,0 +1,133 @@
+//! Interpolation that keeps given modes `B`, such as a solid's rigid motions (Vaněk, Mandel and Brezina 1996).
+//!
+//! ```text
+//! B = T B_coarse,  by a QR factorisation on each aggregate;    P = (I - 4/(3ρ) D⁻¹A) T,  ρ = λ_max(D⁻¹A)
+//! ```
+
+use super::accumulators::Blocks;
+use super::grid::Grid;
+use super::splitting::{FINE, Labels};
+use crate::Result;
+use crate::kernels::blocks::dot;
+use crate::kernels::simd::without_gathers;
+use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, View, with_sizes};
+use crate::runtime::{Shared, Space, Vector};
+
+/// A mode of which less than this share is new on an aggregate is dropped there.
+const DEPENDENT: f64 = 1e-7;
+
+#[derive(Clone)]
+pub struct Modes {
+    /// By rows: `count` values for each unknown.
+    pub values: Shared<f64>,
+    pub count: usize,
+}
+
+/// The interpolation, and the coarse modes. Unless `radius` is given, it is not smoothed.
+pub fn interpolation(
+    space: &Space,
+    grid: &Grid,
+    labels: &Labels,
+    modes: &Modes,
+    radius: Option<f64>,
+) -> Result<(Ragged<f32>, Modes)> {
+    let (a, label, count) = (grid.matrix.view(), &labels.of[..], modes.count);
+    let (size, nodes) = (a.shape.block[0], a.shape.rows);
+    let member = |_: &mut (), i: usize, out: &mut Entries<f32>| {
+        (label[i] != FINE).then(|| out.push(label[i] as usize, 1.0)).unwrap_or(())
+    };
+    let members = Builder::new(space, Shape::scalar(nodes, labels.count), || Ok(()), member)
+        .build_about(nodes)?
+        .transposed(space)?;
+    let (members, fine) = (members.view(), (*modes.values).as_ref());
+    // For each aggregate, R and then its pseudo-inverse, so that T = B R⁺.
+    let mut coarse = Vector::filled(&space.budget, labels.count * count * count, 0.0)?;
+    let mut inverses = Vector::filled(&space.budget, coarse.len(), 0.0)?;
+    let area = count * count;
+    space.share(
+        coarse.chunks_mut(32 * area).zip(inverses.chunks_mut(32 * area)).enumerate(),
+        |(k, (coarse, inverses))| {
+            let mut columns = Vec::new();
+            for (c, (r, inverse)) in (32 * k..).zip(coarse.chunks_mut(area).zip(inverses.chunks_mut(area))) {
+                let rows = || members.columns(c).iter().flat_map(|&i| i as usize * size..(i as usize + 1) * size);
+                let weight = rows().map(|row| grid.diagonal[row]).fold(0.0, f64::max).sqrt().recip();
+                columns.clear();
+                (0..count).for_each(|mode| {
+                    columns.extend(rows().map(|row| fine[row * count + mode] * weight / grid.scale[row]))
+                });
+                orthonormalise(&mut columns, count, r, inverse);
+            }
+            Ok(())
+        },
+    )?;
+    let mut tentative = Vector::filled(&space.budget, nodes * size * count, 0.0)?;
+    space.fill(&mut tentative, |at| {
+        let (row, mode) = (at / count, at % count);
+        let term = |c: u32, k: usize| fine[row * count + k] * inverses[c as usize * area + k * count + mode];
+        Some(label[row / size]).filter(|&c| c != FINE).map_or(0.0, |c| (0..=mode).map(|k| term(c, k)).sum())
+    })?;
+    let damping = radius.map(|radius| 4.0 / (3.0 * radius));
+    let row = |sums: &mut Blocks, i: usize, out: &mut Entries<f32>| {
+        let step = Step { a, label, tentative: &tentative, diagonal: &grid.diagonal, damping };
+        without_gathers(
+            #[inline(always)]
+            || with_sizes!(sizes = [size, count], [[2, 3], [3, 3], [3, 6], [6, 6]], step.row(sizes, i, sums, out)),
+        )
+    };
+    let shape = Shape { rows: nodes, columns: labels.count, block: [size, count] };
+    let interpolation = Builder::new(space, shape, || Blocks::new(space, labels.count), row).build()?;
+    Ok((interpolation, Modes { values: std::sync::Arc::new(coarse), count }))
+}
+
+/// Gram and Schmidt on `count` columns that lie end to end. A dependent one gets a zero row in `r`.
+fn orthonormalise(columns: &mut [f64], count: usize, r: &mut [f64], inverse: &mut [f64]) {
+    let len = columns.len() / count;
+    for mode in 0..count {
+        let (done, column) = columns[..(mode + 1) * len].split_at_mut(mode * len);
+        let before = dot(column, column);
+        inverse[mode * count + mode] = 1.0;
+        for (k, earlier) in done.chunks_exact(len).enumerate() {
+            let shadow = dot(earlier, column);
+            column.iter_mut().zip(earlier).for_each(|(entry, earlier)| *entry -= shadow * earlier);
+            r[k * count + mode] = shadow;
+            (0..=k).for_each(|l| inverse[l * count + mode] -= shadow * inverse[l * count + k]);
+        }
+        let norm = Some(dot(column, column)).filter(|&square| square > DEPENDENT * DEPENDENT * before).map(f64::sqrt);
+        let factor = norm.map_or(0.0, f64::recip);
+        r[mode * count + mode] = norm.unwrap_or(0.0);
+        column.iter_mut().for_each(|entry| *entry *= factor);
+        (0..=mode).for_each(|l| inverse[l * count + mode] *= factor);
+    }
+}
+
+struct Step<'a> {
+    a: View<'a, f64>,
+    label: &'a [u32],
+    tentative: &'a [f64],
+    diagonal: &'a [f64],
+    damping: Option<f64>,
+}
+
+impl Step<'_> {
+    #[inline(always)]
+    fn row(&self, [size, count]: [usize; 2], i: usize, sums: &mut Blocks, out: &mut Entries<f32>) {
+        let (area, own) = (size * count, self.label[i]);
+        let tentative = |j: usize| &self.tentative[j * area..][..area];
+        if own == FINE {
+            return;
+        }
+        if let Some(damping) = self.damping {
+            for (j, block) in self.a.blocks(i, size * size).filter(|&(j, _)| self.label[j] != FINE) {
+                sums.add_product(self.label[j] as usize, [size, size, count], block, tentative(j));
+            }
+            for (at, row) in sums.sums.values.chunks_exact_mut(count).enumerate() {
+                let factor = -damping / self.diagonal[i * size + at % size];
+                row.iter_mut().for_each(|entry| *entry *= factor);
+            }
+        }
+        sums.block(own as usize, area).iter_mut().zip(tentative(i)).for_each(|(sum, entry)| *sum += entry);
+        out.columns.extend_from_slice(&sums.sums.columns);
+        out.values.extend(sums.sums.values.iter().map(|&value| value as f32));
+        sums.clear();
+    }
+}

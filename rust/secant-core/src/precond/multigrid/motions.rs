@@ -1,0 +1,138 @@
+//! The motions that cost a matrix almost no energy. The coarse levels must be able to show them.
+
+use std::sync::Arc;
+
+use super::modes::Modes;
+use crate::Result;
+use crate::layouts::csr::CsrView;
+use crate::runtime::{Shared, Space, Vector};
+
+/// What the user knows of them.
+#[derive(Clone, Default)]
+pub enum Motions {
+    #[default]
+    Unknown,
+    /// Those of a solid with nodes at these points. With `pairs`, each unknown has a real and an imaginary part.
+    Rigid {
+        points: Shared<f64>,
+        dimension: usize,
+        pairs: bool,
+    },
+    Given(Modes),
+}
+
+/// Rows that are spread over the matrix, and the same each time.
+pub fn sample(rows: usize, count: usize) -> impl Iterator<Item = usize> + Clone {
+    (1..=count.min(4 * rows)).map(move |k| k * 2_654_435_761 % rows)
+}
+
+impl Motions {
+    /// The unknowns of a node.
+    pub fn block_size(&self, matrix: CsrView<f64>) -> usize {
+        let n = matrix.rows();
+        match self {
+            Self::Unknown => block_size(matrix),
+            Self::Rigid { dimension, pairs, .. } => dimension << usize::from(*pairs),
+            Self::Given(Modes { count: 1, .. }) => 1,
+            Self::Given(Modes { values, count }) => {
+                // The first mode is usually a shift of the first unknown of each node.
+                let first = |i: usize| (**values).as_ref()[i * count];
+                let is_shift =
+                    |size: usize| n.is_multiple_of(size) && sample(n, 200).all(|i| i % size == 0 || first(i) == 0.0);
+                (2..=6.min(*count)).rev().find(|&size| is_shift(size)).unwrap_or_else(|| block_size(matrix))
+            }
+        }
+    }
+
+    /// For nodes of `size` unknowns, where `old` gives the user's row. `None` for the constant alone.
+    pub fn modes(&self, space: &Space, size: usize, old: impl Fn(usize) -> usize + Sync) -> Result<Option<Modes>> {
+        let tabulated = |count: usize, mode: &(dyn Fn(usize, usize) -> f64 + Sync)| {
+            let mut values = Vector::filled(&space.budget, space.len() * count, 0.0)?;
+            space.share(values.chunks_mut(1024 * count).enumerate(), |(stretch, values)| {
+                for (row, i) in values.chunks_mut(count).zip(1024 * stretch..) {
+                    row.iter_mut().enumerate().for_each(|(k, value)| *value = mode(old(i), k));
+                }
+                Ok(())
+            })?;
+            Ok(Some(Modes { values: Arc::new(values), count }))
+        };
+        match self {
+            Self::Unknown if size == 1 => Ok(None),
+            Self::Unknown => tabulated(size, &|i, k| f64::from(u8::from(i % size == k))),
+            Self::Given(Modes { values, count }) => tabulated(*count, &|i, k| (**values).as_ref()[i * count + k]),
+            &Self::Rigid { ref points, dimension, pairs } => {
+                let (points, count) = ((**points).as_ref(), dimension * (dimension + 1) / 2);
+                let mode = |i: usize, k: usize| rigid(points, dimension, i, k);
+                match pairs {
+                    true => tabulated(2 * count, &|i, k| if i % 2 == k % 2 { mode(i / 2, k / 2) } else { 0.0 }),
+                    false => tabulated(count, &mode),
+                }
+            }
+        }
+    }
+}
+
+/// Unknown `i` of motion `k`: the shifts, and then a turn about the first node in each plane.
+fn rigid(points: &[f64], dimension: usize, i: usize, k: usize) -> f64 {
+    let axis = if dimension == 2 { i % 2 } else { i % 3 };
+    let arm = |along: usize| points[i - axis + along] - points[along];
+    match k.checked_sub(dimension).map(|plane| [(0, 1), (1, 2), (2, 0)][plane]) {
+        None => f64::from(u8::from(axis == k)),
+        Some((from, to)) if axis == from => -arm(to),
+        Some((from, to)) if axis == to => arm(from),
+        Some(_) => 0.0,
+    }
+}
+
+/// The unknowns that each node has, going by a sample of rows; 1 if they do not seem to go by nodes.
+///
+/// Shifting a solid along one axis makes no force along another, so a row's entries for another
+/// component sum to zero. Other systems show by their full blocks.
+fn block_size(matrix: CsrView<f64>) -> usize {
+    let n = matrix.rows();
+    let fits = |size: usize| {
+        let rows = || sample(n, 200).filter(|&i| matrix.row(i).0.len() > 1);
+        let is_elastic = |i: usize| {
+            let (mut sums, mut across) = ([0.0; 6], 0.0);
+            for (j, value) in matrix.pairs(i).filter(|&(j, _)| j % size != i % size) {
+                (sums[j % size], across) = (sums[j % size] + value, across + value.abs());
+            }
+            sums.iter().map(|sum| sum.abs()).sum::<f64>() < 1e-3 * across
+        };
+        let is_full = |i: usize| {
+            let columns = matrix.row(i).0;
+            let is_block = |block: &[u32]| {
+                block.len() == size
+                    && (block[0] as usize).is_multiple_of(size)
+                    && (block[size - 1] - block[0]) as usize == size - 1
+            };
+            columns.len() < n / 2 && columns.chunks(size).all(is_block)
+        };
+        let count = rows().count();
+        (size <= 3 && 3 * rows().filter(|&i| is_elastic(i)).count() > count)
+            || 10 * rows().filter(|&i| is_full(i)).count() > 9 * count
+    };
+    [6, 5, 4, 3, 2].into_iter().find(|&size| n > 0 && n.is_multiple_of(size) && fits(size)).unwrap_or(1)
+}
+
+/// For a scalar matrix whose unknowns have been rescaled, as in a normalised Laplacian, the weights
+/// that take the place of the constant. They are `D^-½`, after some Jacobi steps on `A w = 0`.
+pub fn weights(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<Option<Vector<f64>>> {
+    // No row of a diffusion problem sums to less than 0.
+    let misfits = |weight: &dyn Fn(usize) -> f64| {
+        let sum = |i: usize| matrix.pairs(i).map(|(j, value)| value * weight(j)).sum::<f64>();
+        sample(matrix.rows(), 400).filter(|&i| sum(i) < -0.02 * diagonal[i] * weight(i)).count()
+    };
+    let before = misfits(&|_| 1.0);
+    if 20 * before <= sample(matrix.rows(), 400).count() {
+        return Ok(None);
+    }
+    let (mut weights, mut next) = (space.zeros()?, space.zeros()?);
+    space.fill(&mut weights, |i| diagonal[i].sqrt().recip())?;
+    for _ in 0..12 {
+        let w = &weights[..];
+        space.fill(&mut next, |i| (w[i] - 0.6 * matrix.row_times(i, w) / diagonal[i]).max(0.4 * w[i]))?;
+        std::mem::swap(&mut weights, &mut next);
+    }
+    Ok((2 * misfits(&|i| weights[i]) < before).then_some(weights))
+}
