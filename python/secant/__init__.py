@@ -4,6 +4,7 @@ from secant import _moved, _threads, compat, gallery, mpi, plot, preconditioners
 from secant._checking.report import Counterexample, RuleReport, check_rule
 from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError, PluginError, PluginWarning
 from secant._files import read_matrix, read_vector, write_vector
+from secant._linear.factor import Factor, factor
 from secant._linear.result import Result, Status
 from secant._linear.solve import solve, solve_qp
 from secant._linear.solver import Solver
@@ -19,6 +20,7 @@ _threads.install()
 __all__ = [
     "ConvergenceWarning",
     "Counterexample",
+    "Factor",
     "FileFormatError",
     "Line",
     "LowRank",
@@ -37,6 +39,7 @@ __all__ = [
     "__version__",
     "check_rule",
     "compat",
+    "factor",
     "gallery",
     "hookimpl",
     "minimize",

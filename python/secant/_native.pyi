@@ -12,6 +12,7 @@ from secant.mpi._rows import Coupling
 
 __all__ = [
     "Approximation",
+    "Factor",
     "HeadStart",
     "Learner",
     "Limits",
@@ -178,7 +179,7 @@ class PreconditionerRecipe:
     @staticmethod
     def identity() -> PreconditionerRecipe: ...
     @staticmethod
-    def auto() -> PreconditionerRecipe: ...
+    def auto(motions: Motions | None) -> PreconditionerRecipe: ...
     @staticmethod
     def jacobi() -> PreconditionerRecipe: ...
     @staticmethod
@@ -192,7 +193,19 @@ class PreconditionerRecipe:
     @staticmethod
     def multigrid(motions: Motions | None) -> PreconditionerRecipe: ...
     @staticmethod
+    def factored(factor: Factor) -> PreconditionerRecipe: ...
+    @staticmethod
     def built(system: System) -> PreconditionerRecipe: ...
+
+@final
+class Factor:
+    def __new__(
+        cls, size: int, matrix: Matrix, like: Factor | None, *, pairs: bool, threads: int | None, memory_limit: int
+    ) -> Self: ...
+    def solve(self, b: Array, width: int, *, lower: bool, upper: bool) -> Array: ...
+    def log_determinant(self) -> float: ...
+    def lower(self) -> tuple[Array, Array, Array]: ...
+    def order(self) -> Array: ...
 
 @final
 class Motions:
@@ -254,6 +267,7 @@ class System:
         threads: int | None,
         memory_limit: int,
         session: Session | None = None,
+        solves: float = 1.0,
     ) -> Self: ...
     def solve(
         self, column: tuple[Array, Array | None, HeadStart | None], plan: Plan, limits: Limits, watch: Watch

@@ -7,6 +7,7 @@ from secant._input.matrices import given_preconditioner
 from secant._input.motions import rigid_motions
 from secant._input.numbers import EXACT
 from secant._input.problem import Problem
+from secant._linear.factor import Factor
 from secant._linear.options import Options
 from secant._native import Motions, PreconditionerRecipe
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
@@ -37,7 +38,7 @@ def resolve(options: Options, problem: Problem) -> Method:
     policy = registry.resolve_step(step, rule, exact=exact)
     if isinstance(M, str) and M == "auto":
         if isinstance(rule, rules.Auto):
-            return Method(name, rule, policy, M, PreconditionerRecipe.auto())
+            return Method(name, rule, policy, M, PreconditionerRecipe.auto(motions))
         M = None
     return Method(name, rule, policy, *_preconditioner(M, problem, motions))
 
@@ -45,6 +46,8 @@ def resolve(options: Options, problem: Problem) -> Method:
 def _preconditioner(M: Any, problem: Problem, motions: Motions | None) -> tuple[str, PreconditionerRecipe]:
     if M is None or (isinstance(M, str) and M == "none"):
         return "none", PreconditionerRecipe.identity()
+    if isinstance(M, Factor) and M._form == problem.form:
+        return "cholesky", PreconditionerRecipe.factored(M._native)
     if isinstance(M, Built) and M._form == problem.form:
         return "user", PreconditionerRecipe.built(M._system)
     if not (isinstance(M, str | Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))):

@@ -28,7 +28,8 @@ def set_up(problem: Problem, method: Method, options: Options, session: Session 
     """Has the engine check the matrix, and build its preconditioner."""
     size, digits = problem.form.real_size, problem.form.digits
     memory = max(options.memory(session.held() if session else 0) - problem.copied_bytes, 0)
-    system = System(size, digits, problem.matrix, method.preconditioner, options.threads, memory, session)
+    solves = problem.b.shape[1] if problem.b.ndim == 2 else 1
+    system = System(size, digits, problem.matrix, method.preconditioner, options.threads, memory, session, solves)
     return system, Setting.within(size, memory)
 
 

@@ -2,13 +2,14 @@
 //!
 //! Dependencies point one way:
 //! `distributed, smooth, session → planner → engine → rules, steps → lowrank, precond, operator →
-//! layouts → kernels → runtime → scalar`.
+//! factor → layouts → kernels → runtime → scalar`.
 
 #![deny(unsafe_code)]
 
 pub mod distributed;
 pub mod engine;
 mod error;
+pub mod factor;
 #[allow(unsafe_code)]
 pub mod kernels;
 #[allow(unsafe_code)]

@@ -1,39 +1,7 @@
-//! Dense Cholesky, symmetric eigenvalues and matrix products.
+//! Symmetric eigenvalues, and products of ndarray's matrices.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt;
 use faer::{Accum, MatMut, MatRef, Par, Side};
 use ndarray::{Array2, ArrayView2};
-
-use crate::Panel;
-
-pub struct DenseFactor {
-    n: usize,
-    /// `L`, by columns.
-    values: Vec<f64>,
-}
-
-impl DenseFactor {
-    /// Factors the symmetric `n×n` matrix in `values`; `None` if it is not positive definite.
-    pub fn new(n: usize, mut values: Vec<f64>) -> Option<Self> {
-        let mut scratch =
-            MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f64>(n, Par::Seq, Default::default()));
-        let matrix = MatMut::from_column_major_slice_mut(&mut values, n, n);
-        llt::factor::cholesky_in_place(
-            matrix,
-            Default::default(),
-            Par::Seq,
-            MemStack::new(&mut scratch),
-            Default::default(),
-        )
-        .ok()?;
-        Some(Self { n, values })
-    }
-
-    pub fn panel(&self) -> Panel<'_> {
-        Panel { start: 0, width: self.n, below: &[], values: &self.values }
-    }
-}
 
 /// The matrix must be contiguous, by rows or by columns.
 fn as_faer<'a>(matrix: &ArrayView2<'a, f64>) -> MatRef<'a, f64> {

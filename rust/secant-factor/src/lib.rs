@@ -1,4 +1,4 @@
-//! The factorisations that Secant takes from faer, behind plain `f64` signatures.
+//! What Secant takes from faer, behind plain signatures.
 //!
 //! faer is generic throughout. Compiling it here, once, keeps builds of the numerics quick.
 //! Everything runs on the calling thread: faer's own pool would not survive `fork`.
@@ -6,7 +6,9 @@
 #![forbid(unsafe_code)]
 
 mod dense;
-mod sparse;
+mod ordering;
+mod panels;
 
-pub use dense::{DenseFactor, eigh, multiply};
-pub use sparse::{Ordering, Panel, Pattern, SparseFactor, Symbolic};
+pub use dense::{eigh, multiply};
+pub use ordering::minimum_degree;
+pub use panels::{Columns, ColumnsMut, Multiply};

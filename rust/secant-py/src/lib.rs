@@ -8,6 +8,7 @@ mod arrays;
 #[allow(unsafe_code)]
 mod calls;
 mod errors;
+mod factor;
 mod keeper;
 mod network;
 mod number;
@@ -32,6 +33,7 @@ mod _native {
     #[pymodule_export]
     use super::{
         approximation::Approximation,
+        factor::Factor,
         observer::Watch,
         operators::Matrix,
         outcome::Outcome,

@@ -8,6 +8,7 @@ use secant_core::Result;
 use secant_core::engine::{self, Observer, Outcome};
 use secant_core::operator::Operator;
 use secant_core::precond::Metric;
+use secant_core::precond::multigrid::Motions;
 use secant_core::rules::Context;
 use secant_core::runtime::Space;
 use secant_core::scalar::{BigFloat, Rational};
@@ -56,11 +57,18 @@ impl Session {
 /// Rationals and big floats go straight to the loop.
 pub trait Planned: Arithmetic {
     /// Tells the session of a new matrix.
-    fn meet(_: &Session, _: &Space, _: &dyn Operator<Self>, _chooses_metric: bool) -> Result<()> {
+    fn meet(_: &Session, _: &Space, _: &dyn Operator<Self>, _chooses_metric: Option<Motions>) -> Result<()> {
         Ok(())
     }
 
-    fn build(_: Python, _: &Session, _: &Space, _: &dyn Operator<Self>, order: &InFloats) -> PyResult<Metric<Self>> {
+    fn build(
+        _: Python,
+        _: &Session,
+        _: &Space,
+        _: &dyn Operator<Self>,
+        order: &InFloats,
+        _solves: f64,
+    ) -> PyResult<Metric<Self>> {
         Err(PyValueError::new_err(format!(
             "M={:?} takes square roots, so it runs in floating point only. Pass jacobi or a matrix",
             order.name()
@@ -80,7 +88,12 @@ impl Planned for Rational {}
 impl Planned for BigFloat {}
 
 impl Planned for f64 {
-    fn meet(session: &Session, space: &Space, matrix: &dyn Operator<f64>, chooses_metric: bool) -> Result<()> {
+    fn meet(
+        session: &Session,
+        space: &Space,
+        matrix: &dyn Operator<f64>,
+        chooses_metric: Option<Motions>,
+    ) -> Result<()> {
         session.with(|session| session.meet(space, matrix, chooses_metric))
     }
 
@@ -90,9 +103,10 @@ impl Planned for f64 {
         space: &Space,
         matrix: &dyn Operator<f64>,
         order: &InFloats,
+        solves: f64,
     ) -> PyResult<Metric<f64>> {
         let recipe = order.recipe(py, space)?;
-        in_rust(py, || session.with(|session| session.build(space, matrix, recipe)))
+        in_rust(py, || session.with(|session| session.build(space, matrix, recipe, solves)))
     }
 
     fn run(session: &Session, job: Job<f64>, observer: &mut dyn Observer<f64>) -> Result<Outcome<f64>> {

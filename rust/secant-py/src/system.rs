@@ -33,6 +33,13 @@ type Advanced<'py> = (Vec<(Option<Any<'py>>, HeadStart)>, Option<Py<PyAny>>);
 
 type Outline = (Vec<(usize, usize, &'static str)>, &'static str, Vec<String>);
 
+/// One that hears Ctrl-C.
+pub fn new_space(size: usize, threads: Option<usize>, budget: Budget) -> Space {
+    let mut space = Space::new(size, threads.map_or_else(default_threads, |threads| threads.min(cores())), budget);
+    space.interrupt = Some(signals());
+    space
+}
+
 trait AnySystem: Send + Sync {
     fn solve(&self, column: Column, plan: &Plan, limits: &Limits, watch: &Watch) -> PyResult<Outcome>;
     fn floats(&self) -> Option<Context<f64>>;
@@ -56,33 +63,33 @@ impl<S: Planned> Typed<S> {
         py: Python<'_>,
         (digits, session, space): (Digits, Session, Space),
         matrix: Option<Py<Matrix>>,
-        order: &Order,
+        (order, solves): (&Order, f64),
     ) -> PyResult<Box<dyn AnySystem>> {
         let operator = matrix.as_ref().map(|matrix| matrix.get().operator::<S>(py, &space)).transpose()?;
         let space = space.for_work(operator.as_ref().map_or(0, |operator| operator.entries()) + space.len());
         let given = [matrix, if let Order::Given(matrix) = order { Some(matrix.clone_ref(py)) } else { None }];
         let mut system = Self { digits, session, space, operator, metric: Metric::identity(), chosen: None, given };
-        (system.chosen, system.metric) = system.metric(py, order)?;
+        (system.chosen, system.metric) = system.metric(py, order, solves)?;
         Ok(Box::new(system))
     }
 
-    fn metric(&self, py: Python<'_>, order: &Order) -> PyResult<(Option<&'static str>, Metric<S>)> {
+    fn metric(&self, py: Python<'_>, order: &Order, solves: f64) -> PyResult<(Option<&'static str>, Metric<S>)> {
         let (session, space, operator) = (&self.session, &self.space, self.operator.as_deref());
         let meet = |operator, chooses_metric| S::meet(session, space, operator, chooses_metric);
-        if let (Order::Auto, Some(operator)) = (order, operator) {
+        if let (Order::Auto(motions), Some(operator)) = (order, operator) {
             return in_rust(py, || {
-                meet(operator, planner::has_room_for_jacobi(space))?;
+                meet(operator, planner::has_room_for_jacobi(space).then(|| motions.clone()))?;
                 planner::first_metric(space, operator).map(|(name, metric)| (Some(name), metric))
             });
         }
-        operator.map_or(Ok(()), |operator| in_rust(py, || meet(operator, false)))?;
+        operator.map_or(Ok(()), |operator| in_rust(py, || meet(operator, None)))?;
         let metric = match (order, operator) {
             (Order::Given(matrix), _) => Metric::from_operator(matrix.get().operator(py, space)?),
             (Order::Jacobi, Some(operator)) => {
                 in_rust(py, || Metric::or_halting(precond::jacobi(space, &precond::entries_for("jacobi", operator)?)))?
             }
-            (Order::InFloats(order), Some(operator)) => S::build(py, session, space, operator, order)?,
-            (Order::Identity | Order::Auto, _) | (_, None) => Metric::identity(),
+            (Order::InFloats(order), Some(operator)) => S::build(py, session, space, operator, order, solves)?,
+            (Order::Identity | Order::Auto(_), _) | (_, None) => Metric::identity(),
         };
         Ok((None, metric))
     }
@@ -156,7 +163,8 @@ impl System {
 #[pymethods]
 impl System {
     #[new]
-    #[pyo3(signature = (size, digits, matrix, preconditioner, threads, memory_limit, session=None))]
+    #[pyo3(signature = (size, digits, matrix, preconditioner, threads, memory_limit, session=None, solves=1.0))]
+    #[allow(clippy::too_many_arguments)]
     fn new(
         size: usize,
         digits: Digits,
@@ -165,13 +173,15 @@ impl System {
         threads: Option<usize>,
         memory_limit: usize,
         session: Option<Session>,
+        solves: f64,
     ) -> PyResult<Self> {
         let _precision = enter(digits);
         let session = session.filter(|_| digits.is_none()).unwrap_or_else(Session::single);
-        let threads =
-            if digits.is_some() { 1 } else { threads.map_or_else(default_threads, |threads| threads.min(cores())) };
-        let mut space = Space::new(size, threads, session.with(|session| session.budget.clone()));
-        space.interrupt = Some(signals());
+        let space = new_space(
+            size,
+            if digits.is_some() { Some(1) } else { threads },
+            session.with(|session| session.budget.clone()),
+        );
         space.budget.set_limit(memory_limit);
         let build = match digits {
             None => Typed::<f64>::boxed,
@@ -181,7 +191,12 @@ impl System {
         guarded(|| {
             Ok(Self {
                 digits,
-                inner: build(preconditioner.py(), (digits, session.clone(), space), matrix, &preconditioner.get().0)?,
+                inner: build(
+                    preconditioner.py(),
+                    (digits, session.clone(), space),
+                    matrix,
+                    (&preconditioner.get().0, solves),
+                )?,
                 session,
                 team: None,
             })

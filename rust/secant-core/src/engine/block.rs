@@ -15,7 +15,7 @@ pub const MOST_COLUMNS: usize = interleaved::WIDEST;
 /// Where each column got to, and the exception that ended the stage, if one did.
 pub type HeadStart = (Vec<(Vector<f64>, Past)>, Option<Error>);
 
-/// Needs an operator with a block product, a diagonal `M` or none, and at most [`MOST_COLUMNS`] columns.
+/// Needs an operator with a block product, an `M` that is diagonal or has one too, and at most [`MOST_COLUMNS`] columns.
 /// A column has had one product for each of its iterations, and one more if it has an `x0`.
 pub fn advance_together(
     context: &Context<f64>,
@@ -44,17 +44,25 @@ pub fn advance_together(
     // A column on an extreme scale needs the engine's rescaling.
     active.retain(|&j| [bb[j], gg[j]].iter().all(|size| (1e-60..1e60).contains(size)));
 
+    let metric = context.metric.for_blocks();
+    let (mut z, mut previous) = (metric.map(|_| block()).transpose()?, vec![f64::INFINITY; width]);
     let (mut alpha, mut beta) = (vec![0.0; width], vec![0.0; width]);
     let mut iterate = || -> Result<()> {
         for _ in 0..stopping.maxiter {
-            active.retain(|&j| gg[j] > goal[j] && weight[j] > 0.0 && weight[j].is_normal());
+            active.retain(|&j| gg[j] > goal[j]);
+            if let Some((metric, z)) = metric.zip(z.as_mut()).filter(|_| !active.is_empty()) {
+                metric.apply_block(space, width, &g, z)?;
+                weight = interleaved::dots(space, width, &g, z);
+            }
+            active.retain(|&j| weight[j] > 0.0 && weight[j].is_normal());
+            active.iter().for_each(|&j| beta[j] = weight[j] / std::mem::replace(&mut previous[j], weight[j]));
             let Some(&slowest) = active.iter().max_by(|&&i, &&j| (gg[i] / goal[i]).total_cmp(&(gg[j] / goal[j])))
             else {
                 break;
             };
             observer.progress(&pasts[slowest].history, goal[slowest].sqrt())?;
             space.poll()?;
-            interleaved::step_and_turn(space, [&mut x, &mut p], [&alpha, &beta], d, &g);
+            interleaved::step_and_turn(space, [&mut x, &mut p], [&alpha, &beta], d, z.as_ref().unwrap_or(&g));
             alpha.fill(0.0);
             beta.fill(0.0);
             let curvature = operator.apply_block(space, Block { values: &p, width, active: &active }, &mut hp)?;
@@ -64,7 +72,6 @@ pub fn advance_together(
             for &j in &active {
                 pasts[j].lanczos.push(Krylov { weight: weight[j], gg: gg[j], step: alpha[j] });
                 pasts[j].history.push(new_gg[j].sqrt());
-                beta[j] = new_weight[j] / weight[j];
             }
             (gg, weight) = (new_gg, new_weight);
         }
@@ -72,7 +79,7 @@ pub fn advance_together(
     };
     let error = iterate().err();
     interleaved::step_and_turn(space, [&mut x, &mut p], [&alpha, &beta], d, &g);
-    drop((g, p, hp));
+    drop((g, p, hp, z));
 
     let mut columns = b.iter().map(|_| space.zeros()).collect::<Result<Vec<Vector<f64>>>>()?;
     interleaved::separate(space, &x, columns.iter_mut().map(|column| &mut column[..]).collect());

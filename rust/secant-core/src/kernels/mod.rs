@@ -6,7 +6,6 @@ mod columns;
 pub mod interleaved;
 pub mod real;
 pub(crate) mod simd;
-pub mod triangular;
 
 pub use columns::{Spares, Term};
 pub use simd::instruction_set;

@@ -5,11 +5,28 @@ use std::ops::{Add, Mul, Sub};
 use super::simd::LANES;
 
 pub trait Real:
-    Copy + Default + Into<f64> + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Send + Sync + 'static
+    Copy
+    + Default
+    + PartialOrd
+    + Into<f64>
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Send
+    + Sync
+    + 'static
 {
     const NAME: &str;
 
     fn of(value: f64) -> Self;
+
+    /// The absolute value.
+    fn size(self) -> Self;
+
+    #[inline(always)]
+    fn wide(self) -> f64 {
+        self.into()
+    }
 
     /// `sums += a · b`, lane by lane.
     #[inline(always)]
@@ -22,6 +39,11 @@ impl Real for f64 {
     const NAME: &str = "float64";
 
     #[inline(always)]
+    fn size(self) -> Self {
+        self.abs()
+    }
+
+    #[inline(always)]
     fn of(value: f64) -> Self {
         value
     }
@@ -29,6 +51,11 @@ impl Real for f64 {
 
 impl Real for f32 {
     const NAME: &str = "float32";
+
+    #[inline(always)]
+    fn size(self) -> Self {
+        self.abs()
+    }
 
     #[inline(always)]
     fn of(value: f64) -> Self {

@@ -7,6 +7,7 @@ pub mod block;
 pub mod csr;
 pub mod dense;
 mod diagonals;
+pub mod nodes;
 pub mod packed;
 mod product;
 pub mod ragged;

@@ -168,8 +168,10 @@ pub struct Builder<'a, T, W> {
     space: &'a Space,
     shape: Shape,
     scratch: Scratch<'a, (W, Entries<T>)>,
-    row: Box<dyn Fn(&mut W, usize, &mut Entries<T>) + Sync + 'a>,
+    row: Recipe<'a, T, W>,
 }
+
+type Recipe<'a, T, W> = Box<dyn Fn(&mut W, usize, &mut Entries<T>) + Sync + 'a>;
 
 impl<'a, T: Value, W: Send> Builder<'a, T, W> {
     pub fn new(

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::Result;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::runtime::{Shared, Space, Vector};
 use crate::scalar::Scalar;
+use crate::{Result, factor};
 
 #[derive(Clone)]
 pub enum Stored<S> {
@@ -43,6 +43,13 @@ impl Stored<f64> {
         match self {
             Self::Sparse(matrix) => matrix.view().multiply(space, v, out),
             Self::Dense(values) => crate::layouts::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
+        }
+    }
+
+    pub fn factor_rows(&self) -> factor::Rows<'_> {
+        match self {
+            Self::Sparse(matrix) => factor::Rows::Sparse(matrix.view()),
+            Self::Dense(values) => factor::Rows::Dense((**values).as_ref()),
         }
     }
 

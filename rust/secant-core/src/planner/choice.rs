@@ -5,12 +5,15 @@ use super::candidates::{self, Built, Candidate, Subject};
 use super::ledger::{Ledger, Outlook};
 use super::{FIRST_REVIEW, Signature};
 use crate::engine::{Progress, remaining_iterations};
-use crate::precond::Entries;
+use crate::precond::multigrid::Motions;
+use crate::precond::{Entries, Metric};
 use crate::runtime::Space;
 use crate::{Error, Result};
 
 /// A matrix that has drifted less than this from the last suggests that a set-up would last.
 const SLOW_DRIFT: f64 = 0.05;
+/// One that has drifted less than this is about as hard.
+const RELATED: f64 = 0.7;
 /// A candidate in use converges quickly or is stale, and that shows early.
 const FIRST_REVIEW_IN_USE: usize = 3;
 
@@ -18,6 +21,7 @@ pub struct Choice {
     candidates: Vec<Box<dyn Candidate>>,
     /// Set-ups run on another thread while the iteration goes on.
     in_background: bool,
+    pub motions: Motions,
     ledger: Ledger,
     present: Present,
     column: Column,
@@ -50,20 +54,22 @@ impl Choice {
     }
 
     pub(super) fn among(candidates: Vec<Box<dyn Candidate>>, in_background: bool) -> Self {
-        let (ledger, present, column) = Default::default();
-        Self { candidates, in_background, ledger, present, column }
+        let (motions, ledger, present, column) = Default::default();
+        Self { candidates, in_background, motions, ledger, present, column }
     }
 
     /// Turns to a matrix of a sequence, of the same size as any earlier one.
     pub fn carry(&mut self, space: &Space, entries: &Entries, signature: &Signature) -> Result<()> {
         let finished = std::mem::take(&mut self.present);
-        let is_near =
-            finished.signature.is_some_and(|before| before.drift_to(signature, &entries.matrix).scaled < SLOW_DRIFT);
-        self.ledger.next_matrix(is_near && finished.in_use.is_none());
+        let drift =
+            finished.signature.map_or(f64::INFINITY, |before| before.drift_to(signature, &entries.matrix).scaled);
+        self.ledger
+            .next_matrix(drift < SLOW_DRIFT && finished.in_use.is_none(), drift < RELATED && finished.in_use.is_some());
         drop(finished.in_use);
         self.present.signature = Some(signature.clone());
         for candidate in &mut self.candidates {
-            let carried = candidate.carry(Subject { space, entries, trial: &|_| Ok(false) }, signature)?;
+            let carried = candidate
+                .carry(Subject { space, entries, motions: &self.motions, trial: &|_| Ok(false) }, signature)?;
             self.present.in_use = self.present.in_use.take().or(carried);
         }
         Ok(())
@@ -72,6 +78,15 @@ impl Choice {
     /// No candidate is in use.
     pub fn is_plain(&self) -> bool {
         self.present.in_use.is_none()
+    }
+
+    pub fn in_use(&self) -> Option<(&'static str, &Metric<f64>)> {
+        self.present.in_use.as_ref().map(|built| (built.name, &built.metric))
+    }
+
+    /// The iteration of this column at which its preconditioner last changed.
+    pub fn changed_at(&self) -> usize {
+        self.column.changed_at
     }
 
     /// Turns to a right-hand side, which may have had iterations in a block. `waiting` more follow.
@@ -107,13 +122,14 @@ impl Choice {
             }
         };
         let outlook = self.ledger.outlook(iteration, ahead, self.column.waiting);
-        let outlook = Outlook { is_plain, lacks_room: self.present.lacks_room, ..outlook };
+        let outlook = Outlook { is_plain, plain, lacks_room: self.present.lacks_room, ..outlook };
 
         if let Some(built) = self.build_cheapest(subject, &outlook)? {
-            self.ledger.invest(built.set_up);
+            self.ledger.invest(built.set_up, is_plain && iteration > 0);
+            self.column.next_review = iteration + built.patience;
             self.present.in_use = Some(built);
         } else if let Some(built) = self.present.in_use.as_mut().filter(|_| is_first) {
-            built.note = "started from the factor of an earlier solve".into();
+            built.note = format!("started from the {} of an earlier solve", built.name.replace("cholesky", "factor"));
         } else {
             return Ok(None);
         }
@@ -130,8 +146,15 @@ impl Choice {
             }
         }
         offers.sort_by(|a, b| a.1.total_cmp(&b.1));
-        for (k, _) in offers {
-            if let Some(built) = self.present.survive(k, self.candidates[k].build(subject, outlook))? {
+        for (at, &(k, _)) in offers.iter().enumerate() {
+            // A candidate whose quote was a guess may find that the next offer is better after all.
+            let outlook = Outlook { saving: offers.get(at + 1).map_or(outlook.saving, |next| next.1), ..*outlook };
+            if let Some(built) = self.present.survive(k, self.candidates[k].build(subject, &outlook))? {
+                self.candidates
+                    .iter_mut()
+                    .enumerate()
+                    .filter(|&(other, _)| other != k)
+                    .for_each(|(_, other)| other.displaced());
                 return Ok(Some(built));
             }
         }

@@ -19,7 +19,10 @@ pub fn block_size(context: &Context<f64>, waiting: usize) -> usize {
         return 0;
     };
     let (n, width) = (space.len() as f64, columns.next_multiple_of(8) as f64);
-    let fits = space.budget.available() as f64 > 8.0 * n * (4.0 * width + 16.0);
+    let fits = space.budget.available() as f64 > 8.0 * n * (5.0 * width + 24.0);
+    if fits && columns > 2 && metric.for_blocks().is_some() {
+        return columns;
+    }
     if !(fits && columns > 1 && (metric.is_identity() || metric.diagonal().is_some())) {
         return 0;
     }

@@ -1,6 +1,7 @@
 //! What iterating has cost so far, and from that, what a better preconditioner could save.
 
 /// What a candidate is up against. Costs are in nanoseconds.
+#[derive(Clone, Copy)]
 pub struct Outlook {
     pub iteration: usize,
     /// What going on as now is predicted to cost, for this right-hand side and the others.
@@ -9,6 +10,8 @@ pub struct Outlook {
     pub others: f64,
     /// What iterating has cost, on this matrix and on those just like it.
     pub spent: f64,
+    /// What an iteration with Jacobi costs.
+    pub plain: f64,
     /// No candidate is in use.
     pub is_plain: bool,
     /// A candidate did not fit in the memory.
@@ -41,19 +44,29 @@ pub struct Ledger {
     served: Tally,
     /// The latest of those cost more than their mean, so a new set-up lowers the mean.
     is_worn: bool,
+    /// For how many more matrices Jacobi is not tried, as it has proved too slow for one like them.
+    distrust: usize,
+    is_hard: bool,
 }
+
+/// Matrices change, so after these many Jacobi gets another try.
+const DISTRUST: usize = 12;
 
 impl Ledger {
     pub fn spend(&mut self, cost: f64) {
         self.spent += cost;
     }
 
-    pub fn invest(&mut self, set_up: f64) {
+    /// `has_tried` says that Jacobi had a try on this matrix.
+    pub fn invest(&mut self, set_up: f64, has_tried: bool) {
+        self.distrust = if has_tried { DISTRUST } else { self.distrust };
         (self.spent, self.served, self.is_worn) = (0.0, Tally { cost: set_up, matrices: 0.0 }, false);
     }
 
     /// Closes the account of a matrix. `goes_on` says that Jacobi solved it, and that the next is near to it.
-    pub fn next_matrix(&mut self, goes_on: bool) {
+    /// `stays_hard` says that it took a candidate, and that the next is related.
+    pub fn next_matrix(&mut self, goes_on: bool, stays_hard: bool) {
+        (self.is_hard, self.distrust) = (stays_hard && self.distrust > 0, self.distrust.saturating_sub(1));
         let spent = std::mem::take(&mut self.spent);
         self.earlier = if goes_on { self.earlier.plus(spent) } else { Tally::default() };
         self.served = self.served.plus(spent);
@@ -63,6 +76,7 @@ impl Ledger {
     /// What a solve that has not begun is expected to cost, going by the earlier ones.
     pub fn expected(&self, is_plain: bool, is_set_up_free: bool) -> f64 {
         match is_plain {
+            true if self.is_hard => f64::INFINITY,
             true => self.spent.max(self.earlier.mean()),
             false if self.is_worn || is_set_up_free => f64::INFINITY,
             false => 0.0,
@@ -73,8 +87,18 @@ impl Ledger {
     pub fn outlook(&self, iteration: usize, ahead: f64, waiting: usize) -> Outlook {
         // Waiting columns will each cost what this one does, and a sequence that has gone on will go on as long.
         let others = waiting as f64 + self.earlier.matrices;
+        // A run that has been long tends to outlast its forecast.
+        let ahead = if iteration > 0 { ahead.max(self.spent.min(4.0 * ahead)) } else { ahead };
         let whole = if iteration > 0 { ahead + self.spent } else { ahead };
         let saving = if others > 0.0 { ahead + others * whole } else { ahead };
-        Outlook { iteration, saving, others, spent: self.spent + self.earlier.cost, is_plain: true, lacks_room: false }
+        Outlook {
+            iteration,
+            saving,
+            others,
+            spent: self.spent + self.earlier.cost,
+            plain: 0.0,
+            is_plain: true,
+            lacks_room: false,
+        }
     }
 }

@@ -81,7 +81,8 @@ impl Planner<f64> for Auto<'_> {
             && let Some(entries) = Entries::of(&context.space, operator)
         {
             let trial = |metric: &Metric<f64>| trial::does_better(context, progress, metric);
-            let subject = Subject { space: &context.space, entries: &entries, trial: &trial };
+            let motions = choice.motions.clone();
+            let subject = Subject { space: &context.space, entries: &entries, motions: &motions, trial: &trial };
             if let Some(built) = choice.review(subject, iteration_cost(&context.space, operator), progress)? {
                 context.note(built.note);
                 change.metric = Some((built.name, built.metric));

@@ -7,6 +7,7 @@ use super::ledger::Outlook;
 use super::{Choice, Signature};
 use crate::engine::Progress;
 use crate::operator::Stored;
+use crate::precond::multigrid::Motions;
 use crate::precond::{Entries, Metric};
 use crate::runtime::{Budget, Space};
 use crate::{Error, Result};
@@ -30,7 +31,7 @@ const CYCLE: Recorded = recorded("cycle", 50.0, 80.0);
 impl Recorded {
     fn built(&self) -> Built {
         let (name, set_up) = (self.name, self.quote.set_up);
-        Built { name, metric: Metric::identity(), set_up, application: 4.0, note: String::new() }
+        Built { name, metric: Metric::identity(), set_up, application: 4.0, patience: 3, note: String::new() }
     }
 }
 
@@ -66,7 +67,11 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
         let progress = Progress { history: &history[..=k], goal: 1e-8, since: 0, krylov: None, problem: (&[], 0.0) };
         if k >= choice.next_review()
             && let Some(built) = choice
-                .review(Subject { space: &space, entries: &matrix, trial: &|_| Ok(true) }, 1.0, &progress)
+                .review(
+                    Subject { space: &space, entries: &matrix, motions: &Motions::Unknown, trial: &|_| Ok(true) },
+                    1.0,
+                    &progress,
+                )
                 .unwrap()
             && built.note.is_empty()
         {

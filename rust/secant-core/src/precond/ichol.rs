@@ -1,11 +1,10 @@
 //! Incomplete Cholesky without fill, on `H + shift · diag(H)` where `H` itself breaks down
 //! (Meijerink and van der Vorst 1977; the shift is Manteuffel's, 1980).
 
-use secant_factor::Panel;
+use std::iter::zip;
 
 use super::lower::Lower;
 use super::{Entries, Metric, Preconditioner};
-use crate::kernels::triangular;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::operator::{Stored, transposed};
 use crate::runtime::{Lease, Space};
@@ -23,7 +22,7 @@ struct Incomplete {
 
 /// `L` by rows, in the pattern of `lower`; `None` on breakdown.
 fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>> {
-    let (mut values, columns) = (lower.shifted(shift), &lower.pattern.columns);
+    let (mut values, columns) = (lower.shifted(shift), &lower.columns);
     // The finished part of the current row, spread out.
     let mut spread = vec![0.0; space.len()];
     for i in 0..space.len() {
@@ -52,7 +51,7 @@ fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>>
 pub fn ichol(space: &Space, entries: &Entries, mut shift: f64) -> Result<(Metric<f64>, f64)> {
     let Stored::Sparse(matrix) = &entries.matrix else {
         // A dense pattern leaves nothing to drop.
-        return Ok((super::cholesky::cholesky(space, entries, true, &mut None)?, 0.0));
+        return Ok((super::cholesky::cholesky(space, entries, Some(f64::INFINITY), &mut None)?.0, 0.0));
     };
     let lower = Lower::new(space, matrix, &entries.diagonal(space)?)?;
     let bytes = 12 * lower.values.len() + 12 * space.len();
@@ -61,7 +60,7 @@ pub fn ichol(space: &Space, entries: &Entries, mut shift: f64) -> Result<(Metric
     let most = shift.max(4.0 * space.len() as f64 + 1.0);
     while shift <= most {
         if let Some(values) = attempt(space, &lower, shift)? {
-            let rows = CsrView { starts: &lower.pattern.starts, columns: &lower.pattern.columns, values: &values };
+            let rows = CsrView { starts: &lower.starts, columns: &lower.columns, values: &values };
             return Ok((Metric::new(Incomplete { columns: transposed(rows), _lease: lease }), shift));
         }
         shift = FIRST_SHIFT.max(2.0 * shift);
@@ -74,15 +73,17 @@ impl Preconditioner<f64> for Incomplete {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         let columns = self.columns.view();
         space.copy(z, g);
-        triangular::solve_in_place(
-            space.len(),
-            #[inline(always)]
-            |start| {
-                let (rows, values) = columns.row(start);
-                Panel { start, width: 1, below: &rows[1..], values }
-            },
-            z,
-        );
+        for j in 0..z.len() {
+            let (rows, values) = columns.row(j);
+            let known = z[j] / values[0];
+            z[j] = known;
+            zip(&rows[1..], &values[1..]).for_each(|(&i, entry)| z[i as usize] -= entry * known);
+        }
+        for j in (0..z.len()).rev() {
+            let (rows, values) = columns.row(j);
+            let sum = zip(&rows[1..], &values[1..]).rev().fold(0.0, |sum, (&i, entry)| sum + entry * z[i as usize]);
+            z[j] = (z[j] - sum) / values[0];
+        }
         Ok(())
     }
 }

@@ -1,8 +1,6 @@
-//! A private copy of a sparse matrix's lower triangle, which the factorisations work from.
+//! A private copy of a sparse matrix's lower triangle, which the incomplete factorisation works from.
 
 use std::ops::Range;
-
-use secant_factor::Pattern;
 
 use crate::Result;
 use crate::layouts::csr::Csr;
@@ -10,7 +8,8 @@ use crate::runtime::{Lease, Space};
 
 pub struct Lower {
     /// Every row ends in its diagonal entry, which is positive.
-    pub pattern: Pattern,
+    pub starts: Vec<u32>,
+    pub columns: Vec<u32>,
     pub values: Vec<f64>,
     _lease: Lease,
 }
@@ -33,11 +32,11 @@ impl Lower {
             columns.push(i as u32);
             values.push(diagonal[i]);
         }
-        Ok(Self { pattern: Pattern { starts, columns }, values, _lease: lease })
+        Ok(Self { starts, columns, values, _lease: lease })
     }
 
     pub fn row(&self, i: usize) -> Range<usize> {
-        self.pattern.starts[i] as usize..self.pattern.starts[i + 1] as usize
+        self.starts[i] as usize..self.starts[i + 1] as usize
     }
 
     pub fn diagonal(&self, i: usize) -> f64 {
@@ -47,7 +46,7 @@ impl Lower {
     /// The values of `A + shift · diag(A)`.
     pub fn shifted(&self, shift: f64) -> Vec<f64> {
         let mut values = self.values.clone();
-        self.pattern.starts[1..].iter().for_each(|&end| values[end as usize - 1] *= 1.0 + shift);
+        self.starts[1..].iter().for_each(|&end| values[end as usize - 1] *= 1.0 + shift);
         values
     }
 }

@@ -11,11 +11,11 @@ mod recipe;
 
 use std::sync::Arc;
 
-pub(crate) use cholesky::{Analysis, Cholesky, Factored, analysis_cost, dense_cost, sparse_cost};
+pub use cholesky::{Cholesky, Factored};
+pub(crate) use cholesky::{IN_SINGLE, suits_single};
 pub use entries::Entries;
 pub(crate) use ichol::ichol;
 pub use jacobi::jacobi;
-pub(crate) use lower::Lower;
 pub(crate) use nystrom::whitening;
 pub(crate) use recipe::SetUp;
 pub use recipe::{Recipe, entries_for};
@@ -33,6 +33,15 @@ pub trait Preconditioner<S: Scalar>: Send + Sync {
     /// The entries of `M` if it is diagonal, so that a rule can fuse it into its own sweeps.
     fn diagonal(&self) -> Option<&[S]> {
         None
+    }
+
+    fn has_block_product(&self) -> bool {
+        false
+    }
+
+    /// `z = M g` for `width` columns side by side, in one reading of `M`.
+    fn apply_block(&self, _space: &Space, _width: usize, _g: &[f64], _z: &mut [f64]) -> Result<()> {
+        Err(Error::Invalid("this preconditioner has no block product".into()))
     }
 
     /// `out = B₀ v`, where that is known. Returns whether it is.
@@ -101,6 +110,11 @@ impl<S: Scalar> Metric<S> {
 
     pub fn is_direct(&self) -> bool {
         self.0.as_ref().is_some_and(|inner| inner.is_direct())
+    }
+
+    /// Unless it has no block product.
+    pub fn for_blocks(&self) -> Option<&dyn Preconditioner<S>> {
+        self.0.as_deref().filter(|inner| inner.has_block_product())
     }
 
     pub fn outline(&self) -> Option<&multigrid::Outline> {

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::multigrid::{Motions, multigrid};
-use super::{Analysis, Entries, Metric, cholesky, ichol, nystrom};
+use super::{Entries, Metric, cholesky, ichol, nystrom};
+use crate::factor::Analysis;
 use crate::operator::{Operator, Stored};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
@@ -41,19 +42,24 @@ fn entries<'a>(name: &str, space: &Space, operator: &'a dyn Operator<f64>) -> Re
 }
 
 impl Recipe {
-    /// `analysis` is that of an earlier factor, to be reused or replaced.
+    /// `analysis` is that of an earlier factor, to be reused or replaced. It will serve `solves` right-hand sides.
     pub(crate) fn build(
         self,
         space: &Space,
         operator: &dyn Operator<f64>,
-        analysis: &mut Option<Analysis>,
+        (analysis, solves): (&mut Option<Analysis>, f64),
         report: &mut SetUp,
     ) -> Result<Metric<f64>> {
         match self {
             Self::Cholesky(Some(other)) => {
-                cholesky::cholesky(space, &entries("cholesky", space, &*other)?, false, analysis)
+                Ok(cholesky::cholesky(space, &entries("cholesky", space, &*other)?, None, analysis)?.0)
             }
-            Self::Cholesky(None) => cholesky::cholesky(space, &entries("cholesky", space, operator)?, true, analysis),
+            Self::Cholesky(None) => {
+                let (metric, is_single) =
+                    cholesky::cholesky(space, &entries("cholesky", space, operator)?, Some(solves), analysis)?;
+                report.notes.extend(is_single.then(|| cholesky::IN_SINGLE.into()));
+                Ok(metric)
+            }
             Self::Ichol { shift } => {
                 let (metric, used) = ichol(space, &entries("ichol", space, operator)?, shift)?;
                 if used > shift {

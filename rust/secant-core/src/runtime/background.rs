@@ -1,11 +1,11 @@
-//! Long jobs that cannot be interrupted, run on a thread of their own so that the caller can be.
+//! Jobs on a thread of their own: to run beside the iteration, or because they cannot be interrupted and the caller must be.
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::Space;
-use crate::Result;
+use crate::{Result, Status};
 
 /// A job that takes fewer nanoseconds than this is not worth a thread.
 const SHORT_JOB: f64 = 2e7;
@@ -17,6 +17,7 @@ pub struct Background<T> {
     at_work: Arc<()>,
     /// A thread does not survive `fork`.
     process: u32,
+    _wanted: Option<Arc<()>>,
 }
 
 impl<T: Send + 'static> Background<T> {
@@ -29,7 +30,7 @@ impl<T: Send + 'static> Background<T> {
         if std::thread::Builder::new().name("secant".into()).spawn(run.clone()).is_err() {
             run();
         }
-        Self { receiver, at_work, process: std::process::id() }
+        Self { receiver, at_work, process: std::process::id(), _wanted: None }
     }
 
     /// Whether there is nothing more to wait for.
@@ -53,6 +54,15 @@ impl<T: Send + 'static> Background<T> {
 }
 
 impl Space {
+    /// Starts `job` on one thread of its own. It is interrupted once nobody waits for its result.
+    pub fn in_background<T: Send + 'static>(&self, job: impl FnOnce(&Space) -> T + Send + 'static) -> Background<T> {
+        let (mut space, wanted) = (Space::new(self.len(), 1, self.budget.clone()), Arc::new(()));
+        let watch = Arc::downgrade(&wanted);
+        space.interrupt =
+            Some(Arc::new(move || watch.upgrade().map(drop).ok_or_else(|| Status::Stopped.because("unwanted"))));
+        Background { _wanted: Some(wanted), ..Background::start(move || job(&space)) }
+    }
+
     /// Runs a job of about `nanoseconds`, and gives up on it if the caller is interrupted.
     pub fn interruptibly<T: Send + 'static>(
         &self,

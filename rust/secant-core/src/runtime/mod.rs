@@ -17,5 +17,5 @@ pub use background::Background;
 pub use budget::{Budget, Lease};
 pub use cores::{cores, default_threads, set_default_threads};
 pub use space::{Interrupt, Reducer, Space};
-pub use tasks::{Arena, Scratch};
+pub use tasks::{Arena, Crew, Scratch};
 pub use vector::{Shared, Vector};

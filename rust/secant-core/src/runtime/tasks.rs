@@ -1,10 +1,10 @@
 //! Uneven work, such as a set-up's: threads take items as they come free, and write where there is room.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::Space;
-use crate::Result;
+use crate::{Error, Result, Status};
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -30,23 +30,91 @@ impl<'a, W: Send> Scratch<'a, W> {
     }
 }
 
-impl Space {
-    /// Runs `job` on every item, in any order. The first error, or Ctrl-C, ends it.
-    pub fn share<T>(&self, items: impl Iterator<Item = T> + Send, job: impl Fn(T) -> Result<()> + Sync) -> Result<()> {
-        let queue = Mutex::new(Ok(items));
-        self.run(self.threads(), &|part: usize| {
-            let next = || locked(&queue).as_mut().ok()?.next();
-            while let Some(item) = next() {
-                // Only the caller's thread hears signals.
-                if let Err(error) = job(item).and_then(|()| if part == 0 { self.poll() } else { Ok(()) }) {
-                    let mut queue = locked(&queue);
-                    if queue.is_ok() {
-                        *queue = Err(error);
-                    }
+/// Lets a long job find out that it should stop.
+pub struct Crew<'a> {
+    /// Only the caller's thread hears signals.
+    listener: Option<&'a Space>,
+    failure: &'a Failure,
+}
+
+#[derive(Default)]
+struct Failure {
+    has_come: AtomicBool,
+    first: Mutex<Option<Error>>,
+    at_work: AtomicUsize,
+}
+
+/// Counts a thread out, and stops the others if it is by a panic.
+struct Shift<'a>(&'a Failure);
+
+impl Drop for Shift<'_> {
+    fn drop(&mut self) {
+        self.0.has_come.fetch_or(std::thread::panicking(), Relaxed);
+        self.0.at_work.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Crew<'_> {
+    /// Fails after Ctrl-C, or once another job has.
+    pub fn check(&self) -> Result<()> {
+        match self.failure.has_come.load(Relaxed) {
+            true => Err(Status::Stopped.because("another thread failed")),
+            false => self.listener.map_or(Ok(()), Space::poll),
+        }
+    }
+
+    /// Waits for work that another thread has begun.
+    pub fn wait<T>(&self, ready: impl Fn() -> Option<T>) -> Result<T> {
+        loop {
+            for _ in 0..256 {
+                match ready() {
+                    Some(value) => return Ok(value),
+                    None => std::hint::spin_loop(),
                 }
             }
+            self.check()?;
+            std::thread::yield_now();
+        }
+    }
+}
+
+impl Space {
+    /// Runs `job` on every item. They are begun in their order. The first error, or Ctrl-C, ends it.
+    pub fn share_long<T>(
+        &self,
+        items: impl Iterator<Item = T> + Send,
+        job: impl Fn(T, &Crew) -> Result<()> + Sync,
+    ) -> Result<()> {
+        let queue = Mutex::new(items);
+        self.drain(&|crew| {
+            let item = locked(&queue).next();
+            item.map(|item| job(item, crew))
+        })
+    }
+
+    /// Has every thread call `next` until it has no more to do.
+    fn drain(&self, next: &(dyn Fn(&Crew) -> Option<Result<()>> + Sync)) -> Result<()> {
+        let failure = Failure::default();
+        self.run(self.threads(), &|part: usize| {
+            let crew = Crew { listener: (part == 0).then_some(self), failure: &failure };
+            let work = || {
+                failure.at_work.fetch_add(1, Relaxed);
+                let shift = Shift(&failure);
+                std::iter::from_fn(|| next(&crew)).try_for_each(|done| done.and_then(|()| crew.check()))?;
+                drop(shift);
+                crew.wait(|| (part > 0 || failure.at_work.load(Relaxed) == 0).then_some(()))
+            };
+            if let Err(error) = work() {
+                locked(&failure.first).get_or_insert(error);
+                failure.has_come.store(true, Relaxed);
+            }
         });
-        queue.into_inner().unwrap_or_else(PoisonError::into_inner).map(drop)
+        failure.first.into_inner().unwrap_or_else(PoisonError::into_inner).map_or(Ok(()), Err)
+    }
+
+    /// The same for items that are each quick.
+    pub fn share<T>(&self, items: impl Iterator<Item = T> + Send, job: impl Fn(T) -> Result<()> + Sync) -> Result<()> {
+        self.share_long(items, |item, _| job(item))
     }
 
     /// Sets `out[i] = entry(i)`.

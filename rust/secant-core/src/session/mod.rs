@@ -10,6 +10,7 @@ use crate::Result;
 use crate::engine::{self, HeadStart, Method, Observer, Outcome, Problem, Stopping};
 use crate::operator::Operator;
 use crate::planner::{self, Auto, Choice, iteration_cost};
+use crate::precond::multigrid::Motions;
 use crate::precond::{Entries, Metric, Recipe, SetUp};
 use crate::rules::Context;
 use crate::runtime::{Budget, Space};
@@ -23,6 +24,8 @@ pub struct Session {
     set_up: SetUp,
     /// The most iterations that a column of this matrix has taken.
     longest: usize,
+    /// Those that the latest column took with its last `M`.
+    latest: usize,
 }
 
 /// One column, ready to run.
@@ -39,7 +42,14 @@ pub struct Job<'a, S> {
 
 impl Session {
     pub fn single() -> Self {
-        Self { budget: Budget::new(0, false), sequence: None, choice: None, set_up: SetUp::default(), longest: 0 }
+        Self {
+            budget: Budget::new(0, false),
+            sequence: None,
+            choice: None,
+            set_up: SetUp::default(),
+            longest: 0,
+            latest: 0,
+        }
     }
 
     pub fn sequence(recycle: Recycle, in_background: bool) -> Self {
@@ -51,14 +61,17 @@ impl Session {
         self.sequence.iter_mut().for_each(Sequence::forget);
     }
 
-    /// Turns to a new matrix. With `chooses_metric`, the planner may change its `M`.
-    pub fn meet(&mut self, space: &Space, operator: &dyn Operator<f64>, chooses_metric: bool) -> Result<()> {
-        (self.set_up, self.longest) = (SetUp::default(), 0);
+    /// Turns to a new matrix. With `chooses_metric`, the planner may change its `M`, and is told this of the motions.
+    pub fn meet(&mut self, space: &Space, operator: &dyn Operator<f64>, chooses_metric: Option<Motions>) -> Result<()> {
+        (self.set_up, self.longest, self.latest) = (SetUp::default(), 0, 0);
         let follows = self.sequence.as_mut().map_or(Ok(false), |sequence| sequence.meet(space, operator))?;
         let earlier = self.choice.take().filter(|_| follows);
-        if let Some(entries) = chooses_metric.then(|| Entries::of(space, operator)).flatten() {
+        if let Some((motions, entries)) =
+            chooses_metric.and_then(|motions| Some((motions, Entries::of(space, operator)?)))
+        {
             let in_background = self.sequence.as_ref().is_some_and(|sequence| sequence.in_background);
             let choice = self.choice.insert(earlier.unwrap_or_else(|| Choice::new(in_background)));
+            choice.motions = motions;
             if let Some(signature) = self.sequence.as_ref().and_then(Sequence::signature) {
                 choice.carry(space, &entries, signature)?;
             }
@@ -66,11 +79,17 @@ impl Session {
         Ok(())
     }
 
-    /// The named preconditioner for the present matrix.
-    pub fn build(&mut self, space: &Space, operator: &dyn Operator<f64>, recipe: Recipe) -> Result<Metric<f64>> {
+    /// The named preconditioner for the present matrix, and these many right-hand sides.
+    pub fn build(
+        &mut self,
+        space: &Space,
+        operator: &dyn Operator<f64>,
+        recipe: Recipe,
+        solves: f64,
+    ) -> Result<Metric<f64>> {
         Metric::or_halting(match &mut self.sequence {
-            Some(sequence) => sequence.build(space, operator, recipe, &mut self.set_up),
-            None => recipe.build(space, operator, &mut None, &mut self.set_up),
+            Some(sequence) => sequence.build(space, operator, (recipe, solves), &mut self.set_up),
+            None => recipe.build(space, operator, (&mut None, solves), &mut self.set_up),
         })
     }
 
@@ -79,16 +98,28 @@ impl Session {
     }
 
     fn block_iterations(&self, maxiter: usize) -> usize {
-        if self.choice.is_some() { maxiter.min(planner::block_iterations(self.longest)) } else { maxiter }
+        match &self.choice {
+            Some(choice) if choice.is_plain() => maxiter.min(planner::block_iterations(self.longest)),
+            Some(_) => maxiter.min(self.latest + self.latest / 2),
+            None => maxiter,
+        }
+    }
+
+    /// With the planner's `M`, where it has one.
+    fn with_chosen(&self, context: &Context<f64>) -> Context<f64> {
+        let mut context = context.clone();
+        self.choice.iter().filter_map(Choice::in_use).for_each(|(_, metric)| context.metric = metric.clone());
+        context
     }
 
     /// How many of the `waiting` columns should advance together under CG; 0 for one by one.
     pub fn block_size(&self, context: &Context<f64>, waiting: usize, maxiter: usize) -> usize {
-        let recycles = self.sequence.as_ref().is_some_and(Sequence::always_recycles);
+        let (context, recycles) =
+            (self.with_chosen(context), self.sequence.as_ref().is_some_and(Sequence::always_recycles));
         let is_singular =
             context.operator.as_ref().is_some_and(|operator| operator.null_space(&context.space).is_some());
-        let suits = self.is_plain() && !recycles && !is_singular && self.block_iterations(maxiter) > 0;
-        if suits { planner::block_size(context, waiting) } else { 0 }
+        let suits = !recycles && !is_singular && self.block_iterations(maxiter) > 0;
+        if suits { planner::block_size(&context, waiting) } else { 0 }
     }
 
     /// A head start for that many columns: their `b`, and their `x0`.
@@ -100,7 +131,7 @@ impl Session {
         observer: &mut dyn Observer<f64>,
     ) -> Result<HeadStart> {
         let stopping = Stopping { maxiter: self.block_iterations(stopping.maxiter), ..stopping };
-        engine::advance_together(context, columns, &stopping, observer)
+        engine::advance_together(&self.with_chosen(context), columns, &stopping, observer)
     }
 
     pub fn solve(&mut self, job: Job<f64>, observer: &mut dyn Observer<f64>) -> Result<Outcome<f64>> {
@@ -127,12 +158,16 @@ impl Session {
         let mut auto = Auto::new(chooses_rule && is_fresh, self.choice.as_mut());
         let method = Method { rule: method.rule, policy: method.policy, planner: plans.then_some(&mut auto) };
         let x0 = member.as_ref().and_then(|member| member.start.as_deref()).or(x0);
-        let outcome = engine::solve(context, method, Problem { b, x0, past }, &stopping, observer)?;
+        let mut outcome = engine::solve(context, method, Problem { b, x0, past }, &stopping, observer)?;
 
+        if let Some((name, _)) = self.choice.as_ref().and_then(Choice::in_use).filter(|_| !is_fresh) {
+            outcome.chosen[1] = Some(name);
+        }
         let (iterations, Context { space, operator, .. }) = (outcome.history.len() - 1, &outcome.context);
         self.longest = self.longest.max(iterations);
         if let Some((choice, operator)) = self.choice.as_mut().zip(operator.as_deref()).filter(|_| is_fresh) {
             choice.count(iteration_cost(space, operator), iterations);
+            self.latest = iterations - choice.changed_at();
         }
         if let Some((sequence, member)) = self.sequence.as_mut().zip(member) {
             sequence.end(member, b, &outcome)?;

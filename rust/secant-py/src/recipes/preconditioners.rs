@@ -5,6 +5,7 @@ use secant_core::precond::{Metric, Recipe, multigrid};
 use secant_core::runtime::Space;
 
 use crate::arrays::borrow;
+use crate::factor::Factor;
 use crate::number::Any;
 use crate::operators::Matrix;
 use crate::system::System;
@@ -12,7 +13,7 @@ use crate::system::System;
 pub enum Order {
     Identity,
     /// The planner's to choose, and to change.
-    Auto,
+    Auto(multigrid::Motions),
     Jacobi,
     Given(Py<Matrix>),
     InFloats(InFloats),
@@ -38,8 +39,8 @@ impl PreconditionerRecipe {
     }
 
     #[staticmethod]
-    fn auto() -> Self {
-        Self(Order::Auto)
+    fn auto(motions: Option<Motions>) -> Self {
+        Self(Order::Auto(motions.unwrap_or_default().0))
     }
 
     #[staticmethod]
@@ -70,6 +71,11 @@ impl PreconditionerRecipe {
     #[staticmethod]
     fn multigrid(motions: Option<Motions>) -> Self {
         Self(Order::InFloats(InFloats::Multigrid(motions.unwrap_or_default().0)))
+    }
+
+    #[staticmethod]
+    fn factored(factor: &Factor) -> Self {
+        Self(Order::InFloats(InFloats::Built(factor.metric())))
     }
 
     /// The preconditioner that another system has.

@@ -5,17 +5,20 @@
 
 use std::sync::Arc;
 
-use super::separator::guessed_factor_cost;
+use super::separator::guessed_factor;
 use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
-use crate::layouts::csr::Csr;
+use crate::factor::{Analysis, costs};
 use crate::operator::Stored;
 use crate::planner::affordable;
-use crate::precond::{self, Analysis, Cholesky, Factored, Lower, Metric};
+use crate::precond::{Cholesky, Factored, IN_SINGLE, Metric, suits_single};
 use crate::runtime::{Background, Lease, Space};
 use crate::{Error, Result};
 
 /// A factor is no use for a matrix that has drifted from its own by more than this.
 const MOST_DRIFT: f64 = 0.3;
+
+/// An ordering that costs less than this is not worth a guess.
+const SMALL: f64 = 1e6;
 
 /// Something made from a matrix, which has a signature if it is one of a sequence.
 type From<T> = (T, Option<Signature>);
@@ -33,8 +36,8 @@ pub struct Factor {
 #[derive(Default)]
 struct Present {
     signature: Option<Signature>,
-    lower: Option<Arc<Lower>>,
-    guess: Option<f64>,
+    /// The entries and multiplications of its factor.
+    guess: Option<(f64, f64)>,
     /// It has its own factor, or one is being made.
     is_settled: bool,
     is_tried: bool,
@@ -45,72 +48,70 @@ fn reserve(space: &Space) -> Result<Lease> {
     space.budget.lease(8 * 4 * space.len())
 }
 
+/// For a factor with these entries and multiplications.
+fn quote(rows: usize, (entries, multiplications): (f64, f64), is_single: bool) -> Quote {
+    let (set_up, solve) = (costs::numeric(rows, entries, multiplications), costs::solve(rows, entries));
+    if is_single { Quote { set_up: 0.6 * set_up, solve: 2.5 * solve } } else { Quote { set_up, solve } }
+}
+
 impl Factor {
     pub fn new(in_background: bool) -> Self {
         Self { in_background, ..Self::default() }
     }
 
-    /// What the factor, and one application of it, cost; 0 before the analysis.
-    fn costs(&self, Subject { space, entries, .. }: Subject) -> (f64, f64) {
-        match (&entries.matrix, &self.analysis) {
-            (Stored::Dense(_), _) => (precond::dense_cost(space.len()), (space.len() * space.len()) as f64),
-            (_, Some(analysis)) => (analysis.factor_cost(), analysis.solve_cost()),
-            (_, None) => (0.0, 0.0),
-        }
-    }
-
-    fn lower(&mut self, Subject { space, entries, .. }: Subject, matrix: &Csr<f64>) -> Result<Arc<Lower>> {
-        let new = || Lower::new(space, matrix, &entries.diagonal(space)?).map(Arc::new);
-        let lower = self.present.lower.take().map_or_else(new, Ok)?;
-        Ok(self.present.lower.insert(lower).clone())
-    }
-
-    fn is_worth_analysing(&mut self, space: &Space, matrix: &Csr<f64>, outlook: &Outlook) -> bool {
-        let (n, entries) = (space.len(), matrix.view().entries());
-        let (analysis, least) = (precond::analysis_cost(n, entries), precond::sparse_cost(n, entries as f64, 0.0));
-        // Once the run has cost several analyses, one more is cheap insurance against a bad guess.
-        let is_cheap = outlook.spent > 3.0 * analysis || analysis < 1e6;
-        let mut guess =
-            || *self.present.guess.get_or_insert_with(|| guessed_factor_cost(space, matrix.view()).unwrap_or(least));
-        outlook.saving >= analysis + least && (is_cheap || outlook.saving >= analysis + guess())
-    }
-
-    fn price(&mut self, subject @ Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
-        let _reserve = reserve(space)?;
-        if let (Stored::Sparse(sparse), None) = (&entries.matrix, &self.analysis) {
-            if !self.is_worth_analysing(space, sparse, outlook) {
-                return Ok(None);
-            }
-            let lower = self.lower(subject, sparse)?;
-            Analysis::ensure(&mut self.analysis, space, &lower)?;
-        }
-        let (set_up, application) = self.costs(subject);
-        Ok(Some(Quote { set_up, solve: 2.0 * application }))
-    }
-
-    /// Keeps the factor of the present matrix, or starts another thread on it.
-    fn factor(&mut self, subject @ Subject { space, entries, .. }: Subject) -> Result<()> {
-        let _reserve = reserve(space)?;
-        let job: Box<dyn FnOnce() -> Result<Cholesky> + Send> = match &entries.matrix {
-            Stored::Dense(values) => Box::new(Cholesky::dense_job(space, values, entries.diagonal(space)?)?),
-            Stored::Sparse(sparse) => {
-                let lower = self.lower(subject, sparse)?;
-                Box::new(Analysis::ensure(&mut self.analysis, space, &lower)?.job(space, &lower)?)
-            }
+    fn price(&mut self, Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
+        let (n, solves) = (space.len(), 1.0 + outlook.others);
+        let (Stored::Sparse(sparse), None) = (&entries.matrix, &self.analysis) else {
+            let analysis = self.analysis.get_or_insert_with(|| Analysis::dense(n));
+            return Ok(Some(quote(
+                n,
+                (analysis.entries, analysis.multiplications),
+                suits_single(space, analysis, solves),
+            )));
         };
-        self.present.is_settled = true;
-        let signature = self.present.signature.clone();
-        if self.in_background && space.thread_limit() > 1 {
-            self.pending = Some((Background::start(job), signature));
-        } else {
-            self.kept = Some((Arc::new(space.interruptibly(self.costs(subject).0, job)??), signature));
+        let (matrix, ordering) = (sparse.view(), costs::ordering(n, sparse.view().entries()));
+        let priced = |size: (f64, f64)| {
+            let quote = quote(n, size, costs::suits_single(n, size, solves));
+            Quote { set_up: quote.set_up + ordering, ..quote }
+        };
+        let least = priced((matrix.entries() as f64 / 2.0, 0.0));
+        // Once the run has cost several orderings, one more is cheap insurance against a bad guess.
+        if outlook.saving < least.total(outlook) || outlook.spent > 3.0 * ordering || ordering < SMALL {
+            return Ok(Some(least));
         }
-        Ok(())
+        let guess = self.present.guess.map_or_else(|| guessed_factor(space, matrix), Ok)?;
+        Ok(Some(priced(*self.present.guess.insert(guess))))
+    }
+
+    /// Keeps the factor of the present matrix, or starts another thread on it. Returns whether it did
+    /// either: the ordering may show that it costs too much.
+    fn factor(&mut self, subject @ Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<bool> {
+        let (_reserve, diagonal) = (reserve(space)?, entries.diagonal(space)?);
+        if self.analysis.is_none() {
+            Analysis::ensure(&mut self.analysis, space, entries.matrix.factor_rows())?;
+            if self.price(subject, outlook)?.is_some_and(|quote| quote.total(outlook) > outlook.saving) {
+                return Ok(false);
+            }
+        }
+        let analysis = self.analysis.as_mut().expect("it was just made");
+        let (structure, matrix) = (analysis.structure(space)?, entries.matrix.clone());
+        let tries_single = suits_single(space, analysis, 1.0 + outlook.others);
+        let job = move |space: &Space| Cholesky::new(space, &structure, &matrix, &diagonal, tries_single);
+        let signature = self.present.signature.clone();
+        self.present.is_settled = true;
+        if self.in_background && space.thread_limit() > 1 {
+            self.pending = Some((space.in_background(job), signature));
+        } else {
+            self.kept = None;
+            let made = job(space)?;
+            analysis.needs_double |= tries_single && !made.factor.is_single();
+            self.kept = Some((Arc::new(made), signature));
+        }
+        Ok(true)
     }
 
     /// Frees what a failed attempt holds, for whatever comes instead.
     fn give_up(&mut self, error: &Error) {
-        self.present.lower = None;
         self.analysis.take_if(|_| !matches!(error, Error::Halt(..)));
     }
 
@@ -126,7 +127,7 @@ impl Factor {
     }
 
     /// The kept factor, fitted to the present matrix. It is dropped if it is too far off.
-    fn fitted(&mut self, subject @ Subject { space, entries, .. }: Subject, note: String) -> Result<Option<Built>> {
+    fn fitted(&mut self, Subject { space, entries, .. }: Subject, mut note: String) -> Result<Option<Built>> {
         let Some((factor, signature)) = &self.kept else {
             return Ok(None);
         };
@@ -145,9 +146,14 @@ impl Factor {
             }
             _ => self.present.is_settled = true,
         }
-        let (metric, (set_up, application)) =
-            (Metric::new(Factored { factor: factor.clone(), matrix: None, scaling }), self.costs(subject));
-        Ok(Some(Built { name: "cholesky", metric, set_up, application, note }))
+        let (structure, is_single) = (&factor.factor.structure, factor.factor.is_single());
+        let Quote { set_up, .. } = quote(space.len(), (structure.entries as f64, structure.multiplications), is_single);
+        let application = costs::solve(space.len(), structure.entries as f64 * if is_single { 0.6 } else { 1.0 });
+        if is_single {
+            note = format!("{note}; {IN_SINGLE}");
+        }
+        let metric = Metric::new(Factored { factor: factor.clone(), matrix: None, scaling });
+        Ok(Some(Built { name: "cholesky", metric, set_up, application, patience: 3, note }))
     }
 
     /// [`Self::fitted`], unless the factor would blow up whatever of `b` lies outside the range.
@@ -193,9 +199,9 @@ impl Candidate for Factor {
         if self.is_untried() {
             return self.trusted(subject, format!("took up the factor of an earlier solve {when}"));
         }
-        self.factor(subject).inspect_err(|error| self.give_up(error))?;
+        let is_made = self.factor(subject, outlook).inspect_err(|error| self.give_up(error))?;
         let note = format!("factored the matrix {when}, as iterating on was predicted to cost more");
-        if self.pending.is_some() { Ok(None) } else { self.trusted(subject, note) }
+        if self.pending.is_some() || !is_made { Ok(None) } else { self.trusted(subject, note) }
     }
 
     fn carry(&mut self, subject: Subject, signature: &Signature) -> Result<Option<Built>> {
@@ -204,6 +210,10 @@ impl Candidate for Factor {
         self.present.signature = Some(signature.clone());
         self.collect();
         Ok(self.fitted(subject, String::new())?.filter(|_| !self.is_singular()))
+    }
+
+    fn displaced(&mut self) {
+        self.kept = None;
     }
 
     fn is_busy(&self) -> bool {

@@ -18,6 +18,6 @@ impl Candidate for Incomplete {
         let (metric, _) = precond::ichol(space, entries, 0.0)?;
         let note =
             format!("moved to ichol at iteration {}, as memory_limit leaves no room for Cholesky", outlook.iteration);
-        Ok(Some(Built { name: "ichol", metric, set_up: 0.0, application: 0.0, note }))
+        Ok(Some(Built { name: "ichol", metric, set_up: 0.0, application: 0.0, patience: 8, note }))
     }
 }

@@ -2,17 +2,23 @@
 
 mod factor;
 mod incomplete;
+mod multigrid;
 mod separator;
 
 use super::Signature;
 use super::ledger::Outlook;
 use crate::Result;
+use crate::precond::multigrid::Motions;
 use crate::precond::{Entries, Metric};
 use crate::runtime::Space;
 
 /// Of two that cost the same, the earlier is taken.
 pub fn all(in_background: bool) -> Vec<Box<dyn Candidate>> {
-    vec![Box::new(factor::Factor::new(in_background)), Box::new(incomplete::Incomplete)]
+    vec![
+        Box::new(factor::Factor::new(in_background)),
+        Box::<multigrid::Multigrid>::default(),
+        Box::new(incomplete::Incomplete),
+    ]
 }
 
 /// An error from `quote` or `build` puts the candidate out of the running for this matrix.
@@ -29,6 +35,9 @@ pub trait Candidate: Send {
         Ok(None)
     }
 
+    /// Another candidate has been built, so whatever this one holds is of no more use.
+    fn displaced(&mut self) {}
+
     /// It is building on another thread, and wants to be asked for a quote at every iteration.
     fn is_busy(&self) -> bool {
         false
@@ -40,6 +49,7 @@ pub trait Candidate: Send {
 pub struct Subject<'a> {
     pub space: &'a Space,
     pub entries: &'a Entries<'a>,
+    pub motions: &'a Motions,
     /// Solves the column at hand with another `M`, briefly, and tells whether that did better than the run.
     pub trial: &'a dyn Fn(&Metric<f64>) -> Result<bool>,
 }
@@ -68,6 +78,8 @@ pub struct Built {
     /// What it cost to build, and what it adds to an iteration.
     pub set_up: f64,
     pub application: f64,
+    /// The iterations that it is given before it is judged.
+    pub patience: usize,
     /// Tells the user why it is in use.
     pub note: String,
 }

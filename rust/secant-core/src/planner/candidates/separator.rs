@@ -1,15 +1,14 @@
-//! A guess at the cost of a Cholesky factor, for the price of a few products.
+//! A guess at the entries and multiplications of a Cholesky factor, for the price of a few products.
 
+use crate::Result;
 use crate::layouts::csr::CsrView;
-use crate::precond::sparse_cost;
 use crate::runtime::{Space, Vector};
 
 /// The widest level of a breadth-first search is a separator, and the factor holds a dense block of
 /// about that size. The guess is close for meshes, and far too high for graphs with hubs.
-pub(super) fn guessed_factor_cost(space: &Space, matrix: CsrView<f64>) -> Option<f64> {
+pub(super) fn guessed_factor(space: &Space, matrix: CsrView<f64>) -> Result<(f64, f64)> {
     let n = matrix.rows();
-    let (mut seen, mut queue) =
-        (Vector::filled(&space.budget, n, false).ok()?, Vector::filled(&space.budget, n + 1, 0u32).ok()?);
+    let (mut seen, mut queue) = (Vector::filled(&space.budget, n, false)?, Vector::filled(&space.budget, n + 1, 0u32)?);
     let (seen, queue) = (&mut seen[..], &mut queue[..]);
     let (mut head, mut tail, mut widest) = (0, 0, 0);
     for root in 0..n {
@@ -28,5 +27,6 @@ pub(super) fn guessed_factor_cost(space: &Space, matrix: CsrView<f64>) -> Option
         }
     }
     let width = widest as f64;
-    Some(sparse_cost(n, matrix.entries() as f64 + width * width, width.powi(3) / 3.0))
+    let multiplications = 2.5 * width.powi(3);
+    Ok((matrix.entries() as f64 + 0.7 * (multiplications * n as f64).sqrt(), multiplications))
 }

@@ -11,11 +11,11 @@
 
 use super::grid::Grid;
 use super::modes::{self, Modes};
-use super::motions::sample;
 use super::splitting::{self, Labels};
 use super::strength::{Graph, Strength};
 use super::{aggregation, elimination, galerkin, interpolation};
 use crate::Result;
+use crate::layouts::nodes::sample;
 use crate::layouts::ragged::{NARROW, Narrow, Ragged};
 use crate::runtime::{Space, Vector};
 

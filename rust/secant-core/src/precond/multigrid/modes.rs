@@ -34,7 +34,9 @@ pub fn interpolation(
     let (a, label, count) = (grid.matrix.view(), &labels.of[..], modes.count);
     let (size, nodes) = (a.shape.block[0], a.shape.rows);
     let member = |_: &mut (), i: usize, out: &mut Entries<f32>| {
-        (label[i] != FINE).then(|| out.push(label[i] as usize, 1.0)).unwrap_or(())
+        if label[i] != FINE {
+            out.push(label[i] as usize, 1.0)
+        }
     };
     let members = Builder::new(space, Shape::scalar(nodes, labels.count), || Ok(()), member)
         .build_about(nodes)?

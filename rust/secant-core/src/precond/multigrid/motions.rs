@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::modes::Modes;
 use crate::Result;
 use crate::layouts::csr::CsrView;
+use crate::layouts::nodes::{block_size, sample};
 use crate::runtime::{Shared, Space, Vector};
 
 /// What the user knows of them.
@@ -19,11 +20,6 @@ pub enum Motions {
         pairs: bool,
     },
     Given(Modes),
-}
-
-/// Rows that are spread over the matrix, and the same each time.
-pub fn sample(rows: usize, count: usize) -> impl Iterator<Item = usize> + Clone {
-    (1..=count.min(4 * rows)).map(move |k| k * 2_654_435_761 % rows)
 }
 
 impl Motions {
@@ -82,37 +78,6 @@ fn rigid(points: &[f64], dimension: usize, i: usize, k: usize) -> f64 {
         Some((from, to)) if axis == to => arm(from),
         Some(_) => 0.0,
     }
-}
-
-/// The unknowns that each node has, going by a sample of rows; 1 if they do not seem to go by nodes.
-///
-/// Shifting a solid along one axis makes no force along another, so a row's entries for another
-/// component sum to zero. Other systems show by their full blocks.
-fn block_size(matrix: CsrView<f64>) -> usize {
-    let n = matrix.rows();
-    let fits = |size: usize| {
-        let rows = || sample(n, 200).filter(|&i| matrix.row(i).0.len() > 1);
-        let is_elastic = |i: usize| {
-            let (mut sums, mut across) = ([0.0; 6], 0.0);
-            for (j, value) in matrix.pairs(i).filter(|&(j, _)| j % size != i % size) {
-                (sums[j % size], across) = (sums[j % size] + value, across + value.abs());
-            }
-            sums.iter().map(|sum| sum.abs()).sum::<f64>() < 1e-3 * across
-        };
-        let is_full = |i: usize| {
-            let columns = matrix.row(i).0;
-            let is_block = |block: &[u32]| {
-                block.len() == size
-                    && (block[0] as usize).is_multiple_of(size)
-                    && (block[size - 1] - block[0]) as usize == size - 1
-            };
-            columns.len() < n / 2 && columns.chunks(size).all(is_block)
-        };
-        let count = rows().count();
-        (size <= 3 && 3 * rows().filter(|&i| is_elastic(i)).count() > count)
-            || 10 * rows().filter(|&i| is_full(i)).count() > 9 * count
-    };
-    [6, 5, 4, 3, 2].into_iter().find(|&size| n > 0 && n.is_multiple_of(size) && fits(size)).unwrap_or(1)
 }
 
 /// For a scalar matrix whose unknowns have been rescaled, as in a normalised Laplacian, the weights

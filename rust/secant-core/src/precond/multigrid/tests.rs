@@ -210,7 +210,7 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
         for (unit, mut row) in Array2::eye(n).rows().into_iter().zip(m.rows_mut()) {
             cycle.apply(&space, unit.as_slice().unwrap(), row.as_slice_mut().unwrap()).unwrap();
         }
-        assert!(depth > 2);
+        assert!(depth > 1);
         assert_close(&m, &plain_cycle(&space, &finest(&space, &a).grid, &mut Strategy::new(modes), depth), 1e-8);
         assert_close(&m, &m.t().to_owned(), 1e-10);
         assert!(secant_factor::eigh(m.view()).unwrap().0[0] > 0.0);

@@ -13,9 +13,10 @@ use starts::Starts;
 
 use super::Job;
 use crate::engine::Outcome;
+use crate::factor::Analysis;
 use crate::operator::{LayoutShelf, Operator};
 use crate::planner::{Digest, Signature, affordable};
-use crate::precond::{Analysis, Metric, Recipe, SetUp};
+use crate::precond::{Metric, Recipe, SetUp};
 use crate::runtime::{Space, Vector};
 use crate::{Result, Status};
 
@@ -83,7 +84,7 @@ impl Sequence {
         &mut self,
         space: &Space,
         operator: &dyn Operator<f64>,
-        recipe: Recipe,
+        (recipe, solves): (Recipe, f64),
         report: &mut SetUp,
     ) -> Result<Metric<f64>> {
         let memory = &mut self.memory;
@@ -95,7 +96,7 @@ impl Sequence {
         if let Some((_, metric)) = &memory.built {
             return Ok(metric.clone());
         }
-        let metric = recipe.build(space, operator, &mut memory.analysis, report)?;
+        let metric = recipe.build(space, operator, (&mut memory.analysis, solves), report)?;
         memory.built = digest.map(|digest| (digest, metric.clone()));
         Ok(metric)
     }

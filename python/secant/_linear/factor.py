@@ -1,0 +1,117 @@
+"""`factor`, for those who want the Cholesky factor itself."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from secant import _native
+from secant._input.arrays import check_finite, numeric_array, to_floats
+from secant._input.matrices import Form, converted, operand
+from secant._linear.options import Options
+from secant._types import Array, MatrixLike
+
+
+class Factor(LinearOperator):  # type: ignore[misc]
+    """`A[p][:, p] = L Lᵀ` in float64, where `p` is the `permutation`. As an operator it is `A⁻¹`, so it can serve as `M`."""
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        threads: int | None = None,
+        memory_limit: float | None = None,
+        _like: "Factor | None" = None,
+    ) -> None:
+        given, options = operand(A, "A"), Options(threads=threads, memory_limit=memory_limit)
+        if not given.stored or given.size is None or given.dtype is None:
+            raise TypeError("factor needs the entries of A, which an operator does not show")
+        self._form = form = Form(given.size, given.dtype.kind == "c")
+        matrix, copied = converted(given, form, True)
+        self._native: _native.Factor = _native.Factor(
+            form.real_size,
+            matrix,
+            None if _like is None else _like._native,
+            pairs=form.is_complex,
+            threads=options.threads,
+            memory_limit=max(options.memory() - copied, 0),
+        )
+        # A pickle holds the matrix, which is smaller than its factor, and means the same to every release.
+        self._matrix = given.matrix.copy() if hasattr(given.matrix, "copy") else given.matrix
+        self._limits: dict[str, Any] = {"threads": threads, "memory_limit": memory_limit}
+        super().__init__(np.dtype(complex if form.is_complex else float), (form.size, form.size))
+
+    def _solve(self, b: Any, *, lower: bool = True, upper: bool = True) -> Array:
+        b, size = numeric_array(b, "b"), self._form.size
+        if b.ndim not in (1, 2) or len(b) != size:
+            raise ValueError(f"b has shape {b.shape}, but A is {size}×{size} and needs ({size},) or ({size}, k)")
+        check_finite(b, "b")
+        width, solve = b.shape[1] if b.ndim == 2 else 1, partial(self._native.solve, lower=lower, upper=upper)
+        if not self._form.is_complex and b.dtype.kind != "c":
+            return solve(to_floats(b, "b").reshape(-1), width).reshape(b.shape)
+        pairs = to_floats(b, "b", np.dtype(complex)).reshape(size, width, 1).view(float)
+        if not self._form.is_complex:
+            return solve(pairs.reshape(-1), 2 * width).view(complex).reshape(b.shape)
+        parts = solve(pairs.swapaxes(1, 2).reshape(-1), width).reshape(size, 2, width)
+        return np.asarray(parts[:, 0] + 1j * parts[:, 1]).reshape(b.shape)
+
+    def _real(self) -> "Factor":
+        if self._form.is_complex:
+            raise TypeError(
+                "a complex matrix is factored as a real one of twice the size, so it has only solve and logdet"
+            )
+        return self
+
+    def solve(self, b: Any) -> Array:
+        """`A⁻¹b`, for `b` of shape `(n,)` or `(n, k)`."""
+        return self._solve(b)
+
+    def solve_L(self, b: Any) -> Array:
+        """`L⁻¹b`. Neither `b` nor the answer is permuted."""
+        return self._real()._solve(b, upper=False)
+
+    def solve_Lt(self, b: Any) -> Array:
+        """`L⁻ᵀb`. For a standard normal `z`, `x[permutation] = solve_Lt(z)` has the covariance `A⁻¹`."""
+        return self._real()._solve(b, lower=False)
+
+    def logdet(self) -> float:
+        """`log det A`"""
+        return self._native.log_determinant() / (1 + self._form.is_complex)
+
+    @cached_property
+    def L(self) -> Any:
+        """The lower triangular factor, as a `scipy.sparse.csc_array`."""
+        values, rows, starts = self._real()._native.lower()
+        return sp.csc_array(
+            (values, rows.view(np.int32), starts.astype(np.int32) if len(rows) < 2**31 else starts), shape=self.shape
+        )
+
+    @cached_property
+    def permutation(self) -> Array:
+        """The row of `A` behind each row of `L`."""
+        return self._real()._native.order().astype(np.intp)
+
+    def refactor(self, A: MatrixLike) -> "Factor":
+        """The factor of another matrix. One with the same pattern skips the analysis. This factor stays as it is."""
+        return Factor(A, **self._limits, _like=self)
+
+    _matvec = _matmat = solve
+
+    def _adjoint(self) -> "Factor":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(factor, **self._limits), (self._matrix,)
+
+    def __repr__(self) -> str:
+        return f"<secant.Factor of a {self.shape[0]}×{self.shape[0]} matrix>"
+
+
+def factor(A: MatrixLike, *, threads: int | None = None, memory_limit: float | None = None) -> Factor:
+    """The Cholesky factorisation of a symmetric (or Hermitian) positive definite `A`, sparse or dense.
+
+    An indefinite or singular `A` raises `numpy.linalg.LinAlgError`, which names the row whose pivot failed.
+    """
+    return Factor(A, threads=threads, memory_limit=memory_limit)

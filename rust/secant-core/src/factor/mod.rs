@@ -1,0 +1,181 @@
+//! The Cholesky factorisation `P A Pᵀ = L Lᵀ`, sparse or dense, on all threads.
+
+mod analysis;
+pub mod costs;
+mod numeric;
+mod ordering;
+mod panel;
+mod structure;
+mod substitution;
+
+use std::sync::Arc;
+
+pub use analysis::Analysis;
+pub use numeric::Rows;
+pub use structure::Structure;
+
+use crate::Result;
+use crate::kernels::real::Real;
+use crate::runtime::{Space, Vector};
+use numeric::Source;
+use substitution::Triangle;
+
+enum Values {
+    Single(Vector<f32>),
+    Double(Vector<f64>),
+}
+
+/// Runs the expression on a factor's values, whichever their type.
+macro_rules! with_values {
+    ($values:ident = $factor:expr, $body:expr) => {
+        match &$factor.values {
+            Values::Single($values) => $body,
+            Values::Double($values) => $body,
+        }
+    };
+}
+
+/// What is stored is the factor of `S A S`, which has a unit diagonal.
+pub struct Factor {
+    pub structure: Arc<Structure>,
+    values: Values,
+    /// `S`, in the factor's order.
+    scale: Vector<f64>,
+}
+
+/// How to factor.
+#[derive(Clone, Copy, Default)]
+pub struct Manner {
+    pub single: bool,
+    /// The multiple of the diagonal that is added.
+    pub shift: f64,
+    /// A pivot must be above this share of its diagonal entry.
+    pub least_pivot: f64,
+}
+
+/// What to solve with.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    /// `A`
+    Whole,
+    /// `L` or `Lᵀ`, with vectors in the factor's order.
+    Lower,
+    Upper,
+}
+
+impl Factor {
+    /// `diagonal` is positive, and takes the place of the matrix's own. The inner error is the row whose pivot fails.
+    pub fn new(
+        space: &Space,
+        structure: &Arc<Structure>,
+        rows: Rows,
+        diagonal: &[f64],
+        manner: Manner,
+    ) -> Result<std::result::Result<Self, usize>> {
+        let space = &space.for_set_up();
+        let (mut scale, order) = (Vector::filled(&space.budget, structure.len(), 0.0)?, &structure.order[..]);
+        space.fill(&mut scale, |place| diagonal[order[place] as usize].sqrt().recip())?;
+        let source = Source { rows, scale: &scale, diagonal: 1.0 + manner.shift, least: manner.least_pivot };
+        let values = match manner.single {
+            true => numeric::factor(space, structure, source)?.map(Values::Single),
+            false => numeric::factor(space, structure, source)?.map(Values::Double),
+        };
+        Ok(values
+            .map(|values| Self { structure: structure.clone(), values, scale })
+            .map_err(|place| order[place] as usize))
+    }
+
+    pub fn is_single(&self) -> bool {
+        matches!(self.values, Values::Single(_))
+    }
+
+    /// Visits each column of the scaled factor: its place, and its rows and values from the diagonal down.
+    fn each_column<T>(&self, values: &[T], mut visit: impl FnMut(usize, &[u32], &[T])) {
+        for panel in &self.structure.panels {
+            let (rows, columns) = (self.structure.rows(panel), values[panel.values..].chunks(panel.height as usize));
+            panel.columns().zip(columns).enumerate().for_each(|(at, (j, column))| visit(j, &rows[at..], &column[at..]));
+        }
+    }
+
+    /// The least share of a diagonal entry that is left as its pivot.
+    pub fn least_pivot(&self) -> f64 {
+        let mut least: f64 = 1.0;
+        with_values!(
+            values = self,
+            self.each_column(values, |_, _, column| least = least.min(column[0].wide().powi(2)))
+        );
+        least
+    }
+
+    pub fn log_determinant(&self) -> f64 {
+        let mut sum = 0.0;
+        with_values!(
+            values = self,
+            self.each_column(values, |j, _, column| sum += (column[0].wide() / self.scale[j]).ln())
+        );
+        2.0 * sum
+    }
+
+    /// `L` by columns, without its zeros: the starts, the rows and the values.
+    pub fn lower(&self, space: &Space) -> Result<(Vec<i64>, Vec<u32>, Vec<f64>)> {
+        let _room = space.budget.lease(12 * self.structure.entries + 8 * self.structure.len())?;
+        let (mut starts, mut rows, mut entries) =
+            (vec![0], Vec::with_capacity(self.structure.entries), Vec::with_capacity(self.structure.entries));
+        with_values!(
+            values = self,
+            self.each_column(values, |_, places, column| {
+                for (&i, value) in places.iter().zip(column).filter(|(_, value)| value.wide() != 0.0) {
+                    rows.push(i);
+                    entries.push(value.wide() / self.scale[i as usize]);
+                }
+                starts.push(rows.len() as i64);
+            })
+        );
+        Ok((starts, rows, entries))
+    }
+
+    /// Solves for `K` of the `width` columns that lie side by side in `b` and `x`, from `skipped` on.
+    pub fn solve<const K: usize>(
+        &self,
+        space: &Space,
+        part: Part,
+        (width, skipped): (usize, usize),
+        b: &[f64],
+        x: &mut [f64],
+    ) -> Result<()> {
+        let (structure, scale) = (&*self.structure, &self.scale[..]);
+        let mut storage = Vector::filled(&space.budget, structure.len() * K, 0.0)?;
+        let work = storage.as_chunks_mut::<K>().0;
+        let (order, places) = (&structure.order[..], &structure.places[..]);
+        space.fill(work, |place| {
+            let (row, factor) = (
+                if part == Part::Whole { order[place] as usize } else { place },
+                if part == Part::Upper { 1.0 } else { scale[place] },
+            );
+            std::array::from_fn(|k| b[row * width + skipped + k] * factor)
+        })?;
+        with_values!(values = self, {
+            let triangle = Triangle { structure, values };
+            (part != Part::Upper).then(|| triangle.forward(space, work)).transpose()?;
+            (part != Part::Lower).then(|| triangle.backward(space, work)).transpose()?;
+        });
+        space.share(x.chunks_mut(4096 * width).enumerate(), |(stretch, x)| {
+            for (row, x) in (4096 * stretch..).zip(x.chunks_exact_mut(width)) {
+                let place = if part == Part::Whole { places[row] as usize } else { row };
+                let factor = if part == Part::Lower { 1.0 } else { scale[place] };
+                (0..K).for_each(|k| x[skipped + k] = work[place][k] * factor);
+            }
+            Ok(())
+        })
+    }
+
+    /// The same for all the columns.
+    pub fn solve_all(&self, space: &Space, part: Part, width: usize, b: &[f64], x: &mut [f64]) -> Result<()> {
+        const BLOCK: usize = 8;
+        // A last block may overlap the one before it.
+        let blocks = if width >= BLOCK { (width + BLOCK - 3) / BLOCK } else { 0 };
+        (0..blocks)
+            .try_for_each(|k| self.solve::<BLOCK>(space, part, (width, (k * BLOCK).min(width - BLOCK)), b, x))?;
+        (blocks * BLOCK..width).try_for_each(|k| self.solve::<1>(space, part, (width, k), b, x))
+    }
+}

@@ -1,0 +1,206 @@
+//! The factor's values, left-looking: a panel takes the updates of the earlier ones, and is then factored.
+//!
+//! Each panel takes its updates in a fixed order, so any threads give the same bits. A thread begins on a
+//! panel while its last sources are still being made, which keeps all of them busy within one large front.
+
+use std::iter::zip;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
+
+use super::panel::{self, Columns, ColumnsMut, Entry};
+use super::structure::{Panel, Structure, Update, WIDEST};
+use crate::Result;
+use crate::kernels::simd::vectorized;
+use crate::layouts::csr::CsrView;
+use crate::runtime::{Crew, Scratch, Space, Vector};
+
+/// The rows of an update that are multiplied and scattered at once, which stay in the cache.
+const STRETCH: usize = 384;
+
+#[derive(Clone, Copy)]
+pub enum Rows<'a> {
+    Sparse(CsrView<'a, f64>),
+    Dense(&'a [f64]),
+}
+
+/// The matrix `S A S` with `diagonal` in place of its own, where `scale` is `S` in the factor's order.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub rows: Rows<'a>,
+    pub scale: &'a [f64],
+    pub diagonal: f64,
+    /// A pivot must be above this.
+    pub least: f64,
+}
+
+struct Work<T> {
+    /// For each row of the factor, its place in the panel at hand.
+    local: Vector<u32>,
+    product: Vec<T>,
+    targets: Vec<u32>,
+    /// Stretches of an update's rows that also follow one another in the panel: where they start, and go.
+    runs: Vec<(u32, u32)>,
+}
+
+struct Job<'a, T> {
+    structure: &'a Structure,
+    source: Source<'a>,
+    finished: Vec<OnceLock<&'a [T]>>,
+    /// The first column whose pivot failed. The panels before it go on, so that every run names the same one.
+    failed: AtomicUsize,
+}
+
+/// The values, or the place of the first pivot that fails.
+pub fn factor<T: Entry>(
+    space: &Space,
+    structure: &Structure,
+    source: Source,
+) -> Result<std::result::Result<Vector<T>, usize>> {
+    let (space, panels) =
+        (&space.for_work(structure.entries / 2 + (structure.multiplications / 100.0) as usize), &structure.panels);
+    let mut values = Vector::filled(&space.budget, structure.entries, T::default())?;
+    let _lists = space.budget.lease(48 * panels.len())?;
+    let mut rest = &mut values[..];
+    let rooms: Vec<_> = panels.iter().map(|panel| Mutex::new(rest.split_off_mut(..panel.size()))).collect();
+    let job = Job {
+        structure,
+        source,
+        finished: panels.iter().map(|_| OnceLock::new()).collect(),
+        failed: usize::MAX.into(),
+    };
+    let scratch = Scratch::new(|| {
+        let local = Vector::filled(&space.budget, structure.len(), 0)?;
+        Ok(Work { local, product: Vec::new(), targets: Vec::new(), runs: Vec::new() })
+    });
+    let tasks = structure.subtrees.iter().cloned().chain(structure.top.iter().map(|&k| k..k + 1));
+    space.share_long(tasks, |task, crew| {
+        scratch.with(|work| {
+            for k in task {
+                let room = rooms[k].lock().ok().and_then(|mut room| room.take()).expect("each panel is made once");
+                job.make(k, room, work, crew)?;
+            }
+            Ok(())
+        })
+    })?;
+    let failed = job.failed.into_inner();
+    drop((job.finished, rooms));
+    Ok(if failed == usize::MAX { Ok(values) } else { Err(failed) })
+}
+
+impl<'a, T: Entry> Job<'a, T> {
+    fn make(&self, k: usize, values: &'a mut [T], work: &mut Work<T>, crew: &Crew) -> Result<()> {
+        let panel = &self.structure.panels[k];
+        let is_doomed = || self.failed.load(Relaxed) < panel.first as usize;
+        if is_doomed() {
+            return Ok(());
+        }
+        let local = &mut work.local[..];
+        zip(0.., self.structure.rows(panel)).for_each(|(at, &row)| local[row as usize] = at);
+        self.load(panel, local, values);
+        for update in self.structure.updates(k) {
+            let made = &self.finished[update.source as usize];
+            let Some(source) = made.get().map_or_else(
+                || crew.wait(|| made.get().map(Some).or(is_doomed().then_some(None))),
+                |made| Ok(Some(made)),
+            )?
+            else {
+                return Ok(());
+            };
+            if source.len() > 1 << 14 {
+                crew.check()?;
+            }
+            self.subtract(update, source, (panel, values), work);
+        }
+        match panel::factor(
+            values,
+            [panel.height, panel.width, panel.height].map(|size| size as usize),
+            self.source.least,
+        ) {
+            Ok(()) => drop(self.finished[k].set(values)),
+            Err(column) => drop(self.failed.fetch_min(panel.first as usize + column, Relaxed)),
+        }
+        Ok(())
+    }
+
+    /// Copies the matrix's entries in.
+    fn load(&self, panel: &Panel, local: &[u32], values: &mut [T]) {
+        let (Source { rows, scale, diagonal, .. }, Structure { order, places, .. }) = (self.source, self.structure);
+        let entry = |value: f64| T::of(if value.abs() > T::NEGLIGIBLE { value } else { 0.0 });
+        for (at, (j, column)) in zip(panel.columns(), values.chunks_exact_mut(panel.height as usize)).enumerate() {
+            match rows {
+                Rows::Sparse(matrix) => {
+                    order.get(j + 2).into_iter().for_each(|&later| matrix.prefetch(later as usize));
+                    for (other, value) in matrix.pairs(order[j] as usize) {
+                        // An entry above the diagonal lands on it, and is overwritten.
+                        let i = (places[other] as usize).max(j);
+                        column[local[i] as usize] = entry(scale[i] * value * scale[j]);
+                    }
+                }
+                Rows::Dense(all) => {
+                    let row = zip(&all[j * (scale.len() + 1)..], &scale[j..]);
+                    zip(&mut column[at..], row)
+                        .for_each(|(slot, (value, other))| *slot = entry(other * value * scale[j]));
+                }
+            }
+            column[at] = T::of(diagonal);
+        }
+    }
+
+    /// `target -= S[start.., :] S[start..start + count, :]ᵀ`, where `S` is the source.
+    fn subtract(&self, update: &Update, source: &[T], (panel, target): (&Panel, &mut [T]), work: &mut Work<T>) {
+        let (from, start, count) =
+            (&self.structure.panels[update.source as usize], update.start as usize, update.count as usize);
+        let (rows, depth, height) = (&self.structure.rows(from)[start..], from.width as usize, panel.height as usize);
+        let columns = |skipped: usize| Columns { values: &source[start + skipped..], stride: from.height as usize };
+        let Work { local, product, targets, runs } = work;
+        let (local, size) = (&local[..], rows.len().min(STRETCH) * count);
+        let (first, last) = (local[rows[0] as usize] as usize, local[rows[rows.len() - 1] as usize] as usize);
+        if last - first + 1 == rows.len() {
+            let out = ColumnsMut { values: &mut target[first * (height + 1)..], stride: height };
+            return T::subtract_product(out, columns(0), columns(0), [rows.len(), count, depth], true);
+        }
+        targets.clear();
+        targets.extend(rows.iter().map(|&row| local[row as usize]));
+        product.resize(product.len().max(size), T::default());
+        const { assert!(STRETCH >= WIDEST) };
+        for (skipped, places) in zip((0..).step_by(STRETCH), targets.chunks(STRETCH)) {
+            let len = places.len();
+            T::subtract_product(
+                ColumnsMut { values: product, stride: len },
+                columns(skipped),
+                columns(0),
+                [len, count, depth],
+                false,
+            );
+            runs.clear();
+            if len >= 32 && count > 2 {
+                runs.extend(
+                    zip(0.., places)
+                        .filter(|&(at, &place)| at == 0 || place != places[at as usize - 1] + 1)
+                        .map(|(at, &place)| (at, place)),
+                );
+                runs.push((len as u32, 0));
+            }
+            let by_runs = !runs.is_empty() && 8 * runs.len() < len;
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (j, (&column, sums)) in zip(&targets[..count], product.chunks_exact(len)).enumerate() {
+                        let (column, upper) =
+                            (&mut target[column as usize * height..][..height], if skipped == 0 { j } else { 0 });
+                        if by_runs {
+                            for pair in runs.windows(2).filter(|pair| pair[1].0 as usize > upper) {
+                                let sums = &sums[pair[0].0 as usize..pair[1].0 as usize];
+                                zip(&mut column[pair[0].1 as usize..], sums)
+                                    .for_each(|(entry, &sum)| *entry = *entry + sum);
+                            }
+                        } else {
+                            zip(&places[upper..], &sums[upper..])
+                                .for_each(|(&i, &sum)| column[i as usize] = column[i as usize] + sum);
+                        }
+                    }
+                },
+            );
+        }
+    }
+}

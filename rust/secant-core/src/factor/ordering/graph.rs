@@ -1,0 +1,189 @@
+//! The graph of a symmetric matrix, with weighted vertices and edges.
+
+use std::ops::Range;
+
+use crate::layouts::csr::CsrView;
+use crate::layouts::nodes::block_size;
+
+pub const NONE: u32 = u32::MAX;
+
+#[derive(Default)]
+pub struct Graph {
+    pub starts: Vec<u32>,
+    pub edges: Vec<u32>,
+    /// Of the edges; empty if all are 1.
+    pub strengths: Vec<u32>,
+    pub weights: Vec<u32>,
+}
+
+/// Vertices in groups.
+pub struct Groups {
+    pub of: Vec<u32>,
+    pub starts: Vec<u32>,
+    pub members: Vec<u32>,
+}
+
+impl Groups {
+    pub fn new(of: Vec<u32>, count: usize) -> Self {
+        let (mut starts, mut members) = (vec![0u32; count + 2], vec![0; of.len()]);
+        of.iter().for_each(|&group| starts[group as usize + 2] += 1);
+        (0..count).for_each(|group| starts[group + 2] += starts[group + 1]);
+        for (v, &group) in of.iter().enumerate() {
+            let next = &mut starts[group as usize + 1];
+            (members[*next as usize], *next) = (v as u32, *next + 1);
+        }
+        starts.pop();
+        Self { of, starts, members }
+    }
+
+    pub fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn members(&self, group: usize) -> &[u32] {
+        &self.members[self.starts[group] as usize..self.starts[group + 1] as usize]
+    }
+}
+
+fn mixed(value: u64) -> u64 {
+    let value = (value + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    (value ^ value >> 31).wrapping_mul(0xBF58_476D_1CE4_E5B9)
+}
+
+/// The unknowns of a node, or else rows with the same columns. Any ordering would keep them together.
+fn twins(matrix: CsrView<f64>) -> Groups {
+    let (n, size) = (matrix.rows(), block_size(matrix));
+    if size > 1 {
+        return Groups::new((0..n).map(|i| (i / size) as u32).collect(), n / size);
+    }
+    let (mut of, mut count) = (Vec::<u32>::with_capacity(n), 0);
+    let keys: Vec<u32> = (0..n).map(|i| matrix.row(i).0.iter().fold(0u32, |sum, &j| sum.wrapping_add(j))).collect();
+    for i in 0..n {
+        let row = matrix.row(i).0;
+        let is_twin = |&&j: &&u32| keys[j as usize] == keys[i] && matrix.row(j as usize).0 == row;
+        let twin = row.iter().take_while(|&&j| (j as usize) < i).find(is_twin);
+        of.push(twin.map_or(count, |&j| of[j as usize]));
+        count += u32::from(twin.is_none());
+    }
+    Groups::new(of, count as usize)
+}
+
+impl Graph {
+    /// With a vertex for each group of rows.
+    pub fn of(matrix: CsrView<f64>) -> (Self, Groups) {
+        let groups = twins(matrix);
+        let mut graph = contracted::<false>((matrix.starts, &matrix.columns[..matrix.entries()], &[]), |_| 1, &groups);
+        let signed = |v: usize, u: u32| {
+            let hash = mixed(u64::from(u.min(v as u32)) << 32 | u64::from(u.max(v as u32)));
+            if (u as usize) < v { hash } else { hash.wrapping_neg() }
+        };
+        let of_vertex = |v: usize| graph.neighbours(v).iter().fold(0u64, |sum, &u| sum.wrapping_add(signed(v, u)));
+        // A stored zero need not have its mirror image.
+        if (0..graph.len()).map(of_vertex).fold(0, u64::wrapping_add) != 0 {
+            graph = graph.mirrored();
+        }
+        (graph, groups)
+    }
+
+    fn mirrored(self) -> Self {
+        let pairs = (0..self.len() as u32)
+            .flat_map(|v| self.neighbours(v as usize).iter().flat_map(move |&u| [(v, u), (u, v)]));
+        let mut pairs: Vec<_> = pairs.collect();
+        pairs.sort_unstable();
+        pairs.dedup();
+        let starts = (0..=self.len() as u32).map(|v| pairs.partition_point(|pair| pair.0 < v) as u32).collect();
+        Self { starts, edges: pairs.into_iter().map(|pair| pair.1).collect(), ..self }
+    }
+
+    pub fn len(&self) -> usize {
+        self.weights.len()
+    }
+
+    #[inline(always)]
+    pub fn span(&self, v: usize) -> Range<usize> {
+        self.starts[v] as usize..self.starts[v + 1] as usize
+    }
+
+    #[inline(always)]
+    pub fn neighbours(&self, v: usize) -> &[u32] {
+        &self.edges[self.span(v)]
+    }
+
+    pub fn contracted(&self, groups: &Groups) -> Self {
+        contracted::<true>((&self.starts, &self.edges, &self.strengths), |v| self.weights[v], groups)
+    }
+
+    /// The graph on the vertices that are `chosen`. `places` is `NONE` for all others that they touch.
+    pub fn part(&self, chosen: &[u32], places: &[u32]) -> Self {
+        let (mut starts, mut count) = (Vec::with_capacity(chosen.len() + 1), 0);
+        let mut edges = vec![0; chosen.iter().map(|&v| self.span(v as usize).len()).sum()];
+        starts.push(0);
+        for &v in chosen {
+            let (row, neighbours) = (&mut edges[count..], self.neighbours(v as usize));
+            let mut is_whole = true;
+            for (slot, &u) in row.iter_mut().zip(neighbours) {
+                *slot = places[u as usize];
+                is_whole &= *slot != NONE;
+            }
+            if is_whole {
+                count += neighbours.len();
+            } else {
+                let kept = neighbours.iter().map(|&u| places[u as usize]).filter(|&place| place != NONE);
+                count += row.iter_mut().zip(kept).map(|(slot, place)| *slot = place).count();
+            }
+            starts.push(count as u32);
+        }
+        edges.truncate(count);
+        Self {
+            starts,
+            edges,
+            strengths: Vec::new(),
+            weights: chosen.iter().map(|&v| self.weights[v as usize]).collect(),
+        }
+    }
+}
+
+/// A vertex for each group. With `WEIGHS`, an edge is as strong as all that it stands for.
+fn contracted<const WEIGHS: bool>(
+    (starts, edges, strengths): (&[u32], &[u32], &[u32]),
+    weight: impl Fn(usize) -> u32,
+    groups: &Groups,
+) -> Graph {
+    let (count, of) = (groups.count(), &groups.of[..]);
+    let mut coarse =
+        Graph { starts: Vec::with_capacity(count + 1), weights: Vec::with_capacity(count), ..Graph::default() };
+    coarse.starts.push(0);
+    coarse.edges.reserve(edges.len() * count / of.len().max(1));
+    let (mut sums, mut found) = (vec![0u32; count], Vec::new());
+    for group in 0..count {
+        let (mut new, mut total) = (0, 0);
+        sums[group] = 1;
+        for &v in groups.members(group) {
+            let span = starts[v as usize] as usize..starts[v as usize + 1] as usize;
+            if found.len() <= new + span.len() {
+                found.resize(2 * (new + span.len()) + 1, 0);
+            }
+            let (found, strengths) = (&mut found[..], strengths.get(span.clone()).unwrap_or_default());
+            for (at, &u) in edges[span].iter().enumerate() {
+                let other = of[u as usize];
+                let sum = &mut sums[other as usize];
+                found[new] = other;
+                new += usize::from(*sum == 0);
+                *sum += strengths.get(at).map_or(1, |&strength| strength);
+            }
+            total += weight(v as usize);
+        }
+        sums[group] = 0;
+        coarse.edges.extend_from_slice(&found[..new]);
+        let totals = found[..new].iter().map(|&other| std::mem::take(&mut sums[other as usize]));
+        if WEIGHS {
+            coarse.strengths.extend(totals)
+        } else {
+            totals.for_each(drop)
+        }
+        coarse.starts.push(coarse.edges.len() as u32);
+        coarse.weights.push(total);
+    }
+    coarse
+}

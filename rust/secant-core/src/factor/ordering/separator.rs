@@ -1,0 +1,102 @@
+//! A small set of vertices that cuts a graph in two, by the multilevel scheme of Karypis and Kumar (1998):
+//! shrink the graph, cut the smallest, and improve the cut on the way back.
+
+use super::graph::{Graph, Groups, NONE};
+use super::refinement::{Cut, Refiner, SEPARATOR};
+use crate::Result;
+use crate::runtime::Crew;
+
+/// The smallest graph has about these many vertices, and is cut from these many roots.
+const SMALLEST: usize = 60;
+const ROOTS: usize = 2;
+/// The cut of a larger graph matters enough for some tries, from where it has shrunk thirtyfold.
+const LARGE: usize = 20_000;
+const TRIES: usize = 3;
+/// The most vertices in a cluster, while the graph is large enough for more than pairs.
+const CLUSTER: usize = 9;
+
+pub fn find(graph: &Graph, refiner: &mut Refiner, crew: &Crew) -> Result<Cut> {
+    let fork = if graph.len() > LARGE { graph.len() / 30 } else { 0 };
+    Search { total: graph.weights.iter().sum(), refiner, crew }.cut(graph, fork, 0)
+}
+
+struct Search<'a> {
+    total: u32,
+    refiner: &'a mut Refiner,
+    crew: &'a Crew<'a>,
+}
+
+impl Search<'_> {
+    /// Once the graph has fewer vertices than `fork`, the best of some tries is taken.
+    fn cut(&mut self, graph: &Graph, fork: usize, seed: usize) -> Result<Cut> {
+        let best = |tries: Vec<Cut>| tries.into_iter().min_by_key(Cut::cost).expect("a try");
+        if graph.len() < fork {
+            return (0..TRIES).map(|seed| self.cut(graph, 0, seed)).collect::<Result<_>>().map(best);
+        }
+        let groups = (graph.len() > SMALLEST).then(|| clusters(graph, self.total / SMALLEST as u32, seed));
+        let Some(groups) = groups.filter(|groups| 10 * groups.count() < 9 * graph.len()) else {
+            let starts = (0..ROOTS).map(|k| grown(graph, self.total, k * 2_654_435_761 % graph.len()));
+            return Ok(best(starts.map(|start| self.refiner.improved(graph, start)).collect()));
+        };
+        self.crew.check()?;
+        let coarse = self.cut(&graph.contracted(&groups), fork, 0)?;
+        self.crew.check()?;
+        let sides = groups.of.iter().map(|&group| coarse.sides[group as usize]).collect();
+        let separator = coarse.separator.iter().flat_map(|&group| groups.members(group as usize)).copied().collect();
+        Ok(self.refiner.improved(graph, Cut { sides, separator, weights: coarse.weights }))
+    }
+}
+
+/// Each cluster is a free vertex and its most strongly joined free neighbours, up to a weight.
+fn clusters(graph: &Graph, heaviest: u32, seed: usize) -> Groups {
+    let (n, size) = (graph.len(), if graph.len() > 200 { CLUSTER } else { 2 });
+    let (mut of, mut starts, mut members) = (vec![NONE; n], vec![0], Vec::with_capacity(n));
+    let first = seed * 2_654_435_761 % n;
+    for root in (first..n).chain(0..first) {
+        if of[root] != NONE {
+            continue;
+        }
+        let (group, begin, mut weight, mut next) = (starts.len() as u32 - 1, members.len(), 0, root as u32);
+        while next != NONE {
+            of[next as usize] = group;
+            members.push(next);
+            weight += graph.weights[next as usize];
+            if members.len() - begin == size || weight >= heaviest {
+                break;
+            }
+            let span = graph.span(root);
+            let strengths = graph.strengths.get(span.clone()).unwrap_or_default();
+            let keys = graph.edges[span].iter().enumerate().map(|(at, &u)| {
+                let key = u64::from(strengths.get(at).map_or(1, |&strength| strength)) << 32 | u64::from(!u);
+                if of[u as usize] == NONE { key } else { 0 }
+            });
+            next = !(keys.max().unwrap_or(0) as u32);
+        }
+        starts.push(members.len() as u32);
+    }
+    Groups { of, starts, members }
+}
+
+/// One side is grown breadth first from `root`, and its front is the separator.
+fn grown(graph: &Graph, total: u32, root: usize) -> Cut {
+    let (mut sides, mut queue, mut weights) = (vec![1; graph.len()], Vec::new(), [0, total, 0]);
+    let (mut head, mut roots) = (0, (root..graph.len()).chain(0..root));
+    while weights[0] < weights[1] {
+        let fresh = if head == queue.len() { roots.find(|&v| sides[v] == 1).map(|v| v as u32) } else { None };
+        let taken = queue.get(head).map(|&v| v as usize);
+        for &u in taken.map_or(fresh.as_slice(), |v| graph.neighbours(v)) {
+            if sides[u as usize] == 1 {
+                sides[u as usize] = SEPARATOR;
+                queue.push(u);
+                weights[1] -= graph.weights[u as usize];
+                weights[2] += graph.weights[u as usize];
+            }
+        }
+        if let Some(v) = taken {
+            (sides[v], head) = (0, head + 1);
+            weights[2] -= graph.weights[v];
+            weights[0] += graph.weights[v];
+        }
+    }
+    Cut { sides, separator: queue.split_off(head), weights }
+}

@@ -1,0 +1,259 @@
+//! Where a factor's entries are. Columns with nearly the same rows form a supernode, which is stored as dense panels.
+
+use std::ops::Range;
+
+use super::ordering::{NONE, Ordering};
+use crate::Result;
+use crate::runtime::{Lease, Space, Vector};
+
+/// The widest panel. Wider ones multiply faster, and leave the threads less to do at once.
+pub const WIDEST: usize = 256;
+/// A subtree is one thread's if it has less than this share of the entries. No result depends on the threads.
+const SUBTREE_SHARE: usize = 96;
+
+/// Columns `first..first + width`, each with `height` entries from the panel's first row down.
+#[derive(Clone, Copy)]
+pub struct Panel {
+    pub first: u32,
+    pub width: u32,
+    pub height: u32,
+    rows: usize,
+    pub values: usize,
+}
+
+impl Panel {
+    #[inline(always)]
+    pub fn columns(&self) -> Range<usize> {
+        self.first as usize..(self.first + self.width) as usize
+    }
+
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        self.width as usize * self.height as usize
+    }
+}
+
+/// An earlier panel whose rows from `start` on begin with `count` of this one's columns.
+#[derive(Clone, Copy, Default)]
+pub struct Update {
+    pub source: u32,
+    pub start: u32,
+    pub count: u32,
+}
+
+pub struct Structure {
+    /// The matrix's row at each place, and the reverse.
+    pub order: Vector<u32>,
+    pub places: Vector<u32>,
+    pub panels: Vec<Panel>,
+    rows: Vector<u32>,
+    update_starts: Vec<usize>,
+    updates: Vec<Update>,
+    /// Stretches of panels that depend on no others, and the panels above them, each after all that it depends on.
+    pub subtrees: Vec<Range<usize>>,
+    pub top: Vec<usize>,
+    /// With the zeros that are stored.
+    pub entries: usize,
+    pub multiplications: f64,
+    _leases: [Lease; 2],
+}
+
+/// Some vertices in a row, with `width` columns and `below` rows under those.
+#[derive(Clone, Copy)]
+struct Supernode {
+    start: usize,
+    width: usize,
+    below: usize,
+    zeros: usize,
+    parent: u32,
+}
+
+/// Joins a child to its parent where that stores few zeros, or spares a very small panel (Ashcraft and Grimes 1989).
+fn supernodes(Ordering { graph, tree, .. }: &Ordering) -> Vec<Supernode> {
+    let mut all: Vec<Supernode> = Vec::new();
+    for (start, &v) in tree.order.iter().enumerate() {
+        let (width, below) = (graph.weights[v as usize] as usize, tree.below[start] as usize);
+        let mut own = Supernode { start, width, below, zeros: 0, parent: tree.parents[start] };
+        while let Some(child) = all.last().filter(|child| child.parent as usize <= start) {
+            let (width, new) = (child.width + own.width, child.width * (own.width + below - child.below));
+            let (zeros, size) = (child.zeros + own.zeros + new, width * (width + 1) / 2 + width * below);
+            let percent = [(4, 60), (12, 35), (32, 15)]
+                .into_iter()
+                .find(|&(most, _)| width <= most)
+                .map_or(4, |(_, percent)| percent);
+            if new > 0 && 100 * zeros > percent * size {
+                break;
+            }
+            own = Supernode { start: child.start, width, zeros, ..own };
+            all.pop();
+        }
+        all.push(own);
+    }
+    all
+}
+
+impl Structure {
+    pub fn sparse(space: &Space, ordering: &Ordering) -> Result<Self> {
+        let (Ordering { graph, groups, tree, .. }, vertices) = (ordering, ordering.graph.len());
+        let _scratch = space.budget.lease(64 * vertices)?;
+        let (nodes, mut order) = (supernodes(ordering), Vector::filled(&space.budget, groups.of.len(), 0u32)?);
+        order
+            .iter_mut()
+            .zip(tree.order.iter().flat_map(|&v| groups.members(v as usize)))
+            .for_each(|(slot, &row)| *slot = row);
+        let mut owners = vec![0u32; vertices];
+        for (k, node) in nodes.iter().enumerate() {
+            owners[node.start..nodes.get(k + 1).map_or(vertices, |next| next.start)].fill(k as u32);
+        }
+        // For each supernode: where its next row goes, its parent, and the last vertex that reached it.
+        let (mut states, mut total) = (Vec::with_capacity(nodes.len()), 0);
+        for node in &nodes {
+            states.push((total, owners.get(node.parent as usize).map_or(NONE, |&parent| parent), NONE));
+            total += node.width + node.below;
+        }
+        let mut storage = Vector::filled(&space.budget, total, 0u32)?;
+        let (rows, mut first) = (&mut storage[..], 0);
+        // A vertex's rows lie in each supernode on the paths from its earlier neighbours up to itself.
+        for (place, &v) in (0..).zip(&tree.order) {
+            if place % (1 << 14) == 0 {
+                space.poll()?;
+            }
+            let width = graph.weights[v as usize];
+            let earlier =
+                graph.neighbours(v as usize).iter().map(|&u| tree.places[u as usize]).filter(|&other| other < place);
+            for (at, other) in [place].into_iter().chain(earlier).enumerate() {
+                let mut node = owners[other as usize];
+                while let Some((next, parent, seen)) = states.get_mut(node as usize).filter(|state| state.2 != place) {
+                    rows[*next..][..width as usize].iter_mut().zip(first..).for_each(|(slot, row)| *slot = row);
+                    (*next, *seen, node) = (*next + width as usize, place, if at == 0 { NONE } else { *parent });
+                }
+            }
+            first += width;
+        }
+        Self::new(space, order, nodes.iter().map(|node| (node.width, node.below)), storage)
+    }
+
+    pub fn dense(space: &Space, n: usize) -> Result<Self> {
+        let all: Vector<u32> = (0..n as u32).collect::<Vec<_>>().into();
+        Self::new(space, all.clone(), [(n, 0)].into_iter(), all)
+    }
+
+    /// `rows` lists those of each supernode, which has a width and a number of rows below.
+    fn new(
+        space: &Space,
+        order: Vector<u32>,
+        supernodes: impl ExactSizeIterator<Item = (usize, usize)>,
+        rows: Vector<u32>,
+    ) -> Result<Self> {
+        let lease = space.budget.lease(64 * (supernodes.len() + order.len() / 32))?;
+        let (mut panels, mut start, mut entries, mut multiplications) =
+            (Vec::with_capacity(supernodes.len()), 0, 0, 0.0);
+        for (width, below) in supernodes {
+            // At least eight panels of a large supernode keep the threads busy.
+            let each = width
+                .div_ceil(width.div_ceil((width / 8).clamp(WIDEST / 2, WIDEST)).max(1))
+                .next_multiple_of(16)
+                .max(1);
+            for skipped in (0..width).step_by(each) {
+                let (own, height, first) = (each.min(width - skipped), width + below - skipped, rows[start + skipped]);
+                panels.push(Panel {
+                    first,
+                    width: own as u32,
+                    height: height as u32,
+                    rows: start + skipped,
+                    values: entries,
+                });
+                entries += own * height;
+                multiplications += ((height as f64).powi(3) - ((height - own) as f64).powi(3)) / 6.0;
+            }
+            start += width + below;
+        }
+        let mut places = Vector::filled(&space.budget, order.len(), 0u32)?;
+        let slots = &mut places[..];
+        panels.iter().enumerate().for_each(|(k, panel)| slots[panel.columns()].fill(k as u32));
+        let (update_starts, updates, updates_lease) = updates(space, &panels, &rows, slots)?;
+        let (subtrees, top) = schedule(&panels, |panel| {
+            (panel.height > panel.width).then(|| slots[rows[panel.rows + panel.width as usize] as usize] as usize)
+        });
+        order.iter().enumerate().for_each(|(place, &row)| slots[row as usize] = place as u32);
+        Ok(Self {
+            order,
+            places,
+            panels,
+            rows,
+            update_starts,
+            updates,
+            subtrees,
+            top,
+            entries,
+            multiplications,
+            _leases: [lease, updates_lease],
+        })
+    }
+
+    #[allow(clippy::len_without_is_empty)]
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    #[inline(always)]
+    pub fn rows(&self, panel: &Panel) -> &[u32] {
+        &self.rows[panel.rows..][..panel.height as usize]
+    }
+
+    /// In the order of their sources.
+    pub fn updates(&self, panel: usize) -> &[Update] {
+        &self.updates[self.update_starts[panel]..self.update_starts[panel + 1]]
+    }
+}
+
+/// For each panel, the earlier ones with rows in its columns. `owners` gives each column's panel.
+fn updates(space: &Space, panels: &[Panel], rows: &[u32], owners: &[u32]) -> Result<(Vec<usize>, Vec<Update>, Lease)> {
+    let each = |visit: &mut dyn FnMut(usize, Update)| {
+        for (source, panel) in (0..).zip(panels) {
+            let (rows, mut start) = (&rows[panel.rows..][..panel.height as usize], panel.width as usize);
+            while let Some(&row) = rows.get(start) {
+                let target = owners[row as usize] as usize;
+                let end = panels[target].columns().end as u32;
+                let count = rows[start..].iter().take_while(|&&row| row < end).count();
+                visit(target, Update { source, start: start as u32, count: count as u32 });
+                start += count;
+            }
+        }
+    };
+    let mut starts = vec![0; panels.len() + 2];
+    each(&mut |target, _| starts[target + 2] += 1);
+    (0..panels.len()).for_each(|k| starts[k + 2] += starts[k + 1]);
+    let lease = space.budget.lease(size_of::<Update>() * starts[panels.len() + 1])?;
+    let mut updates = vec![Update::default(); starts[panels.len() + 1]];
+    each(&mut |target, update| {
+        updates[starts[target + 1]] = update;
+        starts[target + 1] += 1;
+    });
+    Ok((starts, updates, lease))
+}
+
+/// The subtrees, and the top by its levels, so that threads take panels from different branches.
+fn schedule(panels: &[Panel], parent: impl Fn(&Panel) -> Option<usize>) -> (Vec<Range<usize>>, Vec<usize>) {
+    let small = (panels.iter().map(Panel::size).sum::<usize>() / SUBTREE_SHARE).max(1 << 15);
+    let (mut sizes, mut levels): (Vec<usize>, _) = (panels.iter().map(Panel::size).collect(), vec![0u32; panels.len()]);
+    let (mut subtrees, mut top, mut start, mut size) = (Vec::new(), Vec::new(), 0, 0);
+    for (k, panel) in panels.iter().enumerate() {
+        if let Some(parent) = parent(panel) {
+            (sizes[parent], levels[parent]) = (sizes[parent] + sizes[k], levels[parent].max(levels[k] + 1));
+        }
+    }
+    for (k, panel) in panels.iter().enumerate() {
+        let is_top = sizes[k] > small;
+        size += panel.size();
+        // Small subtrees that lie side by side are taken together.
+        let ends = parent(panel).is_none_or(|parent| sizes[parent] > small) && 2 * size > small;
+        if is_top || ends || k + 1 == panels.len() {
+            subtrees.extend(Some(start..k + usize::from(!is_top)).filter(|stretch| !stretch.is_empty()));
+            top.extend(is_top.then_some(k));
+            (start, size) = (k + 1, 0);
+        }
+    }
+    top.sort_by_key(|&k| levels[k]);
+    (subtrees, top)
+}

@@ -1,0 +1,250 @@
+//! Solving with `L` and with `Lᵀ`, for `K` right-hand sides side by side. It is bound by reading the factor.
+//!
+//! Subtrees run at once, each with a private copy of the rows above it. The large panels above them
+//! share out their rows or columns. Every sum has one order, whatever the threads.
+
+use std::iter::zip;
+use std::ops::Range;
+
+use super::structure::{Panel, Structure};
+use crate::Result;
+use crate::kernels::real::Real;
+use crate::kernels::simd::{LANES, Lanes, prefetch, vectorized};
+use crate::runtime::{Scratch, Space, Vector};
+
+/// A panel with fewer entries is not shared.
+const LEAST_SHARED: usize = 1 << 15;
+
+pub struct Triangle<'a, T> {
+    pub structure: &'a Structure,
+    pub values: &'a [T],
+}
+
+/// The rows of `x` that a stretch of panels owns, from `first` on, and a vector for all the rows after those.
+struct Rows<'a, const K: usize> {
+    first: usize,
+    own: &'a mut [[f64; K]],
+    above: &'a mut [[f64; K]],
+}
+
+impl<const K: usize> Rows<'_, K> {
+    #[inline(always)]
+    fn at(&mut self, row: u32) -> &mut [f64; K] {
+        match self.own.get_mut(row as usize - self.first) {
+            Some(own) => own,
+            None => &mut self.above[row as usize],
+        }
+    }
+}
+
+impl<T: Real> Triangle<'_, T> {
+    fn columns(&self, panel: &Panel) -> &[T] {
+        &self.values[panel.values..][..panel.size()]
+    }
+
+    /// Each subtree with its part of `x`.
+    fn subtrees<'x, const K: usize>(&self, mut x: &'x mut [[f64; K]]) -> Vec<(&[Panel], &'x mut [[f64; K]])> {
+        let stretches = self.structure.subtrees.iter().rev().map(|stretch| &self.structure.panels[stretch.clone()]);
+        let own = stretches.map(|panels| {
+            let (first, end) = (panels[0].first as usize, panels[panels.len() - 1].columns().end);
+            (panels, &mut x.split_off_mut(first..).expect("rows of x")[..end - first])
+        });
+        own.collect()
+    }
+
+    /// The rows above a subtree that it reaches, some more than once. Its roots have them all.
+    fn outlets<'p>(&'p self, panels: &'p [Panel]) -> impl Iterator<Item = usize> + 'p {
+        let end = panels[panels.len() - 1].columns().end;
+        let below = panels.iter().map(|panel| &self.structure.rows(panel)[panel.width as usize..]);
+        below
+            .filter(move |rows| rows.first().is_some_and(|&row| row as usize >= end))
+            .flatten()
+            .map(|&row| row as usize)
+    }
+
+    fn scratch<'s, const K: usize>(&'s self, space: &'s Space) -> Scratch<'s, (Vector<f64>, Vec<[f64; K]>)> {
+        let len = if self.structure.top.is_empty() { 0 } else { self.structure.len() };
+        Scratch::new(move || Ok((Vector::filled(&space.budget, len * K, 0.0)?, Vec::new())))
+    }
+
+    /// `x = L⁻¹x`
+    pub fn forward<const K: usize>(&self, space: &Space, x: &mut [[f64; K]]) -> Result<()> {
+        let (space, alone) = (&space.for_work(self.values.len() / 4), &space.for_work(0));
+        let (scratch, mut owed) = (self.scratch::<K>(space), vec![Vec::new(); self.structure.subtrees.len()]);
+        space.share(zip(self.subtrees(x), &mut owed), |((panels, own), owed)| {
+            scratch.with(|(above, sums)| {
+                let mut rows = Rows { first: panels[0].first as usize, own, above: above.as_chunks_mut().0 };
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for panel in panels {
+                            self.push(alone, panel, &mut rows, sums)
+                        }
+                    },
+                );
+                *owed =
+                    self.outlets(panels).map(|row| (row, std::mem::replace(&mut rows.above[row], [0.0; K]))).collect();
+                Ok(())
+            })
+        })?;
+        owed.into_iter().flatten().for_each(|(row, sum)| zip(&mut x[row], sum).for_each(|(x, sum)| *x += sum));
+        let (mut rows, mut sums) = (Rows { first: 0, own: x, above: &mut [] }, Vec::new());
+        self.structure.top.iter().try_for_each(|&k| {
+            vectorized(
+                #[inline(always)]
+                || self.push(space, &self.structure.panels[k], &mut rows, &mut sums),
+            );
+            space.poll()
+        })
+    }
+
+    /// `x = L⁻ᵀx`
+    pub fn backward<const K: usize>(&self, space: &Space, x: &mut [[f64; K]]) -> Result<()> {
+        let (space, alone) = (&space.for_work(self.values.len() / 4), &space.for_work(0));
+        let (mut rows, mut known) = (Rows { first: 0, own: x, above: &mut [] }, Vec::new());
+        for &k in self.structure.top.iter().rev() {
+            vectorized(
+                #[inline(always)]
+                || self.pull(space, &self.structure.panels[k], &mut rows, &mut known),
+            );
+            space.poll()?;
+        }
+        let stretches = self.structure.subtrees.iter().rev().map(|stretch| &self.structure.panels[stretch.clone()]);
+        let given: Vec<Vec<_>> =
+            space.map(stretches.collect(), |panels| self.outlets(panels).map(|row| (row, x[row])).collect());
+        let scratch = self.scratch::<K>(space);
+        space.share(zip(self.subtrees(x), given), |((panels, own), given)| {
+            scratch.with(|(above, known)| {
+                let mut rows = Rows { first: panels[0].first as usize, own, above: above.as_chunks_mut().0 };
+                given.into_iter().for_each(|(row, value)| rows.above[row] = value);
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for panel in panels.iter().rev() {
+                            self.pull(alone, panel, &mut rows, known)
+                        }
+                    },
+                );
+                Ok(())
+            })
+        })
+    }
+
+    /// Solves for a panel's own rows, and takes their share off the rows below.
+    #[inline(always)]
+    fn push<const K: usize>(&self, space: &Space, panel: &Panel, x: &mut Rows<K>, sums: &mut Vec<[f64; K]>) {
+        let (values, width, height) = (self.columns(panel), panel.width as usize, panel.height as usize);
+        let (own, below) =
+            (&mut x.own[panel.first as usize - x.first..][..width], &self.structure.rows(panel)[width..]);
+        for (j, column) in values.chunks_exact(height).enumerate() {
+            let inverse = column[j].into().recip();
+            let known = own[j].map(|x| x * inverse);
+            own[j] = known;
+            for (x, &entry) in zip(&mut own[j + 1..], &column[j + 1..]) {
+                (0..K).for_each(|k| x[k] -= entry.into() * known[k]);
+            }
+        }
+        sums.clear();
+        sums.resize(below.len(), [0.0; K]);
+        if space.threads() == 1 || panel.size() < LEAST_SHARED {
+            add_columns(sums, &values[width..], height, own);
+        } else {
+            let share = below.len().div_ceil(space.threads()).max(1);
+            space.map(sums.chunks_mut(share).enumerate().collect(), |(part, sums)| {
+                vectorized(
+                    #[inline(always)]
+                    || add_columns(sums, &values[width + part * share..], height, own),
+                )
+            });
+        }
+        for (&row, sum) in zip(below, &*sums) {
+            zip(x.at(row), sum).for_each(|(x, sum)| *x -= sum);
+        }
+    }
+
+    /// Takes the share of the rows below off a panel's own, and solves for those.
+    #[inline(always)]
+    fn pull<const K: usize>(&self, space: &Space, panel: &Panel, x: &mut Rows<K>, known: &mut Vec<[f64; K]>) {
+        let (values, width, height) = (self.columns(panel), panel.width as usize, panel.height as usize);
+        known.clear();
+        known.extend(self.structure.rows(panel)[width..].iter().map(|&row| *x.at(row)));
+        let own = &mut x.own[panel.first as usize - x.first..][..width];
+        if space.threads() == 1 || panel.size() < LEAST_SHARED {
+            subtract_dots(own, values, width..height, known);
+        } else {
+            let share = width.div_ceil(space.threads());
+            space.map(zip(own.chunks_mut(share), values.chunks(share * height)).collect(), |(own, values)| {
+                vectorized(
+                    #[inline(always)]
+                    || subtract_dots(own, values, width..height, known),
+                )
+            });
+        }
+        for (j, column) in values.chunks_exact(height).enumerate().rev() {
+            let (sum, inverse) = (dot(&column[j + 1..width], &own[j + 1..]), column[j].into().recip());
+            (0..K).for_each(|k| own[j][k] = (own[j][k] - sum[k]) * inverse);
+        }
+    }
+}
+
+/// `sums += Σⱼ column(j) · factors[j]`, where column `j` starts at `values[j · stride]`.
+#[inline(always)]
+fn add_columns<T: Real, const K: usize>(sums: &mut [[f64; K]], values: &[T], stride: usize, factors: &[[f64; K]]) {
+    let (len, (fours, rest)) = (sums.len(), factors.as_chunks::<4>());
+    if len == 0 {
+        return;
+    }
+    let column = |j: usize| &values[j * stride..][..len];
+    for (j, &[p, q, r, s]) in zip((0..).step_by(4), fours) {
+        let [a, b, c, d] = [column(j), column(j + 1), column(j + 2), column(j + 3)];
+        for i in 0..len {
+            let [a, b, c, d]: [f64; 4] = [a[i].into(), b[i].into(), c[i].into(), d[i].into()];
+            for k in 0..K {
+                sums[i][k] += (a * p[k] + b * q[k]) + (c * r[k] + d * s[k]);
+            }
+        }
+    }
+    for (j, factor) in zip(4 * fours.len().., rest) {
+        for (sum, &entry) in zip(&mut *sums, column(j)) {
+            (0..K).for_each(|k| sum[k] += entry.into() * factor[k]);
+        }
+    }
+}
+
+/// Takes each column's `rows` times `known` off its entry of `out`. It reads backwards, as the whole pass does.
+#[inline(always)]
+fn subtract_dots<T: Real, const K: usize>(out: &mut [[f64; K]], values: &[T], rows: Range<usize>, known: &[[f64; K]]) {
+    for (out, column) in zip(out, values.chunks_exact(rows.end)).rev() {
+        zip(out, dot(&column[rows.start..], known)).for_each(|(out, sum)| *out -= sum);
+    }
+}
+
+#[inline(always)]
+fn dot<T: Real, const K: usize>(entries: &[T], x: &[[f64; K]]) -> [f64; K] {
+    let ((few, entries), (near, x)) = (entries.as_rchunks::<LANES>(), x.as_rchunks::<LANES>());
+    let mut total = [0.0; K];
+    if K == 1 && !entries.is_empty() {
+        let mut sums = Lanes::ZERO;
+        for (entries, x) in zip(entries, x).rev() {
+            prefetch(entries.as_ptr().cast::<u8>().wrapping_sub(2048));
+            sums = sums
+                + Lanes::from_fn(
+                    #[inline(always)]
+                    |lane| entries[lane].into() * x[lane][0],
+                );
+        }
+        total[0] = sums.sum();
+    } else {
+        for (entries, x) in zip(entries, x).rev() {
+            prefetch(entries.as_ptr().cast::<u8>().wrapping_sub(2048));
+            for k in 0..K {
+                let term = |lane: usize| entries[lane].into() * x[lane][k];
+                total[k] += ((term(0) + term(1)) + (term(2) + term(3))) + ((term(4) + term(5)) + (term(6) + term(7)));
+            }
+        }
+    }
+    for (&entry, x) in zip(few, near) {
+        (0..K).for_each(|k| total[k] += entry.into() * x[k]);
+    }
+    total
+}

@@ -1,0 +1,110 @@
+//! The factor behind `secant.factor`.
+
+use std::sync::Arc;
+
+use numpy::PyArray1;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use secant_core::Status;
+use secant_core::factor::{self, Analysis, Manner, Part};
+use secant_core::precond::{Cholesky, Factored, Metric};
+use secant_core::runtime::{Budget, Space, Vector};
+
+use crate::errors::in_rust;
+use crate::number::{Any, Number};
+use crate::operators::Matrix;
+use crate::system::new_space;
+
+#[pyclass(frozen, module = "secant._native")]
+pub struct Factor {
+    space: Space,
+    analysis: Analysis,
+    made: Arc<Cholesky>,
+}
+
+impl Factor {
+    pub fn metric(&self) -> Metric<f64> {
+        Metric::new(Factored { factor: self.made.clone(), matrix: None, scaling: None })
+    }
+}
+
+#[pymethods]
+impl Factor {
+    /// `like` lends its analysis, if that fits. With `pairs`, two rows are one of the user's.
+    #[new]
+    #[pyo3(signature = (size, matrix, like, *, pairs, threads, memory_limit))]
+    fn new(
+        py: Python<'_>,
+        size: usize,
+        matrix: &Matrix,
+        like: Option<&Self>,
+        pairs: bool,
+        threads: Option<usize>,
+        memory_limit: usize,
+    ) -> PyResult<Self> {
+        let mut space = new_space(size, threads, Budget::new(memory_limit, false));
+        let (operator, mut known) = (matrix.operator::<f64>(py, &space)?, like.map(|like| like.analysis.clone()));
+        if !operator.pinned().is_empty() {
+            return Err(PyValueError::new_err(
+                "A is not symmetric: its Dirichlet rows have their columns left. Clear those too, or use solve",
+            ));
+        }
+        let refusal = |row: usize| {
+            let row = row >> usize::from(pairs);
+            Status::NotPositiveDefinite
+                .because(format!("A is not positive definite: the pivot of row {row} is not positive"))
+        };
+        let (analysis, factor) = in_rust(py, || {
+            let matrix = operator.stored().expect("the input layer refuses an operator");
+            let diagonal = matrix.diagonal(&space)?;
+            diagonal.iter().position(|&entry| entry <= 0.0).map_or(Ok(()), |row| Err(refusal(row)))?;
+            let analysis = Analysis::ensure(&mut known, &space, matrix.factor_rows())?;
+            let factor = factor::Factor::new(
+                &space,
+                &analysis.structure(&space)?,
+                matrix.factor_rows(),
+                &diagonal,
+                Manner::default(),
+            )?;
+            Ok((analysis.clone(), factor.map_err(refusal)?))
+        })?;
+        space.budget = Budget::unlimited();
+        Ok(Self { space, analysis, made: Arc::new(Cholesky { factor, is_singular: false }) })
+    }
+
+    /// `b` is flat, by rows. With `lower` and `upper` both, it solves with `A`.
+    #[pyo3(signature = (b, width, *, lower, upper))]
+    fn solve<'py>(&self, b: &Any<'py>, width: usize, lower: bool, upper: bool) -> PyResult<Any<'py>> {
+        let (py, space, b) = (b.py(), &self.space, f64::array(b)?);
+        let part = if lower && upper {
+            Part::Whole
+        } else if lower {
+            Part::Lower
+        } else {
+            Part::Upper
+        };
+        let x = in_rust(py, || {
+            let mut x = Vector::filled(&space.budget, width * space.len(), 0.0)?;
+            self.made.factor.solve_all(&space.for_work(x.len()), part, width, (*b).as_ref(), &mut x).map(|()| x)
+        })?;
+        f64::hand_over(py, x)
+    }
+
+    fn log_determinant(&self) -> f64 {
+        self.made.factor.log_determinant()
+    }
+
+    /// `L` by columns: `data`, `indices` and `indptr`.
+    fn lower<'py>(&self, py: Python<'py>) -> PyResult<(Any<'py>, Any<'py>, Any<'py>)> {
+        let (starts, rows, values) = in_rust(py, || self.made.factor.lower(&self.space))?;
+        Ok((
+            PyArray1::from_vec(py, values).into_any(),
+            PyArray1::from_vec(py, rows).into_any(),
+            PyArray1::from_vec(py, starts).into_any(),
+        ))
+    }
+
+    fn order<'py>(&self, py: Python<'py>) -> Any<'py> {
+        PyArray1::from_slice(py, &self.made.factor.structure.order).into_any()
+    }
+}
