@@ -32,8 +32,14 @@ def test_links_lead_to_files_and_headings(page):
 
 @pytest.mark.parametrize(
     ("name", "ending"),
-    [("heat_equation", "has cooled"), ("interior_point", "on the obstacle"), ("multigrid", "iterations")],
+    [
+        ("heat_equation", "has cooled"),
+        ("interior_point", "on the obstacle"),
+        ("multigrid", "iterations"),
+        ("topology", "are solid"),
+    ],
 )
-def test_the_example_programs(name, ending, capsys):
+def test_the_example_programs(name, ending, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert ending in capsys.readouterr().out.splitlines()[-1]

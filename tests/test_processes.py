@@ -114,7 +114,7 @@ kept, ends = [], collections.Counter()
 calls = [{"rule": "bfgs"}, {}, {"M": "cholesky"}, {"M": "ichol"}, {"M": "multigrid"},
          {"M": "nystrom:rank=20"}, {"callback": kept.append}]
 for options in calls:
-    for spare in (1, 3, 8, 20, 45, 100):
+    for spare in (1, 10, 20, 45, 90, 160):
         if (child := os.fork()) == 0:
             used = 1024 * int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1])
             resource.setrlimit(resource.RLIMIT_AS, (used + (spare << 20),) * 2)

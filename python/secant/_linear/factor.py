@@ -1,6 +1,6 @@
 """`factor`, for those who want the Cholesky factor itself."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from secant._types import Array, MatrixLike
 
 
 class Factor(LinearOperator):  # type: ignore[misc]
-    """`A[p][:, p] = L Lᵀ` in float64, where `p` is the `permutation`. As an operator it is `A⁻¹`, so it can serve as `M`."""
+    """`A[p][:, p] = L Lᵀ` in float64, for the `permutation` p. As an operator it is `A⁻¹`, and can serve as `M`."""
 
     def __init__(
         self,
@@ -80,15 +80,15 @@ class Factor(LinearOperator):  # type: ignore[misc]
         """`log det A`"""
         return self._native.log_determinant() / (1 + self._form.is_complex)
 
-    @cached_property
+    @property
     def L(self) -> Any:
-        """The lower triangular factor, as a `scipy.sparse.csc_array`."""
+        """The lower triangular factor, as a `scipy.sparse.csc_array`. Each use makes a new copy."""
         values, rows, starts = self._real()._native.lower()
         return sp.csc_array(
             (values, rows.view(np.int32), starts.astype(np.int32) if len(rows) < 2**31 else starts), shape=self.shape
         )
 
-    @cached_property
+    @property
     def permutation(self) -> Array:
         """The row of `A` behind each row of `L`."""
         return self._real()._native.order().astype(np.intp)

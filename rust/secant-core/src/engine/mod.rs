@@ -81,6 +81,8 @@ pub struct Progress<'a> {
     pub goal: f64,
     /// The latest step's coefficients, unless the run has just restarted.
     pub krylov: Option<&'a Krylov>,
+    /// Of the steps with the present `M`.
+    pub lanczos: &'a Lanczos,
     /// The residual norms before this iteration say nothing of the way to `goal`.
     pub since: usize,
     /// `b` and the tolerance on its residual, in the engine's units.

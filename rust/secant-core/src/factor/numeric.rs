@@ -74,6 +74,7 @@ pub fn factor<T: Entry>(
     });
     let tasks = structure.subtrees.iter().cloned().chain(structure.top.iter().map(|&k| k..k + 1));
     space.share_long(tasks, |task, crew| {
+        panel::prepare_thread()?;
         scratch.with(|work| {
             for k in task {
                 let room = rooms[k].lock().ok().and_then(|mut room| room.take()).expect("each panel is made once");

@@ -1,13 +1,15 @@
 //! Dense work on panels, which are stored by columns.
 
+use std::cell::Cell;
 use std::iter::zip;
 
+use secant_factor::Multiply;
 pub use secant_factor::{Columns, ColumnsMut};
 
 use crate::kernels::real::Real;
 use crate::kernels::simd::vectorized;
 
-pub trait Entry: Real + secant_factor::Multiply {
+pub trait Entry: Real + Multiply {
     /// Smaller entries of a factor with unit rows are dropped, as their products would be subnormal, and slow.
     const NEGLIGIBLE: f64;
 }
@@ -18,6 +20,20 @@ impl Entry for f32 {
 
 impl Entry for f64 {
     const NEGLIGIBLE: f64 = 1e-150;
+}
+
+/// A thread's first product takes a buffer of twice the last-level cache, and would end the process if it got none.
+pub fn prepare_thread() -> crate::Result<()> {
+    const MOST_BUFFER: usize = 64 << 20;
+    thread_local!(static IS_READY: Cell<bool> = const { Cell::new(false) });
+    if !IS_READY.get() {
+        let (mut out, zeros) = ([0f32; 32 * 32], [0f32; 32 * 32]);
+        let zeros = Columns { values: &zeros[..], stride: 32 };
+        crate::runtime::probe(MOST_BUFFER)?;
+        f32::subtract_product(ColumnsMut { values: &mut out, stride: 32 }, zeros, zeros, [32; 3], false);
+        IS_READY.set(true);
+    }
+    Ok(())
 }
 
 /// Up to this many columns are factored without matrix products.
@@ -61,7 +77,7 @@ fn factor_narrow<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3]
 
 /// `out -= Σₖ a[0, k] · a[.., k]` over `count` columns.
 #[inline(always)]
-pub fn subtract_columns<T: Real>(out: &mut [T], a: Columns<T>, count: usize) {
+fn subtract_columns<T: Real>(out: &mut [T], a: Columns<T>, count: usize) {
     let len = out.len();
     let column = |k: usize| &a.values[k * a.stride..][..len];
     for k in (0..count - count % 4).step_by(4) {

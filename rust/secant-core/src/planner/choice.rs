@@ -14,8 +14,6 @@ use crate::{Error, Result};
 const SLOW_DRIFT: f64 = 0.05;
 /// One that has drifted less than this is about as hard.
 const RELATED: f64 = 0.7;
-/// A candidate in use converges quickly or is stale, and that shows early.
-const FIRST_REVIEW_IN_USE: usize = 3;
 
 pub struct Choice {
     candidates: Vec<Box<dyn Candidate>>,
@@ -109,32 +107,44 @@ impl Choice {
     /// The preconditioner to change to, if any. An iteration with Jacobi costs `plain`.
     pub(super) fn review(&mut self, subject: Subject, plain: f64, progress: &Progress) -> Result<Option<Built>> {
         let (iteration, is_plain) = (progress.history.len() - 1, self.is_plain());
-        let (each, is_first) = (self.count(plain, iteration), self.column.next_review == 0);
-        let earliest = if is_plain { FIRST_REVIEW } else { FIRST_REVIEW_IN_USE };
-        self.column.next_review = (iteration + 1 + iteration / 8).max(earliest);
+        let is_first = self.column.next_review == 0;
+        if is_first && !is_plain && iteration > 0 {
+            // Its iterations in a block may have been with another preconditioner, and say nothing of this one.
+            self.column.counted = iteration;
+            return Ok(self.take_up(iteration));
+        }
+        let each = self.count(plain, iteration);
+        self.column.next_review = (iteration + 1 + iteration / 8).max(if is_plain { FIRST_REVIEW } else { 0 });
         let ahead = match iteration {
             0 => self.ledger.expected(is_plain, self.in_background),
-            _ => {
-                each * remaining_iterations(
-                    &progress.history[self.column.changed_at.max(progress.since)..],
-                    progress.goal,
-                )
-            }
+            _ => each * self.forecast(progress),
         };
         let outlook = self.ledger.outlook(iteration, ahead, self.column.waiting);
         let outlook = Outlook { is_plain, plain, lacks_room: self.present.lacks_room, ..outlook };
 
         if let Some(built) = self.build_cheapest(subject, &outlook)? {
             self.ledger.invest(built.set_up, is_plain && iteration > 0);
-            self.column.next_review = iteration + built.patience;
-            self.present.in_use = Some(built);
-        } else if let Some(built) = self.present.in_use.as_mut().filter(|_| is_first) {
-            built.note = format!("started from the {} of an earlier solve", built.name.replace("cholesky", "factor"));
-        } else {
-            return Ok(None);
+            (self.column.changed_at, self.column.next_review) = (iteration, iteration + built.patience);
+            return Ok(Some(self.present.in_use.insert(built).clone()));
         }
-        self.column.changed_at = iteration;
-        Ok(self.present.in_use.clone())
+        Ok(if is_first { self.take_up(iteration) } else { None })
+    }
+
+    /// Gives this column the candidate that is in use, if one is.
+    fn take_up(&mut self, iteration: usize) -> Option<Built> {
+        let built = self.present.in_use.as_mut()?;
+        built.note = format!("started from the {} of an earlier solve", built.name.replace("cholesky", "factor"));
+        (self.column.changed_at, self.column.next_review) = (iteration, iteration + built.patience);
+        Some(built.clone())
+    }
+
+    fn forecast(&self, Progress { history, goal, since, lanczos, .. }: &Progress) -> f64 {
+        let forecast = remaining_iterations(&history[self.column.changed_at.max(*since)..], *goal);
+        // With a good M the residual may first rise, but the spectrum shows early. This is twice CG's bound.
+        let condition = if self.is_plain() { None } else { lanczos.estimates(1.0) };
+        condition.map_or(forecast, |(condition, _)| {
+            forecast.min(condition.sqrt() * (history[history.len() - 1] / goal).ln().max(0.0))
+        })
     }
 
     fn build_cheapest(&mut self, subject: Subject, outlook: &Outlook) -> Result<Option<Built>> {

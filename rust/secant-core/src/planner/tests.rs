@@ -64,7 +64,14 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
     let history: Vec<f64> = (0..length).map(|k| 1e-8f64.powf(k as f64 / length as f64)).collect();
     choice.begin_column(waiting);
     for k in 0..length {
-        let progress = Progress { history: &history[..=k], goal: 1e-8, since: 0, krylov: None, problem: (&[], 0.0) };
+        let progress = Progress {
+            history: &history[..=k],
+            goal: 1e-8,
+            since: 0,
+            krylov: None,
+            lanczos: &Default::default(),
+            problem: (&[], 0.0),
+        };
         if k >= choice.next_review()
             && let Some(built) = choice
                 .review(

@@ -12,11 +12,11 @@ const MOST_KEPT: usize = 16;
 /// The system is asked whether it has the room each time the leases grow by this many bytes.
 const PROBED: usize = 1 << 20;
 /// Room for the small allocations that take no lease.
-const HEADROOM: usize = 4 << 20;
+const HEADROOM: usize = 8 << 20;
 
 /// A failed allocation inside a library ends the process, so a lease first tries one that may fail.
 /// Its pages are never touched.
-fn probe(bytes: usize) -> Result<()> {
+pub(crate) fn probe(bytes: usize) -> Result<()> {
     let mut trial = Vec::<u8>::new();
     let outcome = trial.try_reserve_exact(bytes.saturating_add(HEADROOM));
     std::hint::black_box(&trial);

@@ -14,6 +14,7 @@ mod vector;
 
 pub use allocation::zeroed;
 pub use background::Background;
+pub(crate) use budget::probe;
 pub use budget::{Budget, Lease};
 pub use cores::{cores, default_threads, set_default_threads};
 pub use space::{Interrupt, Reducer, Space};

@@ -240,10 +240,13 @@ impl<S: Scalar> Run<'_, '_, S> {
         let most = stopping.maxiter.saturating_sub(taken) as f64;
         let ahead =
             if stopping.fixed_budget { most } else { remaining_iterations(&self.history[since..], goal).min(most) };
+        // A planner may soon end the run with a better M, so it is not expected to last very much longer.
+        let is_open = self.method.planner.as_ref().is_some_and(|planner| planner.next_review() < usize::MAX);
+        let products = if is_open { ahead.min(3.0 * taken as f64) } else { ahead };
         let spare = if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 };
         if ahead > SHORT_RUN as f64
             && !self.context.metric.is_direct()
-            && operator.tune(&self.context.space, ahead, spare)
+            && operator.tune(&self.context.space, products, spare)
         {
             self.next_tuning = usize::MAX;
         }
@@ -256,7 +259,14 @@ impl<S: Scalar> Run<'_, '_, S> {
             return Ok(());
         };
         let problem = (S::native(self.referee.b).unwrap_or_default(), self.referee.accepted.root());
-        let progress = Progress { history: &self.history, goal, since, krylov: self.lanczos.latest(), problem };
+        let progress = Progress {
+            history: &self.history,
+            goal,
+            since,
+            krylov: self.lanczos.latest(),
+            lanczos: &self.lanczos,
+            problem,
+        };
         let Change { rule, metric } = planner.review(&self.context, &progress)?;
         if rule.is_some() || metric.is_some() {
             self.settle()?;
