@@ -56,7 +56,9 @@ def test_solids_gain_from_their_coordinates(dimension, cells):
     assert solved(A, b * (1 + 2j), coordinates=points).iterations < 45
     solver = secant.Solver(M="multigrid", coordinates=points + 1000)
     assert np.array_equal(pickle.loads(pickle.dumps(solver)).solve(A, b).x, sighted.x)
-    assert secant.Solver(M="multigrid").solve(A, b, coordinates=points).iterations < 40
+    solver = secant.Solver(M="multigrid")
+    assert solver.solve(A, b).notes
+    assert solver.solve(A, b, 0 * b, coordinates=points).iterations < 40
 
 
 def test_a_floating_solid():

@@ -15,12 +15,10 @@ const PROBED: usize = 1 << 20;
 const HEADROOM: usize = 8 << 20;
 
 /// A failed allocation inside a library ends the process, so a lease first tries one that may fail.
-/// Its pages are never touched.
+/// It asks for new pages, as room in this thread's heap is of no use to the others, and never touches them.
 pub(crate) fn probe(bytes: usize) -> Result<()> {
-    let mut trial = Vec::<u8>::new();
-    let outcome = trial.try_reserve_exact(bytes.saturating_add(HEADROOM));
-    std::hint::black_box(&trial);
-    outcome.map_err(|_| Error::Memory { needed: bytes, limit: None })
+    let trial = memmap2::MmapMut::map_anon(bytes.saturating_add(HEADROOM));
+    trial.map(drop).map_err(|_| Error::Memory { needed: bytes, limit: None })
 }
 
 #[derive(Clone)]

@@ -33,8 +33,7 @@ impl Ordering {
         drop(rough);
         space.poll()?;
         let (n, edges, graph) = (graph.len(), graph.edges.len(), Arc::new(graph));
-        let (lease, _scratch) =
-            (space.budget.lease(4 * edges + 24 * n + 8 * matrix.rows())?, space.budget.lease(16 * edges + 48 * n)?);
+        let (lease, _scratch) = space.budget.lease_both(4 * edges + 24 * n + 8 * matrix.rows(), 16 * edges + 48 * n)?;
         let longest = (0..n).map(|v| graph.span(v).len()).max().unwrap_or(0);
         let is_mesh = edges > 3 * n && longest * n < 20 * edges;
         let dissected = || Tree::new(space, &graph, dissection::order(&space.for_work(20 * edges), &graph)?);

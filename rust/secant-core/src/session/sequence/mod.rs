@@ -16,6 +16,7 @@ use crate::engine::Outcome;
 use crate::factor::Analysis;
 use crate::operator::{LayoutShelf, Operator};
 use crate::planner::{Digest, Signature, affordable};
+use crate::precond::multigrid::Motions;
 use crate::precond::{Metric, Recipe, SetUp};
 use crate::runtime::{Space, Vector};
 use crate::{Result, Status};
@@ -92,7 +93,11 @@ impl Sequence {
             Recipe::Cholesky(Some(other)) => other.stored().as_ref().map(Digest::of),
             _ => memory.signature.as_ref().map(|signature| signature.digest),
         };
-        memory.built.take_if(|(known, _)| Some(*known) != digest);
+        // A multigrid with a note may have lacked the coordinates that have now come.
+        let is_told = matches!(recipe, Recipe::Multigrid(Motions::Rigid { .. }));
+        let is_outdated =
+            |metric: &Metric<f64>| is_told && metric.outline().is_some_and(|outline| !outline.notes.is_empty());
+        memory.built.take_if(|(known, metric)| Some(*known) != digest || is_outdated(metric));
         if let Some((_, metric)) = &memory.built {
             return Ok(metric.clone());
         }
