@@ -139,12 +139,15 @@ impl Choice {
     }
 
     fn forecast(&self, Progress { history, goal, since, lanczos, .. }: &Progress) -> f64 {
-        let forecast = remaining_iterations(&history[self.column.changed_at.max(*since)..], *goal);
-        // With a good M the residual may first rise, but the spectrum shows early. This is twice CG's bound.
-        let condition = if self.is_plain() { None } else { lanczos.estimates(1.0) };
-        condition.map_or(forecast, |(condition, _)| {
-            forecast.min(condition.sqrt() * (history[history.len() - 1] / goal).ln().max(0.0))
-        })
+        let stretch = &history[self.column.changed_at.max(*since)..];
+        let (forecast, needed) =
+            (remaining_iterations(stretch, *goal), (history[history.len() - 1] / goal).ln().max(0.0));
+        // With a good M the residual may first rise, but the spectrum shows early. Until it has, the estimate
+        // of the condition grows as the square of the steps. The bound is twice CG's.
+        let estimates = if self.is_plain() { None } else { lanczos.estimates(1.0) };
+        let condition =
+            estimates.map(|(condition, _)| condition).filter(|&shown| 3.0 * shown < stretch.len().pow(2) as f64);
+        condition.map_or(forecast, |condition| forecast.min(condition.sqrt() * needed))
     }
 
     fn build_cheapest(&mut self, subject: Subject, outlook: &Outlook) -> Result<Option<Built>> {
