@@ -87,8 +87,8 @@ impl Ledger {
     pub fn outlook(&self, iteration: usize, ahead: f64, waiting: usize) -> Outlook {
         // Waiting columns will each cost what this one does, and a sequence that has gone on will go on as long.
         let others = waiting as f64 + self.earlier.matrices;
-        // A run that has been long tends to outlast its forecast.
-        let ahead = if iteration > 0 { ahead.max(self.spent.min(4.0 * ahead)) } else { ahead };
+        // A lone run that has been long tends to outlast its forecast.
+        let ahead = if iteration > 0 && others == 0.0 { ahead.max(self.spent.min(4.0 * ahead)) } else { ahead };
         let whole = if iteration > 0 { ahead + self.spent } else { ahead };
         let saving = if others > 0.0 { ahead + others * whole } else { ahead };
         Outlook {
