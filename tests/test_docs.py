@@ -41,5 +41,5 @@ def test_links_lead_to_files_and_headings(page):
 )
 def test_the_example_programs(name, ending, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [name])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert ending in capsys.readouterr().out.splitlines()[-1]
