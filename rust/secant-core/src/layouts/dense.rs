@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::Result;
 use crate::kernels::blocks;
 use crate::kernels::simd::{LANES, Lanes, prefetch, vectorized};
-use crate::runtime::Space;
+use crate::runtime::{Space, Vector};
 
 /// Rows taken together: they share the loads of `x` and `y`, and are several streams for the bus.
 const ROWS: usize = 4;
@@ -30,13 +30,9 @@ pub fn multiply(space: &Space, a: &[f64], x: &[f64], y: &mut [f64]) {
 }
 
 /// Strips of the lower triangle with equal areas. Their number depends on `n` alone, which fixes
-/// the order of summation; each but the last needs a vector of its own, which keeps them few.
+/// the order of summation.
 fn strips(n: usize) -> Vec<Range<usize>> {
-    let count = match n {
-        0..256 => 1,
-        256..8192 => 4,
-        _ => 8,
-    };
+    let count = if n < 256 { 1 } else { 1 << (n / 128).ilog2().clamp(2, 7) };
     let cut = |strip: usize| match strip == count {
         true => n,
         false => (n as f64 * (strip as f64 / count as f64).sqrt()) as usize / LANES * LANES,
@@ -46,15 +42,25 @@ fn strips(n: usize) -> Vec<Range<usize>> {
 
 /// `y = A x`, from the lower triangle alone.
 pub fn multiply_symmetric(space: &Space, a: &[f64], x: &[f64], y: &mut [f64]) -> Result<()> {
-    let strips = strips(x.len());
-    let earlier = &strips[..strips.len() - 1];
-    let _lease = space.budget.lease(earlier.iter().map(|rows| 8 * rows.end).sum())?;
-    let mut sums: Vec<Vec<f64>> = earlier.iter().map(|rows| vec![0.0; rows.end]).collect();
+    let (strips, n) = (strips(x.len()), x.len());
     y.fill(0.0);
-    let outputs = sums.iter_mut().map(|sum| &mut sum[..]).chain([&mut *y]);
-    space.map(strips.iter().cloned().zip(outputs).collect(), |(rows, y)| add_strip(a, rows, x, y));
-    for sum in &sums {
-        blocks::add_scaled(&mut y[..sum.len()], &1.0, sum);
+    if strips.len() == 1 {
+        add_strip(a, 0..n, x, y);
+        return Ok(());
+    }
+    // Each strip needs a vector of its own, so only a wave of them is under way at once.
+    let room = space.budget.available() / (8 * n);
+    let wave = (2 * space.threads()).min(strips.len()).min(room.max(1));
+    let mut sums = Vector::filled(&space.budget, wave * n, 0.0)?;
+    for strips in strips.chunks(wave) {
+        space.map(strips.iter().zip(sums.chunks_mut(n)).collect(), |(rows, sum)| {
+            sum.fill(0.0);
+            add_strip(a, rows.clone(), x, sum);
+        });
+        let add = |rows: Range<usize>, [y]: [&mut [f64]; 1]| {
+            sums.chunks(n).take(strips.len()).for_each(|sum| blocks::add_scaled(y, &1.0, &sum[rows.clone()]));
+        };
+        if wave > 8 { space.each([y], add) } else { add(0..n, [y]) }
     }
     Ok(())
 }

@@ -5,6 +5,7 @@
 
 pub mod block;
 pub mod csr;
+mod debts;
 pub mod dense;
 mod diagonals;
 pub mod nodes;
@@ -64,7 +65,7 @@ pub trait Layout: Send + Sync {
     fn overhang(&self) -> usize {
         0
     }
-    /// Adds what a later chunk of rows owes the part `y`.
+    /// Adds what the rows after the part `y` owe it: whole chunks, as far as the overhang.
     fn finish(&self, _rows: Range<usize>, _x: Window<&[f64]>, _y: Window<&mut [f64]>) {}
 }
 

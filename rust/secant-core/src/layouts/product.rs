@@ -195,8 +195,8 @@ fn multiply_part<'a, 's>(
     for (rows, sum) in zip(space.each_chunk(chunks.clone()), sums) {
         *sum = layout.multiply(rows.clone(), window(&rows, reach, reach), Window { first: own.start, values: y });
     }
-    let later = space.each_chunk(chunks.end..space.chunks());
-    for rows in later.take_while(|rows| rows.start < own.end + overhang) {
-        layout.finish(rows.clone(), window(&rows, overhang, 0), Window { first: own.start, values: y });
+    let later = space.rows_of(chunks.end..chunks.end + overhang.div_ceil(space.chunk_len()));
+    if !later.is_empty() {
+        layout.finish(later.clone(), window(&later, overhang, 0), Window { first: own.start, values: y });
     }
 }

@@ -8,6 +8,7 @@ use std::iter::zip;
 use std::ops::Range;
 
 use super::csr::CsrView;
+use super::debts::Debts;
 use super::slices::{Pick, Slices};
 use super::{CACHED_ENTRIES, Layout, Window};
 use crate::kernels::blocks;
@@ -24,6 +25,7 @@ pub struct Sliced {
     near: Slices<u16>,
     /// Both triangles.
     far: Option<Slices<u32>>,
+    debts: Option<Debts>,
 }
 
 /// How many of a sorted row's columns come before `j`.
@@ -70,14 +72,26 @@ impl Sliced {
         room: usize,
     ) -> Option<Box<dyn Layout>> {
         let (n, mut room) = (matrix.rows(), room.checked_sub(8 * matrix.rows())?);
-        let near = Slices::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
+        let near: Slices<u16> = Slices::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
         let far = match band < reach {
             true => Some(Slices::build(space, matrix, far_entries(band), around(reach, reach, n), &mut room)?),
             false => None,
         };
         let mut diagonal = space.zeros().ok()?;
         space.each([&mut diagonal], |rows, [diagonal]| matrix.copy_diagonal(rows, diagonal));
-        Some(Box::new(Self { reach, band, diagonal, near, far }))
+        let debts = Debts::new(space, band, n, room, |visit| {
+            for (c, top) in (0..n).step_by(chunk_len(n)).enumerate() {
+                for slice in near.of_chunk(c) {
+                    for place in slice.steps.start as usize * LANES..slice.steps.end as usize * LANES {
+                        let column = slice.base as usize + usize::from(near.columns[place]);
+                        if column < top {
+                            visit(column, top + usize::from(slice.rows[place % LANES]), place);
+                        }
+                    }
+                }
+            }
+        });
+        Some(Box::new(Self { reach, band, diagonal, near, far, debts }))
     }
 }
 
@@ -234,7 +248,19 @@ impl Layout for Sliced {
         let chunk = chunk_len(self.diagonal.len());
         x.assert_covers(&rows, 0, self.diagonal.len());
         assert!(x.first <= rows.start.saturating_sub(self.band) && rows.start >= y.first + y.values.len());
-        // SAFETY: `near` allows a chunk only the columns from `band` before it to its end.
-        unsafe { apply_chunk::<_, true, false, 0>(&self.near, (rows.start / chunk, rows.start), &x, &mut y, []) };
+        if let Some(debts) = &self.debts {
+            let values = &self.near.values[..];
+            for (y, j) in zip(y.values, y.first..) {
+                debts.owed(j, rows.start).for_each(|(i, place)| *y += values[place] * x.values[i - x.first]);
+            }
+            return;
+        }
+        assert!(
+            rows.start.is_multiple_of(chunk) && (rows.end.is_multiple_of(chunk) || rows.end == self.diagonal.len())
+        );
+        for top in rows.step_by(chunk) {
+            // SAFETY: `near` allows a chunk only the columns from `band` before it to its end.
+            unsafe { apply_chunk::<_, true, false, 0>(&self.near, (top / chunk, top), &x, &mut y, []) };
+        }
     }
 }

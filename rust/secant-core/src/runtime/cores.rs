@@ -8,14 +8,15 @@ use super::pool::MAX_PARTS;
 static SET: AtomicUsize = AtomicUsize::new(0);
 
 /// The cores that this process may use now. Reading its quota takes several files, so the answer
-/// is kept for as long as the affinity stays the same.
+/// is kept for as long as the affinity stays the same. `SECANT_CORES` overrides it, to try many threads on few cores.
 pub fn cores() -> usize {
     static KNOWN: AtomicUsize = AtomicUsize::new(0);
     let (allowed, known) = (affinity(), KNOWN.load(Relaxed));
     if known >> 16 == allowed {
         return known & 0xFFFF;
     }
-    let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_PARTS);
+    let pretended = std::env::var("SECANT_CORES").ok().and_then(|count| count.parse().ok());
+    let cores = pretended.or_else(|| std::thread::available_parallelism().ok()).map_or(1, usize::from).min(MAX_PARTS);
     KNOWN.store(allowed << 16 | cores, Relaxed);
     cores
 }

@@ -8,6 +8,7 @@ mod product;
 use std::iter::zip;
 use std::ops::Range;
 
+use super::debts::Debts;
 use super::{CACHED_ENTRIES, Layout, Window, cut};
 use crate::kernels::simd::with_simd;
 use crate::layouts::csr::CsrView;
@@ -30,6 +31,8 @@ pub struct Tiles {
     columns: Vector<u32>,
     /// Each tile by rows.
     values: Vector<f64>,
+    /// By bands.
+    debts: Option<Debts>,
 }
 
 fn band_rows(band: usize, n: usize) -> Range<usize> {
@@ -91,7 +94,14 @@ impl Tiles {
             (band, before) = (band + ends.len(), before + tiles.len());
         }
         let values = Vector::filled(&space.budget, count * AREA, 0.0).ok()?;
-        let mut layout = Self { n, reach: reach + SIDE, starts, columns, values };
+        let debts = Debts::new(space, reach, bands, room - count * (8 * AREA + 4), |visit| {
+            for band in 0..bands {
+                let top = SIDE * band - SIDE * band % space.chunk_len();
+                let earlier = (starts[band] as usize..).take_while(|&tile| (columns[tile] as usize) < top);
+                earlier.for_each(|tile| visit(columns[tile] as usize / SIDE, SIDE * band, tile));
+            }
+        });
+        let mut layout = Self { n, reach: reach + SIDE, starts, columns, values, debts };
         let is_sound =
             |band: usize| layout.band(band).0.first().is_some_and(|&j| j as usize + layout.reach >= SIDE * band);
         (0..bands).all(is_sound).then_some(())?;

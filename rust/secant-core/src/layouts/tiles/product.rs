@@ -24,7 +24,7 @@ pub(super) struct Chunk<'a> {
 
 /// The chunk lies in `y`, and `x` covers its reach.
 pub(super) struct Own<'a>(pub Chunk<'a>);
-/// The chunk comes after `y`.
+/// The chunks come after `y`.
 pub(super) struct Later<'a>(pub Chunk<'a>);
 
 /// Four entries from `at`, with zeros past the end of the matrix.
@@ -136,6 +136,15 @@ impl WithSimd for Later<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         let Chunk { layout, rows, x, y } = self.0;
         let end = y.first + y.values.len();
+        if let Some(debts) = &layout.debts {
+            let tiles = layout.values.as_chunks::<AREA>().0;
+            for (y, band) in zip(y.values.as_chunks_mut().0, y.first / SIDE..) {
+                for (top, tile) in debts.owed(band, rows.start) {
+                    scatter(simd, load(&tiles[tile]), spread(four(x.values, top - x.first)), y);
+                }
+            }
+            return;
+        }
         for top in rows.step_by(SIDE) {
             let ((columns, tiles), weights) = (layout.band(top / SIDE), spread(four(x.values, top - x.first)));
             for (&j, tile) in zip(columns, tiles) {
