@@ -35,12 +35,14 @@ __all__ = [
     "instruction_set",
     "minimize",
     "parse_table",
+    "shared_seconds",
 ]
 
 __version__: str
 
 def cores() -> int: ...
 def default_threads() -> int: ...
+def shared_seconds() -> float: ...
 def instruction_set() -> str: ...
 def parse_table(
     data: bytes, start: int, *, integers: int, floats: int, commas: bool

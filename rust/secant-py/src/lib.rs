@@ -44,7 +44,7 @@ mod _native {
         state::{Line, State, Step},
         system::System,
         text::parse_table,
-        threads::{cores, default_threads},
+        threads::{cores, default_threads, shared_seconds},
     };
     use pyo3::prelude::*;
 

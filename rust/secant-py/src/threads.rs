@@ -17,6 +17,12 @@ pub fn default_threads() -> usize {
     runtime::default_threads()
 }
 
+/// For how long two threads have been at work at once.
+#[pyfunction]
+pub fn shared_seconds() -> f64 {
+    runtime::shared_seconds()
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn secant_set_num_threads(threads: c_int) {
     runtime::set_default_threads(threads.max(0) as usize);

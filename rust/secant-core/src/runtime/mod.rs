@@ -17,6 +17,7 @@ pub use background::Background;
 pub(crate) use budget::probe;
 pub use budget::{Budget, Lease};
 pub use cores::{cores, default_threads, set_default_threads};
+pub use pool::shared_seconds;
 pub use space::{Interrupt, Reducer, Space};
 pub use tasks::{Arena, Crew, Scratch};
 pub use vector::{Shared, Vector};

@@ -85,6 +85,8 @@ pub(crate) struct Pool {
     leader: Padded<UnsafeCell<Leader>>,
     panicked: AtomicBool,
     pub pace: Pace,
+    /// For how many nanoseconds the caller and the first worker have both had work.
+    pub overlap: AtomicU64,
 }
 
 // SAFETY: `leader` is touched only by the holder of `busy`. A part's `job` is written only by
@@ -119,6 +121,7 @@ impl Pool {
             leader: Padded(Leader { jobs: 0, credit: Duration::ZERO, alone_until: None }.into()),
             panicked: false.into(),
             pace: Pace::even(MAX_PARTS),
+            overlap: 0.into(),
         }
     }
 
@@ -150,6 +153,9 @@ impl Pool {
         // SAFETY: every part has finished.
         let ends = (0..shared).map(|i| if i == 0 { Some(own_end) } else { unsafe { *self.parts[i].0.ended.get() } });
         let helpers = ends.clone().skip(1).flatten().count();
+        if let Some(Some(end)) = ends.clone().nth(1) {
+            self.overlap.fetch_add((end.min(own_end) - start).as_nanos() as u64, Relaxed);
+        }
         // Sharing has its costs, so a worker's part saves about half of what one of the caller's took.
         let saved = (own_end - start) * helpers as u32 / (2 * (count - helpers)) as u32;
         leader.account(saved, if is_late { own_end.elapsed() } else { Duration::ZERO });
@@ -283,3 +289,8 @@ fn keep_off_this_core(worker: &JoinHandle<()>, avoided: &AtomicUsize) {
 
 #[cfg(not(target_os = "linux"))]
 fn keep_off_this_core(_worker: &JoinHandle<()>, _avoided: &AtomicUsize) {}
+
+/// The seconds for which two threads have been at work at once. What is left of a call's time is its serial part.
+pub fn shared_seconds() -> f64 {
+    Pool::current().overlap.load(Relaxed) as i64 as f64 * 1e-9
+}

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use super::Space;
 use crate::{Error, Result, Status};
@@ -102,7 +103,13 @@ impl Space {
                 let shift = Shift(&failure);
                 std::iter::from_fn(|| next(&crew)).try_for_each(|done| done.and_then(|()| crew.check()))?;
                 drop(shift);
-                crew.wait(|| (part > 0 || failure.at_work.load(Relaxed) == 0).then_some(()))
+                if part > 0 || failure.at_work.load(Relaxed) == 0 {
+                    return Ok(());
+                }
+                let idle = Instant::now();
+                let waited = crew.wait(|| (failure.at_work.load(Relaxed) == 0).then_some(()));
+                self.pool().map(|pool| pool.overlap.fetch_sub(idle.elapsed().as_nanos() as u64, Relaxed));
+                waited
             };
             if let Err(error) = work() {
                 locked(&failure.first).get_or_insert(error);
