@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import secant
-from scipy.sparse.linalg import cg
+from real_sequences import recorded
 from secant import gallery
-from sksparse.cholmod import analyze
 from timing import geometric_mean, header, interleaved, resident_bytes, row
 from workloads import WORKLOADS, is_chosen, real_matrix, right_hand_side
 
@@ -19,14 +18,14 @@ def wave(n: int, phase: float = 0.3) -> Any:
     return np.sin(2 * np.pi * np.arange(n) / n + phase)
 
 
-def rescaled(A: Any, count: int) -> Systems:
-    """`S A S`, where the smooth diagonal `S` drifts 1% a step."""
+def drifting(A: Any, count: int) -> Systems:
+    """`A + S A S`, where the smooth diagonal `S` drifts 1% a step."""
     scalings = [sp.diags_array(1 + 0.01 * j * wave(A.shape[0])) for j in range(count)]
-    return [(sp.csr_array(S @ A @ S).sorted_indices(), right_hand_side(A, j)) for j, S in enumerate(scalings)]
+    return [(sp.csr_array(A + S @ A @ S).sorted_indices(), right_hand_side(A, j)) for j, S in enumerate(scalings)]
 
 
 def blended(side: int, count: int) -> Systems:
-    """A grid whose edge weights each move 1% of the way to another grid's a step, which no scaling undoes."""
+    """A grid whose edge weights each move 1% of the way to another grid's a step."""
     A, B = (gallery.grid((side, side), seed=seed) for seed in (0, 1))
     return [(A + 0.01 * j * (B - A), right_hand_side(A, j)) for j in range(count)]
 
@@ -42,47 +41,30 @@ def separately(systems: Systems, **options: Any) -> int:
     return sum(secant.solve(A, b, **options).matvecs for A, b in systems)
 
 
-def refactoring(systems: Systems) -> None:
-    factor = analyze(systems[0][0].T)
-    for A, b in systems:
-        factor.cholesky_inplace(A.T)
-        factor(b)
-
-
-def warm_started(systems: Systems) -> None:
-    x = None
-    for A, b in systems:
-        x, _ = cg(A, b, x, rtol=1e-8, M=sp.diags_array(1 / A.diagonal()))
-
-
 def recycling() -> None:
-    header("8 systems from", "products, separately", "with recycle=40", "ratio", "ratio if the drift is no scaling")
+    header("8 systems from", "products, separately", "with recycle=40", "ratio")
     ratios, options = [], {"rule": "cg", "M": "jacobi"}
     for name in ("1138_bus", "bcsstk14", "nos3", "nasa2146", "s1rmq4m1"):
-        systems = rescaled(real_matrix(name), 8)
-        mixed = [(A + systems[0][0], b) for A, b in systems]
+        systems = drifting(real_matrix(name), 8)
         alone, recycled = separately(systems, **options), in_sequence(systems, recycle=40, **options)
-        ratios.append((alone / recycled, separately(mixed, **options) / in_sequence(mixed, recycle=40, **options)))
-        row(name, alone, recycled, *ratios[-1])
-    row("geometric mean", "", "", *map(geometric_mean, zip(*ratios, strict=True)))
+        ratios.append(alone / recycled)
+        row(name, alone, recycled, ratios[-1])
+    row("geometric mean", "", "", geometric_mean(ratios))
 
 
-def drifting() -> None:
-    header("20 systems, 400² grid", "Solver, s", "CHOLMOD / Solver", "SciPy / Solver", "background=True / Solver")
-    for name, systems in [("S A S", rescaled(gallery.grid((400, 400)), 20)), ("drifting weights", blended(400, 20))]:
+def stale() -> None:
+    """Whether memory or recycled vectors extend the life of the first matrix's factor."""
+    entrants = {"cg": ("cg", 0), "all gradients": ("multi-parameter", 0), "20 recycled": ("cg", 20)}
+    header("4 systems from", *(f"{name}: {figure}" for name in entrants for figure in ("products", "s")), "Solver: s")
+    for name in ("topology-2d", "newton", "interior-point"):
+        first, *later = ((A, b) for A, b, _ in recorded(name)[6:11])
+        # As a function, so that the solver does not know it for a factor, and recycles.
+        factor = secant.factor(first[0]).solve
         calls = {
-            "secant": partial(in_sequence, systems),
-            "cholmod": partial(refactoring, systems),
-            "background": partial(in_sequence, systems, background=True),
+            key: partial(in_sequence, later, M=factor, rule=rule, recycle=k) for key, (rule, k) in entrants.items()
         }
-        seconds = interleaved(calls, rounds=3)
-        # SciPy is far behind, so it gets the first three systems only.
-        scipy = interleaved({"scipy": partial(warm_started, systems[:3])}, rounds=1)["scipy"] * 20 / 3
-        row(
-            name,
-            seconds["secant"],
-            *(other / seconds["secant"] for other in (seconds["cholmod"], scipy, seconds["background"])),
-        )
+        seconds = interleaved(calls | {"Solver": partial(in_sequence, later)}, rounds=1)
+        row(name, *(figure for key, call in calls.items() for figure in (call(), seconds[key])), seconds["Solver"])
 
 
 def unrelated() -> None:
@@ -129,6 +111,6 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    for benchmark in (memory, recycling, drifting, unrelated, columns):
+    for benchmark in (memory, recycling, stale, unrelated, columns):
         if is_chosen(benchmark.__name__):
             benchmark()

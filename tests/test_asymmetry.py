@@ -90,3 +90,14 @@ def test_an_unsymmetric_m_is_named_early(kind):
 def test_an_unsymmetric_m_that_works_is_left_alone():
     A = sp.csc_array(gallery.grid((60, 60)))
     assert secant.solve(A, np.ones(3600), M=spla.spilu(A, drop_tol=1e-6, fill_factor=30).solve).converged
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_wrong_entry_is_found_among_many_that_differ_by_rounding(seed):
+    rng, A = np.random.default_rng(seed), gallery.grid((80, 80))
+    A.data *= 1 + 2e-16 * rng.integers(-2, 3, A.nnz)
+    assert secant.solve(A, np.ones(6400)).converged
+    row = int(rng.integers(100, 6000))
+    A[row, row + 1] *= 1.001
+    with pytest.raises(ValueError, match=rf"symmetric.*{row}"):
+        secant.solve(A, np.ones(6400))

@@ -54,3 +54,11 @@ def test_a_sequence_keeps_its_multigrid_or_builds_the_next_at_once(change, note)
             A + change * diffusion(10 ** (1.5 * smooth_noise((45,) * 3)), (2, 1, 0))[1:, 1:], solver.solve
         ).message
     )
+
+
+def test_a_refreshed_multigrid_needs_about_the_iterations_of_a_new_one():
+    solver, noise = secant.Solver(), smooth_noise((45,) * 3)
+    matrices = [diffusion(10 ** (power * noise))[1:, 1:] for power in (1.0, 1.15, 1.3, 1.45)]
+    results = [chosen(A, solver.solve) for A in matrices]
+    assert "refreshed the multigrid" in results[-1].message
+    assert results[-1].iterations <= 1.5 * chosen(matrices[-1], M="multigrid").iterations

@@ -20,7 +20,7 @@ def rhs(n, seed=0):
 
 def drifted(A, j, kind):
     S = sp.diags_array(1 + 0.01 * j * np.sin(np.linspace(0, 6, A.shape[0])))
-    return sp.csr_array({"same": A, "scaled": S @ A @ S, "mixed": (A + S @ A @ S) / 2}[kind])
+    return sp.csr_array(A if kind == "same" else (A + S @ A @ S) / 2)
 
 
 OPTIONS = [
@@ -72,7 +72,7 @@ def test_a_refilled_layout_gives_the_bits_of_a_new_one(shuffle):
         assert np.array_equal(solver.solve(A, rhs(2500), np.zeros(2500)).x, secant.solve(A, rhs(2500), rule="cg").x)
 
 
-@pytest.mark.parametrize("kind", ["same", "scaled", "mixed"])
+@pytest.mark.parametrize("kind", ["same", "mixed"])
 @pytest.mark.parametrize("stored", [True, False])
 def test_recycling_saves_products_and_counts_them_all(kind, stored):
     base, solver, products = gallery.grid((50, 50)), secant.Solver(rule="cg", recycle=30), []
@@ -84,7 +84,7 @@ def test_recycling_saves_products_and_counts_them_all(kind, stored):
         assert stored or result.matvecs == len(products)
     assert "deflated 30 vectors" in result.message
     assert result.iterations < secant.solve(A, rhs(2500, 3), rule="cg").iterations / 2
-    assert (result.matvecs < result.iterations + 10) == (kind == "same" or (kind == "scaled" and stored))
+    assert (result.matvecs < result.iterations + 10) == (kind == "same")
 
 
 def test_auto_recycles_only_for_dear_products():
@@ -101,7 +101,7 @@ def test_earlier_solutions_give_a_start():
     assert solver.solve(A, rhs(900, 0)).iterations <= 3 < first.iterations
 
 
-@pytest.mark.parametrize(("kind", "most"), [("same", 1), ("scaled", 1), ("mixed", 6)])
+@pytest.mark.parametrize(("kind", "most"), [("same", 1), ("mixed", 6)])
 def test_an_earlier_factor_serves_later_matrices(kind, most):
     base, solver = gallery.grid((100, 100)), secant.Solver()
     results = [solver.solve(drifted(base, j, kind), rhs(10_000, j)) for j in range(6)]

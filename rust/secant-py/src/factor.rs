@@ -24,7 +24,7 @@ pub struct Factor {
 
 impl Factor {
     pub fn metric(&self) -> Metric<f64> {
-        Metric::new(Factored { factor: self.made.clone(), matrix: None, scaling: None })
+        Metric::new(Factored { factor: self.made.clone(), matrix: None })
     }
 }
 
@@ -58,7 +58,7 @@ impl Factor {
             let matrix = operator.stored().expect("the input layer refuses an operator");
             let diagonal = matrix.diagonal(&space)?;
             diagonal.iter().position(|&entry| entry <= 0.0).map_or(Ok(()), |row| Err(refusal(row)))?;
-            let analysis = Analysis::ensure(&mut known, &space, matrix.factor_rows())?;
+            let analysis = Analysis::ensure(&mut known, &space, matrix.factor_rows(), f64::INFINITY)?;
             let factor = factor::Factor::new(
                 &space,
                 &analysis.structure(&space)?,

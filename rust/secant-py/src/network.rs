@@ -88,7 +88,8 @@ impl CouplingArrays<'_> {
     pub fn read(&self) -> PyResult<Coupling> {
         let Self { rows, starts, columns, values, incoming, outgoing } = self;
         let owned = |indices| borrow::<u32>(indices).map(|indices| (*indices).as_ref().to_vec());
-        let entries = Csr { starts: borrow(starts)?, columns: borrow(columns)?, values: borrow(values)? };
+        let entries =
+            Csr { starts: borrow(starts)?, columns: borrow(columns)?, values: borrow(values)?, diagonal: None };
         Ok(Coupling { rows: owned(rows)?, entries, incoming: *incoming, outgoing: owned(outgoing)? })
     }
 }

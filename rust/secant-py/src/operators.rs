@@ -93,7 +93,7 @@ impl Matrix {
                     return in_rust(py, || S::dense(space, values, symmetry, wording));
                 };
                 let (starts, columns) = (arrays::borrow(starts.bind(py))?, arrays::borrow(columns.bind(py))?);
-                in_rust(py, || sparse_operator(space, Csr { starts, columns, values }, symmetry, wording))
+                in_rust(py, || sparse_operator(space, Csr::new(starts, columns, values), symmetry, wording))
             }
         }
     }

@@ -85,6 +85,8 @@ pub struct Progress<'a> {
     pub lanczos: &'a Lanczos,
     /// The residual norms before this iteration say nothing of the way to `goal`.
     pub since: usize,
+    /// The caller watches the steps, or has set a limit on them, so they are wanted for their own sake.
+    pub is_followed: bool,
     /// `b` and the tolerance on its residual, in the engine's units.
     pub problem: (&'a [f64], f64),
 }

@@ -3,14 +3,17 @@
 
 use std::sync::Arc;
 
+use super::band::Band;
 use super::ordering::Ordering;
-use super::{Rows, Structure};
+use super::{Rows, Structure, costs};
 use crate::Result;
+use crate::layouts::csr::CsrView;
 use crate::runtime::Space;
 
 #[derive(Clone)]
 enum Stage {
     Dense,
+    Banded(Arc<Band>),
     Ordered(Arc<Ordering>),
     Done(Arc<Structure>),
 }
@@ -25,47 +28,68 @@ pub struct Analysis {
     pub multiplications: f64,
     /// float32 has proved too rough for a matrix with this pattern.
     pub needs_double: bool,
+    /// For a band: what it may still cost beyond a sparser factor, before finding that one would have been cheaper.
+    allowance: Option<f64>,
 }
 
 impl Analysis {
-    pub fn dense(rows: usize) -> Self {
-        let n = rows as f64;
-        Self {
-            pattern: None,
-            stage: Stage::Dense,
-            rows,
-            entries: n * n / 2.0,
-            multiplications: n * n * n / 6.0,
-            needs_double: false,
-        }
+    fn new(pattern: Option<u64>, stage: Stage, rows: usize, (entries, multiplications): (f64, f64)) -> Self {
+        Self { pattern, stage, rows, entries, multiplications, needs_double: false, allowance: None }
     }
 
-    /// Makes `known` the analysis of this matrix, unless it already is.
-    pub fn ensure<'a>(known: &'a mut Option<Self>, space: &Space, matrix: Rows) -> Result<&'a mut Self> {
+    pub fn dense(rows: usize) -> Self {
+        let n = rows as f64;
+        Self::new(None, Stage::Dense, rows, (n * n / 2.0, n * n * n / 6.0))
+    }
+
+    /// Whatever its width. It takes a few passes over the matrix.
+    pub fn band(space: &Space, matrix: CsrView<f64>) -> Result<Self> {
+        let (band, rows) = (Band::new(space, matrix)?, matrix.rows());
+        let size = (band.entries, band.multiplications);
+        let allowance = Some(costs::least_ordering(rows, matrix.entries()));
+        Ok(Self { allowance, ..Self::new(Some(matrix.pattern_digest()), Stage::Banded(Arc::new(band)), rows, size) })
+    }
+
+    pub fn is_band(&self) -> bool {
+        self.allowance.is_some()
+    }
+
+    /// Whether it is the one to use for a factor that serves these many right-hand sides.
+    pub fn suits(&self, solves: f64) -> bool {
+        self.allowance.is_none_or(|allowance| self.excess(solves) <= allowance)
+    }
+
+    fn excess(&self, solves: f64) -> f64 {
+        costs::excess_of_band(self.rows, (self.entries, self.multiplications), solves)
+    }
+
+    /// Makes `known` an analysis of this matrix that suits `solves`, unless it already is one. Infinitely many
+    /// get the sparsest factor.
+    pub fn ensure<'a>(known: &'a mut Option<Self>, space: &Space, matrix: Rows, solves: f64) -> Result<&'a mut Self> {
         let (rows, sparse) = (space.len(), if let Rows::Sparse(matrix) = matrix { Some(matrix) } else { None });
         let pattern = sparse.map(|matrix| matrix.pattern_digest());
-        let fitting = known.take().filter(|known| (known.rows, known.pattern) == (rows, pattern));
-        Ok(known.insert(match (fitting, sparse) {
+        let mut fitting = known.take().filter(|known| (known.rows, known.pattern) == (rows, pattern));
+        if let Some(matrix) = sparse.filter(|matrix| fitting.is_none() && solves.is_finite() && may_be_thin(*matrix)) {
+            fitting = Some(Self::band(space, matrix)?);
+        }
+        let fits = |known: &Self| !known.is_band() || 12.0 * known.entries < space.budget.available() as f64;
+        let analysis = match (fitting.filter(|known| known.suits(solves) && fits(known)), sparse) {
             (Some(fitting), _) => fitting,
             (None, None) => Self::dense(rows),
             (None, Some(matrix)) => {
                 let ordering = Ordering::new(space, matrix)?;
-                let (entries, multiplications) = (ordering.tree.entries, ordering.tree.multiplications);
-                Self {
-                    pattern,
-                    stage: Stage::Ordered(Arc::new(ordering)),
-                    rows,
-                    entries,
-                    multiplications,
-                    needs_double: false,
-                }
+                let size = (ordering.tree.entries, ordering.tree.multiplications);
+                Self::new(pattern, Stage::Ordered(Arc::new(ordering)), rows, size)
             }
-        }))
+        };
+        let allowance = analysis.allowance.map(|allowance| allowance - analysis.excess(solves).max(0.0));
+        Ok(known.insert(Self { allowance, ..analysis }))
     }
 
     pub fn structure(&mut self, space: &Space) -> Result<Arc<Structure>> {
         let structure = match &self.stage {
             Stage::Dense => Arc::new(Structure::dense(space, self.rows)?),
+            Stage::Banded(band) => Arc::new(Structure::band(space, band)?),
             Stage::Ordered(ordering) => {
                 // A factor that cannot fit is refused before its structure takes time.
                 drop(space.budget.lease(4 * self.entries as usize)?);
@@ -76,4 +100,10 @@ impl Analysis {
         self.stage = Stage::Done(structure.clone());
         Ok(structure)
     }
+}
+
+/// Whether a band is worth a look: the matrix is small, or some of its rows show that it is thin.
+pub fn may_be_thin(matrix: CsrView<f64>) -> bool {
+    let is_near = |i: usize| matrix.row(i).0.last().is_none_or(|&j| j as usize <= i + 100);
+    matrix.rows() <= 20_000 || crate::layouts::nodes::sample(matrix.rows(), 50).all(is_near)
 }

@@ -29,6 +29,29 @@ pub fn suits_single(rows: usize, (entries, multiplications): (f64, f64), solves:
 
 /// With the structure, for a matrix whose graph has not been looked at.
 pub fn ordering(rows: usize, entries: usize) -> f64 {
-    let (by_degree, dissected) = (minimum_degree(rows, entries), dissection(rows, entries));
+    // Long rows tend to have twins, which merge.
+    let edges = entries.min(12 * rows + entries / 4);
+    let (by_degree, dissected) = (minimum_degree(rows, edges), dissection(rows, entries));
     100.0 * rows as f64 + 15.0 * entries as f64 + if by_degree > LONG_BY_DEGREE { dissected } else { by_degree }
+}
+
+/// The same where rows merge well, and so a bound from below.
+pub fn least_ordering(rows: usize, entries: usize) -> f64 {
+    3e4 + 450.0 * rows as f64 + 25.0 * entries as f64
+}
+
+/// Two searches of the graph.
+pub fn breadth_first(rows: usize, entries: usize) -> f64 {
+    30.0 * rows as f64 + 4.0 * entries as f64
+}
+
+/// The factor of a band, in float64.
+pub fn band(rows: usize, entries: f64, multiplications: f64) -> f64 {
+    80.0 * rows as f64 + 4.0 * entries + 0.09 * multiplications
+}
+
+/// What a band costs beyond the factor of a good order, which has about 0.4 of its entries and 0.15 of its work.
+pub fn excess_of_band(rows: usize, (entries, multiplications): (f64, f64), solves: f64) -> f64 {
+    let sparser = numeric(rows, 0.4 * entries, 0.15 * multiplications);
+    band(rows, entries, multiplications) - sparser + solves * solve(0, 0.6 * entries)
 }

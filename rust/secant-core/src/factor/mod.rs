@@ -1,6 +1,7 @@
 //! The Cholesky factorisation `P A Pᵀ = L Lᵀ`, sparse or dense, on all threads.
 
 mod analysis;
+mod band;
 pub mod costs;
 mod numeric;
 mod ordering;
@@ -10,7 +11,7 @@ mod substitution;
 
 use std::sync::Arc;
 
-pub use analysis::Analysis;
+pub use analysis::{Analysis, may_be_thin};
 pub use numeric::Rows;
 pub use structure::Structure;
 

@@ -57,8 +57,8 @@ pub fn factor<T: Entry>(
     source: Source,
 ) -> Result<std::result::Result<Vector<T>, usize>> {
     let (space, panels) =
-        (&space.for_work(structure.entries / 2 + (structure.multiplications / 100.0) as usize), &structure.panels);
-    let mut values = Vector::filled(&space.budget, structure.entries, T::default())?;
+        (&space.for_work(structure.shared_work(structure.multiplications / 100.0)), &structure.panels);
+    let (mut values, is_used) = Vector::new_or_used(&space.budget.recurring(), structure.entries, T::default())?;
     let _lists = space.budget.lease(48 * panels.len())?;
     let mut rest = &mut values[..];
     let rooms: Vec<_> = panels.iter().map(|panel| Mutex::new(rest.split_off_mut(..panel.size()))).collect();
@@ -78,6 +78,9 @@ pub fn factor<T: Entry>(
         scratch.with(|work| {
             for k in task {
                 let room = rooms[k].lock().ok().and_then(|mut room| room.take()).expect("each panel is made once");
+                if is_used {
+                    room.fill(T::default());
+                }
                 job.make(k, room, work, crew)?;
             }
             Ok(())

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::band::Band;
 use super::ordering::{NONE, Ordering};
 use crate::Result;
 use crate::runtime::{Lease, Space, Vector};
@@ -133,6 +134,18 @@ impl Structure {
         Self::new(space, order, nodes.iter().map(|node| (node.width, node.below)), storage)
     }
 
+    pub fn band(space: &Space, band: &Band) -> Result<Self> {
+        let total = band.panels.iter().map(|(width, below)| width + below).sum();
+        let mut storage = Vector::filled(&space.budget, total, 0u32)?;
+        let (mut rest, mut first) = (&mut storage[..], 0);
+        for &(width, below) in &band.panels {
+            let rows = rest.split_off_mut(..width + below).expect("they were counted");
+            rows.iter_mut().zip(first..).for_each(|(slot, row)| *slot = row);
+            first += width as u32;
+        }
+        Self::new(space, band.order.clone(), band.panels.iter().copied(), storage)
+    }
+
     pub fn dense(space: &Space, n: usize) -> Result<Self> {
         let all: Vector<u32> = (0..n as u32).collect::<Vec<_>>().into();
         Self::new(space, all.clone(), [(n, 0)].into_iter(), all)
@@ -194,6 +207,12 @@ impl Structure {
     #[allow(clippy::len_without_is_empty)]
     pub fn len(&self) -> usize {
         self.order.len()
+    }
+
+    /// What threads could share of a pass over the entries, with `more` work. A chain of small panels has nothing.
+    pub fn shared_work(&self, more: f64) -> usize {
+        let is_chain = 2 * self.top.len() > self.panels.len() && self.entries < 2_000 * self.panels.len();
+        if is_chain || self.entries < 100_000 { 0 } else { self.entries / 2 + more as usize }
     }
 
     #[inline(always)]

@@ -69,7 +69,7 @@ impl<T: Real> Triangle<'_, T> {
 
     /// `x = L⁻¹x`
     pub fn forward<const K: usize>(&self, space: &Space, x: &mut [[f64; K]]) -> Result<()> {
-        let (space, alone) = (&space.for_work(self.values.len() / 4), &space.for_work(0));
+        let (space, alone) = (&space.for_work(self.structure.shared_work(0.0) / 2), &space.for_work(0));
         let (scratch, mut owed) = (self.scratch::<K>(space), vec![Vec::new(); self.structure.subtrees.len()]);
         space.share(zip(self.subtrees(x), &mut owed), |((panels, own), owed)| {
             scratch.with(|(above, sums)| {
@@ -100,7 +100,7 @@ impl<T: Real> Triangle<'_, T> {
 
     /// `x = L⁻ᵀx`
     pub fn backward<const K: usize>(&self, space: &Space, x: &mut [[f64; K]]) -> Result<()> {
-        let (space, alone) = (&space.for_work(self.values.len() / 4), &space.for_work(0));
+        let (space, alone) = (&space.for_work(self.structure.shared_work(0.0) / 2), &space.for_work(0));
         let (mut rows, mut known) = (Rows { first: 0, own: x, above: &mut [] }, Vec::new());
         for &k in self.structure.top.iter().rev() {
             vectorized(

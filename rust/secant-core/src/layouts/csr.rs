@@ -16,6 +16,8 @@ pub struct Csr<S> {
     pub starts: Shared<u32>,
     pub columns: Shared<u32>,
     pub values: Shared<S>,
+    /// A copy, if one was made.
+    pub diagonal: Option<Shared<S>>,
 }
 
 #[derive(Debug)]
@@ -35,7 +37,11 @@ impl<S> Copy for CsrView<'_, S> {}
 
 impl<S: Scalar> Csr<S> {
     pub fn owned(starts: Vec<u32>, columns: Vec<u32>, values: Vec<S>) -> Self {
-        Self { starts: Arc::new(starts), columns: Arc::new(columns), values: Arc::new(values) }
+        Self::new(Arc::new(starts), Arc::new(columns), Arc::new(values))
+    }
+
+    pub fn new(starts: Shared<u32>, columns: Shared<u32>, values: Shared<S>) -> Self {
+        Self { starts, columns, values, diagonal: None }
     }
 
     pub fn view(&self) -> CsrView<'_, S> {

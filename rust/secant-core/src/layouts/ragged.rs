@@ -305,7 +305,7 @@ pub fn too_large() -> Error {
 impl Ragged<f64> {
     /// The same arrays.
     pub fn of(matrix: &Csr<f64>) -> Self {
-        let (Csr { starts, columns, values }, view) = (matrix.clone(), matrix.view());
+        let (Csr { starts, columns, values, .. }, view) = (matrix.clone(), matrix.view());
         Self {
             shape: Shape::scalar(view.rows(), view.rows()),
             blocks: view.entries(),

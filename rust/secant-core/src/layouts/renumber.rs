@@ -17,6 +17,8 @@ pub struct Renumbering {
     /// The old row of each new one, and the reverse.
     pub old: Vector<u32>,
     pub new: Vector<u32>,
+    /// These many rows stay together.
+    pub block: usize,
 }
 
 /// The cache lines of `x` that a product reads for each row, in some windows of rows.
@@ -41,7 +43,6 @@ pub fn is_scattered(matrix: CsrView<f64>) -> bool {
 }
 
 impl Renumbering {
-    /// Each `block` of rows stays together.
     pub fn new(space: &Space, matrix: CsrView<f64>, block: usize) -> Result<Self> {
         let n = matrix.rows();
         let mut queue = Vector::filled(&space.budget, n / block + 1, 0u32)?;
@@ -50,7 +51,7 @@ impl Renumbering {
         space.fill(&mut old, |i| queue[i / block] * block as u32 + (i % block) as u32)?;
         let places = &mut new[..];
         old.iter().enumerate().for_each(|(i, &row)| places[row as usize] = i as u32);
-        Ok(Self { old, new })
+        Ok(Self { old, new, block })
     }
 
     /// The matrix in the new order, with sorted rows.
@@ -81,7 +82,7 @@ impl Renumbering {
             }
             Ok(())
         })?;
-        Ok(Csr { starts: Arc::new(starts), columns: Arc::new(columns), values: Arc::new(values) })
+        Ok(Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod dense;
 mod inspect;
+mod mirror;
 mod null;
 mod pinned;
 mod renumbered;

@@ -60,7 +60,7 @@ pub fn sparse_operator<S: Scalar>(
     for ((column, slot), (j, value)) in columns.iter_mut().zip(values.iter_mut()).zip((0..n).flat_map(kept)) {
         (*column, *slot) = (j as u32, value.clone());
     }
-    let copy = Csr { starts: Arc::new(starts), columns: Arc::new(columns), values: Arc::new(values) };
+    let copy = Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values));
     let mut symmetric = Sparse::new(space, copy, symmetry, Wording { transposed: false, ..wording })?;
     let fault = symmetric.refusal.take();
     // The first row of a lower triangle looks pinned too.

@@ -3,9 +3,10 @@
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::inspect::{inspect, tidied, transposed};
+use super::mirror::find_asymmetry;
 use super::renumbered::Renumbered;
 use super::stored::Rows;
-use super::symmetry::{differ, remarks};
+use super::symmetry::remarks;
 use super::{NullSpace, Operator, Stored, Symmetry, Wording, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
 use crate::layouts::csr::{Csr, CsrView};
@@ -68,6 +69,11 @@ impl<S: Scalar> Sparse<S> {
             true => (None, false),
             false => wording.first_fault(|tolerance| find_asymmetry(space, matrix.view(), tolerance)),
         };
+        // A solve wants the diagonal several times. Beside long rows a copy is small, and the search for it slow.
+        if S::NATIVE && matrix.view().entries() >= 12 * space.len() && space.budget.available() > 8 * copy_bytes {
+            let diagonal = Stored::Sparse(matrix.clone()).diagonal(&space.for_work(matrix.view().entries()))?;
+            matrix.diagonal = Some(Arc::new(diagonal));
+        }
         // Whoever accepts any matrix gets the products of the one that was given.
         let is_trusted = !is_rough || wording.single || symmetry == Symmetry::Require;
         Ok(Self {
@@ -84,15 +90,6 @@ impl<S: Scalar> Sparse<S> {
             _copy: copy,
         })
     }
-}
-
-fn find_asymmetry<S: Scalar>(space: &Space, matrix: CsrView<S>, tolerance: f64) -> Option<(usize, usize)> {
-    let zero = S::zero();
-    let entry = |i: usize, j: usize| matrix.get(i, j).unwrap_or(&zero);
-    let differs = |i, j, value| differ(value, entry(j, i), tolerance, || [entry(i, i).to_f64(), entry(j, j).to_f64()]);
-    let in_row = |i| matrix.pairs(i).find(|&(j, value)| differs(i, j, value)).map(|(j, _)| (i, j));
-    let space = space.for_work(matrix.entries());
-    space.map(matrix.split(&space), |mut rows| rows.find_map(in_row)).into_iter().flatten().next()
 }
 
 fn refusal<S: Scalar>(matrix: CsrView<S>, (i, j): (usize, usize), wording: &Wording) -> Error {

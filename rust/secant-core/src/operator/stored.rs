@@ -19,6 +19,7 @@ impl<S: Scalar> Stored<S> {
     /// The diagonal entries of some of the `n` rows.
     pub fn copy_diagonal(&self, n: usize, rows: Range<usize>, out: &mut [S]) {
         match self {
+            Self::Sparse(Csr { diagonal: Some(known), .. }) => out.clone_from_slice(&(**known).as_ref()[rows]),
             Self::Sparse(matrix) => matrix.view().copy_diagonal(rows, out),
             Self::Dense(values) => {
                 std::iter::zip(out, rows).for_each(|(entry, i)| *entry = (**values).as_ref()[i * (n + 1)].clone())

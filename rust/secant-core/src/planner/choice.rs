@@ -3,6 +3,7 @@
 
 use super::candidates::{self, Built, Candidate, Subject};
 use super::ledger::{Ledger, Outlook};
+use super::prior::presumed_cost;
 use super::{FIRST_REVIEW, Signature};
 use crate::engine::{Progress, remaining_iterations};
 use crate::precond::multigrid::Motions;
@@ -30,6 +31,8 @@ pub struct Choice {
 struct Present {
     signature: Option<Signature>,
     in_use: Option<Built>,
+    /// The candidate behind that.
+    provider: usize,
     /// The candidates that are out of the running.
     failed: Vec<usize>,
     lacks_room: bool,
@@ -60,15 +63,17 @@ impl Choice {
     pub fn carry(&mut self, space: &Space, entries: &Entries, signature: &Signature) -> Result<()> {
         let finished = std::mem::take(&mut self.present);
         let drift =
-            finished.signature.map_or(f64::INFINITY, |before| before.drift_to(signature, &entries.matrix).scaled);
+            finished.signature.map_or(f64::INFINITY, |before| before.scaled_drift_to(signature, &entries.matrix));
         self.ledger
             .next_matrix(drift < SLOW_DRIFT && finished.in_use.is_none(), drift < RELATED && finished.in_use.is_some());
         drop(finished.in_use);
         self.present.signature = Some(signature.clone());
-        for candidate in &mut self.candidates {
+        for (k, candidate) in self.candidates.iter_mut().enumerate() {
             let carried = candidate
                 .carry(Subject { space, entries, motions: &self.motions, trial: &|_| Ok(false) }, signature)?;
-            self.present.in_use = self.present.in_use.take().or(carried);
+            if self.present.in_use.is_none() {
+                (self.present.in_use, self.present.provider) = (carried, k);
+            }
         }
         Ok(())
     }
@@ -82,9 +87,14 @@ impl Choice {
         self.present.in_use.as_ref().map(|built| (built.name, &built.metric))
     }
 
-    /// The iteration of this column at which its preconditioner last changed.
-    pub fn changed_at(&self) -> usize {
-        self.column.changed_at
+    /// Closes the account of a column, and returns how many of its iterations were with its last preconditioner.
+    pub fn end_column(&mut self, plain: f64, iterations: usize) -> usize {
+        self.count(plain, iterations);
+        let latest = iterations - self.column.changed_at;
+        if !self.is_plain() {
+            self.candidates[self.present.provider].served(latest);
+        }
+        latest
     }
 
     /// Turns to a right-hand side, which may have had iterations in a block. `waiting` more follow.
@@ -97,7 +107,7 @@ impl Choice {
     }
 
     /// Enters the iterations since the last call, and returns what one costs. With Jacobi that is `plain`.
-    pub fn count(&mut self, plain: f64, iteration: usize) -> f64 {
+    fn count(&mut self, plain: f64, iteration: usize) -> f64 {
         let each = plain + self.present.in_use.as_ref().map_or(0.0, |built| built.application);
         let counted = std::mem::replace(&mut self.column.counted, iteration);
         self.ledger.spend(each * iteration.saturating_sub(counted) as f64);
@@ -116,6 +126,9 @@ impl Choice {
         let each = self.count(plain, iteration);
         self.column.next_review = (iteration + 1 + iteration / 8).max(if is_plain { FIRST_REVIEW } else { 0 });
         let ahead = match iteration {
+            0 if is_plain && !progress.is_followed => {
+                self.ledger.expected(true, false).max(presumed_cost(subject.entries, subject.space.len(), plain))
+            }
             0 => self.ledger.expected(is_plain, self.in_background),
             _ => each * self.forecast(progress),
         };
@@ -154,7 +167,10 @@ impl Choice {
         let mut offers = Vec::new();
         for (k, candidate) in self.candidates.iter_mut().enumerate() {
             if !self.present.failed.contains(&k) {
-                let quote = self.present.survive(k, candidate.quote(subject, outlook))?;
+                // A candidate need not look closely at what an earlier offer beats.
+                let saving = offers.iter().fold(outlook.saving, |least, offer: &(usize, f64)| offer.1.min(least));
+                let saving = if saving > 0.0 { saving } else { outlook.saving };
+                let quote = self.present.survive(k, candidate.quote(subject, &Outlook { saving, ..*outlook }))?;
                 offers.extend(quote.map(|quote| (k, quote.total(outlook))).filter(|(_, cost)| *cost <= outlook.saving));
             }
         }
@@ -168,6 +184,7 @@ impl Choice {
                     .enumerate()
                     .filter(|&(other, _)| other != k)
                     .for_each(|(_, other)| other.displaced());
+                self.present.provider = k;
                 return Ok(Some(built));
             }
         }

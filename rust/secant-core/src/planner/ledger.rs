@@ -18,6 +18,13 @@ pub struct Outlook {
     pub lacks_room: bool,
 }
 
+impl Outlook {
+    /// Tells the user that this was done now, and why.
+    pub fn note(&self, deed: &str) -> String {
+        format!("{deed} at iteration {}, as iterating on was predicted to cost more", self.iteration)
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Tally {
     cost: f64,

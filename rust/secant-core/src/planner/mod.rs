@@ -8,6 +8,7 @@ mod columns;
 mod costs;
 mod ledger;
 mod memory;
+mod prior;
 mod signature;
 #[cfg(test)]
 mod tests;

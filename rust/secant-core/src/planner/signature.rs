@@ -36,13 +36,6 @@ pub struct Signature {
     sample: Vec<(usize, usize, f64)>,
 }
 
-/// How far the sampled entries have moved, as a share of their size.
-pub struct Drift {
-    pub plain: f64,
-    /// After [`Signature::scaling_to`], which undoes any change of units.
-    pub scaled: f64,
-}
-
 fn entry(matrix: &Stored<f64>, n: usize, i: usize, j: usize) -> f64 {
     match matrix {
         Stored::Sparse(sparse) => sparse.view().get(i, j).copied().unwrap_or(0.0),
@@ -63,31 +56,35 @@ impl Signature {
         Ok(Self { digest: Digest::of(matrix), diagonal: matrix.diagonal(space)?, sample })
     }
 
-    fn ratio(&self, later: &Self, i: usize) -> f64 {
-        Some((self.diagonal[i] / later.diagonal[i]).sqrt()).filter(|ratio| ratio.is_normal()).unwrap_or(1.0)
+    /// How far the sampled entries have moved once each matrix is scaled to a unit diagonal, as Jacobi sees them.
+    pub fn scaled_drift_to(&self, later: &Self, matrix: &Stored<f64>) -> f64 {
+        let (mut moved, mut size) = (0.0, f64::MIN_POSITIVE);
+        for &(i, j, old) in &self.sample {
+            let unit = |diagonal: &[f64]| diagonal[i].sqrt() * diagonal[j].sqrt();
+            let (old, new) =
+                (old / unit(&self.diagonal), entry(matrix, self.diagonal.len(), i, j) / unit(&later.diagonal));
+            if old.is_finite() {
+                (moved, size) = (moved + (new - old).powi(2), size + old * old);
+            }
+        }
+        (moved / size).sqrt()
     }
 
-    /// The `D` for which `D · later · D` has this diagonal.
-    pub fn scaling_to(&self, space: &Space, later: &Self) -> Result<Vector<f64>> {
-        let mut scaling = space.zeros()?;
-        space.each([&mut scaling], |rows, [scaling]| {
-            scaling.iter_mut().zip(rows).for_each(|(d, i)| *d = self.ratio(later, i))
-        });
-        Ok(scaling)
-    }
-
-    /// `later` is the signature of `matrix`, which has this size.
-    pub fn drift_to(&self, later: &Self, matrix: &Stored<f64>) -> Drift {
-        let (mut plain, mut scaled, mut size) = (0.0, 0.0, f64::MIN_POSITIVE);
+    /// How far the sampled entries have moved, as a share of their size, apart from a common factor, which no
+    /// preconditioner minds. `later` is the signature of `matrix`, which has this size.
+    pub fn drift_to(&self, later: &Self, matrix: &Stored<f64>) -> f64 {
+        let (mut old_old, mut old_new, mut new_new) = (f64::MIN_POSITIVE, f64::MIN_POSITIVE, f64::MIN_POSITIVE);
         for &(i, j, old) in &self.sample {
             let unit = self.diagonal[i].sqrt() * self.diagonal[j].sqrt();
             let (old, new) = (old / unit, entry(matrix, self.diagonal.len(), i, j) / unit);
             if old.is_finite() {
-                plain += (new - old).powi(2) + (later.diagonal[i] / self.diagonal[i] - 1.0).powi(2) * old * old;
-                scaled += (new * self.ratio(later, i) * self.ratio(later, j) - old).powi(2);
-                size += old * old;
+                let on_diagonal = old * later.diagonal[i] / self.diagonal[i];
+                old_old += 2.0 * old * old;
+                old_new += old * (new + on_diagonal);
+                new_new += new * new + on_diagonal * on_diagonal;
             }
         }
-        Drift { plain: (plain / size).sqrt(), scaled: (scaled / size).sqrt() }
+        let square = (old_old / old_new) * (new_new / old_new) - 1.0;
+        if square.is_nan() { f64::INFINITY } else { (2.0 * square.max(0.0)).sqrt() }
     }
 }

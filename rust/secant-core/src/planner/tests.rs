@@ -68,6 +68,7 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
             history: &history[..=k],
             goal: 1e-8,
             since: 0,
+            is_followed: false,
             krylov: None,
             lanczos: &Default::default(),
             problem: (&[], 0.0),
@@ -85,7 +86,7 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
             return Some((built.name, k));
         }
     }
-    choice.count(1.0, length);
+    choice.end_column(1.0, length);
     None
 }
 

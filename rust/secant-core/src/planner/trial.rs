@@ -8,7 +8,7 @@ use crate::{Result, Status};
 
 const STEPS: usize = 8;
 
-/// Whether they reach the goal, or a residual well below the run's least.
+/// Whether they reach the goal, or a residual well below the run's least without a breakdown.
 pub(super) fn does_better(context: &Context<f64>, progress: &Progress, metric: &Metric<f64>) -> Result<bool> {
     let apart = Context::new(context.space.clone(), metric.clone(), context.operator.clone());
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
@@ -16,6 +16,10 @@ pub(super) fn does_better(context: &Context<f64>, progress: &Progress, metric: &
     let outcome = engine::solve(apart, method, Problem::new(b, None), &Stopping::plain(0.0, goal, STEPS), &mut ())?;
     context.count_products(outcome.context.products());
     let least = progress.history.iter().copied().fold(f64::INFINITY, f64::min) / progress.history[0];
-    let is_better = outcome.status == Status::Converged || outcome.residual_norm < 0.1 * least * outcome.history[0];
+    let is_better = match outcome.status {
+        Status::Converged => true,
+        Status::MaxIterations | Status::PrecisionLimit => outcome.residual_norm < 0.1 * least * outcome.history[0],
+        _ => false,
+    };
     outcome.error.map_or(Ok(is_better), Err)
 }

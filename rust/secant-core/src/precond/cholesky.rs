@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Entries, Metric, Preconditioner};
 use crate::factor::{Analysis, Factor, Manner, Part, Structure, costs};
 use crate::operator::Stored;
-use crate::runtime::{Space, Vector};
+use crate::runtime::Space;
 use crate::{Error, Result, Status};
 
 /// Multiples of the diagonal that are added in turn, so that a semidefinite matrix gets a factor too.
@@ -59,7 +59,7 @@ pub fn cholesky(
 ) -> Result<(Metric<f64>, bool)> {
     let mut factor = || {
         let diagonal = entries.diagonal(space)?;
-        let analysis = Analysis::ensure(known, space, entries.matrix.factor_rows())?;
+        let analysis = Analysis::ensure(known, space, entries.matrix.factor_rows(), solves.unwrap_or(f64::INFINITY))?;
         let tries_single = solves.is_some_and(|solves| suits_single(space, analysis, solves));
         let made = Cholesky::new(space, &analysis.structure(space)?, &entries.matrix, &diagonal, tries_single)?;
         analysis.needs_double |= tries_single && !made.factor.is_single();
@@ -73,18 +73,16 @@ pub fn cholesky(
             let made: Cholesky = made?;
             let is_single = made.factor.is_single();
             let matrix = (entries.null_space.is_none() && !is_single).then(|| entries.matrix.clone());
-            Ok((Metric::new(Factored { factor: Arc::new(made), matrix, scaling: None }), is_single))
+            Ok((Metric::new(Factored { factor: Arc::new(made), matrix }), is_single))
         }
     }
 }
 
-/// `M = D (L Lᵀ)⁻¹ D`
+/// `M = (L Lᵀ)⁻¹`
 pub struct Factored {
     pub factor: Arc<Cholesky>,
     /// `B₀`, where it is at hand.
     pub matrix: Option<Stored<f64>>,
-    /// `D`, unless it is the identity.
-    pub scaling: Option<Vector<f64>>,
 }
 
 impl Preconditioner<f64> for Factored {
@@ -97,16 +95,7 @@ impl Preconditioner<f64> for Factored {
     }
 
     fn apply_block(&self, space: &Space, width: usize, g: &[f64], z: &mut [f64]) -> Result<()> {
-        let Some(scaling) = &self.scaling else {
-            return self.factor.factor.solve_all(space, Part::Whole, width, g, z);
-        };
-        let mut scaled = Vector::filled(&space.budget, g.len(), 0.0)?;
-        let rescale = |out: &mut [f64], from: &[f64]| {
-            space.fill(out, |at| from[at] * scaling[if width == 1 { at } else { at / width }])
-        };
-        rescale(z, g)?;
-        self.factor.factor.solve_all(space, Part::Whole, width, z, &mut scaled)?;
-        rescale(z, &scaled)
+        self.factor.factor.solve_all(space, Part::Whole, width, g, z)
     }
 
     fn unapply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<bool> {

@@ -7,6 +7,7 @@ mod jacobi;
 mod lower;
 pub mod multigrid;
 mod nystrom;
+mod peeling;
 mod recipe;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ pub use entries::Entries;
 pub(crate) use ichol::ichol;
 pub use jacobi::jacobi;
 pub(crate) use nystrom::whitening;
+pub(crate) use peeling::peeled;
 pub(crate) use recipe::SetUp;
 pub use recipe::{Recipe, entries_for};
 

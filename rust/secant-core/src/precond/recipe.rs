@@ -69,7 +69,7 @@ impl Recipe {
             }
             Self::Built(metric) => Ok(metric),
             Self::Multigrid(motions) => {
-                let metric = multigrid(space, &entries("multigrid", space, operator)?, &motions)?;
+                let metric = multigrid(space, &entries("multigrid", space, operator)?, &motions, None)?;
                 report.notes.extend(metric.outline().into_iter().flat_map(|outline| outline.notes.clone()));
                 Ok(metric)
             }

@@ -60,6 +60,11 @@ impl Budget {
         Self { account: self.account.clone(), is_passing: true }
     }
 
+    /// The reverse: for an array that lasts, and that the next set-up may want again.
+    pub fn recurring(&self) -> Self {
+        Self { account: self.account.clone(), is_passing: false }
+    }
+
     pub fn unlimited() -> Self {
         Self::new(usize::MAX / 2, false)
     }

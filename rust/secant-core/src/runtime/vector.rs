@@ -58,7 +58,7 @@ const CACHE_LINE: usize = 64;
 const PAGE: usize = 4096;
 
 impl<T: Element> Buffer<T> {
-    /// `used` is the storage of an earlier buffer of this length.
+    /// `used` is the storage of an earlier buffer of this length, whose entries stay.
     fn filled(len: usize, value: T, used: Option<Vec<T>>, is_passing: bool) -> Result<Self> {
         let size = size_of::<T>();
         // Streams that start at one offset in their pages would evict each other from the cache.
@@ -69,10 +69,7 @@ impl<T: Element> Buffer<T> {
         let is_pages = len * size > PAGE / 2 && (len * size + 6 * CACHE_LINE) % PAGE < 9 * CACHE_LINE;
         let slack = if is_long { PAGE } else { CACHE_LINE * if is_pages { 12 } else { 1 } };
         let storage = match used {
-            Some(mut storage) => {
-                storage.fill(value);
-                Storage::Heap(storage)
-            }
+            Some(storage) => Storage::Heap(storage),
             None => Storage::new(len.saturating_add(slack / size), value, is_passing)?,
         };
         advise_huge_pages(&storage);
@@ -105,11 +102,21 @@ impl<T: Element> Clone for Buffer<T> {
 
 impl<T: Element> Vector<T> {
     pub fn filled(budget: &Budget, len: usize, value: T) -> Result<Self> {
+        let (mut vector, is_used) = Self::new_or_used(budget, len, value.clone())?;
+        if is_used {
+            vector.fill(value);
+        }
+        Ok(vector)
+    }
+
+    /// Also returns whether it is from the workspace, and holds old entries in place of `value`.
+    pub fn new_or_used(budget: &Budget, len: usize, value: T) -> Result<(Self, bool)> {
         let bytes = len.saturating_mul(size_of::<T>());
         let (used, lease) = (budget.reclaim(bytes), budget.lease(bytes)?);
+        let is_used = used.is_some();
         let mut buffer = Buffer::filled(len, value, used, budget.is_passing)?;
         buffer.lease = Some((lease, Lease::end_with));
-        Ok(Self(Arc::new(buffer)))
+        Ok((Self(Arc::new(buffer)), is_used))
     }
 
     /// A copy that no budget is charged for: of the caller's data, or for the caller.

@@ -166,8 +166,7 @@ impl Session {
         let (iterations, Context { space, operator, .. }) = (outcome.history.len() - 1, &outcome.context);
         self.longest = self.longest.max(iterations);
         if let Some((choice, operator)) = self.choice.as_mut().zip(operator.as_deref()).filter(|_| is_fresh) {
-            choice.count(iteration_cost(space, operator), iterations);
-            self.latest = iterations - choice.changed_at();
+            self.latest = choice.end_column(iteration_cost(space, operator), iterations);
         }
         if let Some((sequence, member)) = self.sequence.as_mut().zip(member) {
             sequence.end(member, b, &outcome)?;

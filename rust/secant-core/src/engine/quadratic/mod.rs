@@ -24,6 +24,8 @@ const SMALL_MATRIX: usize = 30_000;
 const SPRINT_ENTRIES: usize = 1 << 22;
 /// The vectors that a run needs, whatever else wants the memory.
 const WORKING_VECTORS: usize = 7;
+/// A lower `maxiter` is the caller's own.
+const LEAST_DEFAULT_LIMIT: usize = 1_000;
 /// Zero steps in a row after which a rule counts as stuck.
 const MOST_ZERO_STEPS: usize = 10;
 /// Exact numbers may grow to this many bits, about 600,000 digits in all.
@@ -263,6 +265,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             history: &self.history,
             goal,
             since,
+            is_followed: self.context.observed || self.referee.stopping.maxiter < LEAST_DEFAULT_LIMIT,
             krylov: self.lanczos.latest(),
             lanczos: &self.lanczos,
             problem,

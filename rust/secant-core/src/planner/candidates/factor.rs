@@ -7,9 +7,8 @@ use std::sync::Arc;
 
 use super::separator::guessed_factor;
 use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
-use crate::factor::{Analysis, costs};
+use crate::factor::{Analysis, costs, may_be_thin};
 use crate::operator::Stored;
-use crate::planner::affordable;
 use crate::precond::{Cholesky, Factored, IN_SINGLE, Metric, suits_single};
 use crate::runtime::{Background, Lease, Space};
 use crate::{Error, Result};
@@ -17,8 +16,8 @@ use crate::{Error, Result};
 /// A factor is no use for a matrix that has drifted from its own by more than this.
 const MOST_DRIFT: f64 = 0.3;
 
-/// An ordering that costs less than this is not worth a guess.
-const SMALL: f64 = 1e6;
+/// The guess is often far too high for a matrix whose ordering costs less than this.
+const SMALL: f64 = 5e7;
 
 /// Something made from a matrix, which has a signature if it is one of a sequence.
 type From<T> = (T, Option<Signature>);
@@ -27,6 +26,10 @@ type From<T> = (T, Option<Signature>);
 pub struct Factor {
     in_background: bool,
     analysis: Option<Analysis>,
+    /// The entries and multiplications of a factor with this pattern.
+    guess: Option<(f64, f64)>,
+    /// The drift at which an earlier factor last had to be given up during a solve.
+    worn_at: Option<f64>,
     kept: Option<From<Arc<Cholesky>>>,
     pending: Option<From<Background<Result<Cholesky>>>>,
     present: Present,
@@ -36,8 +39,8 @@ pub struct Factor {
 #[derive(Default)]
 struct Present {
     signature: Option<Signature>,
-    /// The entries and multiplications of its factor.
-    guess: Option<(f64, f64)>,
+    /// How far it has drifted from the matrix of the kept factor.
+    drift: Option<f64>,
     /// It has its own factor, or one is being made.
     is_settled: bool,
     is_tried: bool,
@@ -54,6 +57,13 @@ fn quote(rows: usize, (entries, multiplications): (f64, f64), is_single: bool) -
     if is_single { Quote { set_up: 0.6 * set_up, solve: 2.5 * solve } } else { Quote { set_up, solve } }
 }
 
+fn exact_quote(space: &Space, analysis: &Analysis, solves: f64) -> Quote {
+    let (n, entries, multiplications) = (space.len(), analysis.entries, analysis.multiplications);
+    let quote = quote(n, (entries, multiplications), suits_single(space, analysis, solves));
+    let share = costs::band(n, entries, multiplications) / costs::numeric(n, entries, multiplications);
+    Quote { set_up: quote.set_up * if analysis.is_band() { share } else { 1.0 }, ..quote }
+}
+
 impl Factor {
     pub fn new(in_background: bool) -> Self {
         Self { in_background, ..Self::default() }
@@ -61,41 +71,46 @@ impl Factor {
 
     fn price(&mut self, Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
         let (n, solves) = (space.len(), 1.0 + outlook.others);
-        let (Stored::Sparse(sparse), None) = (&entries.matrix, &self.analysis) else {
-            let analysis = self.analysis.get_or_insert_with(|| Analysis::dense(n));
-            return Ok(Some(quote(
-                n,
-                (analysis.entries, analysis.multiplications),
-                suits_single(space, analysis, solves),
-            )));
+        let Stored::Sparse(sparse) = &entries.matrix else {
+            return Ok(Some(exact_quote(space, self.analysis.get_or_insert_with(|| Analysis::dense(n)), solves)));
         };
         let (matrix, ordering) = (sparse.view(), costs::ordering(n, sparse.view().entries()));
+        let thinnest = costs::band(n, matrix.entries() as f64, 0.0) + 2.0 * costs::breadth_first(n, matrix.entries());
+        if self.analysis.is_none() && outlook.saving >= thinnest && may_be_thin(matrix) {
+            self.analysis = Some(Analysis::band(space, matrix)?);
+        }
+        if let Some(analysis) = self.analysis.as_ref().filter(|analysis| analysis.suits(solves)) {
+            return Ok(Some(exact_quote(space, analysis, solves)));
+        }
         let priced = |size: (f64, f64)| {
             let quote = quote(n, size, costs::suits_single(n, size, solves));
             Quote { set_up: quote.set_up + ordering, ..quote }
         };
         let least = priced((matrix.entries() as f64 / 2.0, 0.0));
-        // Once the run has cost several orderings, one more is cheap insurance against a bad guess.
-        if outlook.saving < least.total(outlook) || outlook.spent > 3.0 * ordering || ordering < SMALL {
+        // Beside what the run has cost or may cost, an ordering can be cheap insurance against a bad guess.
+        let is_insured = outlook.spent > 3.0 * ordering || (ordering < SMALL && outlook.saving > 2.0 * ordering);
+        if outlook.saving < least.total(outlook) || is_insured {
             return Ok(Some(least));
         }
-        let guess = self.present.guess.map_or_else(|| guessed_factor(space, matrix), Ok)?;
-        Ok(Some(priced(*self.present.guess.insert(guess))))
+        let guess = self.guess.map_or_else(|| guessed_factor(space, matrix), Ok)?;
+        Ok(Some(priced(*self.guess.insert(guess))))
     }
 
     /// Keeps the factor of the present matrix, or starts another thread on it. Returns whether it did
     /// either: the ordering may show that it costs too much.
-    fn factor(&mut self, subject @ Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<bool> {
+    fn factor(&mut self, Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<bool> {
         let (_reserve, diagonal) = (reserve(space)?, entries.diagonal(space)?);
-        if self.analysis.is_none() {
-            Analysis::ensure(&mut self.analysis, space, entries.matrix.factor_rows())?;
-            if self.price(subject, outlook)?.is_some_and(|quote| quote.total(outlook) > outlook.saving) {
-                return Ok(false);
-            }
+        let solves = 1.0 + outlook.others;
+        let was_guessed = self.analysis.as_ref().is_none_or(|analysis| !analysis.suits(solves));
+        let analysis = Analysis::ensure(&mut self.analysis, space, entries.matrix.factor_rows(), solves)?;
+        if was_guessed && exact_quote(space, analysis, solves).total(outlook) > outlook.saving {
+            return Ok(false);
         }
-        let analysis = self.analysis.as_mut().expect("it was just made");
+        if outlook.iteration > 0 && !self.in_background {
+            self.worn_at = self.present.drift.or(self.worn_at);
+        }
         let (structure, matrix) = (analysis.structure(space)?, entries.matrix.clone());
-        let tries_single = suits_single(space, analysis, 1.0 + outlook.others);
+        let tries_single = suits_single(space, analysis, solves);
         let job = move |space: &Space| Cholesky::new(space, &structure, &matrix, &diagonal, tries_single);
         let signature = self.present.signature.clone();
         self.present.is_settled = true;
@@ -131,18 +146,15 @@ impl Factor {
         let Some((factor, signature)) = &self.kept else {
             return Ok(None);
         };
-        let mut scaling = None;
         match (signature, &self.present.signature) {
             (Some(then), Some(now)) if then.digest != now.digest => {
-                let drift = then.drift_to(now, &entries.matrix);
-                if !(drift.plain < MOST_DRIFT || drift.scaled < MOST_DRIFT) {
-                    self.kept = None;
+                let size = then.drift_to(now, &entries.matrix);
+                if size >= self.worn_at.map_or(MOST_DRIFT, |worn| MOST_DRIFT.min(worn / 3.0)) {
+                    // Matrices change, so in time an old factor gets another try.
+                    (self.kept, self.worn_at) = (None, self.worn_at.map(|worn| 1.05 * worn));
                     return Ok(None);
                 }
-                // A change of units, D A D, is the one drift that a factor follows exactly.
-                if drift.scaled <= drift.plain / 2.0 {
-                    scaling = affordable(then.scaling_to(space, now))?;
-                }
+                self.present.drift = Some(size);
             }
             _ => self.present.is_settled = true,
         }
@@ -152,7 +164,7 @@ impl Factor {
         if is_single {
             note = format!("{note}; {IN_SINGLE}");
         }
-        let metric = Metric::new(Factored { factor: factor.clone(), matrix: None, scaling });
+        let metric = Metric::new(Factored { factor: factor.clone(), matrix: None });
         Ok(Some(Built { name: "cholesky", metric, set_up, application, patience: 3, note }))
     }
 
@@ -200,13 +212,15 @@ impl Candidate for Factor {
             return self.trusted(subject, format!("took up the factor of an earlier solve {when}"));
         }
         let is_made = self.factor(subject, outlook).inspect_err(|error| self.give_up(error))?;
-        let note = format!("factored the matrix {when}, as iterating on was predicted to cost more");
+        let note = outlook.note("factored the matrix");
         if self.pending.is_some() || !is_made { Ok(None) } else { self.trusted(subject, note) }
     }
 
     fn carry(&mut self, subject: Subject, signature: &Signature) -> Result<Option<Built>> {
         let finished = std::mem::take(&mut self.present).signature;
-        self.analysis.take_if(|_| finished.is_none_or(|before| before.digest.pattern != signature.digest.pattern));
+        if finished.is_none_or(|before| before.digest.pattern != signature.digest.pattern) {
+            (self.analysis, self.guess) = (None, None);
+        }
         self.present.signature = Some(signature.clone());
         self.collect();
         Ok(self.fitted(subject, String::new())?.filter(|_| !self.is_singular()))

@@ -3,6 +3,7 @@
 mod factor;
 mod incomplete;
 mod multigrid;
+mod peeling;
 mod separator;
 
 use super::Signature;
@@ -12,11 +13,12 @@ use crate::precond::multigrid::Motions;
 use crate::precond::{Entries, Metric};
 use crate::runtime::Space;
 
-/// Of two that cost the same, the earlier is taken.
+/// Those whose price is dear to find come late.
 pub fn all(in_background: bool) -> Vec<Box<dyn Candidate>> {
     vec![
-        Box::new(factor::Factor::new(in_background)),
+        Box::<peeling::Peeling>::default(),
         Box::<multigrid::Multigrid>::default(),
+        Box::new(factor::Factor::new(in_background)),
         Box::new(incomplete::Incomplete),
     ]
 }
@@ -34,6 +36,9 @@ pub trait Candidate: Send {
     fn carry(&mut self, _subject: Subject, _signature: &Signature) -> Result<Option<Built>> {
         Ok(None)
     }
+
+    /// A right-hand side has been solved, whose last `iterations` were with what this candidate built.
+    fn served(&mut self, _iterations: usize) {}
 
     /// Another candidate has been built, so whatever this one holds is of no more use.
     fn displaced(&mut self) {}

@@ -1,10 +1,13 @@
 //! Multigrid. Its cost follows from the size of the matrix, but whether it suits the matrix shows only in use.
+//!
+//! In a sequence a hierarchy is kept while its matrix is near, then refreshed on its old interpolation,
+//! and rebuilt once that costs more in iterations than it saves.
 
 use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
 use crate::Result;
 use crate::layouts::nodes::{block_size, is_diffusive};
 use crate::operator::Stored;
-use crate::precond::multigrid::{Motions, multigrid};
+use crate::precond::multigrid::{Motions, Skeleton, multigrid};
 use crate::runtime::Space;
 
 /// A smaller matrix is always factored sooner.
@@ -14,16 +17,32 @@ const ITERATIONS: f64 = 22.0;
 const BLIND_ITERATIONS: f64 = 110.0;
 /// The hierarchy of an earlier matrix serves until they differ by this much.
 const MOST_DRIFT: f64 = 0.1;
+/// The share of a set-up that a refresh spares.
+const SPARED: f64 = 0.4;
 
 #[derive(Default)]
 pub struct Multigrid {
     kept: Option<(Built, Option<Signature>)>,
     signature: Option<Signature>,
+    /// What a solve is expected to take with a new hierarchy.
     iterations: Option<f64>,
-    /// The present matrix has had its own.
-    is_settled: bool,
+    skeleton: Skeleton,
+    present: Hierarchy,
+    /// These many refreshes in a row were given up at once, and these many set-ups will be whole because of that.
+    setbacks: u32,
+    whole_ones: u32,
+    refreshes: usize,
     /// The latest was given up for another candidate, so it does not suit these matrices.
     has_failed: bool,
+}
+
+/// What the present matrix has had.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Hierarchy {
+    #[default]
+    NoneOfItsOwn,
+    Refreshed,
+    New,
 }
 
 /// The set-up and one cycle, in nanoseconds.
@@ -32,13 +51,26 @@ fn costs(space: &Space, entries: usize) -> (f64, f64) {
     (5e5 + 650.0 * n + 80.0 * entries, 2e4 + 12.0 * n + 1.6 * entries)
 }
 
+impl Multigrid {
+    fn refreshes_next(&self) -> bool {
+        !self.skeleton.is_empty() && self.present == Hierarchy::NoneOfItsOwn
+    }
+
+    /// Drops an interpolation that no longer serves.
+    fn discard_skeleton(&mut self) {
+        self.setbacks = if self.refreshes <= 1 { (self.setbacks + 1).min(6) } else { 0 };
+        (self.skeleton, self.whole_ones) = (Skeleton::default(), (1 << self.setbacks) - 1);
+    }
+}
+
 impl Candidate for Multigrid {
     fn quote(&mut self, Subject { space, entries, motions, .. }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
         let Stored::Sparse(matrix) = &entries.matrix else {
             return Ok(None);
         };
         let (set_up, cycle) = costs(space, matrix.view().entries());
-        if self.is_settled || self.has_failed || space.len() < LEAST_ROWS || outlook.saving < set_up {
+        let set_up = if self.refreshes_next() { (1.0 - SPARED) * set_up } else { set_up };
+        if self.present == Hierarchy::New || self.has_failed || space.len() < LEAST_ROWS || outlook.saving < set_up {
             return Ok(None);
         }
         let is_blind =
@@ -48,35 +80,61 @@ impl Candidate for Multigrid {
     }
 
     fn build(&mut self, Subject { space, entries, motions, .. }: Subject, outlook: &Outlook) -> Result<Option<Built>> {
-        (self.is_settled, self.kept) = (true, None);
+        if self.present == Hierarchy::Refreshed {
+            self.discard_skeleton();
+        }
+        let is_refresh = self.refreshes_next();
+        (self.present, self.refreshes) =
+            if is_refresh { (Hierarchy::Refreshed, self.refreshes + 1) } else { (Hierarchy::New, 0) };
+        let (mut skeleton, _) = (std::mem::take(&mut self.skeleton), self.kept.take());
         let _reserve = space.budget.lease(8 * 4 * space.len())?;
-        let metric = multigrid(space, entries, motions)?;
+        let has_room =
+            matches!(&entries.matrix, Stored::Sparse(a) if space.budget.available() > 80 * a.view().entries());
+        let keeps = is_refresh || (self.signature.is_some() && self.whole_ones == 0 && has_room);
+        self.whole_ones = self.whole_ones.saturating_sub(1);
+        let metric = multigrid(space, entries, motions, keeps.then_some(&mut skeleton))?;
         let Some(outline) = metric.outline().filter(|outline| !outline.is_stalled()) else {
             self.has_failed = true;
             return Ok(None);
         };
-        let note =
-            format!("built a multigrid at iteration {}, as iterating on was predicted to cost more", outlook.iteration);
+        self.skeleton = skeleton;
+        let note = outlook.note(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
         let note = [&[note], &outline.notes[..]].concat().join("; ");
         let (set_up, application) = costs(space, outline.levels[0].entries);
+        let set_up = if is_refresh { (1.0 - SPARED) * set_up } else { set_up };
         let built = Built { name: "multigrid", metric, set_up, application, patience: 6, note };
         Ok(Some(self.kept.insert((built, self.signature.clone())).0.clone()))
     }
 
+    fn served(&mut self, iterations: usize) {
+        let (Some((built, _)), Some(usual)) = (&self.kept, self.iterations) else {
+            return;
+        };
+        // An iteration is a cycle, and about half as much again.
+        let (loss, gain) =
+            ((iterations as f64 - usual) * 1.5 * built.application, SPARED / (1.0 - SPARED) * built.set_up);
+        match self.present {
+            Hierarchy::New if iterations > 0 => self.iterations = Some(iterations as f64),
+            Hierarchy::Refreshed if loss > 0.5 * gain && !self.skeleton.is_empty() => self.discard_skeleton(),
+            _ => {}
+        }
+    }
+
     fn displaced(&mut self) {
-        self.has_failed |= self.kept.take().is_some() && self.is_settled;
+        self.has_failed |= self.kept.take().is_some() && self.present == Hierarchy::New;
+        self.skeleton = Skeleton::default();
     }
 
     fn carry(&mut self, subject: Subject, signature: &Signature) -> Result<Option<Built>> {
-        let is_new = self
-            .signature
-            .replace(signature.clone())
-            .is_none_or(|before| before.digest.pattern != signature.digest.pattern);
-        let is_far = |then: &Signature| then.drift_to(signature, &subject.entries.matrix).plain >= MOST_DRIFT;
+        let before = self.signature.replace(signature.clone()).map(|before| before.digest);
+        if before.is_none_or(|before| before.pattern != signature.digest.pattern) {
+            (self.has_failed, self.iterations, self.skeleton) = Default::default();
+        }
+        if before != Some(signature.digest) {
+            self.present = Hierarchy::NoneOfItsOwn;
+        }
+        let is_far = |then: &Signature| then.drift_to(signature, &subject.entries.matrix) >= MOST_DRIFT;
         self.kept.take_if(|(_, then)| then.as_ref().is_none_or(is_far));
-        self.is_settled =
-            self.kept.as_ref().and_then(|(_, then)| then.as_ref()).is_some_and(|then| then.digest == signature.digest);
-        (self.has_failed, self.iterations) = (self.has_failed && !is_new, None);
         Ok(self.kept.as_ref().map(|(built, _)| built.clone()))
     }
 }

@@ -38,6 +38,15 @@ pub enum Ending {
 
 pub type Step = std::result::Result<Coarsening, Ending>;
 
+/// Makes each level from the one above, in turn.
+pub trait Coarsen {
+    /// Of the smoother's polynomial.
+    fn degree(&self) -> usize;
+
+    /// `radius` finds the largest eigenvalue of `D⁻¹A`.
+    fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step>;
+}
+
 /// A coarse matrix may have this many times the entries of the fine one.
 const MOST_FILL: f64 = 1.6;
 
@@ -67,10 +76,32 @@ fn is_mild(graph: Graph, diagonal: &[f64]) -> bool {
 }
 
 /// `None` if the coarse matrix would have over `most` entries.
-fn with_narrow(space: &Space, grid: &Grid, method: &'static str, p: Narrow, most: usize) -> Result<Option<Coarsening>> {
+pub fn with_narrow(
+    space: &Space,
+    grid: &Grid,
+    method: &'static str,
+    p: Narrow,
+    most: usize,
+) -> Result<Option<Coarsening>> {
     let restriction = p.matrix.transposed(space)?;
     let matrix = galerkin::of_scalars(space, &restriction, grid, &p, most)?;
     Ok(matrix.map(|matrix| Coarsening { method, eliminated: None, interpolation: p.matrix, restriction, matrix }))
+}
+
+impl Coarsen for Strategy {
+    fn degree(&self) -> usize {
+        if self.has_modes() { 2 } else { 1 }
+    }
+
+    fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
+        let most = (MOST_FILL * grid.matrix.entries() as f64) as usize;
+        match self.modes.take() {
+            Some(modes) => self.with_modes(space, grid, &modes, radius()?, most),
+            None => {
+                self.eliminate(space, grid)?.map_or_else(|| self.of_scalars(space, grid, most), |done| Ok(Ok(done)))
+            }
+        }
+    }
 }
 
 impl Strategy {
@@ -78,9 +109,8 @@ impl Strategy {
         Self { modes, is_first: true, is_crowded: false }
     }
 
-    /// Of the smoother's polynomial.
-    pub fn degree(&self) -> usize {
-        if self.modes.is_some() { 2 } else { 1 }
+    pub fn has_modes(&self) -> bool {
+        self.modes.is_some()
     }
 
     fn eliminate(&mut self, space: &Space, grid: &Grid) -> Result<Option<Coarsening>> {
@@ -95,17 +125,6 @@ impl Strategy {
             }
         }
         Ok(None)
-    }
-
-    /// `radius` finds the largest eigenvalue of `D⁻¹A`.
-    pub fn coarsen(&mut self, space: &Space, grid: &Grid, radius: impl FnOnce() -> Result<f64>) -> Result<Step> {
-        let most = (MOST_FILL * grid.matrix.entries() as f64) as usize;
-        match self.modes.take() {
-            Some(modes) => self.with_modes(space, grid, &modes, radius()?, most),
-            None => {
-                self.eliminate(space, grid)?.map_or_else(|| self.of_scalars(space, grid, most), |done| Ok(Ok(done)))
-            }
-        }
     }
 
     fn with_modes(&mut self, space: &Space, grid: &Grid, modes: &Modes, radius: f64, most: usize) -> Result<Step> {

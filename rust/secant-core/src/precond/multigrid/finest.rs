@@ -19,18 +19,22 @@ pub struct Finest {
 }
 
 impl Finest {
-    /// `diagonal` is positive, and doubled in the rows that are `grounds`.
+    /// `diagonal` is positive, and doubled in the rows that are `grounds`. An order may be `known` for this pattern.
     pub fn new(
         space: &Space,
         matrix: &Csr<f64>,
         mut diagonal: Vector<f64>,
         grounds: &[usize],
         motions: &Motions,
+        known: Option<Renumbering>,
     ) -> Result<Self> {
         let size = motions.block_size(matrix.view());
         // No order brings a hub near to all its neighbours.
-        let gains = is_scattered(matrix.view()) && !Ragged::of(matrix).has_hubs();
-        let order = gains.then(|| Renumbering::new(space, matrix.view(), size)).transpose()?;
+        let gains = || is_scattered(matrix.view()) && !Ragged::of(matrix).has_hubs();
+        let order = match known.filter(|known| known.block == size) {
+            None => gains().then(|| Renumbering::new(space, matrix.view(), size)).transpose()?,
+            known => known,
+        };
         let (old, new) = (
             |i: usize| order.as_ref().map_or(i, |order| order.old[i] as usize),
             |i: usize| order.as_ref().map_or(i, |order| order.new[i] as usize),

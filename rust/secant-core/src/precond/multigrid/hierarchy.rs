@@ -1,6 +1,6 @@
 //! Building the levels, from the finest down.
 
-use super::coarsening::{Coarsening, Ending, Strategy};
+use super::coarsening::{Coarsen, Coarsening, Ending};
 use super::coarsest::Coarsest;
 use super::cycle::{Level, Transfer};
 use super::grid::Grid;
@@ -33,7 +33,7 @@ pub const STALLED: &str = "smoothing, as coarsening failed";
 const MOST_COMPLEXITY: usize = 8;
 
 impl<T: Real> Hierarchy<T> {
-    pub fn new(space: &Space, mut grid: Grid, mut strategy: Strategy) -> Result<Self> {
+    pub fn new(space: &Space, mut grid: Grid, strategy: &mut dyn Coarsen) -> Result<Self> {
         let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<Summary>::new(), grid.matrix.entries());
         // Its factor costs about as much as a few products with the finest matrix.
         let small = ((12.0 * finest as f64).cbrt() as usize).clamp(40, 1000);
@@ -49,7 +49,7 @@ impl<T: Real> Hierarchy<T> {
             }
             // It is made as late as can be, which lowers the peak of memory.
             let mut early = None;
-            let radius = || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
+            let radius = &mut || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
             let is_bloated = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
             let step = if is_bloated { Err(Ending::Stalled) } else { strategy.coarsen(space, &grid, radius)? };
             let smoother = || early.map_or_else(|| Smoother::new(space, &grid, degree), Ok);

@@ -14,6 +14,7 @@ mod interpolation;
 mod modes;
 mod motions;
 mod operator;
+mod skeleton;
 mod smoother;
 mod splitting;
 mod strength;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 pub use hierarchy::Summary;
 pub use modes::Modes;
 pub use motions::Motions;
+pub use skeleton::Skeleton;
 
 use super::{Entries, Metric, Preconditioner};
 use crate::Result;
@@ -69,27 +71,46 @@ impl<T: Real> Preconditioner<f64> for Multigrid<T> {
     }
 }
 
-pub fn multigrid(space: &Space, entries: &Entries, motions: &Motions) -> Result<Metric<f64>> {
+/// A `skeleton` is followed, or filled in if it is empty. It must be from a matrix with the same pattern.
+pub fn multigrid(
+    space: &Space,
+    entries: &Entries,
+    motions: &Motions,
+    mut skeleton: Option<&mut Skeleton>,
+) -> Result<Metric<f64>> {
     let space = &space.for_set_up();
     let matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => without_zeros(space, (**values).as_ref())?,
     };
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
-    let finest = || Finest::new(space, &matrix, entries.diagonal(space)?, &grounds, motions);
-    let (single, softest) = stored_as::<f32>(space, finest()?, motions)?;
+    let order = skeleton.as_ref().and_then(|skeleton| skeleton.order.clone());
+    let finest = || Finest::new(space, &matrix, entries.diagonal(space)?, &grounds, motions, order.clone());
+    let (single, softest) = stored_as::<f32>(space, finest()?, motions, skeleton.as_deref_mut())?;
     if softest >= SOFTEST_IN_SINGLE {
         return Ok(single);
     }
     drop(single);
-    Ok(stored_as::<f64>(space, finest()?, motions)?.0)
+    Ok(stored_as::<f64>(space, finest()?, motions, skeleton)?.0)
 }
 
 /// Also returns an upper bound on the least eigenvalue of `D⁻¹A`.
-fn stored_as<T: Real>(space: &Space, finest: Finest, motions: &Motions) -> Result<(Metric<f64>, f64)> {
+fn stored_as<T: Real>(
+    space: &Space,
+    finest: Finest,
+    motions: &Motions,
+    skeleton: Option<&mut Skeleton>,
+) -> Result<(Metric<f64>, f64)> {
     let (Finest { grid, modes, order, scale }, mut notes) = (finest, Vec::new());
     let block_size = grid.matrix.shape.block[0];
-    let hierarchy = Hierarchy::<T>::new(space, grid, Strategy::new(modes))?;
+    let hierarchy = match skeleton {
+        Some(skeleton) => {
+            skeleton.order = order.clone();
+            let guide = &mut skeleton.guide(&grid, Strategy::new(modes));
+            Hierarchy::<T>::new(space, grid, guide)?
+        }
+        None => Hierarchy::<T>::new(space, grid, &mut Strategy::new(modes))?,
+    };
     let (levels, softest) = (hierarchy.summaries.clone(), hierarchy.softest);
     if matches!(motions, Motions::Unknown) && block_size > 1 && levels.len() > 1 {
         notes.push(format!(
@@ -116,5 +137,5 @@ fn without_zeros(space: &Space, dense: &[f64]) -> Result<Csr<f64>> {
         starts[at / n + 1] += 1;
     }
     (0..n).for_each(|i| starts[i + 1] += starts[i]);
-    Ok(Csr { starts: Arc::new(starts), columns: Arc::new(columns), values: Arc::new(values) })
+    Ok(Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
 }

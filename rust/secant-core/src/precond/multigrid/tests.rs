@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ndarray::{Array1, Array2, s};
 
-use super::coarsening::Strategy;
+use super::coarsening::{Coarsen, Strategy};
 use super::finest::Finest;
 use super::grid::Grid;
 use super::hierarchy::Hierarchy;
@@ -44,7 +44,7 @@ fn problem(side: usize, size: usize, orders: f64) -> Array2<f64> {
 
 fn finest(space: &Space, a: &Array2<f64>) -> Finest {
     let matrix = without_zeros(space, a.as_slice().unwrap()).unwrap();
-    Finest::new(space, &matrix, a.diag().to_vec().into(), &[], &Motions::Unknown).unwrap()
+    Finest::new(space, &matrix, a.diag().to_vec().into(), &[], &Motions::Unknown, None).unwrap()
 }
 
 fn dense<T: Value>(matrix: &Ragged<T>) -> Array2<f64> {
@@ -187,7 +187,7 @@ fn plain_cycle(space: &Space, grid: &Grid, strategy: &mut Strategy, depth: usize
         return vectors.t().dot(&Array2::from_diag(&Array1::from(values).mapv(f64::recip))).dot(&vectors);
     }
     let radius = || Ok(Smoother::<f64>::new(space, grid, degree)?.radius);
-    let step = strategy.coarsen(space, grid, radius).unwrap().ok().unwrap();
+    let step = strategy.coarsen(space, grid, &mut { radius }).unwrap().ok().unwrap();
     let (p, coarse) = (dense(&step.interpolation), grid.coarser(space, &step.restriction, step.matrix).unwrap());
     let correction = p.dot(&plain_cycle(space, &coarse, strategy, depth - 1)).dot(&p.t());
     if let Some(marks) = step.eliminated {
@@ -204,7 +204,7 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
     for a in [problem(16, 1, 0.3), problem(16, 1, 4.0), problem(11, 2, 1.0), chain] {
         let (n, space) = (a.nrows(), space(a.nrows(), 2));
         let Finest { grid, modes, order, scale } = finest(&space, &a);
-        let hierarchy = Hierarchy::<f64>::new(&space, grid, Strategy::new(modes.clone())).unwrap();
+        let hierarchy = Hierarchy::<f64>::new(&space, grid, &mut Strategy::new(modes.clone())).unwrap();
         let (depth, cycle) = (hierarchy.levels.len(), Cycle::new(&space, hierarchy, scale, order).unwrap());
         let mut m = Array2::zeros((n, n));
         for (unit, mut row) in Array2::eye(n).rows().into_iter().zip(m.rows_mut()) {

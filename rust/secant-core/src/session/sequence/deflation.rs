@@ -59,22 +59,12 @@ pub(super) fn corrected_start(
 
 /// Records the modes of an earlier matrix with their images under the present one.
 ///
-/// If the matrix is the same, or only its units have changed by `scaling`, one product shows that the
-/// old images serve. Otherwise each mode takes a product.
-pub(super) fn carry_over(
-    context: &Context<f64>,
-    modes: &Modes,
-    scaling: Option<&[f64]>,
-    harvest: &mut Harvest,
-) -> Result<()> {
+/// If the matrix is the same, one product shows that the old images serve. Otherwise each mode takes a product.
+pub(super) fn carry_over(context: &Context<f64>, modes: &Modes, harvest: &mut Harvest) -> Result<()> {
     let space = &context.space;
     let (mut v, mut av, mut probe) = (space.zeros()?, space.zeros()?, space.zeros()?);
-    let rescale = |v: &mut [f64], av: &mut [f64]| {
-        scaling.into_iter().flatten().zip(v.iter_mut().zip(av)).for_each(|(d, (v, av))| (*v, *av) = (*v * d, *av / d));
-    };
     space.combine(&mut v, &rows(&modes.w).map(|row| (1.0, row)).collect::<Vec<_>>());
     space.combine(&mut av, &rows(&modes.aw).map(|row| (1.0, row)).collect::<Vec<_>>());
-    rescale(&mut v, &mut av);
     context.multiply(&v, &mut probe)?;
     let size = space.dot(&av, &av)?;
     let is_unchanged = blocks::squared_distance(&probe, &av) <= UNCHANGED.powi(2) * size;
@@ -83,7 +73,6 @@ pub(super) fn carry_over(
         v.copy_from_slice(w);
         if is_unchanged {
             av.copy_from_slice(aw);
-            rescale(&mut v, &mut av);
         } else {
             context.multiply(&v, &mut av)?;
         }

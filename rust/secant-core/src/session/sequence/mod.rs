@@ -37,6 +37,9 @@ struct Recollection {
     built: Option<(Digest, Metric<f64>)>,
     analysis: Option<Analysis>,
     starts: Starts,
+    /// The latest solve was so short that a start could not have repaid its products, and its matrix is not this one.
+    was_direct: bool,
+    is_changed: bool,
     recycling: Recycling,
 }
 
@@ -72,12 +75,14 @@ impl Sequence {
         if memory.size != space.len() || (memory.signature.is_some() && matrix.is_none()) {
             *memory = Recollection { size: space.len(), ..Recollection::default() };
         }
-        let (has_room, had_one) = (space.budget.available() > 8 * 16 * space.len(), memory.signature.is_some());
+        let has_room = space.budget.available() > 8 * 16 * space.len();
+        let before = memory.signature.as_ref().map(|signature| signature.digest);
         memory.signature = matrix.filter(|_| has_room).map(|matrix| Signature::of(space, &matrix)).transpose()?;
         if let Some(signature) = &memory.signature {
+            memory.is_changed = before != Some(signature.digest);
             operator.share_layouts(&memory.layouts, signature.digest.pattern);
         }
-        Ok(had_one && memory.signature.is_some())
+        Ok(before.is_some() && memory.signature.is_some())
     }
 
     /// Builds a named preconditioner, unless the last one was for the same matrix.
@@ -111,13 +116,13 @@ impl Sequence {
         let (Job { context, problem, stopping, .. }, memory) = (job, &mut self.memory);
         let (b, mut start, mut cycle, began) = (problem.b, None, None, Instant::now());
         if problem.past.is_empty() && stopping.maxiter > 0 {
-            if problem.x0.is_none() {
+            if problem.x0.is_none() && !(memory.was_direct && memory.is_changed) {
                 let goal = stopping.atol.max(stopping.rtol * context.space.dot(b, b)?.sqrt());
                 start = affordable(memory.starts.guess(context, b, goal))?.flatten();
                 start.iter().for_each(|_| context.note("started from earlier solutions"));
             }
             if is_plain && !context.metric.is_direct() {
-                cycle = affordable(memory.recycling.begin(context, self.recycle, memory.signature.as_ref()))?.flatten();
+                cycle = affordable(memory.recycling.begin(context, self.recycle))?.flatten();
             }
             if let Some(modes) = cycle.as_ref().and_then(|cycle| cycle.modes.as_ref()) {
                 let corrected = deflation::corrected_start(&context.space, modes, b, start.as_deref().or(problem.x0));
@@ -133,8 +138,10 @@ impl Sequence {
         if outcome.status != Status::Converged {
             return Ok(());
         }
+        memory.was_direct = outcome.context.metric.is_direct() && iterations <= 4;
+        memory.is_changed = false;
         match member.cycle {
-            Some(cycle) => drop(affordable(memory.recycling.end(space, cycle, memory.signature.clone()))?),
+            Some(cycle) => drop(affordable(memory.recycling.end(space, cycle))?),
             None => {
                 let each = member.began.elapsed().as_nanos() as f64 / iterations.max(1) as f64;
                 memory.recycling.measured = Some((iterations, each));

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use super::deflation::{Deflation, carry_over};
 use super::harvest::{Harvest, Modes, Recording};
 use crate::Result;
-use crate::planner::{Signature, iteration_cost, pass_cost};
+use crate::planner::{iteration_cost, pass_cost};
 use crate::precond::Metric;
 use crate::rules::Context;
 use crate::runtime::Space;
@@ -26,8 +26,7 @@ const FIXED_COST: f64 = 300e3;
 
 #[derive(Default)]
 pub(super) struct Recycling {
-    /// With the signature of their matrix, if it is stored.
-    modes: Option<(Arc<Modes>, Option<Signature>)>,
+    modes: Option<Arc<Modes>>,
     /// The iterations of the latest plain solve, and the nanoseconds that one took.
     pub measured: Option<(usize, f64)>,
 }
@@ -50,7 +49,7 @@ impl Recycling {
             Recycle::Vectors(count) => count.min(space.len() / 2),
             Recycle::Auto => self.measured.filter(pays).map_or(0, |_| AUTO_VECTORS),
         };
-        let held = self.modes.as_ref().map_or(0, |(modes, _)| 2 * modes.w.nrows());
+        let held = self.modes.as_ref().map_or(0, |modes| 2 * modes.w.nrows());
         let room = space.budget.available() / (8 * space.len()).max(1) + held;
         while wanted > 0 && Harvest::vectors(wanted) + 24 > room {
             wanted -= 1 + wanted / 16;
@@ -59,20 +58,14 @@ impl Recycling {
     }
 
     /// Changes `context` to deflate what is known, and to harvest more.
-    pub fn begin(
-        &mut self,
-        context: &mut Context<f64>,
-        recycle: Recycle,
-        signature: Option<&Signature>,
-    ) -> Result<Option<Cycle>> {
+    pub fn begin(&mut self, context: &mut Context<f64>, recycle: Recycle) -> Result<Option<Cycle>> {
         let (wanted, earlier, space) = (self.wanted(context, recycle), self.modes.take(), context.space.clone());
         if wanted == 0 {
             return Ok(None);
         }
         let (mut harvest, mut modes) = (Harvest::new(&space, context.metric.clone(), wanted)?, None);
-        if let Some((earlier, then)) = earlier {
-            let scaling = then.zip(signature).map(|(then, now)| then.scaling_to(&space, now)).transpose()?;
-            carry_over(context, &earlier, scaling.as_deref(), &mut harvest)?;
+        if let Some(earlier) = earlier {
+            carry_over(context, &earlier, &mut harvest)?;
             drop(earlier);
             modes = harvest.modes(&space)?.map(Arc::new);
         }
@@ -88,9 +81,9 @@ impl Recycling {
         Ok(Some(Cycle { recording, modes }))
     }
 
-    pub fn end(&mut self, space: &Space, cycle: Cycle, signature: Option<Signature>) -> Result<()> {
+    pub fn end(&mut self, space: &Space, cycle: Cycle) -> Result<()> {
         if let Some(mut harvest) = cycle.recording.harvest.lock().ok().and_then(|mut harvest| harvest.take()) {
-            self.modes = harvest.modes(space)?.map(|modes| (Arc::new(modes), signature));
+            self.modes = harvest.modes(space)?.map(Arc::new);
         }
         Ok(())
     }

@@ -1,0 +1,95 @@
+//! What a hierarchy leaves to the next matrix with its pattern: the order, and each level's interpolation.
+//! Only the coarse matrices and the smoothers are then made anew.
+
+use super::coarsening::{Coarsen, Coarsening, Ending, Step, Strategy, with_narrow};
+use super::grid::Grid;
+use super::splitting::Labels;
+use super::{elimination, galerkin};
+use crate::Result;
+use crate::layouts::ragged::{Narrow, Ragged};
+use crate::layouts::renumber::Renumbering;
+use crate::runtime::{Space, Vector};
+
+#[derive(Default)]
+pub struct Skeleton {
+    pub(super) order: Option<Renumbering>,
+    /// The unknowns of a node, and whether the levels are in blocks.
+    form: (usize, bool),
+    levels: Vec<Kept>,
+}
+
+enum Kept {
+    /// An elimination is exact only with the new entries, so just its choice of unknowns is kept.
+    Marks(Vector<u8>),
+    Transfer(&'static str, [Ragged<f32>; 2]),
+    End(Ending),
+}
+
+impl Skeleton {
+    pub fn is_empty(&self) -> bool {
+        self.levels.is_empty()
+    }
+
+    /// Coarsens `finest` as before if it can. If not, it follows `strategy`, and keeps what that does.
+    pub(super) fn guide(&mut self, finest: &Grid, strategy: Strategy) -> impl Coarsen + use<'_> {
+        let form = (finest.matrix.shape.block[0], strategy.has_modes());
+        if std::mem::replace(&mut self.form, form) != form {
+            self.levels.clear();
+        }
+        Guided { levels: &mut self.levels, depth: 0, strategy }
+    }
+}
+
+struct Guided<'a> {
+    levels: &'a mut Vec<Kept>,
+    depth: usize,
+    strategy: Strategy,
+}
+
+impl Coarsen for Guided<'_> {
+    fn degree(&self) -> usize {
+        self.strategy.degree()
+    }
+
+    fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
+        let is_new = self.depth == self.levels.len();
+        self.depth += 1;
+        if !is_new {
+            return self.levels[self.depth - 1].on(space, grid, self.strategy.has_modes());
+        }
+        let step = self.strategy.coarsen(space, grid, radius)?;
+        self.levels.push(match &step {
+            Ok(Coarsening { eliminated: Some(marks), .. }) => Kept::Marks(marks.clone()),
+            Ok(done) => Kept::Transfer(done.method, [done.interpolation.clone(), done.restriction.clone()]),
+            Err(ending) => Kept::End(*ending),
+        });
+        Ok(step)
+    }
+}
+
+impl Kept {
+    fn on(&self, space: &Space, grid: &Grid, in_blocks: bool) -> Result<Step> {
+        let done = match self {
+            Self::End(ending) => return Ok(Err(*ending)),
+            Self::Marks(marks) => {
+                let mut stays = Vector::filled(&space.budget, marks.len(), 0u8)?;
+                space.fill(&mut stays, |i| marks[i] ^ 1)?;
+                let p = elimination::interpolation(space, grid, &Labels::numbering(space, &stays)?)?;
+                let done = with_narrow(space, grid, "elimination", p, usize::MAX)?;
+                done.map(|coarsening| Coarsening { eliminated: Some(marks.clone()), ..coarsening })
+            }
+            Self::Transfer(method, transfers) => {
+                let [interpolation, restriction] = transfers.clone();
+                let matrix = match in_blocks {
+                    true => galerkin::of_blocks(space, &restriction, grid, &interpolation, usize::MAX)?,
+                    false => {
+                        let p = Narrow { matrix: interpolation.clone() };
+                        galerkin::of_scalars(space, &restriction, grid, &p, usize::MAX)?
+                    }
+                };
+                matrix.map(|matrix| Coarsening { method, eliminated: None, interpolation, restriction, matrix })
+            }
+        };
+        Ok(done.ok_or(Ending::Stalled))
+    }
+}
