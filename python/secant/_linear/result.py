@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import time
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from functools import cached_property
@@ -23,6 +24,7 @@ class Status(StrEnum):
     STOPPED = "stopped"
 
 
+_STATUSES = {status.value: status for status in Status}
 _BROYDEN_CLASS = {"bfgs", "dfp", "sr1", "broyden", "huang"}
 
 
@@ -126,6 +128,26 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if np.isfinite(value) else None
     return str(value) if isinstance(value, str) else value
+
+
+def presented(outcome: _native.Outcome, x: Array, rule: str, preconditioner: str, start: float) -> Result:
+    """The result for one column. The names are those that hold unless the planner chose others."""
+    notes, history, chosen = tuple(outcome.notes), outcome.history, outcome.chosen
+    return Result(
+        x,
+        _STATUSES[outcome.status],
+        "; ".join((outcome.message, *notes)),
+        len(history) - 1,
+        outcome.matvecs,
+        outcome.residual_norm,
+        history,
+        chosen[0] or rule,
+        chosen[1] or preconditioner,
+        time.perf_counter() - start,
+        outcome.layout,
+        notes,
+        _outcome=outcome,
+    )
 
 
 def combined(columns: list[Result], x: Array, seconds: float) -> Result:

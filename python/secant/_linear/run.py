@@ -13,15 +13,13 @@ from secant._input.problem import Arguments, Problem, problem
 from secant._linear.method import Method, resolve
 from secant._linear.options import Options
 from secant._linear.progress import ProgressBar
-from secant._linear.result import Result, Status, combined
+from secant._linear.result import Result, Status, combined, presented
 from secant._native import HeadStart, Outcome, Plan, Session, System, Watch
 from secant._plugins.base import Setting
 from secant._types import Array
 
 #: `b`, `x0`, and what led to `x0`.
 _Column = tuple[Array, Array | None, HeadStart | None]
-
-_STATUSES = {status.value: status for status in Status}
 
 
 def set_up(problem: Problem, method: Method, options: Options, session: Session | None) -> tuple[System, Setting]:
@@ -70,22 +68,8 @@ class Run:
         return result, outcome.take_error()
 
     def _present(self, outcome: Outcome) -> Result:
-        notes, history, (rule, preconditioner) = tuple(outcome.notes), outcome.history, outcome.chosen
-        return Result(
-            self.problem.outward(outcome.x),
-            _STATUSES[outcome.status],
-            "; ".join((outcome.message, *notes)),
-            len(history) - 1,
-            outcome.matvecs,
-            outcome.residual_norm,
-            history,
-            rule or self.method.rule_name,
-            preconditioner or self.method.preconditioner_name,
-            time.perf_counter() - self.start,
-            outcome.layout,
-            notes,
-            _outcome=outcome,
-        )
+        x, method = self.problem.outward(outcome.x), self.method
+        return presented(outcome, x, method.rule_name, method.preconditioner_name, self.start)
 
     def _next_columns(self, done: int) -> tuple[list[_Column], BaseException | None]:
         """One column, or a block that has advanced together."""

@@ -7,8 +7,9 @@ from typing import Any, Unpack
 from secant._input.numbers import as_fractions
 from secant._input.problem import arguments
 from secant._input.scalars import DEFAULT_RTOL, digits_of
+from secant._linear.everyday import everyday_solve
 from secant._linear.options import Options, SolveOptions, options_from
-from secant._linear.result import Result
+from secant._linear.result import Result, Status
 from secant._linear.run import run, warn_unless_solved
 from secant._native import State
 from secant._plugins.base import Rule, StepPolicy
@@ -61,6 +62,13 @@ def solve(
     Input that cannot be right raises `ValueError` or `TypeError`.
     """
     start = time.perf_counter()
+    is_default = type(rule) is type(M) is str and rule == M == "auto" and check is True and progress is False
+    is_plain = x0 is None and step is None and maxiter is None and precision is None and threads is None
+    is_plain = is_plain and memory_limit is None and callback is None and coordinates is None
+    if is_default and is_plain and (result := everyday_solve(A, b, rtol, atol, start)):
+        if result.status is not Status.CONVERGED:
+            warn_unless_solved(result, Options())
+        return result
     options = Options(
         rule,
         step,
