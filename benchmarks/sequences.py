@@ -1,12 +1,13 @@
 """`Solver` on related and unrelated systems, blocks of right-hand sides, and memory over many solves."""
 
+import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import secant
-from real_sequences import recorded
+from algorithms import SEQUENCES, recorded
 from secant import gallery
 from timing import geometric_mean, header, interleaved, resident_bytes, row
 from workloads import WORKLOADS, is_chosen, real_matrix, right_hand_side
@@ -55,16 +56,18 @@ def recycling() -> None:
 def stale() -> None:
     """Whether memory or recycled vectors extend the life of the first matrix's factor."""
     entrants = {"cg": ("cg", 0), "all gradients": ("multi-parameter", 0), "20 recycled": ("cg", 20)}
-    header("4 systems from", *(f"{name}: {figure}" for name in entrants for figure in ("products", "s")), "Solver: s")
-    for name in ("topology-2d", "newton", "interior-point"):
-        first, *later = ((A, b) for A, b, _ in recorded(name)[6:11])
+    header("3 systems from", *(f"{name}: {figure}" for name in entrants for figure in ("products", "s")), "Solver: s")
+    for name, skipped in {"topology-2d": 25, "newton": 6, "interior-point": 6}.items():
+        first, *later = ((A, b) for A, b, _ in recorded(SEQUENCES[name])[skipped : skipped + 4])
         # As a function, so that the solver does not know it for a factor, and recycles.
-        factor = secant.factor(first[0]).solve
-        calls = {
-            key: partial(in_sequence, later, M=factor, rule=rule, recycle=k) for key, (rule, k) in entrants.items()
-        }
-        seconds = interleaved(calls | {"Solver": partial(in_sequence, later)}, rounds=1)
-        row(name, *(figure for key, call in calls.items() for figure in (call(), seconds[key])), seconds["Solver"])
+        factor, figures = secant.factor(first[0]).solve, []
+        for rule, recycle in entrants.values():
+            solver = secant.Solver(recycle, M=factor, rule=rule, maxiter=500)
+            with warnings.catch_warnings(action="ignore"):
+                results = [solver.solve(A, b) for A, b in later]
+            figures += [sum(result.matvecs for result in results), sum(result.seconds for result in results)]
+        solver = secant.Solver()
+        row(name, *figures, sum([solver.solve(A, b).seconds for A, b in [first, *later]][1:]))
 
 
 def unrelated() -> None:
