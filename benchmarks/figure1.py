@@ -4,6 +4,7 @@ Usage: python benchmarks/figure1.py [figure1.png]
 """
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ def random_rho(state: secant.State) -> Any:
 
 runs = {
     "cg, 512 digits": run("cg", precision=512),
-    "bfgs": run("bfgs"),
-    "multi-parameter": run(secant.rules.MultiParameter(rho=random_rho)),
+    "bfgs": run("bfgs", safeguards=False),
+    "multi-parameter": run(secant.rules.MultiParameter(rho=random_rho), safeguards=False),
     "cg": run("cg"),
 }
 left, right = Figure(figsize=(11, 4.2), layout="constrained").subplots(1, 2)
@@ -50,3 +51,10 @@ right.set(xlabel="iteration", ylabel="relative distance from 512-digit CG's iter
 right.grid(alpha=0.25)
 right.legend()
 secant.plot.save(left.figure, sys.argv[1] if len(sys.argv) > 1 else "figure1.png")
+
+header("every ρ, over its secant value", "iterations of multi-parameter as published", "with safeguards")
+for power in range(-8, 17, 2):
+    rule = secant.rules.MultiParameter(rho=10.0**power)
+    with warnings.catch_warnings(action="ignore"):
+        ends = [secant.solve(A, b, rule=rule, rtol=1e-12, maxiter=450, safeguards=on) for on in (False, True)]
+    row(f"1e{power}", *(result.iterations if result.converged else result.status for result in ends))

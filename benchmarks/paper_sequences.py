@@ -3,6 +3,7 @@
 Usage: python benchmarks/paper_sequences.py [profiles.png]
 """
 
+import itertools
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import secant
+from algorithms import interior_point, nonlinear_diffusion, optimise, recorded
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import spsolve
 from secant import preconditioners, rules
@@ -24,30 +26,44 @@ LIMITED = {"L-BFGS": rules.LBFGS, "symPCGs": rules.SymPCGs, "Vsr1": rules.Vsr1}
 class Run(NamedTuple):
     """A `Result` would keep its rule's whole memory alive."""
 
+    problem: str
     n: int
     iterations: int
     status: secant.Status
 
 
-def systems() -> Iterator[tuple[Any, Any, Any]]:
-    """Each matrix and right-hand side, with the matrix before it in its sequence."""
+def cutest() -> Iterator[tuple[str, list[tuple[Any, Any]]]]:
     for path in sorted(data_folder("sequences").glob("*.npz")):
         with np.load(path) as arrays:
-            previous = None
-            for j in range(int(arrays["count"])):
-                b = arrays[f"b_{j}"]
-                A = sp.csr_array(
-                    tuple(arrays[f"{part}_{j}"] for part in ("data", "indices", "indptr")), shape=(len(b),) * 2
-                )
-                yield A, b, previous
-                previous = A
+            parts = [
+                [arrays[f"{part}_{j}"] for part in ("data", "indices", "indptr", "b")] for j in range(arrays["count"])
+            ]
+        yield path.stem, [(sp.csr_array(tuple(A), shape=(len(b),) * 2), b) for *A, b in parts]
+
+
+def changeable() -> Iterator[tuple[str, list[tuple[Any, Any]]]]:
+    """Sequences of about 1,000 unknowns, in which no matrix is near the one before it."""
+    for name, sequence in {
+        "topology": lambda solve: optimise((36, 14), solve, 12),
+        "minimal surface": lambda solve: nonlinear_diffusion(solve, 32),
+        "interior point": lambda solve: interior_point(solve, 32),
+    }.items():
+        yield name, [(A, b) for A, b, _ in recorded(sequence)[:12]]
+
+
+def with_previous(sequences: Iterator[tuple[str, list[tuple[Any, Any]]]]) -> list[tuple[str, Any, Any, Any]]:
+    return [
+        (name, A, b, preconditioners.Cholesky(B))
+        for name, systems in sequences
+        for (B, _), (A, b) in itertools.pairwise(systems)
+    ]
 
 
 def memory(n: int, power: float) -> int:
     return int(n**power + 1e-9)
 
 
-def runs(A: Any, b: Any, M: Any, accuracy: str) -> dict[str, Run]:
+def runs(problem: str, A: Any, b: Any, M: Any, accuracy: str) -> dict[str, Run]:
     direct = np.linalg.norm(b - A @ spsolve(A.tocsc(), b)) / np.linalg.norm(b)
     methods = {"BFGS": rules.BFGS(), "PCG": rules.CG()}
     methods |= {
@@ -56,8 +72,11 @@ def runs(A: Any, b: Any, M: Any, accuracy: str) -> dict[str, Run]:
         for label, power in POWERS.items()
     }
     rtol = 1e-5 if accuracy == "low" else max(direct, 1e-12)
-    solved = (secant.solve(A, b, rule=rule, M=M, rtol=rtol, maxiter=5 * len(b)) for rule in methods.values())
-    return {name: Run(len(b), result.iterations, result.status) for name, result in zip(methods, solved, strict=True)}
+    options = {name: {"rule": rule} for name, rule in methods.items()}
+    if M is None and accuracy == "high":
+        options |= {f"{name} published": options[f"{name} 2/3"] | {"safeguards": False} for name in LIMITED}
+    solved = (secant.solve(A, b, M=M, rtol=rtol, maxiter=5 * len(b), **own) for own in options.values())
+    return {name: Run(problem, len(b), end.iterations, end.status) for name, end in zip(options, solved, strict=True)}
 
 
 def mean_basis(results: list[Run], power: float) -> float:
@@ -68,12 +87,11 @@ def mean_basis(results: list[Run], power: float) -> float:
 
 warnings.simplefilter("ignore", secant.ConvergenceWarning)
 cases = {}
-for base in ("identity", "previous Hessian"):
-    chosen = [
-        (A, b, None if base == "identity" else preconditioners.Cholesky(B))
-        for A, b, B in systems()
-        if B is not None or base == "identity"
-    ]
+for base, chosen in {
+    "identity": [(name, A, b, None) for name, systems in cutest() for A, b in systems],
+    "previous Hessian": with_previous(cutest()),
+    "previous, changeable": with_previous(changeable()),
+}.items():
     for accuracy in ("low", "high"):
         solved = [runs(*system, accuracy) for system in chosen]
         cases[base, accuracy] = {name: [results[name] for results in solved] for name in solved[0]}
@@ -88,6 +106,18 @@ for case, results in cases.items():
     ]
     row(*case, len(results["PCG"]), means["BFGS"], means["PCG"], *limited, *ends)
 
+print("\nWith the identity, at high accuracy and m = n^(2/3): the iterations saved beside PCG, in all.")
+results, names = cases["identity", "high"], [f"{name} 2/3" for name in LIMITED]
+saved: dict[str, Any] = {}
+for plain, *others in zip(*(results[name] for name in ["PCG", *names]), strict=True):
+    saved[plain.problem] = saved.get(plain.problem, 0) + plain.iterations - np.array([run.iterations for run in others])
+header("problem", *LIMITED)
+for problem, counts in [*saved.items(), ("all", sum(saved.values()))]:
+    row(problem, *map(int, counts))
+
+published = ([run.iterations for run in results[f"{name} published"]] for name in LIMITED)
+row("mean iterations without safeguards", *(float(np.mean(counts)) for counts in published))
+
 print("\nTable 3: mean size of the reduced Hessian, relative to m.")
 header("B₀", "accuracy", "symPCGs", "Vsr1")
 for case, results in cases.items():
@@ -99,8 +129,8 @@ for case, results in cases.items():
         ),
     )
 
-figure = Figure(figsize=(13, 12), layout="constrained")
-for axes, (case, results) in zip(figure.subplots(4, 3), cases.items(), strict=True):
+figure = Figure(figsize=(13, 17), layout="constrained")
+for axes, (case, results) in zip(figure.subplots(len(cases), 3), cases.items(), strict=True):
     for ax, label in zip(axes, POWERS, strict=True):
         names = {name.partition(" ")[0]: name for name in results if name.partition(" ")[2] in ("", label)}
         costs = {

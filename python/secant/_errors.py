@@ -14,7 +14,7 @@ class PluginError(ValueError):
 
 
 class PluginWarning(UserWarning):
-    """An installed plugin could not be loaded. The others still work."""
+    """An installed plugin could not be loaded, or a plugin does something that costs far more than it seems to."""
 
 
 class FileFormatError(ValueError):

@@ -4,7 +4,7 @@ A numeric parameter may also be a function of the `secant.State`, asked at each 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -84,10 +84,14 @@ class TwoVector(_BuiltInRule):
         )
 
 
+def _rescales(setting: Setting) -> bool:
+    return setting.safeguards and not setting.quadratic
+
+
 def _broyden(setting: Setting, phi: Dynamic[Number] | None, scale: Dynamic[Number] = 1) -> RuleRecipe:
     phi = None if phi is None else checked(phi, partial(real, name="phi"))
     return RuleRecipe.broyden(
-        phi, checked(scale, partial(real, name="scale", nonzero=True)), scaling=not setting.quadratic
+        phi, checked(scale, partial(real, name="scale", nonzero=True)), scaling=_rescales(setting)
     )
 
 
@@ -150,7 +154,7 @@ class Huang(_BuiltInRule):
 class LBFGS(_BuiltInRule):
     """BFGS on the latest `memory` steps.
 
-    `scaling` fits a multiple of `B₀` to the latest step. By default it is on in `minimize` only.
+    `scaling` fits a multiple of `B₀` to the latest step. By default it is on in `minimize` only, with safeguards.
     """
 
     name: ClassVar[str] = "l-bfgs"
@@ -158,13 +162,15 @@ class LBFGS(_BuiltInRule):
     scaling: bool | None = None
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
-        scaling = not setting.quadratic if self.scaling is None else bool(self.scaling)
+        scaling = _rescales(setting) if self.scaling is None else bool(self.scaling)
         return RuleRecipe.lbfgs(checked(self.memory, partial(whole_number, name="memory", least=1)), scaling)
 
 
-def _gradients(keep: Dynamic[Selection], rho: _Weights, delta: Dynamic[Number]) -> RuleRecipe:
+def _gradients(setting: Setting, keep: Dynamic[Selection], rho: _Weights, delta: Dynamic[Number]) -> RuleRecipe:
     weights = checked(rho, partial(reals, name="rho", nonzero=True))
-    return RuleRecipe.gradients(keep, weights, checked(delta, partial(real, name="delta", nonzero=True)))
+    return RuleRecipe.gradients(
+        keep, weights, checked(delta, partial(real, name="delta", nonzero=True)), literal=not setting.safeguards
+    )
 
 
 @dataclass(frozen=True)
@@ -180,7 +186,7 @@ class MultiParameter(_BuiltInRule):
     delta: Dynamic[Number] = 1
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
-        return _gradients(EVERYTHING, self.rho, self.delta)
+        return _gradients(setting, EVERYTHING, self.rho, self.delta)
 
 
 @dataclass(frozen=True)
@@ -198,7 +204,7 @@ class GradientOnly(_BuiltInRule):
     rho: _Weights = 1
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
-        return _gradients(_steps(self.keep, "keep"), self.rho, self.delta)
+        return _gradients(setting, _steps(self.keep, "keep"), self.rho, self.delta)
 
 
 def _steps(steps: _Steps, name: str) -> Dynamic[Selection]:
@@ -222,6 +228,7 @@ class LimitedMemory(_BuiltInRule):
         keep: The steps with a term in the sum: `"all"`, a count of the latest, or their numbers from 0.
         basis: The steps whose directions join the latest one and `B₀⁻¹g` in the basis. `None` follows `keep`.
         rho: A multiple of the secant value `1/yᵀs`: one for all the kept steps, or one for each.
+        span: What the steps of `basis` add to it: their `"directions"`, or `B₀⁻¹` times their `"gradients"`.
     """
 
     name: ClassVar[str] = "limited-memory"
@@ -230,13 +237,16 @@ class LimitedMemory(_BuiltInRule):
     keep: _Steps = 10
     basis: _Steps | None = None
     rho: _Weights = 1
+    span: Literal["directions", "gradients"] = field(default="directions", repr=False)
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
         if not callable(self.v) and self.v not in ("sympcgs", "vsr1"):
             raise ValueError(f'v must be "sympcgs", "vsr1" or a function of the state, not {self.v!r}')
+        if self.span not in ("directions", "gradients"):
+            raise ValueError(f'span must be "directions" or "gradients", not {self.span!r}')
         basis = None if self.basis is None else _steps(self.basis, "basis")
         return RuleRecipe.limited_memory(
-            self.v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights)
+            self.v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights), self.span == "gradients"
         )
 
 
@@ -261,7 +271,7 @@ class _FirstAndLatest(_BuiltInRule):
         def ends(latest: int) -> Dynamic[Selection]:
             return checked(memory, lambda m: Selection(first=max(whole_number(m, "memory", 1) - 3, 0), last=latest))
 
-        return RuleRecipe.limited_memory(self._v, keep=ends(3), basis=ends(2), rho=[1])
+        return RuleRecipe.limited_memory(self._v, keep=ends(3), basis=ends(2), rho=[1], on_gradients=False)
 
 
 @dataclass(frozen=True)

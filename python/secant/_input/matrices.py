@@ -87,11 +87,12 @@ def converted(given: Operand, form: Form, check: bool | None) -> tuple[Matrix, i
     return stored, copied
 
 
-def given_preconditioner(M: MatrixLike, form: Form, name: str = "M") -> PreconditionerRecipe:
-    """The recipe for an `M` that needs no building, or for none."""
+def given_preconditioner(M: MatrixLike, form: Form, name: str = "M", b0: MatrixLike = None) -> PreconditionerRecipe:
+    """The recipe for an `M` that needs no building, or for none. `b0` is its inverse, where that is known."""
     if M is None:
         return PreconditionerRecipe.identity()
-    return PreconditionerRecipe.given(converted(operand(M, name), form, None)[0])
+    base = None if b0 is None else converted(operand(b0, f"the inverse of {name}"), form, None)[0]
+    return PreconditionerRecipe.given(converted(operand(M, name), form, None)[0], base)
 
 
 #: The flat values, `indptr` and `indices`, whether they go by columns, and the bytes that were copied.

@@ -19,7 +19,7 @@ _FLOAT64, _INT32, _UINT32 = np.dtype(np.float64), np.dtype(np.int32), np.dtype(n
 _COMPRESSED = {sp.csr_array: False, sp.csr_matrix: False, sp.csc_array: True, sp.csc_matrix: True}
 _MOST_ROWS = 50_000
 
-_PLAN = Plan(RuleRecipe.auto(), StepRecipe.exact(), keeps_matrix=False, waiting=0)
+_PLAN = Plan(RuleRecipe.auto(), StepRecipe.exact(), keeps_matrix=False, waiting=0, safeguards=True)
 _PRECONDITIONER, _WATCH = PreconditionerRecipe.auto(None), Watch(None)
 
 

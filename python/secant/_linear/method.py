@@ -55,7 +55,8 @@ def _preconditioner(M: Any, problem: Problem, motions: Motions | None) -> tuple[
     name, method = registry.resolve(Preconditioner, M)
     if isinstance(method, BuiltInPreconditioner):
         return name, method._recipe(problem.form, motions)
-    built, source = method.fresh().build(problem.given), f"M from {type(method).__name__}.build"
+    method = method.fresh()
+    built, source = method.build(problem.given), f"M from {type(method).__name__}.build"
     if built is None:
         raise TypeError(f"{source} must be a matrix, a LinearOperator or a callable, not NoneType")
-    return name, given_preconditioner(built, problem.form, source)
+    return name, given_preconditioner(built, problem.form, source, method.build_b0(problem.given))

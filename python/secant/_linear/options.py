@@ -34,6 +34,7 @@ class Options:
     #: `None` looks for symmetry, and accepts its absence.
     check: bool | None = True
     coordinates: Any = None
+    safeguards: bool = True
     #: Whether negative curvature ends the run.
     definite: bool = True
     #: Whether the callback's states carry the rule's matrix.
@@ -44,6 +45,7 @@ class Options:
     def __post_init__(self) -> None:
         self.rtol, self.atol = tolerance(self.rtol, "rtol"), tolerance(self.atol, "atol")
         digits_of(self.precision)
+        self.safeguards = bool(self.safeguards)
         if self.maxiter is not None:
             self.maxiter = upper_bound(self.maxiter, "maxiter", 0)
         if self.threads is not None:
@@ -88,6 +90,7 @@ class SolveOptions(TypedDict, total=False):
     progress: bool
     check: bool
     coordinates: Any
+    safeguards: bool
 
 
 def options_from(keywords: SolveOptions) -> Options:

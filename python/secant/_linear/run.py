@@ -17,6 +17,7 @@ from secant._linear.result import Result, Status, combined, presented
 from secant._native import HeadStart, Outcome, Plan, Session, System, Watch
 from secant._plugins.base import Setting
 from secant._types import Array
+from secant.rules import Auto
 
 #: `b`, `x0`, and what led to `x0`.
 _Column = tuple[Array, Array | None, HeadStart | None]
@@ -28,7 +29,7 @@ def set_up(problem: Problem, method: Method, options: Options, session: Session 
     memory = max(options.memory(session.held() if session else 0) - problem.copied_bytes, 0)
     solves = problem.b.shape[1] if problem.b.ndim == 2 else 1
     system = System(size, digits, problem.matrix, method.preconditioner, options.threads, memory, session, solves)
-    return system, Setting.within(size, memory)
+    return system, Setting.within(size, memory, safeguards=options.safeguards or isinstance(method.rule, Auto))
 
 
 class Run:
@@ -43,9 +44,8 @@ class Run:
 
     def _plan(self, waiting: int) -> Plan:
         rule, keeps_matrix = self.method.rule, self.options.keeps_matrix and self.problem.b.size == len(self.problem.b)
-        return Plan(
-            rule._recipe(self.setting), self.method.policy._recipe(rule), keeps_matrix=keeps_matrix, waiting=waiting
-        )
+        recipes = rule._recipe(self.setting), self.method.policy._recipe(rule)
+        return Plan(*recipes, keeps_matrix=keeps_matrix, waiting=waiting, safeguards=self.setting.safeguards)
 
     def _watch(self, bar: ProgressBar | None) -> Watch:
         options = self.options

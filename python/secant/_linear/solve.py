@@ -34,6 +34,7 @@ def solve(
     progress: bool = False,
     check: bool = True,
     coordinates: Any = None,
+    safeguards: bool = True,
 ) -> Result:
     """Solves `A x = b` for a symmetric (or Hermitian) positive definite `A`.
 
@@ -57,6 +58,8 @@ def solve(
         check: Check that a stored `A` is symmetric.
         coordinates: For a solid whose unknowns go node by node, shape `(nodes, 2 or 3)`. Multigrid needs far fewer
             iterations with them.
+        safeguards: `False` runs a named rule as its paper states it: nothing is rescaled, reorthogonalised or
+            replaced. Otherwise each safeguard that acts leaves a note.
 
     A run that fails returns its best finite `x`, and warns with `ConvergenceWarning`.
     Input that cannot be right raises `ValueError` or `TypeError`.
@@ -83,6 +86,7 @@ def solve(
         progress,
         bool(check),
         coordinates,
+        safeguards,
     )
     result = run(arguments(A, b, x0, digits_of(precision)), options, start)
     warn_unless_solved(result, options)

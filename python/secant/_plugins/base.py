@@ -18,10 +18,11 @@ class Setting(NamedTuple):
     #: How many vectors fit in the memory limit.
     room: int
     quadratic: bool = True
+    safeguards: bool = True
 
     @classmethod
-    def within(cls, size: int, memory: int, *, quadratic: bool = True) -> Self:
-        return cls(size, memory // (8 * size + 1), quadratic)
+    def within(cls, size: int, memory: int, *, quadratic: bool = True, safeguards: bool = True) -> Self:
+        return cls(size, memory // (8 * size + 1), quadratic, safeguards)
 
 
 class PythonRule(NamedTuple):
@@ -47,6 +48,16 @@ class Method:
                 f"{type(self).__name__} cannot be copied for a solve ({error}); define its fresh() method"
             ) from error
 
+    def _not_callable(self, method: str) -> NotImplementedError:
+        name = type(self).__name__
+        if not isinstance(self, BuiltIn):
+            return NotImplementedError(f"{name} does not define {method}")
+        return NotImplementedError(
+            f"{name} runs inside the engine, so a plugin cannot call its {method}. To vary it, give its parameters "
+            "as functions of the state; to watch it, pass a callback or use secant.trace; to change it, write its "
+            "formula in the plugin, with secant.LowRank for a matrix"
+        )
+
     def _overrides(self, base: type, method: str) -> bool:
         return getattr(type(self), method) is not getattr(base, method)
 
@@ -63,16 +74,18 @@ class Rule(Method):
     #: The `c2` of the Wolfe conditions, where the step policy names none.
     wolfe_c2: ClassVar[float] = 0.9
 
-    def direction(self, state: State) -> Array:
-        """The direction `p` from `state.x`."""
-        raise NotImplementedError
+    def direction(self, state: State) -> Array | tuple[Array, Array]:
+        """The direction `p` from `state.x`; or `p` and `A p`, which saves the engine's product."""
+        raise self._not_callable("direction")
 
     def hessian(self, state: State) -> "LowRank | None":
         """The matrix `B` of `B p = -g`; `None` is `B₀`. Beside `direction`, it only shows the matrix."""
-        raise NotImplementedError
+        raise self._not_callable("hessian")
 
     def update(self, step: Step) -> None:
         """Learns from the step just taken. It is not called for a step of size 0."""
+        if isinstance(self, BuiltIn):
+            raise self._not_callable("update")
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
         name = type(self).__name__
@@ -99,7 +112,7 @@ class StepPolicy(Method):
     """A step policy: how far to go. Define `step_size`."""
 
     def step_size(self, line: Line) -> Number:
-        raise NotImplementedError
+        raise self._not_callable("step_size")
 
     def _recipe(self, rule: Rule) -> StepRecipe:
         name = type(self).__name__
@@ -115,6 +128,10 @@ class Preconditioner(Method):
         """`M` as a matrix, operator or callable. `A` is what the user passed, and must not be changed."""
         raise NotImplementedError(f"the preconditioner {type(self).__name__} must define build(A)")
 
+    def build_b0(self, A: MatrixLike) -> MatrixLike:
+        """`B₀ = M⁻¹`, in any of the same forms, for `state.b0`. It is called after `build`, and may be left out."""
+        return None
+
 
 class BuiltIn:
     """Marks the classes that the engine runs without Python."""
@@ -123,7 +140,7 @@ class BuiltIn:
     name: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        for method in ("direction", "hessian", "update", "step_size", "build"):
+        for method in ("direction", "hessian", "update", "step_size", "build", "build_b0"):
             if method in vars(cls):
                 raise TypeError(
                     f"{cls.__name__}.{method} would never run: its base is built in. Derive from secant's base class"

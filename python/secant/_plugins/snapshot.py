@@ -16,6 +16,7 @@ _FIELDS = (
     "slope",
     "curvature",
     "exact",
+    "product",
 )
 
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def minimum(
         if not callable(hessp):
             raise TypeError(f"hessp must be callable, not {type(hessp).__name__}")
         inner = resolve_rule("auto" if rule in ("newton", "l-bfgs") else rule)[1]
-        inner_options = Options(inner, M=M, threads=options.threads, memory_limit=options.memory_limit)
+        inner_options = replace(options, rule=inner, M=M)
         name, method, M = "newton", TruncatedNewton(hessp, objective.args, inner_options), None
     policy = registry.resolve(StepPolicy, or_built_in(step or "wolfe", steps.Wolfe()))[1]
     if isinstance(M, str):
@@ -85,12 +86,13 @@ def minimum(
 
     system = _native.System(len(x), None, None, metric, options.threads, options.memory())
     recipes = (
-        method._recipe(Setting.within(len(x), options.memory(), quadratic=False)),
+        method._recipe(Setting.within(len(x), options.memory(), quadratic=False, safeguards=options.safeguards)),
         policy._recipe(method),
+        options.safeguards,
     )
     goal = float(tolerance(gtol, "gtol")), max(200 * len(x), 15_000) if options.maxiter is None else options.maxiter
     ending = _native.minimize(system, objective.functions(), x, recipes, goal, Watch(options.callback))
-    x, value, gradient, iterations, status, message, matrix, error = ending
+    x, value, gradient, iterations, (status, message, notes), matrix, error = ending
     if status == Status.CONVERGED and (hidden := objective.uncertainty(x, value)) > goal[0]:
         status, message = (
             Status.PRECISION_LIMIT,
@@ -104,6 +106,7 @@ def minimum(
         status=_CODES.get(Status(status), 4),
         reason=Status(status),
         message=message,
+        notes=tuple(notes),
         nit=iterations,
         nfev=objective.values,
         njev=objective.gradients,
@@ -136,6 +139,7 @@ def minimize(
     threads: int | None = None,
     memory_limit: float | None = None,
     callback: Callable[[_native.State], object] | None = None,
+    safeguards: bool = True,
 ) -> "OptimizeResult":
     """Minimises a smooth function without constraints.
 
@@ -152,12 +156,13 @@ def minimize(
         maxfun: No line search goes on after this many evaluations of `fun`.
         M: A first approximation of the inverse Hessian.
         callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
+        safeguards: `False` runs the rule as published. Otherwise each safeguard that acts is in the result's `notes`.
 
     A run that fails warns with `ConvergenceWarning`. The result's `reason` is a `secant.Status`.
     """
     result = minimum(
         fun, x0, jac=jac, hessp=hessp, rule=rule, step=step, gtol=gtol, args=args, maxfun=maxfun, M=M,
-        maxiter=maxiter, threads=threads, memory_limit=memory_limit, callback=callback,
+        maxiter=maxiter, threads=threads, memory_limit=memory_limit, callback=callback, safeguards=safeguards,
     )  # fmt: skip
     if result.reason not in (Status.CONVERGED, Status.STOPPED):
         warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)

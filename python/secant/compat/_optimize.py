@@ -18,7 +18,7 @@ from secant._plugins.registry import or_built_in, registry
 from secant._smooth.minimize import minimum, resolve_smooth_rule
 from secant._types import Array
 
-_OPTIONS = {"gtol", "maxiter", "maxfun", "step", "M", "threads", "memory_limit"}
+_OPTIONS = {"gtol", "maxiter", "maxfun", "step", "M", "threads", "memory_limit", "safeguards"}
 
 
 def _adapted(callback: Callable[..., object]) -> Callable[[_native.State], object]:

@@ -15,7 +15,7 @@ from secant._linear.result import Result
 from secant._linear.run import Run, finished, set_up, warn_unless_solved
 from secant._memory import limit_among
 from secant._native import default_threads
-from secant._plugins.base import BuiltIn, Rule, Setting, StepPolicy
+from secant._plugins.base import BuiltIn, Rule, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
 from secant.mpi._network import connected, share_of_machine, together
@@ -138,7 +138,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         comm,
         agreed
         | {"whether there is a callback": bool(options.callback)}
-        | {name: getattr(options, name) for name in ("rtol", "atol", "maxiter", "check")},
+        | {name: getattr(options, name) for name in ("rtol", "atol", "maxiter", "check", "safeguards")},
     )
 
     coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
@@ -146,7 +146,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         if options.check:
             _rows.check_symmetry(comm, rest, doubling * firsts, np.repeat(pinned, doubling))
         coupling, sends, receives = _rows.coupling(comm, rest, doubling * firsts)
-    setting = Setting(doubling * size, min(comm.allgather(setting.room)))
+    setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:
         system = system.distributed(network, coupling, doubling * size)
         return finished(Run(ready, method, options, system, setting, start).solve), options

@@ -10,6 +10,7 @@ mod calls;
 mod errors;
 mod factor;
 mod keeper;
+mod line;
 mod network;
 mod number;
 mod observer;
@@ -34,6 +35,7 @@ mod _native {
     use super::{
         approximation::Approximation,
         factor::Factor,
+        line::Line,
         observer::Watch,
         operators::Matrix,
         outcome::Outcome,
@@ -41,7 +43,7 @@ mod _native {
         recipes::{Motions, PreconditionerRecipe, RuleRecipe, StepRecipe},
         session::Session,
         smooth::{Learner, minimize},
-        state::{Line, State, Step},
+        state::{State, Step},
         system::System,
         text::parse_table,
         threads::{cores, default_threads, shared_seconds},

@@ -52,14 +52,15 @@ pub struct Plan {
     pub keeps_matrix: bool,
     /// The columns that follow.
     pub waiting: usize,
+    pub safeguards: bool,
 }
 
 #[pymethods]
 impl Plan {
     #[new]
-    #[pyo3(signature = (rule, step, *, keeps_matrix, waiting))]
-    fn new(rule: Py<RuleRecipe>, step: Py<StepRecipe>, keeps_matrix: bool, waiting: usize) -> Self {
-        Self { rule, step, keeps_matrix, waiting }
+    #[pyo3(signature = (rule, step, *, keeps_matrix, waiting, safeguards))]
+    fn new(rule: Py<RuleRecipe>, step: Py<StepRecipe>, keeps_matrix: bool, waiting: usize, safeguards: bool) -> Self {
+        Self { rule, step, keeps_matrix, waiting, safeguards }
     }
 }
 

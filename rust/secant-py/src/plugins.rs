@@ -3,6 +3,7 @@
 use ndarray::Array2;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use secant_core::Result;
 use secant_core::lowrank::LowRank;
 use secant_core::rules::{self, Context, Form, Proposal, Rule, Traits};
@@ -11,8 +12,9 @@ use secant_core::steps::{self, StepPolicy};
 
 use crate::calls::Invoke;
 use crate::errors::{in_python, to_python};
+use crate::line::Line;
 use crate::number::{Any, Number, returned_number, returned_vector};
-use crate::state::{Line, State, Step};
+use crate::state::{State, Step};
 
 /// Reads a `secant.LowRank`; `None` is `B₀` itself.
 pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<LowRank<S>> {
@@ -51,13 +53,23 @@ pub struct PythonRule<S> {
     stale: bool,
     /// `hessian` is called once for each state, whoever asks.
     hessian: Option<LowRank<S>>,
+    /// The matrix that gave the latest direction.
+    solved: Option<LowRank<S>>,
+    has_product: bool,
+}
+
+/// `p`, and `A p` if a rule has returned both.
+fn with_product(returned: Any) -> (Any, Option<Any>) {
+    let pair = returned.cast::<PyTuple>().ok().and_then(|tuple| tuple.extract::<(Any, Any)>().ok());
+    pair.filter(|(p, _)| p.len().is_ok()).map_or((returned, None), |(p, product)| (p, Some(product)))
 }
 
 impl<S: Number> PythonRule<S> {
     pub fn new(factory: &Any) -> PyResult<Self> {
         let hooks: Hooks = factory.invoke(())?.extract()?;
         let direction_source = format!("the result of {}.direction", hooks.name);
-        Ok(Self { factory: factory.clone().unbind(), hooks, direction_source, stale: false, hessian: None })
+        let (factory, (stale, hessian, solved, has_product)) = (factory.clone().unbind(), Default::default());
+        Ok(Self { factory, hooks, direction_source, stale, hessian, solved, has_product })
     }
 
     fn renew(&mut self) -> Result<()> {
@@ -85,27 +97,32 @@ impl<S: Number> Rule<S> for PythonRule<S> {
         let space = &context.space;
         if let Some(hook) = &self.hooks.direction {
             let call = |py: Python| {
-                S::returned(
-                    &hook.bind(py).invoke((State::new(context, state, None),))?,
-                    space.len(),
-                    &self.direction_source,
-                )
+                let (p, product) = with_product(hook.bind(py).invoke((State::new(context, state, None),))?);
+                let read = |vector: Any| S::returned(&vector, space.len(), &self.direction_source);
+                Ok((read(p)?, product.filter(|_| context.operator.is_some()).map(read).transpose()?))
             };
-            let p = context.space.agreed(in_python(call))?;
+            let (p, product) = context.space.agreed(in_python(call))?;
             space.copy(&mut state.p, (*p).as_ref());
+            self.has_product = product.map(|product| space.copy(&mut state.hp, (*product).as_ref())).is_some();
         } else if let Some(hessian) = self.hessian(context, state)? {
             let mut negated = hessian.inverted(space, |column| context.metric.new_image(space, column))?;
             (negated.scale, negated.core) = (-negated.scale, negated.core.mapv(|entry| -entry));
             negated.apply(space, &state.g, &context.metric.new_image(space, &state.g)?, &mut state.p)?;
         }
-        self.hessian = None;
+        self.solved = self.hessian.take().filter(|_| self.hooks.direction.is_none() && !context.foreign_steps);
         Ok(None)
     }
 
+    fn has_product(&self) -> bool {
+        self.has_product
+    }
+
     fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
-        let call =
-            |hook: &Py<PyAny>| in_python(|py| hook.bind(py).invoke((Step::object(py, context, state)?,)).map(drop));
-        self.hooks.update.as_ref().map_or(Ok(()), |hook| context.space.agreed(call(hook)))
+        let (solved, Some(hook)) = (self.solved.take(), &self.hooks.update) else {
+            return Ok(());
+        };
+        let call = |py: Python| hook.bind(py).invoke((Step::object(py, context, state, solved)?,)).map(drop);
+        context.space.agreed(in_python(call))
     }
 
     fn forget(&mut self) {
@@ -137,6 +154,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
 pub struct PythonPolicy {
     pub source: String,
     pub step_size: Py<PyAny>,
+    pub shown: Option<State>,
 }
 
 impl<S: Number> StepPolicy<S> for PythonPolicy {
@@ -144,11 +162,16 @@ impl<S: Number> StepPolicy<S> for PythonPolicy {
         true
     }
 
+    fn show(&mut self, context: &Context<S>, state: &rules::State<S>) {
+        self.shown = Some(State::whole(context, state));
+    }
+
     fn step_size(&mut self, line: &dyn steps::Line<S>) -> Result<S> {
         in_python(|py| {
             let number = |value: S| value.to_python(py).map(Bound::unbind);
             let (shared, bits) = (line.shared(), Precision::bits());
             let line = Line {
+                point: self.shown.take().expect("a foreign policy is shown its line"),
                 iteration: line.iteration(),
                 slope: number(line.slope())?,
                 curvature: line.curvature().map(number).transpose()?,

@@ -65,20 +65,29 @@ impl Objective for Functions {
     }
 }
 
-/// `x`, `f`, `g`, the iterations, the status and its cause, the rule's matrix, and the exception if one ended the run.
-type Ending<'py> =
-    (Any<'py>, Option<f64>, Any<'py>, usize, &'static str, String, Option<Approximation>, Option<Py<PyAny>>);
+/// `x`, `f`, `g`, the iterations, the status with its cause and notes, the rule's matrix, and the exception if one
+/// ended the run.
+type Ending<'py> = (
+    Any<'py>,
+    Option<f64>,
+    Any<'py>,
+    usize,
+    (&'static str, String, Vec<String>),
+    Option<Approximation>,
+    Option<Py<PyAny>>,
+);
 
 #[pyfunction]
 pub fn minimize<'py>(
     system: &System,
     functions: (Py<PyAny>, Option<Py<PyAny>>),
     x0: &Any<'py>,
-    method: (PyRef<RuleRecipe>, PyRef<StepRecipe>),
+    method: (PyRef<RuleRecipe>, PyRef<StepRecipe>, bool),
     goal: (f64, usize),
     watch: &Watch,
 ) -> PyResult<Ending<'py>> {
     let (py, mut context, x0) = (x0.py(), system.context(), f64::array(x0)?);
+    context.safeguards = method.2;
     let objective = Arc::new(Functions { space: context.space.clone(), value: functions.0, gradient: functions.1 });
     let method = Method { rule: method.0.build_smooth(py)?, policy: method.1.build(py)?, planner: None };
     let goal = Goal { gtol: goal.0, maxiter: goal.1 };
@@ -92,8 +101,7 @@ pub fn minimize<'py>(
         state.value,
         f64::hand_over(py, state.g)?,
         state.iteration,
-        status.name(),
-        message,
+        (status.name(), message, context.notes()),
         matrix.flatten().map(|matrix| Approximation::new(None, matrix)),
         error.map(|error| to_python(error).into_value(py).into_any()),
     ))

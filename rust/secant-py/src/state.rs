@@ -1,10 +1,11 @@
-//! What callbacks, rules and step policies are shown.
+//! What callbacks and rules are shown.
 //!
 //! These objects hold handles on the engine's vectors, so they stay valid for as long as Python
 //! keeps them: the engine copies a vector that is still held rather than change it.
 
 use pyo3::prelude::*;
 use secant_core::engine::{Units, base_times};
+use secant_core::lowrank::LowRank;
 use secant_core::rules::{self, Context};
 use secant_core::runtime::Vector;
 use secant_core::scalar::Precision;
@@ -13,11 +14,18 @@ use crate::approximation::Approximation;
 use crate::errors::{guarded, to_python};
 use crate::number::{Any, Number, returned_vector};
 
+const DEAR_INNER_SOLVE: usize = 100;
+const INNER_SOLVE: &std::ffi::CStr = c"b0(v) solves with M, at over 100 applications a call. Pass M as a \
+    secant.Preconditioner that defines build_b0, or carry B₀v along from B₀(M g) = g";
+
 #[derive(Clone, Copy)]
-enum Field {
+pub enum Field {
     X,
     Gradient,
     Direction,
+    /// The direction of the step to come, and its image.
+    Proposal,
+    Product,
     Move,
     GradientChange,
 }
@@ -49,6 +57,8 @@ struct Typed<S> {
     context: Context<S>,
     state: rules::State<S>,
     presentation: Option<Presentation>,
+    /// The matrix `B` with `B p = -g` for the step that led here.
+    solved: Option<LowRank<S>>,
 }
 
 impl<S: Number> Typed<S> {
@@ -60,6 +70,26 @@ impl<S: Number> Typed<S> {
         }
         let array = v.py().import("numpy")?.call_method1("ascontiguousarray", (v, "complex128"))?;
         array.call_method1("view", ("float64",)).map(Some)
+    }
+
+    /// `B₀v`, and the applications of `M` that it took.
+    fn base(&self, v: &[S]) -> secant_core::Result<(Vector<S>, usize)> {
+        let (Context { space, metric, .. }, rules::State { g, p, hp, step_size, .. }) = (&self.context, &self.state);
+        let Some(solved) = self.solved.as_ref().filter(|_| !metric.is_identity() && metric.diagonal().is_none()) else {
+            return base_times(space, metric, v);
+        };
+        for multiple in [step_size.clone(), S::one()] {
+            let mut differs =
+                [S::from_f64(f64::from(u8::from(!v.iter().zip(&p[..]).all(|(v, p)| *v == p.times(&multiple)))))];
+            space.reduce(&mut differs)?;
+            if differs[0].is_zero() {
+                // scale · B₀p = -g₋ - U C Uᵀp, and g₋ = g - α Hp.
+                let (mut rest, unit) = (space.zeros()?, multiple / &solved.scale);
+                LowRank { scale: S::one(), ..solved.clone() }.apply(space, p, g, &mut rest)?;
+                return Ok((space.combination(&[(unit.times(step_size), hp), (-unit, &rest)])?, 0));
+            }
+        }
+        base_times(space, metric, v)
     }
 
     fn scaled_by_step<'py>(&self, py: Python<'py>, v: &[S]) -> PyResult<Any<'py>> {
@@ -77,7 +107,8 @@ impl<S: Number> Snapshot for Typed<S> {
             Field::Direction if self.state.iteration == 0 || self.state.p.len() != self.context.space.len() => {
                 return Ok(None);
             }
-            Field::Direction => &self.state.p,
+            Field::Direction | Field::Proposal => &self.state.p,
+            Field::Product => &self.state.hp,
             Field::Move => return self.scaled_by_step(py, &self.state.p).map(Some),
             Field::GradientChange => return self.scaled_by_step(py, &self.state.hp).map(Some),
         };
@@ -102,13 +133,18 @@ impl<S: Number> Snapshot for Typed<S> {
         let v = returned_vector::<S>(pairs.as_ref().unwrap_or(v), space.len(), "the argument")?;
         // These may exchange messages, which no rank must begin if another has failed.
         space.agreed(Ok(())).map_err(to_python)?;
+        let mut applications = 0;
         let image = py.detach(|| match map {
             Map::BaseInverse => metric.new_image(space, &v),
-            Map::Base => base_times(space, metric, &v),
+            Map::Base => self.base(&v).inspect(|(_, count)| applications = *count).map(|(image, _)| image),
             Map::Hessian => space.zeros().and_then(|mut out| self.context.multiply(&v, &mut out).map(|()| out)),
         });
         drop(v);
         let image = S::hand_over(py, image.map_err(to_python)?)?;
+        self.context.count_inner_solve(applications);
+        if applications > DEAR_INNER_SOLVE {
+            PyErr::warn(py, &py.import("secant._errors")?.getattr("PluginWarning")?, INNER_SOLVE, 1)?;
+        }
         if pairs.is_some() { image.call_method1("view", ("complex128",)) } else { Ok(image) }
     }
 
@@ -122,7 +158,7 @@ impl<S: Number> Snapshot for Typed<S> {
 }
 
 /// How to pickle one of these objects: as its values, without the run behind it.
-fn snapshot<'py>(object: &Any<'py>) -> PyResult<Any<'py>> {
+pub fn snapshot<'py>(object: &Any<'py>) -> PyResult<Any<'py>> {
     object.py().import("secant._plugins.snapshot")?.call_method1("reduced", (object,))
 }
 
@@ -146,7 +182,16 @@ pub struct State {
 impl State {
     pub fn new<S: Number>(context: &Context<S>, state: &rules::State<S>, presentation: Option<Presentation>) -> Self {
         let seen = rules::State { hp: Vector::default(), ..state.clone() };
-        Self::of(Typed { context: context.clone(), state: seen, presentation })
+        Self::of(Typed { context: context.clone(), state: seen, presentation, solved: None })
+    }
+
+    /// With `state.hp`.
+    pub fn whole<S: Number>(context: &Context<S>, state: &rules::State<S>) -> Self {
+        Self::of(Typed { context: context.clone(), state: state.clone(), presentation: None, solved: None })
+    }
+
+    pub fn vector<'py>(&self, py: Python<'py>, field: Field) -> PyResult<Option<Any<'py>>> {
+        self.read(|snapshot| snapshot.vector(py, field))
     }
 
     fn of<S: Number>(typed: Typed<S>) -> Self {
@@ -169,19 +214,19 @@ impl State {
 impl State {
     #[getter]
     fn x<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
-        self.read(|snapshot| snapshot.vector(py, Field::X))
+        self.vector(py, Field::X)
     }
 
     /// `A x - b`
     #[getter]
     fn gradient<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
-        self.read(|snapshot| snapshot.vector(py, Field::Gradient))
+        self.vector(py, Field::Gradient)
     }
 
     /// The direction of the latest step; `None` before the first.
     #[getter]
     fn direction<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
-        self.read(|snapshot| snapshot.vector(py, Field::Direction))
+        self.vector(py, Field::Direction)
     }
 
     #[getter]
@@ -195,7 +240,7 @@ impl State {
     }
 
     /// `B₀⁻¹v`, which is `M v`.
-    fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
+    pub fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.apply(Map::BaseInverse, v))
     }
 
@@ -210,7 +255,7 @@ impl State {
     }
 
     /// `aᵀb`, over all ranks in a distributed run.
-    fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
+    pub fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.dot(a, b))
     }
 
@@ -232,8 +277,9 @@ impl Step {
         py: Python<'py>,
         context: &Context<S>,
         state: &rules::State<S>,
+        solved: Option<LowRank<S>>,
     ) -> PyResult<Any<'py>> {
-        let base = State::of(Typed { context: context.clone(), state: state.clone(), presentation: None });
+        let base = State::of(Typed { context: context.clone(), state: state.clone(), presentation: None, solved });
         Ok(Bound::new(py, PyClassInitializer::from(base).add_subclass(Self))?.into_any())
     }
 }
@@ -243,49 +289,12 @@ impl Step {
     /// `x₊ - x`
     #[getter]
     fn s<'py>(this: &Bound<'py, Self>) -> PyResult<Option<Any<'py>>> {
-        this.as_super().get().read(|snapshot| snapshot.vector(this.py(), Field::Move))
+        this.as_super().get().vector(this.py(), Field::Move)
     }
 
     /// `g₊ - g`
     #[getter]
     fn y<'py>(this: &Bound<'py, Self>) -> PyResult<Option<Any<'py>>> {
-        this.as_super().get().read(|snapshot| snapshot.vector(this.py(), Field::GradientChange))
-    }
-}
-
-/// Gives `φ(α)`, or if asked `φ'(α)`.
-pub type Probe = Box<dyn for<'py> Fn(&Any<'py>, bool) -> PyResult<Any<'py>> + Send + Sync>;
-
-/// The objective along a direction: `line(alpha)` is `f(x + alpha p) - f(x)`.
-#[pyclass(frozen, module = "secant")]
-pub struct Line {
-    /// The steps taken so far.
-    #[pyo3(get)]
-    pub iteration: usize,
-    /// `gᵀp`
-    #[pyo3(get)]
-    pub slope: Py<PyAny>,
-    /// `pᵀA p`; `None` unless the objective is quadratic.
-    #[pyo3(get)]
-    pub curvature: Option<Py<PyAny>>,
-    /// The minimiser along the line; `None` unless the objective is quadratic.
-    #[pyo3(get)]
-    pub exact: Option<Py<PyAny>>,
-    pub probe: Probe,
-}
-
-#[pymethods]
-impl Line {
-    fn __call__<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
-        guarded(|| (self.probe)(alpha, false))
-    }
-
-    fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Any<'py>> {
-        snapshot(this)
-    }
-
-    /// The slope at `alpha`.
-    fn derivative<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
-        guarded(|| (self.probe)(alpha, true))
+        this.as_super().get().vector(this.py(), Field::GradientChange)
     }
 }

@@ -54,8 +54,8 @@ struct Typed<S> {
     metric: Metric<S>,
     /// The name of `metric`, if the planner chose it.
     chosen: Option<&'static str>,
-    /// `A` and `M`, where the user gave them.
-    given: [Option<Py<Matrix>>; 2],
+    /// `A`, `M` and `B₀`, where the user gave them.
+    given: [Option<Py<Matrix>>; 3],
 }
 
 impl<S: Planned> Typed<S> {
@@ -67,7 +67,10 @@ impl<S: Planned> Typed<S> {
     ) -> PyResult<Box<dyn AnySystem>> {
         let operator = matrix.as_ref().map(|matrix| matrix.get().operator::<S>(py, &space)).transpose()?;
         let space = space.for_work(operator.as_ref().map_or(0, |operator| operator.entries()) + space.len());
-        let given = [matrix, if let Order::Given(matrix) = order { Some(matrix.clone_ref(py)) } else { None }];
+        let given = match order {
+            Order::Given(m, base) => [matrix, Some(m.clone_ref(py)), base.as_ref().map(|base| base.clone_ref(py))],
+            _ => [matrix, None, None],
+        };
         let mut system = Self { digits, session, space, operator, metric: Metric::identity(), chosen: None, given };
         (system.chosen, system.metric) = system.metric(py, order, solves)?;
         Ok(Box::new(system))
@@ -84,7 +87,10 @@ impl<S: Planned> Typed<S> {
         }
         operator.map_or(Ok(()), |operator| in_rust(py, || meet(operator, None)))?;
         let metric = match (order, operator) {
-            (Order::Given(matrix), _) => Metric::from_operator(matrix.get().operator(py, space)?),
+            (Order::Given(matrix, base), _) => Metric::from_operator(
+                matrix.get().operator(py, space)?,
+                base.as_ref().map(|base| base.get().operator(py, space)).transpose()?,
+            ),
             (Order::Jacobi, Some(operator)) => {
                 in_rust(py, || Metric::or_halting(precond::jacobi(space, &precond::entries_for("jacobi", operator)?)))?
             }
@@ -97,10 +103,10 @@ impl<S: Planned> Typed<S> {
     /// Makes `context` borrow the user's functions from a keeper.
     fn lend(&self, py: Python<'_>, context: &mut Context<S>) -> PyResult<Py<Keeper>> {
         let mut keeper = Keeper::default();
-        let [operator, metric] = self.given.each_ref().map(|matrix| matrix.as_ref()?.get().lent(py, &mut keeper));
+        let [operator, metric, base] = self.given.each_ref().map(|matrix| matrix.as_ref()?.get().lent(py, &mut keeper));
         context.operator = operator.or(context.operator.take());
         if let Some(operator) = metric.filter(|_| context.metric.is_foreign()) {
-            let (metric, factor) = (Metric::from_operator(operator), context.metric.factor());
+            let (metric, factor) = (Metric::from_operator(operator, base), context.metric.factor());
             context.metric = if factor == S::one() { metric } else { metric.scaled(factor) };
         }
         Py::new(py, keeper)
@@ -118,7 +124,7 @@ impl<S: Planned> AnySystem for Typed<S> {
         let method = Method { rule, policy: step.build(py)?, planner: None };
         let (b, x0) = (S::array(&b)?, x0.as_ref().map(S::array).transpose()?);
         let (mut context, HeadStart(past, products)) = (self.context(), head.unwrap_or_default());
-        context.definite = limits.definite;
+        (context.definite, context.safeguards) = (limits.definite, plan.safeguards);
         context.count_products(products);
         let problem = Problem { b: (*b).as_ref(), x0: x0.as_deref().map(AsRef::as_ref), past };
         // A choice of rule would differ from rank to rank, and a rule's matrix would be one rank's part.
@@ -257,7 +263,7 @@ impl System {
             operator: Some(operator),
             metric,
             chosen: None,
-            given: [None, None],
+            given: [None, None, None],
         });
         Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
     }

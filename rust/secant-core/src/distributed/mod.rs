@@ -114,6 +114,15 @@ impl Preconditioner<f64> for Local<Metric<f64>> {
         locally(space, z, |alone, z| self.0.apply(alone, g, z))
     }
 
+    fn unapply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<bool> {
+        let is_known = std::cell::Cell::new(false);
+        locally(space, out, |alone, out| self.0.unapply(alone, v, out).map(|known| is_known.set(known)))?;
+        // All the ranks take the inner solve, or none.
+        let mut unknown = [f64::from(u8::from(!is_known.get()))];
+        space.reduce(&mut unknown)?;
+        Ok(unknown == [0.0])
+    }
+
     fn diagonal(&self) -> Option<&[f64]> {
         self.0.diagonal()
     }

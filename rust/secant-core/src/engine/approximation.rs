@@ -11,11 +11,11 @@ use crate::scalar::Scalar;
 use crate::steps::Exact;
 use crate::{Error, Result, Status};
 
-/// `B₀ v`. Users give `B₀⁻¹`, so in general this is a solve.
-pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Result<Vector<S>> {
+/// `B₀ v`. Users give `B₀⁻¹`, so in general this is a solve; its applications of `M` come with it.
+pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Result<(Vector<S>, usize)> {
     let mut out = space.zeros()?;
     if metric.unapply(space, v, &mut out)? {
-        return Ok(out);
+        return Ok((out, 0));
     }
     let context = Context::new(space.clone(), Metric::identity(), Some(Arc::new(metric.clone())));
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
@@ -24,7 +24,7 @@ pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Resu
     let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
     match (outcome.error, outcome.status) {
         (Some(error), _) => Err(error),
-        (None, Status::Converged | Status::PrecisionLimit) => Ok(outcome.x),
+        (None, Status::Converged | Status::PrecisionLimit) => Ok((outcome.x, outcome.context.products())),
         _ => Err(Error::Invalid(format!("B₀ is the inverse of M, and solving with M failed: {}", outcome.message))),
     }
 }
@@ -54,7 +54,7 @@ impl<S: Scalar> Approximation<S> {
 
     fn base(&self, form: Form, v: &Vector<S>) -> Result<Vector<S>> {
         match form {
-            Form::Hessian => base_times(&self.space, &self.metric, v),
+            Form::Hessian => Ok(base_times(&self.space, &self.metric, v)?.0),
             Form::Inverse => self.metric.new_image(&self.space, v),
         }
     }

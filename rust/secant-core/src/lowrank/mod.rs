@@ -7,7 +7,7 @@ mod small;
 use ndarray::Array2;
 
 pub use reduced::ReducedHessian;
-pub use small::{dot, times, woodbury_core};
+pub use small::{dot, eliminate, times, woodbury_core};
 
 use crate::kernels::Term;
 use crate::runtime::{Space, Vector};

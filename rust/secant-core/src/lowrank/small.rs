@@ -21,8 +21,13 @@ pub fn woodbury_core<S: Scalar>(shift: &S, core: &Array2<S>, gram: &Array2<S>) -
         row[i] += shift.clone();
         row
     };
-    let mut rows: Vec<_> = (0..k).map(equation).collect();
-    // Gauss-Jordan elimination with partial pivoting.
+    let solution = eliminate((0..k).map(equation).collect())?;
+    Some(Array2::from_shape_fn((k, k), |(i, j)| solution[i][j].clone()))
+}
+
+/// The rows of `K⁻¹R`, given those of `[K R]`, by Gauss-Jordan elimination with partial pivoting.
+pub fn eliminate<S: Scalar>(mut rows: Vec<Vec<S>>) -> Option<Vec<Vec<S>>> {
+    let k = rows.len();
     for j in 0..k {
         let largest = (j..k).fold(j, |best, i| if rows[i][j].abs() > rows[best][j].abs() { i } else { best });
         rows.swap(j, largest);
@@ -32,9 +37,9 @@ pub fn woodbury_core<S: Scalar>(shift: &S, core: &Array2<S>, gram: &Array2<S>) -
         }
         for row in rows.iter_mut().filter(|row| !row.is_empty() && !row[j].is_zero()) {
             let factor = row[j].over(&pivot[j]);
-            (j + 1..2 * k).for_each(|column| row[column] -= factor.times(&pivot[column]));
+            std::iter::zip(&mut row[j + 1..], &pivot[j + 1..]).for_each(|(entry, above)| *entry -= factor.times(above));
         }
         rows[j] = pivot;
     }
-    Some(Array2::from_shape_fn((k, k), |(i, j)| rows[i][k + j].over(&rows[i][i])))
+    Some(rows.iter().enumerate().map(|(i, row)| row[k..].iter().map(|entry| entry.over(&row[i])).collect()).collect())
 }

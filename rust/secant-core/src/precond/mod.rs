@@ -85,9 +85,9 @@ impl<S: Scalar> Metric<S> {
         Self(Some(Arc::new(preconditioner)))
     }
 
-    /// The user's own `M`, as a matrix or by its products.
-    pub fn from_operator(operator: Arc<dyn Operator<S>>) -> Self {
-        Self::new(ByProducts(operator))
+    /// The user's own `M`, as a matrix or by its products, and `B₀` if that is given too.
+    pub fn from_operator(operator: Arc<dyn Operator<S>>, base: Option<Arc<dyn Operator<S>>>) -> Self {
+        Self::new(ByProducts(operator, base))
     }
 
     /// Turns a set-up that showed the problem unsolvable into a run that ends with that status.
@@ -174,11 +174,15 @@ impl<S: Scalar> Operator<S> for Metric<S> {
     }
 }
 
-struct ByProducts<S>(Arc<dyn Operator<S>>);
+struct ByProducts<S>(Arc<dyn Operator<S>>, Option<Arc<dyn Operator<S>>>);
 
 impl<S: Scalar> Preconditioner<S> for ByProducts<S> {
     fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
         self.0.apply(&space.for_work(space.len() + self.0.entries()), g, z)
+    }
+
+    fn unapply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
+        self.1.as_ref().map_or(Ok(false), |base| base.apply(space, v, out).map(|()| true))
     }
 
     fn is_foreign(&self) -> bool {

@@ -9,6 +9,7 @@
 //!
 //! BFGS is `φ = 0`, DFP is `φ = 1`, and SR1 is `φ = b/(b - a)`. Only the Huang class has `scale ≠ 1`.
 
+use super::damping::Damping;
 use super::inverse::{Block, Inverse};
 use super::tridiagonal::{Tridiagonal, Update};
 use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
@@ -23,6 +24,9 @@ const NEAR_POLE: f64 = 1e8;
 /// One step says too little about the other directions to shrink `B` by more.
 const MOST_SHRINKING: f64 = 10.0;
 
+const UNDEFINED: &str = "SR1 is undefined where the exact step is 1, so that step took a BFGS update";
+const SINGULAR: &str = "an SR1 update would have been singular, so that step took a BFGS update";
+
 pub enum Phi<S> {
     Given(Parameter<S>),
     RankOne,
@@ -33,6 +37,7 @@ pub struct Broyden<S> {
     scale: Parameter<S>,
     /// Fit the size of `B` to the steps.
     scaling: bool,
+    damping: Damping,
     inverse: Inverse<S>,
     /// Kept on quadratics only, where a result shows it.
     hessian: Tridiagonal<S>,
@@ -45,8 +50,8 @@ pub struct Broyden<S> {
 
 impl<S: Scalar> Broyden<S> {
     pub fn new(phi: Phi<S>, scale: Parameter<S>, scaling: bool) -> Self {
-        let (z, newton) = Default::default();
-        Self { phi, scale, scaling, inverse: Inverse::new(), hessian: Tridiagonal::new(), z, newton, weight: None }
+        let (damping, z, newton, weight) = Default::default();
+        Self { phi, scale, scaling, damping, inverse: Inverse::new(), hessian: Tridiagonal::new(), z, newton, weight }
     }
 
     /// Sets `newton` for a new gradient, and returns `gᵀz`.
@@ -71,6 +76,7 @@ impl<S: Scalar> Broyden<S> {
             }
             _ => return Ok(a),
         };
+        context.note("B was rescaled to fit the steps");
         blocks::scale(u, &gamma);
         blocks::scale(&mut self.newton, &gamma);
         self.inverse.multiply_by(&gamma);
@@ -81,13 +87,11 @@ impl<S: Scalar> Broyden<S> {
         let (gap, inverse_gap) = (b.clone() - a, b.clone() - c);
         match &self.phi {
             Phi::Given(phi) => phi.at(context, state),
-            Phi::RankOne if gap.is_noise(b, NEAR_POLE) => {
-                context.note("SR1 is undefined where the exact step is 1, so that step took a BFGS update");
-                Ok(S::zero())
-            }
-            Phi::RankOne if inverse_gap.is_noise(b, NEAR_POLE) => {
-                context.note("an SR1 update would have been singular, so that step took a BFGS update");
-                Ok(S::zero())
+            Phi::RankOne if gap.is_noise(b, NEAR_POLE) && context.safeguard(UNDEFINED) => Ok(S::zero()),
+            Phi::RankOne if inverse_gap.is_noise(b, NEAR_POLE) && context.safeguard(SINGULAR) => Ok(S::zero()),
+            Phi::RankOne if gap.is_zero() && state.gg.is_zero() => Ok(S::zero()),
+            Phi::RankOne if gap.is_zero() => {
+                Err(Status::Breakdown.because("SR1 is undefined where the exact step is 1, and safeguards are off"))
             }
             Phi::RankOne => Ok(b.over(&gap)),
         }
@@ -107,7 +111,7 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         self.weight = None;
         self.weight = Some(self.meet(context, g)?);
         let (a, b) = (-taken.slope.clone(), &taken.curvature);
-        if !b.is_positive() || a.is_zero() {
+        if !context.learns_from(b) || a.is_zero() {
             return Ok(());
         }
         // B⁻¹g₊ = -p + α u
@@ -132,11 +136,12 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         }
         let theta = (one.clone() - &phi) / &determinant;
         let block = Block {
-            pp: (scale.inverse() + theta.times(&c.over(b))) / b,
+            secant: scale.inverse() / b,
+            pp: theta.times(&c.over(b)) / b,
             pu: -theta / b,
             uu: -phi.times(&a.over(b)) / b / &determinant,
         };
-        let [along_p, along_u] = block.times(&sums[1], &sums[2]);
+        let [along_p, along_u] = block.times(&sums[1], &sums[2], &self.inverse.rho);
         let p = space.copy_of(p)?;
         space.each([&mut self.newton], |rows, [newton]| {
             blocks::add_scaled(newton, &along_p, &p[rows.clone()]);
@@ -146,11 +151,17 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
             let update = Update { gg: (phi.clone() - one) / &a, gh: phi.over(b), hh: (scale + phi * a.over(b)) / b };
             self.hessian.add(update, alpha);
         }
-        self.inverse.add(space, p, u, block)
+        self.inverse.add(space, [p, u], block, Damping::applies(context))?;
+        if self.damping.follow(context, alpha) {
+            self.inverse.rho = self.damping.factor();
+            self.inverse.apply(space, g, if context.metric.is_identity() { g } else { &self.z }, &mut self.newton)?;
+        }
+        Ok(())
     }
 
     fn forget(&mut self) {
-        (self.inverse, self.hessian, self.weight) = (Inverse::new(), Tridiagonal::new(), None);
+        (self.inverse, self.hessian) = (Inverse::new(), Tridiagonal::new());
+        (self.damping, self.weight) = Default::default();
     }
 
     fn restart(&mut self) {

@@ -46,12 +46,15 @@ pub struct Context<S> {
     pub observed: bool,
     /// Negative curvature, of `H` or of `B₀`, ends the run. SciPy's `cg` carries on.
     pub definite: bool,
+    /// The method may depart from its published form, with a note.
+    pub safeguards: bool,
     tally: Arc<Tally>,
 }
 
 #[derive(Default)]
 struct Tally {
     products: AtomicUsize,
+    inner_applications: AtomicUsize,
     notes: Mutex<Vec<String>>,
 }
 
@@ -65,6 +68,7 @@ impl<S: Scalar> Context<S> {
             foreign_steps: false,
             observed: false,
             definite: true,
+            safeguards: true,
             tally: Arc::default(),
         }
     }
@@ -104,8 +108,30 @@ impl<S: Scalar> Context<S> {
         }
     }
 
+    /// Whether the safeguard that `note` tells of may act. If so, it leaves that note.
+    pub fn safeguard(&self, note: &str) -> bool {
+        if self.safeguards {
+            self.note(note);
+        }
+        self.safeguards
+    }
+
+    /// Whether to learn from a step with this `pᵀy`. Unless that is positive, `B` would be indefinite.
+    pub fn learns_from(&self, curvature: &S) -> bool {
+        curvature.is_positive()
+            || !(curvature.is_zero() || self.safeguard("a step without positive curvature was not learnt from"))
+    }
+
+    /// Counts the applications of `M` that gave a product with `B₀`.
+    pub fn count_inner_solve(&self, applications: usize) {
+        self.tally.inner_applications.fetch_add(applications, Relaxed);
+    }
+
     pub fn notes(&self) -> Vec<String> {
-        self.tally.notes.lock().expect("notes are never poisoned").clone()
+        let mut notes = self.tally.notes.lock().expect("notes are never poisoned").clone();
+        let count = self.tally.inner_applications.load(Relaxed);
+        notes.extend((count > 0).then(|| format!("b0 took {count} applications of M in inner solves")));
+        notes
     }
 
     /// Checks `gᵀB₀⁻¹g` for a gradient that is not zero.

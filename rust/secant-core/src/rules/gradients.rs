@@ -53,6 +53,13 @@ pub struct Gradients<S> {
     spares: Spares<S>,
 }
 
+pub(super) fn check_nonzero<S: Scalar>(delta: &S, rho: &[S]) -> Result<()> {
+    if delta.is_zero() || rho.iter().any(Scalar::is_zero) {
+        return Err(Status::Breakdown.because("rho or delta is 0, which makes the Hessian approximation singular"));
+    }
+    Ok(())
+}
+
 impl<S: Scalar> Gradients<S> {
     pub fn new(keep: Parameter<S, Selection>, rho: Parameter<S, Vec<S>>, delta: Parameter<S>) -> Self {
         let (active, inactive, chain, first_index, z, spares) = Default::default();
@@ -103,9 +110,7 @@ impl<S: Scalar> Gradients<S> {
         let components: Vec<S> = along.iter().zip(&self.active).map(|(along, held)| along.over(&held.weight)).collect();
         let left = whole.clone() - dot(&components, &along);
         let rho = self.rho.for_terms(context, state, self.active.len())?;
-        if delta.is_zero() || rho.iter().any(Scalar::is_zero) {
-            return Err(Status::Breakdown.because("rho or delta is 0, which makes the Hessian approximation singular"));
-        }
+        check_nonzero(&delta, &rho)?;
         let slack =
             self.active.iter().zip(rho).map(|(held, rho)| held.energy.over(&rho)).chain([delta * &left]).collect();
         Ok(Chain { slack, components, weight: (left.clone() + &left > whole).then_some(left) })
@@ -125,18 +130,15 @@ impl<S: Scalar> Rule<S> for Gradients<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
         let Chain { mut slack, components, weight } = self.link(context, state)?;
         let Some(weight) = weight else {
-            // Rounding has used up the Krylov space.
+            context.note(super::SPENT);
             self.forget();
             return self.direction(context, state);
         };
-        // The components are rounding errors, and 0 in exact arithmetic. A step α overcorrects
-        // them by α/ρ, so no spring is left weaker than the longest step so far.
-        for (slack, held) in slack.iter_mut().zip(&self.active).filter(|_| !S::EXACT && self.longest_step.is_positive())
-        {
-            let most = held.energy.over(&self.longest_step);
-            if *slack > most || !slack.is_positive() {
-                *slack = most;
-            }
+        // The components are rounding errors, and 0 in exact arithmetic. A step α corrects them by α/ρ, so with
+        // the longest step as ρ they never grow, whatever the units.
+        if !S::EXACT && self.longest_step.is_positive() && !self.active.is_empty() {
+            context.note("rho was replaced by the longest step, and the gradients reorthogonalised, against rounding");
+            slack.iter_mut().zip(&self.active).for_each(|(slack, held)| *slack = held.energy.over(&self.longest_step));
         }
         // Each spring carries the sum of the components up to it.
         let mut load = S::zero();

@@ -14,16 +14,20 @@ pub(super) struct Block<S> {
     pub pp: S,
     pub pu: S,
     pub uu: S,
+    /// A further part of `pp`, which takes `y` back to `s`.
+    pub secant: S,
 }
 
 impl<S: Scalar> Block<S> {
-    pub fn times(&self, p: &S, u: &S) -> [S; 2] {
-        [self.pp.times(p) + self.pu.times(u), self.pu.times(p) + self.uu.times(u)]
+    pub fn times(&self, p: &S, u: &S, rho: &S) -> [S; 2] {
+        [(self.secant.over(rho) + &self.pp) * p + self.pu.times(u), self.pu.times(p) + self.uu.times(u)]
     }
 }
 
 pub(super) struct Inverse<S> {
     scale: S,
+    /// `B s = ρ y`, for the steps that are still held as vectors.
+    pub rho: S,
     /// `p` and `u` in turn.
     columns: Vec<Vector<S>>,
     blocks: Vec<Block<S>>,
@@ -33,7 +37,7 @@ pub(super) struct Inverse<S> {
 
 impl<S: Scalar> Inverse<S> {
     pub fn new() -> Self {
-        Self { scale: S::one(), columns: Vec::new(), blocks: Vec::new(), dense: Vec::new() }
+        Self { scale: S::one(), rho: S::one(), columns: Vec::new(), blocks: Vec::new(), dense: Vec::new() }
     }
 
     pub fn is_initial(&self) -> bool {
@@ -41,7 +45,7 @@ impl<S: Scalar> Inverse<S> {
     }
 
     pub fn multiply_by(&mut self, factor: &S) {
-        let entries = self.blocks.iter_mut().flat_map(|Block { pp, pu, uu }| [pp, pu, uu]);
+        let entries = self.blocks.iter_mut().flat_map(|Block { pp, pu, uu, secant }| [pp, pu, uu, secant]);
         entries.chain([&mut self.scale]).for_each(|entry| *entry = entry.times(factor));
         self.dense.iter_mut().for_each(|row| blocks::scale(row, factor));
     }
@@ -53,8 +57,11 @@ impl<S: Scalar> Inverse<S> {
         let weight = sums.pop().unwrap_or_else(S::zero);
         let mut sum = vec![(self.scale.clone(), z)];
         if self.dense.is_empty() {
-            let weights =
-                self.blocks.iter().zip(sums.chunks(2)).flat_map(|(block, along)| block.times(&along[0], &along[1]));
+            let weights = self
+                .blocks
+                .iter()
+                .zip(sums.chunks(2))
+                .flat_map(|(block, along)| block.times(&along[0], &along[1], &self.rho));
             sum.extend(terms(weights, &self.columns));
         } else {
             sum.push((S::one(), &sums));
@@ -63,18 +70,19 @@ impl<S: Scalar> Inverse<S> {
         Ok(weight)
     }
 
-    pub fn add(&mut self, space: &Space, p: Vector<S>, u: Vector<S>, block: Block<S>) -> Result<()> {
+    /// With `is_damped`, `ρ` may yet change, so the vectors are kept for as long as a sound run can last.
+    pub fn add(&mut self, space: &Space, [p, u]: [Vector<S>; 2], block: Block<S>, is_damped: bool) -> Result<()> {
         let n = space.len();
         self.columns.extend([p, u]);
         self.blocks.push(block);
-        if self.dense.is_empty() && self.columns.len() > n && space.reducer.is_none() {
+        if self.dense.is_empty() && self.columns.len() > n * if is_damped { 3 } else { 1 } && space.reducer.is_none() {
             self.dense = (0..n).map(|_| space.zeros()).collect::<Result<_>>()?;
         }
         if !self.dense.is_empty() {
             let (columns, updates) = (std::mem::take(&mut self.columns), std::mem::take(&mut self.blocks));
             space.for_work(n * n).map(self.dense.iter_mut().enumerate().collect(), |(i, row)| {
                 for (block, pair) in updates.iter().zip(columns.chunks(2)) {
-                    let [along_p, along_u] = block.times(&pair[0][i], &pair[1][i]);
+                    let [along_p, along_u] = block.times(&pair[0][i], &pair[1][i], &self.rho);
                     blocks::add_scaled(row, &along_p, &pair[0]);
                     blocks::add_scaled(row, &along_u, &pair[1]);
                 }
@@ -90,10 +98,10 @@ impl<S: Scalar> Inverse<S> {
         for (i, row) in self.dense.iter().enumerate() {
             matrix.core.row_mut(i).assign(&ndarray::aview1(row));
         }
-        for (k, Block { pp, pu, uu }) in self.blocks.iter().cloned().enumerate() {
+        for (k, Block { pp, pu, uu, secant }) in self.blocks.iter().cloned().enumerate() {
             let (p, u) = (2 * k, 2 * k + 1);
             (matrix.core[[p, p]], matrix.core[[p, u]], matrix.core[[u, p]], matrix.core[[u, u]]) =
-                (pp, pu.clone(), pu, uu);
+                (pp + secant, pu.clone(), pu, uu);
         }
         matrix
     }

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use super::damping::Damping;
 use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
 use crate::Result;
 use crate::kernels::Spares;
@@ -24,6 +25,7 @@ pub struct Lbfgs<S> {
     memory: Parameter<S, usize>,
     /// Take `γ = pᵀh / hᵀB₀⁻¹h` of the latest pair, not 1.
     scaling: bool,
+    damping: Damping,
     pairs: VecDeque<Pair<S>>,
     spares: Spares<S>,
     z: Vector<S>,
@@ -33,7 +35,8 @@ pub struct Lbfgs<S> {
 
 impl<S: Scalar> Lbfgs<S> {
     pub fn new(memory: Parameter<S, usize>, scaling: bool) -> Self {
-        Self { memory, scaling, pairs: VecDeque::new(), spares: Spares::default(), z: Vector::default(), along_g: None }
+        let (damping, pairs, spares, z, along_g) = Default::default();
+        Self { memory, scaling, damping, pairs, spares, z, along_g }
     }
 
     fn columns(&self) -> impl Iterator<Item = &Vector<S>> {
@@ -49,8 +52,8 @@ impl<S: Scalar> Lbfgs<S> {
         latest.map_or_else(S::one, |[ph, wh]| ph.over(wh))
     }
 
-    /// The coefficients `c` of `B⁻¹v = γ B₀⁻¹v + U c`, given `Uᵀv`, where `U` is `columns`.
-    fn two_loops(&self, along: &[S]) -> Vec<S> {
+    /// The coefficients `c` of `B⁻¹v = γ B₀⁻¹v + U c`, given `Uᵀv`, where `U` is `columns` and `B s = ρ y`.
+    fn two_loops(&self, along: &[S], rho: &S) -> Vec<S> {
         let (m, gamma) = (self.pairs.len(), self.gamma());
         let ph = |i: usize, j: usize| &self.pairs[j].earlier[j - i][0];
         let wh = |i: usize, j: usize| &self.pairs[i.max(j)].earlier[i.abs_diff(j)][1];
@@ -62,7 +65,7 @@ impl<S: Scalar> Lbfgs<S> {
         for i in 0..m {
             let initial = (along[2 * i + 1].clone() - S::sum_products((0..m).map(|j| (&a[j], wh(i, j))))) * &gamma;
             let b = (initial + S::sum_products((0..i).map(|j| (&c[2 * j], ph(j, i))))) / ph(i, i);
-            c.extend([a[i].clone() - b, -gamma.times(&a[i])]);
+            c.extend([a[i].over(rho) - b, -gamma.times(&a[i])]);
         }
         c
     }
@@ -85,7 +88,8 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         let (weight, along) = self.along_g.as_ref().and_then(|sums| sums.split_last()).expect("set above");
         context.check_weight(weight)?;
         let mut sum = vec![(-self.gamma(), self.image(context, g))];
-        sum.extend(self.two_loops(along).into_iter().zip(self.columns()).map(|(c, column)| (-c, &column[..])));
+        let coefficients = self.two_loops(along, &self.damping.factor());
+        sum.extend(coefficients.into_iter().zip(self.columns()).map(|(c, column)| (-c, &column[..])));
         space.combine(&mut state.p, &sum);
         Ok(Some(weight.clone()))
     }
@@ -94,7 +98,8 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         let (space, g, h) = (&context.space, &state.g[..], &state.hp[..]);
         self.along_g = None;
         let memory = self.memory.at(context, state)?;
-        if !taken.curvature.is_positive() {
+        self.damping.follow(context, &state.step_size);
+        if !context.learns_from(&taken.curvature) {
             return Ok(());
         }
         self.keep_latest(memory.saturating_sub(1));
@@ -134,7 +139,7 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         for j in 0..inverse.columns.len() {
             let mut unit = vec![S::zero(); inverse.columns.len()];
             unit[j] = S::one();
-            inverse.core.column_mut(j).assign(&ndarray::aview1(&self.two_loops(&unit)));
+            inverse.core.column_mut(j).assign(&ndarray::aview1(&self.two_loops(&unit, &S::one())));
         }
         Ok(Some(inverse))
     }

@@ -1,20 +1,24 @@
 //! The limited-memory class of Ek and Forsgren (2021, Theorem 1), for exact steps:
 //!
 //! ```text
-//! B = B₀ + V + Σ ρᵢ yᵢyᵢᵀ,     QᵀBQ u = -Qᵀg,     p = Q u,     Q = [chosen pᵢ …, p₋, z]
+//! B = B₀ + V + Σ ρᵢ yᵢyᵢᵀ,     QᵀBQ u = -Qᵀg,     p = Q u,     Q = [chosen pᵢ or zᵢ …, p₋, z]
 //! ```
 //!
 //! `ρᵢ` is given as a multiple of the secant value `1/yᵢᵀsᵢ`. Only `B₀⁻¹` is known, but `B₀z = g`,
 //! so `B₀p` is carried beside each `p`.
+//!
+//! In floating point the iterations depend wildly on the size of `ρ` beside `B₀`, and fall as it grows. So the
+//! safeguard takes the limit, in which `p = -z + Σ (yᵢᵀz / yᵢᵀpᵢ) pᵢ` and neither `V` nor any scale is left.
 
 use ndarray::{Array2, array};
 
+use super::damping::Damping;
 use super::{Callback, Context, Form, Parameter, Proposal, Rule, Selection, State, Traits};
 use crate::kernels::Spares;
 use crate::lowrank::{LowRank, ReducedHessian, dot, times, woodbury_core};
 use crate::runtime::Vector;
 use crate::scalar::Scalar;
-use crate::{Result, Status};
+use crate::{Error, Result, Status};
 
 /// The choice of `V`.
 pub enum Correction<S> {
@@ -22,8 +26,16 @@ pub enum Correction<S> {
     SymmetricPcg,
     /// `-B₀p₋p₋ᵀB₀ / p₋ᵀB₀p₋`: equation (31).
     RankOne,
-    /// `U C Uᵀ` of the matrix that is returned.
+    /// `B₀ + V` is the matrix that is returned.
     Given(Callback<S, LowRank<S>>),
+}
+
+/// What a chosen step adds to the basis (section 4.2).
+#[derive(Clone, Copy, PartialEq)]
+pub enum Span {
+    Directions,
+    /// `B₀⁻¹` times the gradient at its start.
+    Gradients,
 }
 
 struct Direction<S> {
@@ -46,15 +58,25 @@ struct Curvature<S> {
     size: S,
 }
 
-/// `B` at the current point, reduced to the basis.
+/// `B` at the current point, reduced to the basis. The reduced Hessian is divided by the scale of `v`.
 struct Model<S> {
-    /// `V`, and `Qᵀ` times each of its columns.
+    /// `B₀ + V`, and `Qᵀ` times each of its columns.
     v: LowRank<S>,
     v_reduced: Vec<Vec<S>>,
     /// `Qᵀg`, whose last entry is `gᵀz`.
     gradient: Vec<S>,
     /// Whether `p₋` and `z` are independent of the columns before them.
     independent: [bool; 2],
+    /// The `u` for infinite `ρ`, where the safeguard takes that.
+    limit: Option<Vec<S>>,
+}
+
+impl<S: Scalar> Model<S> {
+    /// Whether `z` adds nothing to the basis, or too little of the slope `-gᵀz` is left.
+    fn is_spent(&self) -> bool {
+        let is_flat = |u: &Vec<S>| dot(u, &self.gradient) * S::from_f64(-2.0) < self.gradient[u.len() - 1];
+        self.limit.as_ref().map_or(!self.independent[1], is_flat)
+    }
 }
 
 pub struct LimitedMemory<S> {
@@ -62,7 +84,9 @@ pub struct LimitedMemory<S> {
     keep: Parameter<S, Selection>,
     /// `None` follows `keep`.
     basis: Option<Parameter<S, Selection>>,
+    span: Span,
     rho: Parameter<S, Vec<S>>,
+    damping: Damping,
     directions: Vec<Direction<S>>,
     terms: Vec<Curvature<S>>,
     reduced: ReducedHessian<S>,
@@ -79,11 +103,28 @@ impl<S: Scalar> LimitedMemory<S> {
     pub fn new(
         v: Correction<S>,
         keep: Parameter<S, Selection>,
-        basis: Option<Parameter<S, Selection>>,
+        (basis, span): (Option<Parameter<S, Selection>>, Span),
         rho: Parameter<S, Vec<S>>,
     ) -> Self {
         let (directions, terms, reduced, newest, model, first_step, z, b0_p, spares) = Default::default();
-        Self { v, keep, basis, rho, directions, terms, reduced, newest, model, first_step, z, b0_p, spares }
+        let damping = Damping::default();
+        Self {
+            v,
+            keep,
+            basis,
+            span,
+            rho,
+            damping,
+            directions,
+            terms,
+            reduced,
+            newest,
+            model,
+            first_step,
+            z,
+            b0_p,
+            spares,
+        }
     }
 
     /// Drops what the selections leave out. Returns whether the newest step's term is kept.
@@ -128,6 +169,9 @@ impl<S: Scalar> LimitedMemory<S> {
             Correction::Given(callback) => Some(callback(context, state)?),
             _ => None,
         };
+        if let Some(scale) = given.as_ref().map(|v| &v.scale).filter(|scale| !scale.is_positive()) {
+            return Err(Error::Invalid(format!("the scale of v must be positive, not {}", scale.to_f64())));
+        }
         let z = context.metric.image(space, g, &mut self.z)?;
         let mut q: Vec<&[S]> = self.directions.iter().map(|direction| &direction.p[..]).collect();
         q.push(z);
@@ -158,15 +202,35 @@ impl<S: Scalar> LimitedMemory<S> {
             self.reduced.push_term(along_h);
         }
         for (t, rho) in self.rho.for_terms(context, state, self.terms.len())?.into_iter().enumerate() {
-            self.reduced.set_weight(t, rho / &self.terms[t].size);
+            self.reduced.set_weight(t, rho / &self.terms[t].size * self.damping.factor::<S>() / &v.scale);
         }
+        let limit =
+            (self.has_limit() && Damping::applies(context)).then(|| self.limit(&h_z, -gradient[m].over(&slope)));
         let independent =
             [self.reduced.push_column(along_b0_p[..m].to_vec(), h_p), self.reduced.push_column(gradient.clone(), h_z)];
-        self.model = Some(Model { v, v_reduced, gradient, independent });
+        self.model = Some(Model { v, v_reduced, gradient, independent, limit });
         Ok(())
     }
 
-    /// `u = -(K + A C Aᵀ)⁻¹ Qᵀg`, where `K` is the factored part and `A = QᵀU` holds `V`.
+    /// A given `V` has a `δ` of its own, and gradients are not conjugate to each other.
+    fn has_limit(&self) -> bool {
+        self.span == Span::Directions && !matches!(self.v, Correction::Given(_))
+    }
+
+    /// From each term's `hᵀz`. Without a term of its own, `p₋` has PCG's `beta`.
+    fn limit(&self, h_z: &[S], beta: S) -> Vec<S> {
+        let weighted = self.terms.iter().zip(h_z).zip(self.reduced.weights()).filter(|(_, weight)| !weight.is_zero());
+        let mut shares = weighted.map(|((term, along), _)| (term.step, along.over(&term.size))).peekable();
+        let newest = self.directions.last().map(|direction| direction.step);
+        let of_direction = |&Direction { step, .. }: &Direction<S>| {
+            while shares.next_if(|(earlier, _)| *earlier < step).is_some() {}
+            let without_term = if Some(step) == newest { beta.clone() } else { S::zero() };
+            shares.next_if(|(own, _)| *own == step).map_or(without_term, |(_, share)| share)
+        };
+        self.directions.iter().map(of_direction).chain([-S::one()]).collect()
+    }
+
+    /// `u = -(scale · K + A C Aᵀ)⁻¹ Qᵀg`, where `K` is the factored part and `A = QᵀU` holds `V`.
     fn reduced_step(&mut self, model: &Model<S>) -> Result<Vec<S>> {
         let mut u: Vec<S> = self.reduced.solve(&model.gradient).into_iter().map(|entry| -entry).collect();
         let (a, k) = (&model.v_reduced, model.v_reduced.len());
@@ -175,11 +239,29 @@ impl<S: Scalar> LimitedMemory<S> {
         let along: Vec<S> = a.iter().map(|column| dot(column, &u)).collect();
         let singular =
             || Status::Breakdown.because("the reduced Hessian is singular; check V and that rho is positive");
-        let core = woodbury_core(&S::one(), &model.v.core, &gram).ok_or_else(singular)?;
+        let core = woodbury_core(&model.v.scale, &model.v.core, &gram).ok_or_else(singular)?;
         for (weight, image) in times(&core, &along).iter().zip(&images) {
             std::iter::zip(&mut u, image).for_each(|(u, entry)| *u -= weight.times(entry));
         }
-        Ok(u)
+        Ok(u.into_iter().map(|entry| entry / &model.v.scale).collect())
+    }
+
+    /// Leaves in the basis what this iteration adds for good: `p₋`, or `z`, which is its last column.
+    fn extend_basis(&mut self, context: &Context<S>, state: &State<S>, is_independent: bool) -> Result<()> {
+        let (space, count) = (&context.space, self.directions.len());
+        if self.span == Span::Directions {
+            self.reduced.remove_column(count);
+        }
+        if count > 0 && (self.span == Span::Gradients || !is_independent) {
+            self.drop_direction(count - 1);
+        }
+        if self.span == Span::Gradients {
+            let g = self.spares.copy_of(space, &state.g)?;
+            let (p, b0_p) =
+                if context.metric.is_identity() { (g, None) } else { (self.spares.copy_of(space, &self.z)?, Some(g)) };
+            self.directions.push(Direction { step: state.iteration, p, b0_p });
+        }
+        Ok(())
     }
 }
 
@@ -187,17 +269,22 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
         self.absorb(context, state)?;
         let (space, g) = (&context.space, &state.g[..]);
-        // A `z` that adds nothing to the basis means that rounding has used up the Krylov space.
-        let (weight, u, keeps_newest) = match self.model.take().filter(|model| model.independent[1]) {
+        self.model.take_if(|model| model.is_spent() && context.safeguard(super::SPENT));
+        let (weight, u, is_independent) = match self.model.take() {
+            Some(Model { limit: Some(u), gradient, .. }) => {
+                context.note("rho was taken as infinite, so that rounding errors do not grow");
+                (gradient[u.len() - 1].clone(), u, true)
+            }
             Some(model) => {
                 let u = self.reduced_step(&model)?;
-                self.reduced.remove_column(u.len() - 1);
                 (model.gradient[u.len() - 1].clone(), u, model.independent[0])
             }
             None => {
                 self.forget();
                 self.first_step = state.iteration;
-                (space.dot(g, context.metric.image(space, g, &mut self.z)?)?, vec![-S::one()], true)
+                let weight = space.dot(g, context.metric.image(space, g, &mut self.z)?)?;
+                self.reduced.push_column(vec![weight.clone()], Vec::new());
+                (weight, vec![-S::one()], true)
             }
         };
         context.check_weight(&weight)?;
@@ -217,9 +304,7 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
             );
             self.b0_p = Some(b0_p);
         }
-        if !keeps_newest {
-            self.drop_direction(self.directions.len() - 1);
-        }
+        self.extend_basis(context, state, is_independent)?;
         Ok(Some(weight))
     }
 
@@ -227,6 +312,9 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
         let (space, step) = (&context.space, state.iteration - 1);
         let direction = Direction { step, p: self.spares.copy_of(space, &state.p)?, b0_p: self.b0_p.take() };
         let term = Curvature { step, h: self.spares.copy_of(space, &state.hp)?, size: taken.curvature.clone() };
+        if !self.has_limit() {
+            self.damping.follow(context, &state.step_size);
+        }
         self.newest = Some((direction, term, taken.slope.clone()));
         Ok(())
     }
@@ -242,12 +330,13 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
         self.absorb(context, state)?;
         let v = self.model.as_ref().map_or_else(|| LowRank::blank(S::one(), Vec::new()), |model| model.v.clone());
         let k = v.columns.len();
+        let unit = v.scale.over(&self.damping.factor());
         let mut matrix = LowRank::blank(
-            S::one(),
+            v.scale,
             v.columns.into_iter().chain(self.terms.iter().map(|term| term.h.clone())).collect(),
         );
         matrix.core.slice_mut(ndarray::s![..k, ..k]).assign(&v.core);
-        self.reduced.weights().enumerate().for_each(|(t, weight)| matrix.core[[k + t, k + t]] = weight.clone());
+        self.reduced.weights().enumerate().for_each(|(t, weight)| matrix.core[[k + t, k + t]] = weight.times(&unit));
         Ok(Some(matrix))
     }
 

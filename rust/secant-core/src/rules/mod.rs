@@ -6,7 +6,9 @@ mod broyden;
 mod cg;
 mod conjugate;
 mod context;
+mod damping;
 mod gradients;
+mod gradients_literal;
 mod inverse;
 mod lbfgs;
 mod limited;
@@ -19,8 +21,9 @@ pub use broyden::{Broyden, Phi};
 pub use cg::Cg;
 pub use context::{Context, State};
 pub use gradients::Gradients;
+pub use gradients_literal::LiteralGradients;
 pub use lbfgs::Lbfgs;
-pub use limited::{Correction, LimitedMemory};
+pub use limited::{Correction, LimitedMemory, Span};
 pub use parameter::{Callback, Parameter, Selection};
 pub use two_vector::TwoVector;
 pub use two_vector_smooth::SmoothTwoVector;
@@ -29,6 +32,9 @@ use crate::Result;
 use crate::kernels::blocks;
 use crate::lowrank::LowRank;
 use crate::scalar::Scalar;
+
+/// The note of a rule whose new gradient adds nothing to those that it holds.
+const SPENT: &str = "rounding used up the Krylov space, so the rule started afresh";
 
 /// What is known of the objective along the direction `p`.
 #[derive(Clone)]
@@ -105,6 +111,16 @@ pub trait Rule<S: Scalar>: Send {
         Ok(())
     }
 
+    /// Whether the latest `direction` has also set `state.hp`.
+    fn has_product(&self) -> bool {
+        false
+    }
+
+    /// After `propose`, brings all of `state` up to date, `p` and `hp` included.
+    fn expose(&mut self, _context: &Context<S>, _state: &mut State<S>) -> Result<()> {
+        Ok(())
+    }
+
     /// Brings `state.x` and `state.g` up to date.
     fn settle(&mut self, _context: &Context<S>, _state: &mut State<S>) -> Result<()> {
         Ok(())
@@ -130,7 +146,9 @@ fn propose_plainly<S: Scalar>(
     context.space.ensure(&mut state.p)?;
     context.space.ensure(&mut state.hp)?;
     let weight = rule.direction(context, state)?;
-    context.multiply(&state.p, &mut state.hp)?;
+    if !rule.has_product() {
+        context.multiply(&state.p, &mut state.hp)?;
+    }
     let (g, p, hp) = (&state.g[..], &state.p[..], &state.hp[..]);
     let [slope, curvature] = context.space.sweep([], |rows, []| {
         let p = &p[rows.clone()];

@@ -70,6 +70,18 @@ impl<S: Scalar> TwoVector<S> {
         self.sigma.as_ref().map(|sigma| sigma.at(context, state)).transpose()
     }
 
+    /// `out = q + pᴺ`, or its image.
+    fn whole(
+        &self,
+        context: &Context<S>,
+        out: &mut Vector<S>,
+        of_pcg: fn(&State<S>) -> &[S],
+        of_lag: fn(&Lag<S>) -> &[S],
+    ) -> Result<()> {
+        let q = self.pcg.as_ref().filter(|_| self.q.is_some()).map(|pcg| (self.latest_sigma.inverse(), of_pcg(pcg)));
+        Self::with_lag(context, out, q.as_slice(), self.lag.as_ref().map(|lag| (S::one(), of_lag(lag))))
+    }
+
     /// `out = Σ terms`, plus `pᴺ` or `Hpᴺ` times `sign`.
     fn with_lag(context: &Context<S>, out: &mut Vector<S>, terms: &[Term<S>], lag: Option<Term<S>>) -> Result<()> {
         context.space.ensure(out)?;
@@ -118,13 +130,7 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
             self.latest_sigma = sigma;
         }
         if context.observed {
-            let q = self.q.as_ref().map(|_| (self.latest_sigma.inverse(), &pcg.p[..]));
-            Self::with_lag(
-                context,
-                &mut state.p,
-                q.as_slice(),
-                self.lag.as_ref().map(|lag| (S::one(), &lag.newton[..])),
-            )?;
+            self.whole(context, &mut state.p, |pcg| &pcg.p, |lag| &lag.newton)?;
         }
         Ok(whole)
     }
@@ -180,6 +186,12 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
             self.latest_sigma = self.recurrence.curvature.over(&weight);
         }
         ended
+    }
+
+    fn expose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
+        self.whole(context, &mut state.p, |pcg| &pcg.p, |lag| &lag.newton)?;
+        self.whole(context, &mut state.hp, |pcg| &pcg.hp, |lag| &lag.h_newton)?;
+        self.settle(context, state)
     }
 
     fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {

@@ -53,7 +53,8 @@ pub fn minimize(
     let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches());
     let state = evaluations.start(x0)?;
     // A first direction of about unit length keeps the rules' inner products within range.
-    if state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.metric.is_identity() {
+    let is_extreme = state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.metric.is_identity();
+    if is_extreme && context.safeguard("B₀ was scaled to suit the size of the gradient") {
         context.metric = context.metric.scaled((-state.gg.sqrt().log2().round()).exp2());
     }
     let mut run = Run { context, method, evaluations, state, is_fresh: true, last_decrease: None, lowest: None };
@@ -117,7 +118,7 @@ impl Run<'_, '_> {
                 Ok(()) => {}
                 // What the rule has learnt may be at fault, so B₀ gets a try before the run ends.
                 Err(Error::Halt(Status::PrecisionLimit | Status::Breakdown | Status::NonFinite, _))
-                    if !self.is_fresh =>
+                    if !self.is_fresh && self.context.safeguard("a step failed, so the rule started afresh") =>
                 {
                     self.method.rule.forget();
                     (self.is_fresh, self.last_decrease) = (true, None);
@@ -163,8 +164,12 @@ impl Run<'_, '_> {
         }
         // A search goes backwards along a direction that points uphill.
         let sign = if slope > 0.0 && self.method.policy.searches() { -1.0 } else { 1.0 };
+        if sign < 0.0 {
+            self.context.note("a direction pointed uphill, so the search went backwards");
+        }
         let first_trial = self.first_trial(sign * slope, pp.sqrt());
         let ray = Ray::new(&self.evaluations, &self.state, (sign, sign * slope), first_trial);
+        self.method.policy.show(self.context, &self.state);
         let alpha = self.method.policy.step_size(&ray)?;
         let (point, new_slope) = ray.arrive(alpha)?;
 

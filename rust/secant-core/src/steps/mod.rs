@@ -8,6 +8,7 @@ use std::sync::Arc;
 pub use armijo::Armijo;
 pub use wolfe::Wolfe;
 
+use crate::rules::{Context, State};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 
@@ -85,6 +86,9 @@ pub trait StepPolicy<S: Scalar>: Send {
     fn is_foreign(&self) -> bool {
         false
     }
+
+    /// Gives a foreign policy the vectors of its next line.
+    fn show(&mut self, _context: &Context<S>, _state: &State<S>) {}
 
     /// Always the minimiser along the line.
     fn is_exact(&self) -> bool {

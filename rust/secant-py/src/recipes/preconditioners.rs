@@ -15,7 +15,8 @@ pub enum Order {
     /// The planner's to choose, and to change.
     Auto(multigrid::Motions),
     Jacobi,
-    Given(Py<Matrix>),
+    /// `M`, and `B₀` if it is known.
+    Given(Py<Matrix>, Option<Py<Matrix>>),
     InFloats(InFloats),
 }
 
@@ -49,8 +50,8 @@ impl PreconditionerRecipe {
     }
 
     #[staticmethod]
-    fn given(matrix: Py<Matrix>) -> Self {
-        Self(Order::Given(matrix))
+    fn given(matrix: Py<Matrix>, base: Option<Py<Matrix>>) -> Self {
+        Self(Order::Given(matrix, base))
     }
 
     #[staticmethod]

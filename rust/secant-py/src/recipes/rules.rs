@@ -4,8 +4,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyList, PyString};
 use secant_core::planner;
 use secant_core::rules::{
-    Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, Parameter, Phi, Rule, Selection,
-    SmoothTwoVector, TwoVector,
+    Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, LiteralGradients, Parameter, Phi, Rule,
+    Selection, SmoothTwoVector, Span, TwoVector,
 };
 
 use super::Value;
@@ -32,7 +32,7 @@ fn callback<S: Number, T>(
         context.space.agreed(in_python(|py| {
             let shown = match moment {
                 Moment::Direction => Bound::new(py, State::new(context, state, None))?.into_any(),
-                Moment::Update => Step::object(py, context, state)?,
+                Moment::Update => Step::object(py, context, state, None)?,
             };
             read(&function.bind(py).invoke((shown,))?, context.space.len())
         }))
@@ -75,8 +75,8 @@ enum Kind {
     TwoVector { sigma: Option<Value> },
     Broyden { phi: Option<Value>, scale: Value, scaling: bool },
     Lbfgs { memory: Value, scaling: bool },
-    LimitedMemory { v: Value, keep: Value, basis: Option<Value>, rho: Value },
-    Gradients { keep: Value, rho: Value, delta: Value },
+    LimitedMemory { v: Value, keep: Value, basis: Option<Value>, span: Span, rho: Value },
+    Gradients { keep: Value, rho: Value, delta: Value, literal: bool },
     Python { hooks: Value },
 }
 
@@ -113,13 +113,14 @@ impl RuleRecipe {
     }
 
     #[staticmethod]
-    fn limited_memory(v: Value, keep: Value, basis: Option<Value>, rho: Value) -> Self {
-        Self(Kind::LimitedMemory { v, keep, basis, rho })
+    fn limited_memory(v: Value, keep: Value, basis: Option<Value>, rho: Value, on_gradients: bool) -> Self {
+        let span = if on_gradients { Span::Gradients } else { Span::Directions };
+        Self(Kind::LimitedMemory { v, keep, basis, span, rho })
     }
 
     #[staticmethod]
-    fn gradients(keep: Value, rho: Value, delta: Value) -> Self {
-        Self(Kind::Gradients { keep, rho, delta })
+    fn gradients(keep: Value, rho: Value, delta: Value, literal: bool) -> Self {
+        Self(Kind::Gradients { keep, rho, delta, literal })
     }
 
     /// `hooks()` gives those of a fresh copy of the user's rule.
@@ -161,11 +162,14 @@ impl RuleRecipe {
             Kind::Lbfgs { memory, scaling } => {
                 Box::new(Lbfgs::new(parameter(memory.bind(py), Moment::Update, |value| value.extract())?, *scaling))
             }
-            Kind::LimitedMemory { v, keep, basis, rho } => {
+            Kind::LimitedMemory { v, keep, basis, span, rho } => {
                 let basis = basis.as_ref().map(chosen).transpose()?;
-                Box::new(LimitedMemory::new(correction(v.bind(py))?, chosen(keep)?, basis, weights(rho)?))
+                Box::new(LimitedMemory::new(correction(v.bind(py))?, chosen(keep)?, (basis, *span), weights(rho)?))
             }
-            Kind::Gradients { keep, rho, delta } => {
+            Kind::Gradients { keep, rho, delta, literal: true } => {
+                Box::new(LiteralGradients::new(chosen(keep)?, weights(rho)?, number(delta, Moment::Direction)?))
+            }
+            Kind::Gradients { keep, rho, delta, literal: false } => {
                 Box::new(Gradients::new(chosen(keep)?, weights(rho)?, number(delta, Moment::Direction)?))
             }
             Kind::Python { hooks } => Box::new(PythonRule::new(hooks.bind(py))?),

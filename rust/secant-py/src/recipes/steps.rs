@@ -61,7 +61,7 @@ impl StepRecipe {
             Kind::Armijo { c1, shrink } => Box::new(Armijo { c1: number(c1)?, shrink: number(shrink)? }),
             &Kind::Wolfe { c1, c2 } => Box::new(Wolfe { c1, c2 }),
             Kind::Python { source, step_size } => {
-                Box::new(PythonPolicy { source: source.clone(), step_size: step_size.clone_ref(py) })
+                Box::new(PythonPolicy { source: source.clone(), step_size: step_size.clone_ref(py), shown: None })
             }
         })
     }

@@ -289,8 +289,8 @@ impl<S: Scalar> Run<'_, '_, S> {
 
     fn propose(&mut self) -> Result<Proposal<S>> {
         let mut proposal = self.method.rule.propose(&self.context, &mut self.state)?;
-        if S::NATIVE && self.state.iteration == 0 && self.context.exact_steps && self.method.rule.traits().mixes_scales
-        {
+        let is_guarded = S::NATIVE && self.context.exact_steps && self.context.safeguards;
+        if is_guarded && self.state.iteration == 0 && self.method.rule.traits().mixes_scales {
             let step = -proposal.slope.to_f64() / proposal.curvature.to_f64();
             if step.is_normal() && step > 0.0 && !ORDINARY_STEPS.contains(&step) {
                 // Any multiple of B₀ gives the same iterates. Steps well below 1 damp rounding errors.
@@ -312,6 +312,10 @@ impl<S: Scalar> Run<'_, '_, S> {
     fn choose_step(&mut self, proposal: &Proposal<S>) -> Result<S> {
         let Proposal { slope, curvature, .. } = proposal.clone();
         let line = Parabola { iteration: self.state.iteration, slope, curvature };
+        if self.method.policy.is_foreign() {
+            self.method.rule.expose(&self.context, &mut self.state)?;
+            self.method.policy.show(&self.context, &self.state);
+        }
         let alpha = self.method.policy.step_size(&line);
         let alpha = if self.method.policy.is_foreign() { self.context.space.agreed(alpha) } else { alpha }?;
         self.context.check_step(&alpha)?;
@@ -375,6 +379,9 @@ impl<S: Scalar> Run<'_, '_, S> {
         self.verified = Some(truth);
         if let Verdict::Restart = verdict {
             self.referee.check_progress(&self.state.gg)?;
+            if self.method.rule.traits().has_matrix {
+                self.context.note("the recurrence had drifted, so the rule went on from the true residual");
+            }
             self.method.rule.restart();
             self.lanczos.restart();
         }

@@ -1,0 +1,72 @@
+//! What a step policy is shown.
+
+use pyo3::prelude::*;
+
+use crate::errors::guarded;
+use crate::number::Any;
+use crate::state::{Field, State, snapshot};
+
+/// Gives `φ(α)`, or if asked `φ'(α)`.
+pub type Probe = Box<dyn for<'py> Fn(&Any<'py>, bool) -> PyResult<Any<'py>> + Send + Sync>;
+
+/// The objective along a direction: `line(alpha)` is `f(x + alpha p) - f(x)`.
+#[pyclass(frozen, module = "secant")]
+pub struct Line {
+    /// The steps taken so far.
+    #[pyo3(get)]
+    pub iteration: usize,
+    /// `gᵀp`
+    #[pyo3(get)]
+    pub slope: Py<PyAny>,
+    /// `pᵀA p`; `None` unless the objective is quadratic.
+    #[pyo3(get)]
+    pub curvature: Option<Py<PyAny>>,
+    /// The minimiser along the line; `None` unless the objective is quadratic.
+    #[pyo3(get)]
+    pub exact: Option<Py<PyAny>>,
+    pub probe: Probe,
+    pub point: State,
+}
+
+#[pymethods]
+impl Line {
+    fn __call__<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
+        guarded(|| (self.probe)(alpha, false))
+    }
+
+    /// At the start of the line.
+    #[getter]
+    fn gradient<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.point.vector(py, Field::Gradient)
+    }
+
+    #[getter]
+    fn direction<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.point.vector(py, Field::Proposal)
+    }
+
+    /// `A p`; `None` unless the objective is quadratic.
+    #[getter]
+    fn product<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.curvature.as_ref().map_or(Ok(None), |_| self.point.vector(py, Field::Product))
+    }
+
+    /// `M v`
+    fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
+        self.point.precondition(v)
+    }
+
+    /// `aᵀb`, over all ranks in a distributed run.
+    fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
+        self.point.dot(a, b)
+    }
+
+    fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Any<'py>> {
+        snapshot(this)
+    }
+
+    /// The slope at `alpha`.
+    fn derivative<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
+        guarded(|| (self.probe)(alpha, true))
+    }
+}
