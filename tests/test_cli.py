@@ -182,3 +182,20 @@ def test_convergence_curves_show_the_relative_residual():
     result = secant.solve(*small_problem(), rule="bfgs")
     (line,) = secant.plot.convergence(result, "curve.png").lines
     assert np.array_equal(line.get_ydata(), result.history / result.history[0])
+
+
+def test_compare_takes_entrants_and_several_problems(tmp_path):
+    done = run(
+        "compare A.mtx --problem A.mtx,b.npy --entrant 'two-vector step=unit M=jacobi' --rules cg --plot p.png --json"
+    )
+    results = json.loads(done.stdout)
+    assert list(results) == ["A.mtx", "A.mtx,b.npy"]
+    assert [result["preconditioner"] for result in results["A.mtx"].values()] == ["none", "jacobi"]
+    assert (tmp_path / "p.png").exists()
+
+
+def test_check_rule_takes_problems_and_predicates(tmp_path):
+    (tmp_path / "claims.py").write_text("def short(run): return max(run.step_sizes) < 1")
+    (tmp_path / "small.csv").write_text("0.1,0\n0,0.3\n")
+    done = run("check-rule cg --sizes none --problem small.csv --predicate claims.py:short")
+    assert (done.exit_code, "NO   short" in done.stdout, "in 1 problems" in done.stdout) == (1, True, True)

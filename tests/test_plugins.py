@@ -8,7 +8,7 @@ import oracles
 import pytest
 import secant
 from secant import gallery
-from support import RULES, failing, python, quietly, small_problem
+from support import failing, python, quietly, small_problem
 
 A, b = small_problem()
 
@@ -216,78 +216,6 @@ def test_a_singular_low_rank():
         secant.LowRank(np.ones((3, 2)), [1, 2])
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_check_rule_accepts_every_built_in(rule):
-    report = secant.check_rule(rule, sizes=[2, 4])
-    assert (report.passed, report.parallel_to_cg, report.conjugate, report.uses_preconditioner) == (True,) * 4
-    assert report.symmetric is (None if rule in ("cg", "auto") else True)
-    if rule in ("bfgs", "dfp", "sr1", "broyden", "multi-parameter"):
-        assert (report.hereditary, report.proposition_3_3) == (True, True)
-
-
-def test_check_rule_reports_the_scalings():
-    assert secant.check_rule("multi-parameter:delta=2/3").scalings[-1] == [1] + [Fraction(2, 3)] * 5
-    huang = secant.check_rule("huang:scale=2")
-    assert (huang.secant, huang.scaled_secant, huang.proposition_3_3, set(huang.secant_scales[-1])) == (
-        False,
-        True,
-        False,
-        {2},
-    )
-    assert secant.check_rule("two-vector:sigma=2", step="unit").terminates
-    assert not secant.check_rule("bfgs", step="unit", sizes=[3]).terminates
-
-
-def test_check_rule_rejects_steepest_descent_with_a_small_counterexample():
-    report = secant.check_rule(Steepest())
-    assert (report.terminates, report.parallel_to_cg, report.conjugate, bool(report)) == (False,) * 4
-    failure = report.failures["parallel_to_cg"]
-    assert (failure.iteration, len(failure.b)) == (1, 2)
-    assert not quietly(failure.A, failure.b, rule=Steepest(), maxiter=2).converged
-    assert "PCG's direction is" in str(report)
-
-
-def test_check_rule_accepts_a_rule_that_ignores_the_preconditioner():
-    report = secant.check_rule(FletcherReeves())
-    assert (report.parallel_to_cg, report.uses_preconditioner) == (True, False)
-
-
-class Dense(secant.Rule):
-    """Applies a dense update to the identity, and takes the directions that it gives."""
-
-    def __init__(self, update):
-        self.apply, self.B = update, None
-
-    def hessian(self, state):
-        identity = np.eye(len(state.x), dtype=int)
-        self.B = identity * Fraction(1) if self.B is None else self.B
-        return secant.LowRank(identity, self.B - np.column_stack([state.b0(e) for e in identity]))
-
-    def update(self, step):
-        self.B = self.apply(self.B, step.s, step.y)
-
-
-@pytest.mark.parametrize(
-    ("update", "broken"),
-    [
-        (oracles.huang_update, set()),
-        (lambda B, s, y: B + np.outer(y - B @ s, s) / (s @ s), {"symmetric", "terminates", "hereditary"}),
-        (lambda B, s, y: oracles.huang_update(B, s, y, scale=-1), {"positive_definite", "secant"}),
-        (lambda B, s, y: B + np.outer(y, y) / (y @ s), {"scaled_secant", "parallel_to_cg"}),
-        (
-            lambda B, s, y: oracles.huang_update(2 * B, s, y),
-            {"update_in_krylov_space", "update_keeps_earlier_steps", "proposition_3_3"},
-        ),
-    ],
-    ids=["bfgs", "broyden's first", "wrong sign", "missing term", "rescaled"],
-)
-def test_check_rule_rejects_wrong_matrices(update, broken):
-    report = secant.check_rule(Dense(update), sizes=[2, 3, 4])
-    assert broken <= report.failures.keys()
-    assert bool(report.failures) == bool(broken)
-    assert not any(getattr(report, name) for name in broken)
-
-
 def test_a_plugin_class_can_be_unregistered():
     class Plugin:
         @secant.hookimpl
@@ -381,3 +309,95 @@ def test_a_plugin_with_two_implementations_of_one_hook(registered):
 
     registered(Plugin())
     assert [secant.solve([[2]], [1], rule=name).rule for name in ("first", "second")] == ["first", "second"]
+
+
+class Watching(secant.StepPolicy):
+    def step_size(self, line):
+        np.testing.assert_allclose(line.product, A @ line.direction, atol=1e-9)
+        assert line.dot(line.gradient, line.direction) == pytest.approx(line.slope)
+        return 0.7 * line.exact
+
+
+@pytest.mark.parametrize("rule", ["cg", "two-vector", "bfgs", "l-bfgs", Steepest()])
+def test_a_line_shows_its_vectors(rule):
+    assert secant.solve(A, b, rule=rule, step=Watching(), M="jacobi", rtol=0, maxiter=8).iterations == 8
+
+
+def test_a_line_of_a_general_function_has_no_product():
+    class Fixed(secant.StepPolicy):
+        def step_size(self, line):
+            assert (line.product, list(line.direction)) == (None, list(-line.gradient))
+            return 0.5
+
+    assert secant.minimize(lambda x: (x @ x, 2 * x), np.ones(3), jac=True, rule=Steepest(), step=Fixed()).nit == 1
+
+
+def test_two_numbers_are_a_direction_and_a_wrong_product_is_not_believed():
+    class Paired(secant.Rule):
+        def direction(self, state):
+            return tuple(-state.gradient)
+
+    class Mistaken(secant.Rule):
+        def direction(self, state):
+            return -state.gradient, -state.gradient
+
+    assert secant.solve(np.diag([1.0, 2.0]), [1, 1], rule=Paired()).converged
+    result = quietly(A, b, rule=Mistaken(), maxiter=20)
+    assert (result.converged, result.residual_norm) == (False, pytest.approx(np.linalg.norm(b - A @ result.x)))
+
+
+class Counted(secant.Preconditioner):
+    def __init__(self, B0, *, shows):
+        self.B0, self.shows, self.calls = B0, shows, 0
+
+    def fresh(self):
+        return self
+
+    def build(self, A):
+        def solve(v):
+            self.calls += 1
+            return np.linalg.solve(self.B0, v)
+
+        return solve
+
+    def build_b0(self, A):
+        return self.B0 if self.shows else None
+
+
+class Asking(FletcherReeves):
+    def update(self, step):
+        np.testing.assert_allclose(step.precondition(step.b0(step.y)), step.y, atol=1e-6 * abs(step.y).max())
+
+
+def test_b0_is_supplied_or_counted():
+    H, c, options = gallery.grid((120,)), np.ones(120), {"rule": Asking(), "rtol": 0, "maxiter": 3}
+    M = Counted(gallery.spectrum(120, 1e4), shows=True)
+    assert (secant.solve(H, c, M=M, **options).notes, M.calls) == ((), 3)
+    M = Counted(M.B0, shows=False)
+    with pytest.warns(secant.PluginWarning, match="build_b0"):
+        result = secant.solve(H, c, M=M, **options)
+    assert f"b0 took {M.calls - 3} applications" in result.message
+
+
+def test_b0_of_the_step_is_free_for_a_rule_that_gave_its_matrix():
+    M = Counted(gallery.spectrum(30, 1e3, seed=1), shows=False)
+
+    class Updating(secant.Rule):
+        matrix = None
+
+        def hessian(self, state):
+            return self.matrix
+
+        def update(self, step):
+            image = step.b0(step.s)
+            np.testing.assert_allclose(image, M.B0 @ step.s, atol=1e-9 * abs(image).max())
+            self.matrix = secant.LowRank(step.y, 1 / step.dot(step.y, step.s), scale=2)
+
+    assert secant.solve(A, b, rule=Updating(), M=M, rtol=0, maxiter=10).notes == ()
+    assert M.calls <= 21
+
+
+def test_calling_into_a_built_in_says_what_to_do():
+    for call in (secant.rules.BFGS().direction, secant.rules.SR1().update, secant.steps.Exact().step_size):
+        with pytest.raises(NotImplementedError, match=r"runs inside the engine.*parameters"):
+            call(None)

@@ -1,7 +1,9 @@
 """Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
 
 from secant import _moved, _threads, compat, gallery, mpi, plot, preconditioners, rules, steps
-from secant._checking.report import Counterexample, RuleReport, check_rule
+from secant._checking.exact_run import ExactRun
+from secant._checking.hunt import check_rule
+from secant._checking.report import Counterexample, RuleReport
 from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError, PluginError, PluginWarning
 from secant._files import read_matrix, read_vector, write_vector
 from secant._linear.factor import Factor, factor
@@ -13,13 +15,17 @@ from secant._plugins.base import Preconditioner, Rule, StepPolicy
 from secant._plugins.lowrank import LowRank
 from secant._plugins.registry import hookimpl, register, unregister
 from secant._smooth.minimize import minimize
+from secant._study.compare import Comparison, compare
+from secant._study.trace import Trace, trace
 
 _moved.install()
 _threads.install()
 
 __all__ = [
+    "Comparison",
     "ConvergenceWarning",
     "Counterexample",
+    "ExactRun",
     "Factor",
     "FileFormatError",
     "Line",
@@ -36,8 +42,10 @@ __all__ = [
     "Status",
     "Step",
     "StepPolicy",
+    "Trace",
     "__version__",
     "check_rule",
+    "compare",
     "compat",
     "factor",
     "gallery",
@@ -53,6 +61,7 @@ __all__ = [
     "solve",
     "solve_qp",
     "steps",
+    "trace",
     "unregister",
     "write_vector",
 ]

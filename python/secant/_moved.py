@@ -4,7 +4,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from secant._checking.report import Counterexample, RuleReport, check_rule
+from secant._checking.hunt import check_rule
+from secant._checking.report import Counterexample, RuleReport
 from secant._input.sparse import RationalMatrix
 from secant._linear.result import Result, Status
 from secant._linear.solve import solve, solve_qp

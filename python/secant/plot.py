@@ -1,7 +1,8 @@
-"""Convergence curves and performance profiles. These need matplotlib, the `plot` extra."""
+"""Convergence curves, traces and performance profiles. These need matplotlib, the `plot` extra."""
 
 import itertools
 import os
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,33 +14,47 @@ from secant._linear.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-__all__ = ["convergence", "performance_profile", "save"]
+    from secant._study.trace import Trace
+
+__all__ = ["convergence", "performance_profile", "save", "trace"]
+
+#: A longer legend stands beside the plot.
+_MOST_INSIDE = 6
 
 
-def _axes(ax: "Axes | None", path: object) -> "Axes":
-    if ax is not None:
-        return ax
+def _figure(path: object, size: tuple[float, float]) -> "Figure":
     try:
         from matplotlib.figure import Figure
     except ImportError:
         raise ImportError("plots need matplotlib: install it, or Secant's plot extra") from None
     if path is not None:
-        return Figure(figsize=(7, 4.5), layout="constrained").subplots()
+        return Figure(figsize=size, layout="constrained")
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _axes(ax: "Axes | None", path: object, curves: int) -> "Axes":
+    return _figure(path, (9.5 if curves > _MOST_INSIDE else 7, 4.5)).subplots() if ax is None else ax
 
 
 def _styles() -> Iterator[dict[str, Any]]:
-    """Methods often coincide, so earlier lines are wider and later ones dashed."""
-    dashes = itertools.cycle(["-", "--", "-.", ":"])
-    return ({"linestyle": dash, "linewidth": max(2.6 - 0.35 * k, 1.2)} for k, dash in enumerate(dashes))
+    """Methods often coincide, so earlier lines are wider and later ones dashed. Markers begin as colours repeat."""
+    for k in itertools.count():
+        dash = ["-", "--", "-.", ":"][(k + k // 10) % 4]
+        style = {"color": f"C{k % 10}", "linestyle": dash, "linewidth": max(2.6 - 0.35 * k, 1.2)}
+        marks = {"marker": "os^Dx*"[(k // 10 - 1) % 6], "markersize": 5, "markevery": (k % 10 / 100, 0.12)}
+        yield style if k < 10 else style | marks
 
 
 def _finish(ax: "Axes", path: str | os.PathLike[str] | None) -> "Axes":
     ax.grid(alpha=0.25)
-    ax.legend()
+    if (count := len(ax.get_legend_handles_labels()[1])) > _MOST_INSIDE:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + count // 23, fontsize="small", handlelength=3)
+    else:
+        ax.legend()
     if path is not None:
         save(ax.figure, path)
     return ax
@@ -56,21 +71,24 @@ def convergence(
     path: str | os.PathLike[str] | None = None,
     *,
     ax: "Axes | None" = None,
+    relative_to: float | None = None,
 ) -> "Axes":
-    """Draws each residual norm, relative to its first, against the iteration. A triangle marks an exact 0."""
+    """Draws each residual norm, over its first or `relative_to`, against the iteration.
+
+    A curve ends at the true residual of the answer. A triangle marks an exact 0.
+    """
     if isinstance(results, Mapping):
         curves = list(results.items())
     else:
         curves = [(result.rule, result) for result in ([results] if isinstance(results, Result) else results)]
-    ax = _axes(ax, path)
+    ax = _axes(ax, path, len(curves))
     ax.set(yscale="log", xlabel="iteration", ylabel="relative residual")
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     for (label, result), style in zip(curves, _styles(), strict=False):
-        history = result.history / (result.history[0] or 1)
+        history = np.r_[result.history[:-1], result.residual_norm] / (relative_to or result.history[0] or 1)
         label += "" if result.converged else f" ({result.status})"
-        (line,) = ax.plot(
-            np.where(history > 0, history, np.nan), label=label, marker="." * (len(history) < 30), **style
-        )
+        style.setdefault("marker", "." * (len(history) < 30))
+        (line,) = ax.plot(np.where(history > 0, history, np.nan), label=label, **style)
         if history[-1] == 0:
             ax.plot(
                 result.iterations, 0, "v", color=line.get_color(), transform=ax.get_xaxis_transform(), clip_on=False
@@ -80,7 +98,11 @@ def convergence(
 
 
 def performance_profile(
-    costs: Mapping[str, Sequence[float]], path: str | os.PathLike[str] | None = None, *, ax: "Axes | None" = None
+    costs: Mapping[str, Sequence[float]],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    unit: str = "cost",
 ) -> "Axes":
     """Draws Dolan and Moré's profile: the share of problems that a solver does within τ times the best cost.
 
@@ -95,11 +117,42 @@ def performance_profile(
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios = np.where((table == table.min(axis=0)) & np.isfinite(table), 1, table / table.min(axis=0))
     end = 1.15 * ratios[np.isfinite(ratios)].max(initial=2)
-    ax = _axes(ax, path)
+    ax = _axes(ax, path, len(costs))
     for label, row, style in zip(costs, ratios, _styles(), strict=False):
         taus = np.unique([1, *row[np.isfinite(row)], end])
         ax.step(taus, [np.mean(row <= tau) for tau in taus], where="post", label=label, **style)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlim=(1, end), ylim=(0, 1.02), xlabel="τ, cost relative to the best", ylabel="share of problems")
+    ax.set(xlim=(1, end), ylim=(0, 1.02), xlabel=f"τ, {unit} relative to the best", ylabel="share of problems")
     return _finish(ax, path)
+
+
+def trace(traced: "Trace", path: str | os.PathLike[str] | None = None) -> "Figure":
+    """Draws what `secant.trace` has measured, in six panels."""
+    figure, result = _figure(path, (12, 6.5)), traced.result
+    panels = {
+        "residual over the first": result.history[1:] / (result.history[0] or 1),
+        "error in the norm of A, over the first": traced.errors,
+        f"distance from {traced.reference or 'a reference run: there is none'}": traced.distances,
+        "step size": traced.step_sizes,
+        "δ, the direction over PCG's": traced.scalings,
+        "loss of conjugacy": traced.conjugacy_loss,
+    }
+    for at, (ax, (title, values)) in enumerate(
+        zip(figure.subplots(2, 3, sharex=True).flat, panels.items(), strict=True)
+    ):
+        values = np.zeros(0) if values is None else values[np.isfinite(values).cumprod() > 0]
+        is_wide = (values > 0).all() and values.max(initial=0) > 10 * values.min(initial=np.inf)
+        if is_wide if at in (3, 4) else values.any():
+            ax.set_yscale("log", nonpositive="mask")
+        elif values.any():
+            ax.update_datalim([(1, 0)])
+        ax.plot(np.arange(1, len(values) + 1), values, marker="." * (len(values) < 30), linewidth=1.2)
+        ax.set_title(textwrap.fill(title, 44), fontsize="medium")
+        ax.set_xlabel("iteration" * (at > 2))
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.grid(alpha=0.25)
+    figure.suptitle(f"{result.rule}, M = {result.preconditioner}: {result.status} after {result.iterations} iterations")
+    if path is not None:
+        save(figure, path)
+    return figure

@@ -32,7 +32,10 @@ def _members(kind):
     names = {name for base in own for name in vars(base) if not name.startswith("_") or name in SPECIAL}
     names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     members = {name: getattr(kind, name, None) for name in sorted(names) if name[0] != "_" or name in SPECIAL}
-    return {name: parameters(member) if inspect.isroutine(member) else None for name, member in members.items()}
+    return {
+        name: parameters(member) if inspect.isroutine(member) and callable(member) else None
+        for name, member in members.items()
+    }
 
 
 def _described(value):

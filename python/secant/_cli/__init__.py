@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from secant import ConvergenceWarning, __version__
-from secant._cli import demo, plugins, solving
+from secant._cli import checking, comparing, demo, plugins, solving
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -57,5 +57,5 @@ def main() -> None:
     """
 
 
-for command in (solving.solve, solving.compare, plugins.check_rule, plugins.plugins, demo.demo):
+for command in (solving.solve, comparing.compare, checking.check_rule, plugins.plugins, demo.demo):
     main.add_command(command)

@@ -1,4 +1,4 @@
-"""The commands for plugin authors, and `--plugin`."""
+"""`secant plugins`, and `--plugin`."""
 
 import importlib.util
 import inspect
@@ -6,6 +6,7 @@ import re
 import sys
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import click
@@ -42,26 +43,31 @@ class _Classes:
         return self._of(secant.Preconditioner)
 
 
-def load(path: Path) -> None:
-    """Runs a file, and registers its hooks, or failing those its classes, unless it registered itself."""
+def module_from(path: Path) -> ModuleType:
+    """Runs a file."""
     loader = SourceFileLoader(f"secant_plugin_{path.stem}", str(path))
     module = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(loader.name, loader, origin=str(path)))
     module.__file__ = str(path)
     sys.modules[loader.name] = module
     # As for a script, its neighbours can be imported.
     sys.path.append(str(path.resolve().parent))
-
-    def offers() -> int:
-        return sum(len(registry.entries(kind)) for kind in KINDS)
-
-    before = offers()
     try:
         loader.exec_module(module)
     except SyntaxError as error:
         raise secant.PluginError(f"{path}, line {error.lineno}: {error.msg}") from None
+    return module
+
+
+def load(path: Path) -> None:
+    """Runs a file, and registers its hooks, or failing those its classes, unless it registered itself."""
+
+    def offers() -> int:
+        return sum(len(registry.entries(kind)) for kind in KINDS)
+
+    before, module = offers(), module_from(path)
     if offers() == before:
         classes = [
-            value for value in vars(module).values() if isinstance(value, type) and value.__module__ == loader.name
+            value for value in vars(module).values() if isinstance(value, type) and value.__module__ == module.__name__
         ]
         for plugin in list(filter(_is_plugin, [module, *classes])) or [_Classes(classes)]:
             secant.register(plugin, path.name)
@@ -95,15 +101,3 @@ def plugins() -> None:
             for plugin, maker in offers:
                 summary = inspect.cleandoc(maker.__doc__ or "").partition("\n")[0]
                 click.echo(f"  {name:22} {plugin:14} {summary}".rstrip())
-
-
-@click.command()
-@click.argument("name")
-@click.option("--step", help="The step policy; by default the rule's own.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="Chooses the problems.")
-@plugin_option
-def check_rule(name: str, step: str | None, seed: int) -> None:
-    """Check a rule in exact arithmetic. The exit status is 1 if it does not terminate."""
-    report = secant.check_rule(name, step=step, seed=seed)
-    click.echo(report)
-    sys.exit(0 if report.passed else 1)

@@ -56,6 +56,7 @@ _OPTIONS = [
     click.option("--atol", type=_tolerance, metavar="T", default="0", help="The absolute tolerance."),
     click.option("--maxiter", type=int, metavar="N", help="The most iterations."),
     click.option("--precision", type=_precision, metavar="exact|DIGITS", help="The arithmetic; float64 by default."),
+    click.option("--safeguards/--no-safeguards", default=True, help="Without them, a named rule runs as published."),
     click.option("--threads", type=int, metavar="N", help="The most threads."),
     click.option("--memory-limit", type=_bytes, metavar="BYTES", help="The most memory for the solve, such as 2G."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where a file does not show it."),
@@ -75,6 +76,12 @@ def located(argument: str) -> tuple[str, str | None]:
     """Splits `FILE:NAME`."""
     path, _, name = argument.rpartition(":")
     return (path, name) if not os.path.exists(argument) and os.path.isfile(path) else (argument, None)
+
+
+def pair_of_files(argument: str) -> tuple[str, str | None]:
+    """Splits `A_FILE,B_FILE`."""
+    matrix, _, rhs = (argument, "", "") if os.path.exists(argument) else argument.partition(",")
+    return matrix, rhs or None
 
 
 def read(

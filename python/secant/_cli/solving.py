@@ -1,9 +1,8 @@
-"""`secant solve` and `secant compare`."""
+"""`secant solve`."""
 
 import importlib.util
 import json
 import os
-import re
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -14,10 +13,9 @@ import click
 import secant
 from secant._cli import problems
 from secant._files import check_writable
-from secant._plugins.registry import registry
 
 
-def _check_outputs(output: str | None, plot: str | None, inputs: list[str | None], *, floats: bool) -> None:
+def check_outputs(output: str | None, plot: str | None, inputs: list[str | None], *, floats: bool) -> None:
     """Before the solve, so that no work is lost to a slip."""
     if output is not None:
         check_writable(output, floats=floats)
@@ -60,7 +58,7 @@ def solve(
     **options: Any,
 ) -> None:
     """Solve A x = b. Without B_FILE, b = A·1/√n. FILE:NAME picks one array from a file of several."""
-    _check_outputs(output, plot, [matrix, rhs, options["coordinates"]], floats=options["precision"] is None)
+    check_outputs(output, plot, [matrix, rhs, options["coordinates"]], floats=options["precision"] is None)
     options["coordinates"] = problems.read_coordinates(options["coordinates"], options["decimal"])
     A, b, start = problems.read(matrix, rhs, x0, options["precision"], options.pop("decimal"))
     interrupt = None
@@ -83,42 +81,3 @@ def solve(
     if plot is not None:
         secant.plot.convergence(result, plot)
     sys.exit(0 if result.converged else 1)
-
-
-def _rule_names(text: str) -> list[str]:
-    """Splits at the commas that come before a name, not at those between a rule's parameters."""
-    return [name.strip() for name in re.split(r",(?=\s*[A-Za-z][\w-]*\s*(?:[:,]|$))", text.strip(" ,"))]
-
-
-@click.command()
-@click.option(
-    "--rules", metavar="NAMES", default="cg,two-vector,l-bfgs,bfgs", show_default=True, help="The rules to compare."
-)
-@problems.problem_options
-def compare(
-    matrix: str, rhs: str | None, x0: str | None, rules: str, plot: str | None, as_json: bool, **options: Any
-) -> None:
-    """Solve one system with several rules, and print a table."""
-    _check_outputs(None, plot, [matrix, rhs, options["coordinates"]], floats=True)
-    names = _rule_names(rules)
-    step = options["step"]
-    is_inexact = step is not None and not isinstance(registry.resolve(secant.StepPolicy, step)[1], secant.steps.Exact)
-    for name in names:
-        if registry.resolve(secant.Rule, name)[1].needs_exact_steps and is_inexact:
-            raise ValueError(f"the rule {name} needs exact steps: leave it out, or leave --step unset")
-    options["coordinates"] = problems.read_coordinates(options["coordinates"], options["decimal"])
-    A, b, start = problems.read(matrix, rhs, x0, options["precision"], options.pop("decimal"))
-    results, width = {}, max(map(len, [*names, "rule"]))
-    for name in names:
-        with redirect_stdout(sys.stderr if as_json else sys.stdout):
-            result = results[name] = secant.solve(A, b, start, rule=name, **options)
-        if not as_json:
-            if len(results) == 1:
-                click.echo(f"{'rule':{width}}  {'M':8}  {'status':21}  iterations  products   residual   seconds")
-            counts = f"{result.iterations:10}  {result.matvecs:8}  {result.residual_norm:9.2e}  {result.seconds:8.3g}"
-            click.echo(f"{name:{width}}  {result.preconditioner:8}  {result.status:21}  {counts}")
-    if as_json:
-        click.echo(json.dumps({name: result.to_dict() for name, result in results.items()}))
-    if plot is not None:
-        secant.plot.convergence(results, plot)
-    sys.exit(0 if all(result.converged for result in results.values()) else 1)

@@ -1,0 +1,107 @@
+"""One run of a rule in exact arithmetic, as the properties and a user's predicates see it."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from secant import steps
+from secant._checking.algebra import fractions, inverse, product
+from secant._checking.problems import Problem
+from secant._input.numbers import EXACT
+from secant._input.problem import arguments
+from secant._linear.options import Options
+from secant._linear.run import run
+from secant._native import State
+from secant._plugins.base import Rule, StepPolicy
+from secant._types import Array
+from secant.rules import CG
+
+
+@dataclass
+class ExactRun:
+    """All its numbers are `Fraction`s, and its lists are counted from 0."""
+
+    H: Array
+    M: Array | None
+    #: These two run from the start to the last point, and so have one more entry than the next two.
+    iterates: list[Array]
+    gradients: list[Array]
+    directions: list[Array]
+    step_sizes: list[Fraction]
+    pcg_directions: list[Array]
+    #: Why the run ended, if not at the solution.
+    failure: str | None
+    _states: list[State]
+
+    @property
+    def shows_matrix(self) -> bool:
+        return any(state._approximation is not None for state in self._states)
+
+    @cached_property
+    def matrices(self) -> list[Array | None]:
+        """`B_0` and each matrix that the rule showed; `None` where it is singular."""
+        initial = fractions(np.eye(len(self.H), dtype=int)) if self.M is None else inverse(self.M)
+        matrices: list[Array | None] = [initial]
+        for shown in filter(None, (state._approximation for state in self._states)):
+            try:
+                columns, core, scale = shown.factors(False)
+            except np.linalg.LinAlgError:
+                matrices.append(None)
+                continue
+            U = np.array(columns, object).reshape(len(columns), len(initial))
+            matrices.append(scale * initial + product(U.T, product(core.reshape(len(U), len(U)), U)))
+        return matrices
+
+    def shown(self) -> Iterator[tuple[int, Array]]:
+        return ((k, B) for k, B in enumerate(self.matrices) if k > 0 and B is not None)
+
+    def updates(self) -> Iterator[tuple[int, Array]]:
+        """`U_k = B_k - B_{k-1}`"""
+        return ((k, B - before) for k, B in self.shown() if (before := self.matrices[k - 1]) is not None)
+
+
+class TooLong(Exception):
+    """The numbers of a run have outgrown what it was allowed."""
+
+
+def _states(problem: Problem, options: Options, most_bits: float = np.inf) -> tuple[list[State], str | None]:
+    states: list[State] = []
+
+    def keep(state: State) -> None:
+        states.append(state)
+        if max(entry.denominator.bit_length() for entry in state.gradient) > most_bits:
+            raise TooLong
+
+    options.callback = keep
+    try:
+        result = run(arguments(problem.A, problem.b, problem.x0, EXACT), options, time.perf_counter())
+    except (ZeroDivisionError, np.linalg.LinAlgError) as error:
+        return states, f"the rule raised {type(error).__name__}: {error}"
+    if result.status == "max_iterations":
+        return states, f"the residual is not 0 after {options.maxiter} steps"
+    return states, None if result.converged else result.message
+
+
+def exact_run(
+    rule: Rule, step: StepPolicy, problem: Problem, most_bits: float = np.inf, *, safeguards: bool
+) -> ExactRun:
+    A, b, M, x0 = problem
+    pcg = [p for state in _states(problem, Options(CG(), M=M))[0] if (p := state.direction) is not None]
+    allowed = len(pcg) if isinstance(step, steps.Exact) else len(b) + 1
+    options = Options(rule, step, M, maxiter=allowed, safeguards=safeguards, shows_matrix=True)
+    states, failure = _states(problem, options, most_bits)
+    return ExactRun(
+        A,
+        M,
+        [0 * b if x0 is None else x0, *(state.x for state in states)],
+        [-problem.residual(), *(state.gradient for state in states)],
+        [p for state in states if (p := state.direction) is not None],
+        [state.step_size for state in states],
+        pcg,
+        failure,
+        states,
+    )

@@ -1,0 +1,128 @@
+"""`check_rule`: look for problems on which a rule lacks a property."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeAlias
+
+from secant._checking import problems as families
+from secant._checking import properties
+from secant._checking.algebra import multiple
+from secant._checking.exact_run import ExactRun, TooLong, exact_run
+from secant._checking.problems import Problem
+from secant._checking.properties import OF_DIRECTIONS, OF_MATRICES, Check
+from secant._checking.report import Counterexample, RuleReport
+from secant._checking.shrinking import shrunk
+from secant._errors import PluginWarning
+from secant._input.scalars import whole_number
+from secant._linear.method import resolve_rule
+from secant._plugins.base import Rule, StepPolicy
+from secant._plugins.registry import registry
+
+_Predicate: TypeAlias = Callable[[ExactRun], Any]
+_Runner: TypeAlias = Callable[..., ExactRun]
+
+#: Where a rule does not terminate, its numbers triple in length with each step. Once that is known, a problem
+#: is left out if they pass these many bits.
+_MOST_BITS = 1000
+
+
+def _named(predicates: Mapping[str, _Predicate] | Iterable[_Predicate] | _Predicate) -> dict[str, Check]:
+    if not isinstance(predicates, Mapping):
+        listed = [predicates] if callable(predicates) else list(predicates)
+        names = [getattr(predicate, "__name__", "predicate") for predicate in listed]
+        unique = [name if names.count(name) == 1 else f"{name} {at}" for at, name in enumerate(names)]
+        predicates = dict(zip(unique, listed, strict=True))
+    for name, predicate in predicates.items():
+        if not callable(predicate):
+            raise TypeError(f"a predicate must be a function of the run, not {type(predicate).__name__}")
+        if name in OF_DIRECTIONS | OF_MATRICES:
+            raise ValueError(f"a predicate cannot be called {name}, which is a built-in property")
+    return {name: properties.of_predicate(predicate) for name, predicate in predicates.items()}
+
+
+def _ignores_preconditioner(run: ExactRun) -> bool:
+    g, first = run.gradients[0], run.directions[:1]
+    return run.M is not None and any(multiple(p, g) for p in first) and not multiple(g, run.M @ g)
+
+
+def _violation(check: Check, run: ExactRun) -> tuple[int, str] | None:
+    return min(check(run), default=None, key=lambda found: found[0])
+
+
+def _counterexample(check: Check, run_on: _Runner, problem: Problem) -> Counterexample:
+    problem = shrunk(problem, lambda simpler: any(check(run_on(simpler))))
+    if (violation := _violation(check, run_on(problem))) is None:
+        raise ValueError("a check failed once and held when it was repeated: the rule or the predicate is random")
+    return Counterexample(*violation, **problem._asdict())
+
+
+def _order(problem: Problem) -> tuple[int, bool, bool]:
+    return len(problem.b), problem.M is not None, problem.x0 is not None
+
+
+def _runs(run_on: _Runner, given: list[Problem], seeded: list[Problem]) -> tuple[list[tuple[Problem, ExactRun]], bool]:
+    """The problems that count, each with its run, and whether the rule uses `M`."""
+    problems, runs, uses_preconditioner, most_bits = given + seeded, {}, True, math.inf
+    for at in sorted(range(len(problems)), key=lambda at: _order(problems[at])):
+        if problems[at].M is not None and not uses_preconditioner:
+            continue
+        with suppress(TooLong):
+            run = runs[at] = run_on(problems[at], math.inf if at < len(given) else most_bits)
+            uses_preconditioner &= not _ignores_preconditioner(run)
+            most_bits = _MOST_BITS if run.failure and (run.M is None or uses_preconditioner) else most_bits
+    counted = [at for at in sorted(runs) if uses_preconditioner or problems[at].M is None]
+    return [(problems[at], runs[at]) for at in counted], uses_preconditioner
+
+
+def check_rule(
+    rule: str | Rule,
+    *,
+    step: str | StepPolicy | None = None,
+    sizes: Iterable[int] = families.SIZES,
+    seed: int = 0,
+    problems: Iterable[Any] = (),
+    predicates: Mapping[str, _Predicate] | Iterable[_Predicate] | _Predicate = (),
+    safeguards: bool = True,
+) -> RuleReport:
+    """Hunts for counterexamples to a rule's properties, in exact arithmetic, and shrinks those that it finds.
+
+    To terminate, a rule must end with PCG under exact steps, and within `n + 1` steps under others.
+
+    Args:
+        sizes: Of the seeded problems. If it is left out, one past the rule's memory is added.
+        problems: Further ones: each `(A, b)`, a dict that may also have `M` and `x0`, or a `Counterexample`.
+        predicates: Further claims, as functions of an `ExactRun` that assert, return whether they hold, or
+            yield that for each iteration.
+    """
+    name, rule = resolve_rule(rule, exact=True)
+    run_on = partial(exact_run, rule, registry.resolve_step(step, rule, exact=True), safeguards=safeguards)
+    claims = _named(predicates)
+    chosen = [*families.SIZES, families.size_past_memory(rule)] if sizes is families.SIZES else list(sizes)
+    chosen = sorted(whole_number(size, "a size", 1) for size in chosen)
+    given = [families.given(problem, f"problem {at}") for at, problem in enumerate(problems)]
+    if not chosen and not given:
+        raise ValueError("sizes must name at least one size, unless there are problems")
+    small = [n for n in chosen if n <= max(families.SIZES) or n == chosen[0]]
+    seeded = [*families.hunting(chosen, seed), *families.plain(small, seed)]
+    with warnings.catch_warnings(action="ignore", category=PluginWarning):
+        runs, uses_preconditioner = _runs(run_on, given, seeded)
+        if not runs:
+            raise ValueError("the rule ignores M, and every problem has one")
+        built_in = OF_DIRECTIONS | (OF_MATRICES if any(run.shows_matrix for _, run in runs) else {})
+        by_size, failures = sorted(runs, key=lambda case: _order(case[0])), {}
+        for key, check in ({key: check for key, (check, _) in built_in.items()} | claims).items():
+            if found := next((problem for problem, run in by_size if any(check(run))), None):
+                failures[key] = _counterexample(check, run_on, found)
+    return RuleReport(
+        name,
+        len(runs),
+        uses_preconditioner,
+        [properties.scalings(run) for _, run in runs],
+        [properties.secant_scales(run) for _, run in runs],
+        failures,
+        **{key: key not in failures for key in built_in},
+        predicates=tuple(claims),
+    )
