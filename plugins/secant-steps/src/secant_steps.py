@@ -1,4 +1,4 @@
-"""Two step policies for quadratics, and the steepest-descent rule that they were made for."""
+"""Step policies for quadratics, and two rules that they were made for."""
 
 from typing import Any
 
@@ -23,6 +23,26 @@ class BarzilaiBorwein(secant.StepPolicy):
         return step
 
 
+class MinimalGradient(secant.StepPolicy):
+    """The step that makes `gᵀM g` least."""
+
+    def step_size(self, line: secant.Line) -> Any:
+        _exact(line)
+        product: Any = line.product
+        image = line.precondition(product)
+        return -line.dot(line.gradient, image) / line.dot(product, image)
+
+
+class ShortBarzilaiBorwein(MinimalGradient):
+    """The minimal-gradient step of the previous iteration, which along the gradient is `sᵀy / yᵀy`."""
+
+    previous: Any = None
+
+    def step_size(self, line: secant.Line) -> Any:
+        before, self.previous = self.previous, super().step_size(line)
+        return self.previous if before is None else before
+
+
 class OverRelaxed(secant.StepPolicy):
     """`omega` times the exact step, which goes downhill for `0 < omega < 2`."""
 
@@ -43,11 +63,34 @@ class Gradient(secant.Rule):
         return -state.precondition(state.gradient)
 
 
+class ConjugateResidual(secant.Rule):
+    """Stiefel's method. It carries `A p` along, so an iteration takes one product."""
+
+    default_step = MinimalGradient()
+    weight: Any = None
+
+    def direction(self, state: secant.State) -> Any:
+        z = state.precondition(state.gradient)
+        image = state.matvec(z)
+        before, self.weight = self.weight, state.dot(z, image)
+        if before is None:
+            self.pair = -z, -image
+        else:
+            p, product = self.pair
+            self.pair = self.weight / before * p - z, self.weight / before * product - image
+        return self.pair
+
+
 @secant.hookimpl
 def secant_steps() -> dict[str, type[secant.StepPolicy]]:
-    return {"barzilai-borwein": BarzilaiBorwein, "over-relaxed": OverRelaxed}
+    return {
+        "barzilai-borwein": BarzilaiBorwein,
+        "short-barzilai-borwein": ShortBarzilaiBorwein,
+        "minimal-gradient": MinimalGradient,
+        "over-relaxed": OverRelaxed,
+    }
 
 
 @secant.hookimpl
 def secant_rules() -> dict[str, type[secant.Rule]]:
-    return {"gradient-descent": Gradient}
+    return {"gradient-descent": Gradient, "conjugate-residual": ConjugateResidual}

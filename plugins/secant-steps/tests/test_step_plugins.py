@@ -3,6 +3,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import secant
 
 
@@ -41,3 +42,21 @@ def test_over_relaxed_rules_converge(rule):
 def test_omega_is_checked():
     with pytest.raises(ValueError, match="between 0 and 2"):
         secant.solve([[1]], [1], step="over-relaxed:omega=2")
+
+
+def test_the_short_step_is_sy_over_yy():
+    A, states = secant.gallery.rational(4), []
+    options = {"rule": "gradient-descent", "step": "short-barzilai-borwein", "rtol": 0, "maxiter": 4}
+    secant.solve(A, [1, 2, 3, 4], callback=states.append, **options)
+    for before, after in itertools.pairwise(states):
+        y = A @ before.direction
+        assert after.step_size == (before.direction @ y) / (y @ y)
+
+
+def test_conjugate_residual_is_minres_at_one_product_an_iteration():
+    A, b, iterates = secant.gallery.spectrum(60, 100), np.ones(60), []
+    result = secant.solve(A, b, rule="conjugate-residual", rtol=0, maxiter=12)
+    scipy.sparse.linalg.minres(A, b, maxiter=12, rtol=0, callback=iterates.append)
+    np.testing.assert_allclose(result.x, iterates[-1], rtol=1e-8)
+    assert result.matvecs == 13
+    assert secant.check_rule("conjugate-residual", sizes=[2, 5]).terminates
