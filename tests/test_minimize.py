@@ -236,10 +236,9 @@ def test_both_forms_of_scipys_callback():
     assert np.array_equal(rich[-1].x, plain[2])
 
 
-@pytest.mark.parametrize("limits", [{"bounds": [(0, 1)] * 4}, {"constraints": {"type": "eq", "fun": np.sum}}])
-def test_bounds_and_constraints_are_refused(limits):
-    with pytest.raises(ValueError, match="without bounds or constraints"):
-        through_scipy(**limits)
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="no other constraints"):
+        through_scipy(constraints={"type": "eq", "fun": np.sum})
 
 
 @pytest.mark.parametrize(("rule", "theirs"), [("bfgs", scipy.optimize.BFGS), ("sr1", scipy.optimize.SR1)])

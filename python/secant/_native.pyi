@@ -61,6 +61,8 @@ class State:
     @property
     def direction(self) -> Array | None: ...
     @property
+    def free(self) -> Array | None: ...
+    @property
     def step_size(self) -> Any: ...
     @property
     def residual_norm(self) -> float: ...
@@ -304,9 +306,11 @@ class Learner:
 
 def minimize(
     system: System,
-    functions: tuple[Callable[[Array], Any], Callable[[Array, float], Any] | None],
+    functions: tuple[
+        Callable[[Array], Any], Callable[[Array, float], Any] | None, Callable[[Array, float], Any] | None
+    ],
     x0: Array,
     method: tuple[RuleRecipe, StepRecipe, bool],
-    goal: tuple[float, int],
+    goal: tuple[float, int, tuple[Array, Array] | None],
     watch: Watch,
 ) -> tuple[Array, float, Array, int, tuple[str, str, list[str]], Approximation | None, BaseException | None]: ...

@@ -71,6 +71,8 @@ class Rule(Method):
     needs_exact_steps: ClassVar[bool] = False
     #: In `minimize`, every line search starts from the unit step, the first included.
     is_newton_like: ClassVar[bool] = False
+    #: In `minimize`, it can be shown the free variables' gradient alone, and learn from steps that a bound has bent.
+    takes_bounds: ClassVar[bool] = True
     #: The `c2` of the Wolfe conditions, where the step policy names none.
     wolfe_c2: ClassVar[float] = 0.9
 

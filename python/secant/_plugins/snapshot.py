@@ -9,6 +9,7 @@ _FIELDS = (
     "x",
     "gradient",
     "direction",
+    "free",
     "step_size",
     "residual_norm",
     "s",

@@ -11,6 +11,7 @@ import numpy as np
 from secant import _native, rules, steps
 from secant._errors import ConvergenceWarning
 from secant._input.arrays import check_finite, numeric_array, to_floats
+from secant._input.bounds import box
 from secant._input.matrices import Form, given_preconditioner
 from secant._input.scalars import tolerance, upper_bound
 from secant._linear.approximation import Approximation
@@ -50,6 +51,16 @@ def _start(x0: Any) -> Array:
     return to_floats(x, "x0")
 
 
+def _judged(objective: Objective, x: Array, gtol: float) -> tuple[Status, str] | None:
+    """Why finite differences do not show that `x` meets `gtol`, if they do not."""
+    if (largest := objective.largest_entry(x)) <= gtol:
+        return None
+    if objective.values >= objective.maxfun:
+        return Status.MAX_ITERATIONS, "not converged within maxfun evaluations"
+    shown = f"only that the gradient is below {largest:.1e}" if largest < math.inf else "no bound on the gradient"
+    return Status.PRECISION_LIMIT, f"with the noise in fun, finite differences show {shown}. Pass jac, or loosen gtol"
+
+
 def minimum(
     fun: Callable[..., Any],
     x0: Any,
@@ -62,13 +73,17 @@ def minimum(
     args: Any = (),
     maxfun: int | None = None,
     M: MatrixLike = None,
+    bounds: Any = None,
     **keywords: Any,
 ) -> "OptimizeResult":
     """`minimize` without its warning. `keywords` are those that `solve` has too."""
     from scipy.optimize import OptimizeResult
 
     x, options = _start(x0), Options(**keywords)
-    objective = Objective(fun, jac, args, math.inf if maxfun is None else upper_bound(maxfun, "maxfun", 1))
+    limits, gtol = box(bounds, len(x)), float(tolerance(gtol, "gtol"))
+    x = x if limits is None else limits.clip(x)
+    most = math.inf if maxfun is None else upper_bound(maxfun, "maxfun", 1)
+    objective = Objective(fun, jac, args, most, (gtol, limits))
     if hessp is None:
         if rule == "newton":
             raise ValueError('rule="newton" needs hessp')
@@ -79,6 +94,8 @@ def minimum(
         inner = resolve_rule("auto" if rule in ("newton", "l-bfgs") else rule)[1]
         inner_options = replace(options, rule=inner, M=M)
         name, method, M = "newton", TruncatedNewton(hessp, objective.args, inner_options), None
+    if limits is not None and not method.takes_bounds:
+        raise ValueError(f"the rule {name} says that it cannot take bounds; use l-bfgs")
     policy = registry.resolve(StepPolicy, or_built_in(step or "wolfe", steps.Wolfe()))[1]
     if isinstance(M, str):
         raise TypeError("in minimize, M must be a matrix, an operator or a callable")
@@ -90,14 +107,11 @@ def minimum(
         policy._recipe(method),
         options.safeguards,
     )
-    goal = float(tolerance(gtol, "gtol")), max(200 * len(x), 15_000) if options.maxiter is None else options.maxiter
+    goal = gtol, max(200 * len(x), 15_000) if options.maxiter is None else options.maxiter, limits
     ending = _native.minimize(system, objective.functions(), x, recipes, goal, Watch(options.callback))
     x, value, gradient, iterations, (status, message, notes), matrix, error = ending
-    if status == Status.CONVERGED and (hidden := objective.uncertainty(x, value)) > goal[0]:
-        status, message = (
-            Status.PRECISION_LIMIT,
-            f"finite differences cannot see a gradient below {hidden:.1e} here. Pass jac",
-        )
+    if objective.is_estimated and status in (Status.CONVERGED, Status.PRECISION_LIMIT):
+        status, message = _judged(objective, x, gtol) or (status, message)
     result = OptimizeResult(
         x=x,
         fun=value,
@@ -140,8 +154,9 @@ def minimize(
     memory_limit: float | None = None,
     callback: Callable[[_native.State], object] | None = None,
     safeguards: bool = True,
+    bounds: Any = None,
 ) -> "OptimizeResult":
-    """Minimises a smooth function without constraints.
+    """Minimises a smooth function, within bounds if there are any.
 
     Args:
         fun: `fun(x, *args)`, a number; with `jac=True`, the number and the gradient.
@@ -151,7 +166,10 @@ def minimize(
             `rule` other than the default then solves the inner systems.
         rule: The update rule, by name or as an instance.
         step: The step policy, by name or as an instance.
-        gtol: `success` means that no entry of the gradient at `x` is larger than this.
+        gtol: `success` means that no entry of the gradient at `x` is larger than this. With bounds, that
+            is the projected gradient, `P(x - g) - x`.
+        bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
+            `fun` is never called outside them, and `x0` is clipped to them.
         maxiter: By default `max(200 n, 15000)`.
         maxfun: No line search goes on after this many evaluations of `fun`.
         M: A first approximation of the inverse Hessian.
@@ -163,6 +181,7 @@ def minimize(
     result = minimum(
         fun, x0, jac=jac, hessp=hessp, rule=rule, step=step, gtol=gtol, args=args, maxfun=maxfun, M=M,
         maxiter=maxiter, threads=threads, memory_limit=memory_limit, callback=callback, safeguards=safeguards,
+        bounds=bounds,
     )  # fmt: skip
     if result.reason not in (Status.CONVERGED, Status.STOPPED):
         warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)

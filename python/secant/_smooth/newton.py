@@ -27,13 +27,16 @@ class TruncatedNewton(Rule):
         return self
 
     def direction(self, state: State) -> Array:
-        x, g = state.x, state.gradient
+        x, g, free = state.x, state.gradient, state.free
         self.first_norm = self.first_norm or state.residual_norm
         inner: list[State] = []
 
         def product(v: Array) -> Any:
             self.products += 1
-            return self.hessp(x.copy(), v, *self.args)
+            if free is None:
+                return self.hessp(x.copy(), v, *self.args)
+            # The identity stands in for the rows and columns of the variables that are held.
+            return np.where(free, np.ravel(self.hessp(x.copy(), v * free, *self.args)), v)
 
         def keep_latest(latest: State) -> None:
             inner[:] = [latest]

@@ -1,19 +1,24 @@
 """The user's function and derivatives, counted, with finite differences where there is no gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from secant._errors import OutOfEvaluations
+from secant._input.bounds import Box
 from secant._input.numbers import checked_number
+from secant._smooth.differences import Differences
 from secant._types import Array
 
-_EPSILON = float(np.finfo(float).eps)
+_MOST_RECHECKS = 8
+_AtPoint: TypeAlias = Callable[[Array, float], Any]
 
 
 class Objective:
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: Any, maxfun: float) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], jac: Any, args: Any, maxfun: float, goal: tuple[float, Box | None]
+    ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, not {type(fun).__name__}")
         if not (
@@ -26,51 +31,68 @@ class Objective:
         self.fun, self.jac, self.maxfun = fun, jac, maxfun
         self.args = args if isinstance(args, tuple) else (args,)
         self.values = self.gradients = 0
-        #: The relative rounding error of the function's values.
-        self._epsilon = _EPSILON
+        self._gtol, self._box = goal
+        self._differences: Differences | None = None
+        #: The point of the latest fit, with the gradient there and its errors.
+        self._fitted: tuple[Array, Array, Array] | None = None
+        self._rechecks = 0
 
-    def functions(self) -> tuple[Callable[[Array], Any], Callable[[Array, float], Any] | None]:
+    @property
+    def is_estimated(self) -> bool:
+        return not (self.jac is True or callable(self.jac))
+
+    def functions(self) -> tuple[Callable[[Array], Any], _AtPoint | None, _AtPoint | None]:
         """What the engine calls."""
-        return self._value, None if self.jac is True else self._given if callable(self.jac) else self._differences
+        if self.is_estimated:
+            return self._value, self._estimated, self._recheck
+        return self._value, None if self.jac is True else self._given, None
 
     def _value(self, x: Array) -> Any:
         if self.values >= self.maxfun:
             raise OutOfEvaluations
         self.values += 1
         self.gradients += self.jac is True
-        value = self.fun(x, *self.args)
-        if self.values == 1 and str(getattr(value, "dtype", "")).endswith("float32"):
-            self._epsilon = float(np.finfo(np.float32).eps)
-        return value
-
-    def _spacings(self, x: Array) -> Array:
-        return np.asarray(self._epsilon ** (1 / 2 if self.jac == "2-point" else 1 / 3) * np.maximum(abs(x), 1))
-
-    def uncertainty(self, x: Array, value: float) -> float:
-        """How large a gradient the rounding of the values could hide from finite differences."""
-        is_given = self.jac is True or callable(self.jac)
-        return 0 if is_given else self._epsilon * abs(value) / 2 / float(self._spacings(x).min(initial=np.inf))
+        return self.fun(x, *self.args)
 
     def _given(self, x: Array, value: float) -> Any:
         self.gradients += 1
         return self.jac(x, *self.args)
 
-    def _differences(self, x: Array, value: float) -> Array:
-        """Central unless asked otherwise: forward differences are too rough to certify a small gradient."""
-        self.gradients += 1
-        is_forward, gradient = self.jac == "2-point", np.empty(len(x))
-        for i, spacing in enumerate(self._spacings(x)):
-            here = float(x[i]), value
-            ahead = self._beside(x, i, spacing) or here
-            behind = here if is_forward and ahead is not here else self._beside(x, i, -spacing) or here
-            gradient[i] = np.nan if ahead is behind else (ahead[1] - behind[1]) / (ahead[0] - behind[0])
-        return gradient
-
-    def _beside(self, x: Array, i: int, spacing: float) -> tuple[float, float] | None:
-        """The coordinate and the value at a nearby point; `None` outside the function's domain."""
-        moved = x.copy()
-        moved[i] += spacing
-        coordinate = float(moved[i])
+    def _nearby(self, x: Array) -> float:
         self.values += 1
-        value = float(checked_number(self.fun(moved, *self.args), "the result of fun"))
-        return (coordinate, value) if np.isfinite(value) else None
+        return float(checked_number(self.fun(x, *self.args), "the result of fun"))
+
+    def _estimated(self, x: Array, value: float) -> Array:
+        self.gradients += 1
+        if self._differences is not None:
+            return self._differences.gradient(x, value)
+        self._differences = Differences(self._nearby, self._box, len(x), forward=self.jac == "2-point")
+        self._fitted = x, *self._differences.fit(x, value, self._gtol)
+        return self._fitted[1]
+
+    def _recheck(self, x: Array, value: float) -> tuple[Array, float, float] | None:
+        """The gradient from steps that are fitted to `x`, the `gtol` that leaves room for its error, and the noise."""
+        if self._differences is None or self._fitted is None:
+            return None
+        is_known, is_spent = np.array_equal(x, self._fitted[0]), self.values >= self.maxfun
+        if self._rechecks >= _MOST_RECHECKS or is_spent or (is_known and self._rechecks):
+            return None
+        self._rechecks += 1
+        self._differences.go_central()
+        if not is_known:
+            self.gradients += 1
+            self._fitted = x, *self._differences.fit(x, value, self._gtol)
+        if not np.isfinite(self._fitted[1]).all():
+            return None
+        error = self.largest_entry(x) - self.largest_entry(x, sure=False)
+        room = self._gtol - 1.2 * error if error < 0.7 * self._gtol else self._gtol
+        return self._fitted[1], self._gtol if self.largest_entry(x) <= self._gtol else room, 6 * self._differences.noise
+
+    def largest_entry(self, x: Array, *, sure: bool = True) -> float:
+        """Of the estimated projected gradient; if `sure`, the largest that its errors allow."""
+        if self._fitted is None or not np.array_equal(x, self._fitted[0]):
+            return np.inf
+        _, gradient, errors = self._fitted
+        ends = np.array([gradient - errors, gradient + errors] if sure else [gradient])
+        projected = ends if self._box is None else np.clip(ends, x - self._box.upper, x - self._box.lower)
+        return float(np.nan_to_num(abs(projected), nan=np.inf, posinf=np.inf).max(initial=0))

@@ -63,14 +63,14 @@ class _Method:
         **options: Any,
     ) -> OptimizeResult:
         rule, step = self.rule, self.step
-        if bounds is not None or not (constraints is None or constraints == () or constraints == []):
-            raise ValueError("Secant minimises without bounds or constraints; for those use L-BFGS-B or trust-constr")
+        if not (constraints is None or constraints == () or constraints == []):
+            raise ValueError("Secant takes bounds, but no other constraints; for those use SLSQP or trust-constr")
         if hess is not None:
             warnings.warn("Secant does not use hess; pass hessp for Newton's method", RuntimeWarning, stacklevel=3)
         chosen = rules.LBFGS(options.pop("maxcor")) if rule == "l-bfgs" and "maxcor" in options else rule
         if unknown := sorted(options.keys() - _OPTIONS):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
-        keywords: dict[str, Any] = {"step": step} | ({} if tol is None else {"gtol": tol})
+        keywords: dict[str, Any] = {"step": step, "bounds": bounds} | ({} if tol is None else {"gtol": tol})
         keywords |= {name: value for name, value in options.items() if name in _OPTIONS and value is not None}
         # SciPy's methods report a failure in the result alone.
         result = minimum(

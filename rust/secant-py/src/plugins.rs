@@ -118,7 +118,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     }
 
     fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
-        let (solved, Some(hook)) = (self.solved.take(), &self.hooks.update) else {
+        let (solved, Some(hook)) = (self.solved.take().filter(|_| !state.is_bent), &self.hooks.update) else {
             return Ok(());
         };
         let call = |py: Python| hook.bind(py).invoke((Step::object(py, context, state, solved)?,)).map(drop);

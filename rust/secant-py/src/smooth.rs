@@ -6,7 +6,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use secant_core::engine::{self, Method};
 use secant_core::runtime::Space;
-use secant_core::smooth::{self, Goal, Minimum, Objective};
+use secant_core::smooth::{self, Bounds, Goal, Minimum, Objective};
 use secant_core::{Result, Status};
 
 use crate::approximation::{Approximation, form, lock};
@@ -24,6 +24,8 @@ struct Functions {
     value: Py<PyAny>,
     /// `gradient(x, value)`
     gradient: Option<Py<PyAny>>,
+    /// `recheck(x, value)`, for finite differences.
+    recheck: Option<Py<PyAny>>,
 }
 
 impl Functions {
@@ -63,6 +65,16 @@ impl Objective for Functions {
         let function = self.gradient.as_ref().expect("`value` gives the gradient otherwise");
         in_python(|py| self.keep(&function.bind(py).invoke((self.argument(py, x)?, value))?, g))
     }
+
+    fn recheck(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<Option<[f64; 2]>> {
+        let Some(function) = &self.recheck else {
+            return Ok(None);
+        };
+        in_python(|py| {
+            let found: Option<(Any, f64, f64)> = function.bind(py).invoke((self.argument(py, x)?, value))?.extract()?;
+            found.map(|(gradient, gtol, noise)| self.keep(&gradient, g).map(|()| [gtol, noise])).transpose()
+        })
+    }
 }
 
 /// `x`, `f`, `g`, the iterations, the status with its cause and notes, the rule's matrix, and the exception if one
@@ -80,17 +92,23 @@ type Ending<'py> = (
 #[pyfunction]
 pub fn minimize<'py>(
     system: &System,
-    functions: (Py<PyAny>, Option<Py<PyAny>>),
+    functions: (Py<PyAny>, Option<Py<PyAny>>, Option<Py<PyAny>>),
     x0: &Any<'py>,
     method: (PyRef<RuleRecipe>, PyRef<StepRecipe>, bool),
-    goal: (f64, usize),
+    goal: (f64, usize, Option<(Any<'py>, Any<'py>)>),
     watch: &Watch,
 ) -> PyResult<Ending<'py>> {
     let (py, mut context, x0) = (x0.py(), system.context(), f64::array(x0)?);
     context.safeguards = method.2;
-    let objective = Arc::new(Functions { space: context.space.clone(), value: functions.0, gradient: functions.1 });
+    let objective = Arc::new(Functions {
+        space: context.space.clone(),
+        value: functions.0,
+        gradient: functions.1,
+        recheck: functions.2,
+    });
     let method = Method { rule: method.0.build_smooth(py)?, policy: method.1.build(py)?, planner: None };
-    let goal = Goal { gtol: goal.0, maxiter: goal.1 };
+    let read = |(lower, upper)| PyResult::Ok(Bounds { lower: f64::array(&lower)?, upper: f64::array(&upper)? });
+    let goal = Goal { gtol: goal.0, maxiter: goal.1, bounds: goal.2.map(read).transpose()? };
     let Minimum { status, message, state, mut rule, error } = in_rust(py, || {
         smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(watch, None))
     })?;

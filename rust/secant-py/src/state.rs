@@ -26,6 +26,7 @@ pub enum Field {
     /// The direction of the step to come, and its image.
     Proposal,
     Product,
+    Free,
     Move,
     GradientChange,
 }
@@ -109,6 +110,8 @@ impl<S: Number> Snapshot for Typed<S> {
             }
             Field::Direction | Field::Proposal => &self.state.p,
             Field::Product => &self.state.hp,
+            Field::Free if self.state.free.is_empty() => return Ok(None),
+            Field::Free => return S::view(py, &self.state.free)?.call_method1("astype", ("bool",)).map(Some),
             Field::Move => return self.scaled_by_step(py, &self.state.p).map(Some),
             Field::GradientChange => return self.scaled_by_step(py, &self.state.hp).map(Some),
         };
@@ -227,6 +230,12 @@ impl State {
     #[getter]
     fn direction<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
         self.vector(py, Field::Direction)
+    }
+
+    /// Which variables no bound holds; `None` without bounds.
+    #[getter]
+    fn free<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
+        self.vector(py, Field::Free)
     }
 
     #[getter]

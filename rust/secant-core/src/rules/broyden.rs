@@ -116,6 +116,10 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         }
         // B⁻¹g₊ = -p + α u
         let mut u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
+        if state.is_bent {
+            // Then `a` is not pᵀBp either, which only shifts a φ other than those of BFGS, DFP and SR1.
+            self.inverse.apply(space, h, &context.metric.new_image(space, &state.hp)?, &mut u)?;
+        }
         let a = if self.scaling { self.fit_scale(context, state, &mut u, [a, b.clone()])? } else { a };
         let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
         let (c, phi, scale) =

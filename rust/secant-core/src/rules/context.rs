@@ -25,11 +25,16 @@ pub struct State<S> {
     pub step_size: S,
     /// `f(x)`, for a general function.
     pub value: Option<S>,
+    /// With bounds, 1 for a free variable, and 0 for one that is held, where `g` is 0 too. Empty otherwise.
+    pub free: Vector<S>,
+    /// Bounds have had a part in the latest step, so `p` may not be the rule's own, nor `α hp` the change of `g`.
+    pub is_bent: bool,
 }
 
 impl<S: Scalar> State<S> {
     pub fn at(x: Vector<S>, g: Vector<S>, gg: S) -> Self {
-        Self { iteration: 0, x, g, gg, p: Vector::default(), hp: Vector::default(), step_size: S::zero(), value: None }
+        let (p, hp, free, value, is_bent) = Default::default();
+        Self { iteration: 0, x, g, gg, p, hp, step_size: S::zero(), value, free, is_bent }
     }
 }
 

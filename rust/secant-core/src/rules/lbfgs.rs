@@ -2,15 +2,16 @@
 //!
 //! The two-loop recursion runs on inner products, which are kept from one iteration to the next.
 //! So the stored vectors are read twice an iteration, and there is one reduction.
+//! Within bounds and without an `M`, scaling fits a whole diagonal in place of `γ`.
 
 use std::collections::VecDeque;
 
 use super::damping::Damping;
-use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use super::{Context, Form, Parameter, Proposal, Rule, State, Traits, diagonal};
 use crate::Result;
 use crate::kernels::Spares;
 use crate::lowrank::LowRank;
-use crate::runtime::Vector;
+use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 
 struct Pair<S> {
@@ -25,6 +26,7 @@ pub struct Lbfgs<S> {
     memory: Parameter<S, usize>,
     /// Take `γ = pᵀh / hᵀB₀⁻¹h` of the latest pair, not 1.
     scaling: bool,
+    diagonal: Vector<S>,
     damping: Damping,
     pairs: VecDeque<Pair<S>>,
     spares: Spares<S>,
@@ -35,8 +37,8 @@ pub struct Lbfgs<S> {
 
 impl<S: Scalar> Lbfgs<S> {
     pub fn new(memory: Parameter<S, usize>, scaling: bool) -> Self {
-        let (damping, pairs, spares, z, along_g) = Default::default();
-        Self { memory, scaling, damping, pairs, spares, z, along_g }
+        let (diagonal, damping, pairs, spares, z, along_g) = Default::default();
+        Self { memory, scaling, diagonal, damping, pairs, spares, z, along_g }
     }
 
     fn columns(&self) -> impl Iterator<Item = &Vector<S>> {
@@ -52,22 +54,51 @@ impl<S: Scalar> Lbfgs<S> {
         latest.map_or_else(S::one, |[ph, wh]| ph.over(wh))
     }
 
-    /// The coefficients `c` of `B⁻¹v = γ B₀⁻¹v + U c`, given `Uᵀv`, where `U` is `columns` and `B s = ρ y`.
-    fn two_loops(&self, along: &[S], rho: &S) -> Vec<S> {
-        let (m, gamma) = (self.pairs.len(), self.gamma());
-        let ph = |i: usize, j: usize| &self.pairs[j].earlier[j - i][0];
-        let wh = |i: usize, j: usize| &self.pairs[i.max(j)].earlier[i.abs_diff(j)][1];
+    fn ph(&self, i: usize, j: usize) -> &S {
+        &self.pairs[j].earlier[j - i][0]
+    }
+
+    /// The multiples of each `h` that the first loop takes from `v`, given `Uᵀv`, where `U` is `columns`.
+    fn first_loop(&self, along: &[S]) -> Vec<S> {
+        let m = self.pairs.len();
         let mut a = vec![S::zero(); m];
         for i in (0..m).rev() {
-            a[i] = (along[2 * i].clone() - S::sum_products((i + 1..m).map(|j| (&a[j], ph(i, j))))) / ph(i, i);
+            let later = S::sum_products((i + 1..m).map(|j| (&a[j], self.ph(i, j))));
+            a[i] = (along[2 * i].clone() - later) / self.ph(i, i);
         }
-        let mut c: Vec<S> = Vec::with_capacity(2 * m);
-        for i in 0..m {
-            let initial = (along[2 * i + 1].clone() - S::sum_products((0..m).map(|j| (&a[j], wh(i, j))))) * &gamma;
-            let b = (initial + S::sum_products((0..i).map(|j| (&c[2 * j], ph(j, i))))) / ph(i, i);
-            c.extend([a[i].over(rho) - b, -gamma.times(&a[i])]);
+        a
+    }
+
+    /// The multiples of each `p` that the second adds, given `hᵢᵀ` times the vector that it starts from. `B s = ρ y`.
+    fn second_loop(&self, a: &[S], initial: impl IntoIterator<Item = S>, rho: &S) -> Vec<S> {
+        let mut c: Vec<S> = Vec::with_capacity(a.len());
+        for (i, initial) in initial.into_iter().enumerate() {
+            let b = (initial + S::sum_products((0..i).map(|j| (&c[j], self.ph(j, i))))) / self.ph(i, i);
+            c.push(a[i].over(rho) - b);
         }
         c
+    }
+
+    /// The coefficients `c` of `B⁻¹v = γ B₀⁻¹v + U c`.
+    fn two_loops(&self, along: &[S], rho: &S) -> Vec<S> {
+        let (m, gamma, a) = (self.pairs.len(), self.gamma(), self.first_loop(along));
+        let wh = |i: usize, j: usize| &self.pairs[i.max(j)].earlier[i.abs_diff(j)][1];
+        let initial =
+            |i: usize| (along[2 * i + 1].clone() - S::sum_products((0..m).map(|j| (&a[j], wh(i, j))))) * &gamma;
+        let c = self.second_loop(&a, (0..m).map(initial), rho);
+        c.into_iter().zip(&a).flat_map(|(c, a)| [c, -gamma.times(a)]).collect()
+    }
+
+    /// `p = -B⁻¹g` from the diagonal, which changes at each step. Each `w` is an `h`.
+    fn solve_from_diagonal(&self, space: &Space, state: &mut State<S>, along: &[S]) -> Result<()> {
+        let (a, hs) = (self.first_loop(along), || self.pairs.iter().map(|pair| &pair.w[..]));
+        let rest: Vec<_> = a.iter().map(|a| -a.clone()).zip(hs()).chain([(S::one(), &state.g[..])]).collect();
+        space.combine(&mut state.hp, &rest);
+        diagonal::apply(space, &self.diagonal, &mut state.hp);
+        let c = self.second_loop(&a, space.dots(&hs().map(|h| (h, &state.hp[..])).collect::<Vec<_>>())?, &S::one());
+        let steps = c.into_iter().zip(&self.pairs).map(|(c, pair)| (-c, &pair.p[..]));
+        space.combine(&mut state.p, &steps.chain([(-S::one(), &state.hp[..])]).collect::<Vec<_>>());
+        Ok(())
     }
 
     fn keep_latest(&mut self, count: usize) {
@@ -87,6 +118,9 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         }
         let (weight, along) = self.along_g.as_ref().and_then(|sums| sums.split_last()).expect("set above");
         context.check_weight(weight)?;
+        if !self.diagonal.is_empty() {
+            return self.solve_from_diagonal(space, state, along).map(|()| None);
+        }
         let mut sum = vec![(-self.gamma(), self.image(context, g))];
         let coefficients = self.two_loops(along, &self.damping.factor());
         sum.extend(coefficients.into_iter().zip(self.columns()).map(|(c, column)| (-c, &column[..])));
@@ -102,10 +136,14 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         if !context.learns_from(&taken.curvature) {
             return Ok(());
         }
+        if self.scaling && !state.free.is_empty() && context.metric.is_identity() && taken.curvature.is_positive() {
+            diagonal::update(space, &mut self.diagonal, [&state.p, h], &taken.curvature)?;
+        }
         self.keep_latest(memory.saturating_sub(1));
         let (p, mut w) = (self.spares.copy_of(space, &state.p)?, self.spares.take(space)?);
-        if context.metric.is_identity() {
+        if context.metric.is_identity() || state.is_bent {
             context.metric.apply(space, h, &mut w)?;
+            context.metric.image(space, g, &mut self.z)?;
         } else {
             // B₀⁻¹h = (z₊ - z)/α saves an application of the preconditioner.
             let (mut z, per_step) = (self.spares.take(space)?, state.step_size.inverse());
@@ -128,7 +166,7 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
 
     fn forget(&mut self) {
         self.keep_latest(0);
-        self.along_g = None;
+        (self.along_g, self.diagonal) = Default::default();
     }
 
     fn matrix(&mut self, _: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {

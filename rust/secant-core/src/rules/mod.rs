@@ -7,6 +7,7 @@ mod cg;
 mod conjugate;
 mod context;
 mod damping;
+mod diagonal;
 mod gradients;
 mod gradients_literal;
 mod inverse;

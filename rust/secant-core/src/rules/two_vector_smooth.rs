@@ -77,7 +77,7 @@ impl Rule<f64> for SmoothTwoVector {
 
     fn update(&mut self, context: &Context<f64>, state: &State<f64>, taken: &Proposal<f64>) -> Result<()> {
         let (space, alpha) = (&context.space, state.step_size);
-        if let Some([q, g, z]) = self.trial.take().filter(|_| self.conjugate.is_some()) {
+        if let Some([q, g, z]) = self.trial.take().filter(|_| self.conjugate.is_some() && !state.is_bent) {
             let hq = self.shifted(context, &state.hp, -1.0)?;
             let curvature = space.dot(&q, &hq)?;
             let t = -space.dot(&g, &q)? / curvature;

@@ -1,16 +1,20 @@
 //! Minimising a general smooth function with the same rules and step policies.
 
+mod bounds;
 mod learner;
 mod ray;
 
 use std::sync::Arc;
 
+pub use bounds::Bounds;
+use bounds::Confinement;
 pub use learner::Learner;
 use ray::{Evaluations, Ray};
 
 use crate::engine::{Method, Observer, Units};
 use crate::kernels::blocks;
 use crate::rules::{Context, Proposal, Rule, State};
+use crate::runtime::Vector;
 use crate::{Error, Result, Status};
 
 /// Iterations in a row that may lower neither the value nor the gradient.
@@ -21,12 +25,17 @@ pub trait Objective: Send + Sync {
     fn value(&self, x: &[f64], g: &mut [f64]) -> Result<(f64, bool)>;
     /// The gradient at a point whose value is known.
     fn gradient(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<()>;
+    /// Where a run is about to end on a gradient that was only estimated: a better one, with the `gtol` that it must
+    /// meet and the error of a value. `None` lets the run end.
+    fn recheck(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<Option<[f64; 2]>>;
 }
 
 pub struct Goal {
-    /// Converged means that no entry of the gradient is larger than this.
+    /// Converged means that no entry of the gradient, or with bounds of `P(x - g) - x`, is larger than this.
     pub gtol: f64,
     pub maxiter: usize,
+    /// They hold at `x0`.
+    pub bounds: Option<Bounds>,
 }
 
 pub struct Minimum {
@@ -50,15 +59,18 @@ pub fn minimize(
             "this rule needs exact steps on a quadratic. To minimise, use l-bfgs, the Broyden class, cg or two-vector";
         return Err(Error::Invalid(advice.into()));
     }
-    let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches());
+    let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches(), goal.bounds.clone());
     let state = evaluations.start(x0)?;
     // A first direction of about unit length keeps the rules' inner products within range.
     let is_extreme = state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.metric.is_identity();
     if is_extreme && context.safeguard("B₀ was scaled to suit the size of the gradient") {
         context.metric = context.metric.scaled((-state.gg.sqrt().log2().round()).exp2());
     }
-    let mut run = Run { context, method, evaluations, state, is_fresh: true, last_decrease: None, lowest: None };
-    let (status, message, error) = match run.iterate(goal, observer) {
+    let (confinement, gtol) = (goal.bounds.clone().map(Confinement::new), goal.gtol);
+    let (last_decrease, lowest) = Default::default();
+    let mut run = Run { context, method, evaluations, state, confinement, gtol, is_fresh: true, last_decrease, lowest };
+    run.hold()?;
+    let (status, message, error) = match run.converge(goal.maxiter, observer) {
         Ok(()) => (Status::Converged, String::new(), None),
         Err(Error::Halt(status, cause)) => (status, cause, None),
         Err(error @ Error::Memory { .. }) if run.state.iteration > 0 => {
@@ -67,10 +79,11 @@ pub fn minimize(
         Err(error @ Error::External(_)) => (Status::Stopped, "an exception ended the run".into(), Some(error)),
         Err(error) => return Err(error),
     };
-    let (status, message) = match run.meets(goal) {
-        true => (Status::Converged, "converged: no entry of the gradient exceeds gtol".into()),
-        false => (status, message),
+    let (status, message) = match (run.meets(), if goal.bounds.is_some() { "projected " } else { "" }) {
+        (true, kind) => (Status::Converged, format!("converged: no entry of the {kind}gradient exceeds gtol")),
+        (false, _) => (status, message),
     };
+    run.state.g = run.gradient().clone();
     if !matches!(status, Status::Converged | Status::Stopped)
         && let Some(lowest) = run.lowest.take().filter(|lowest| lowest.value < run.state.value)
     {
@@ -84,6 +97,8 @@ struct Run<'a, 'm> {
     method: Method<'m, f64>,
     evaluations: Evaluations,
     state: State<f64>,
+    confinement: Option<Confinement>,
+    gtol: f64,
     /// The rule has learnt nothing since it was last reset.
     is_fresh: bool,
     last_decrease: Option<f64>,
@@ -96,22 +111,57 @@ impl Run<'_, '_> {
         self.state.value.unwrap_or(f64::NAN)
     }
 
-    fn meets(&self, goal: &Goal) -> bool {
-        let State { g, gg, .. } = &self.state;
-        self.value().is_finite()
-            && *gg <= 2.0 * g.len() as f64 * goal.gtol.powi(2)
-            && g.iter().all(|entry| entry.abs() <= goal.gtol)
+    /// The whole of it.
+    fn gradient(&self) -> &Vector<f64> {
+        self.confinement.as_ref().map_or(&self.state.g, |confinement| &confinement.gradient)
     }
 
-    fn iterate(&mut self, goal: &Goal, observer: &mut dyn Observer<f64>) -> Result<()> {
+    /// For a state with a new, whole gradient.
+    fn hold(&mut self) -> Result<()> {
+        let Self { context, confinement, state, .. } = self;
+        confinement.as_mut().map_or(Ok(()), |confinement| confinement.hold(&context.space, state, Vector::default()))
+    }
+
+    fn meets(&self) -> bool {
+        let (State { x, g, gg, .. }, gtol) = (&self.state, self.gtol);
+        self.value().is_finite()
+            && match &self.confinement {
+                Some(Confinement { bounds, gradient, .. }) => bounds.is_stationary(x, gradient, gtol),
+                None => *gg <= 2.0 * g.len() as f64 * gtol.powi(2) && g.iter().all(|entry| entry.abs() <= gtol),
+            }
+    }
+
+    fn start_afresh(&mut self) {
+        self.method.rule.forget();
+        (self.is_fresh, self.last_decrease) = (true, None);
+    }
+
+    fn converge(&mut self, maxiter: usize, observer: &mut dyn Observer<f64>) -> Result<()> {
+        loop {
+            let end = self.iterate(maxiter, observer);
+            if !matches!(end, Ok(()) | Err(Error::Halt(Status::PrecisionLimit, _))) {
+                return end;
+            }
+            let Some((g, gtol)) = self.evaluations.recheck(&self.state)? else {
+                return end;
+            };
+            (self.state.gg, self.state.g, self.gtol) = (self.context.space.dot(&g, &g)?, g, gtol);
+            self.hold()?;
+            if !self.meets() {
+                self.start_afresh();
+            }
+        }
+    }
+
+    fn iterate(&mut self, maxiter: usize, observer: &mut dyn Observer<f64>) -> Result<()> {
         if !(self.value().is_finite() && self.state.gg.is_finite()) {
             return Err(Status::NonFinite.because("the objective or its gradient is NaN or infinite at x0"));
         }
         let (mut best, mut idle) = ((self.value(), self.state.gg), 0);
-        while !self.meets(goal) {
-            if self.state.iteration >= goal.maxiter {
+        while !self.meets() {
+            if self.state.iteration >= maxiter {
                 return Err(
-                    Status::MaxIterations.because(format!("not converged after maxiter = {} iterations", goal.maxiter))
+                    Status::MaxIterations.because(format!("not converged after maxiter = {maxiter} iterations"))
                 );
             }
             match self.step() {
@@ -120,14 +170,14 @@ impl Run<'_, '_> {
                 Err(Error::Halt(Status::PrecisionLimit | Status::Breakdown | Status::NonFinite, _))
                     if !self.is_fresh && self.context.safeguard("a step failed, so the rule started afresh") =>
                 {
-                    self.method.rule.forget();
-                    (self.is_fresh, self.last_decrease) = (true, None);
+                    self.start_afresh();
                     continue;
                 }
                 Err(error) => return Err(error),
             }
             if observer.wants_steps() {
-                observer.step(self.context, &self.state, &mut *self.method.rule, Units::PLAIN)?;
+                let whole = State { g: self.gradient().clone(), ..self.state.clone() };
+                observer.step(self.context, &whole, &mut *self.method.rule, Units::PLAIN)?;
             }
             idle = if self.value() < best.0 || self.state.gg < best.1 { 0 } else { idle + 1 };
             best = (best.0.min(self.value()), best.1.min(self.state.gg));
@@ -147,48 +197,69 @@ impl Run<'_, '_> {
             _ if traits.is_newton_like || (traits.has_matrix && !self.is_fresh) => 1.0,
             Some(decrease) if decrease > 0.0 && self.state.step_size == 1.0 => (2.02 * decrease / -slope).min(1.0),
             Some(decrease) if decrease > 0.0 => 2.02 * decrease / -slope,
+            // As in L-BFGS-B, the first step crosses a box at once, and is otherwise at most the unit one.
+            _ if self.confinement.as_ref().is_some_and(|inside| inside.bounds.is_box(self.state.x.len())) => 1.0,
+            _ if self.confinement.is_some() => length.recip().min(1.0),
             _ if self.context.metric.is_identity() => length.recip(),
             _ => 1.0,
         }
     }
 
-    fn step(&mut self) -> Result<()> {
+    /// Sets `state.p`, and returns the way to go along it, with `gᵀp` and `pᵀp`.
+    fn direction(&mut self) -> Result<(f64, [f64; 2])> {
         let (space, state) = (&self.context.space, &mut self.state);
         space.ensure(&mut state.p)?;
-        self.method.rule.direction(self.context, state)?;
+        match self.confinement.is_some() && state.gg == 0.0 {
+            true => state.p.fill(0.0),
+            false => drop(self.method.rule.direction(self.context, state)?),
+        }
         let (g, p) = (&state.g[..], &state.p[..]);
         let [slope, pp] = space
             .sweep([], |rows, []| blocks::dots([(&g[rows.clone()], &p[rows.clone()]), (&p[rows.clone()], &p[rows])]))?;
-        if !(slope.is_finite() && pp.is_normal()) {
-            return Err(Status::Breakdown.because("the rule gave a direction that is zero, NaN or infinite"));
-        }
-        // A search goes backwards along a direction that points uphill.
         let sign = if slope > 0.0 && self.method.policy.searches() { -1.0 } else { 1.0 };
         if sign < 0.0 {
             self.context.note("a direction pointed uphill, so the search went backwards");
         }
-        let first_trial = self.first_trial(sign * slope, pp.sqrt());
-        let ray = Ray::new(&self.evaluations, &self.state, (sign, sign * slope), first_trial);
+        match &self.confinement {
+            Some(confinement) if slope.is_finite() => Ok((1.0, confinement.steer(space, state, sign)?)),
+            _ => Ok((sign, [slope, pp])),
+        }
+    }
+
+    fn step(&mut self) -> Result<()> {
+        let (sign, [slope, pp]) = self.direction()?;
+        if !(slope.is_finite() && pp.is_normal()) {
+            return Err(Status::Breakdown.because("the rule gave a direction that is zero, NaN or infinite"));
+        }
+        let ray =
+            Ray::new(&self.evaluations, &self.state, (sign, sign * slope), self.first_trial(sign * slope, pp.sqrt()));
         self.method.policy.show(self.context, &self.state);
         let alpha = self.method.policy.step_size(&ray)?;
         let (point, new_slope) = ray.arrive(alpha)?;
 
-        let (before, gg, state) = (self.value(), self.state.gg, &mut self.state);
-        let (x, g) = (std::mem::replace(&mut state.x, point.x), std::mem::replace(&mut state.g, point.g));
+        let before = self.value();
+        let is_lowest = self.lowest.as_ref().is_none_or(|lowest| Some(before) < lowest.value);
+        if is_lowest && point.value > Some(before) && !self.method.policy.searches() {
+            let left = State::at(self.state.x.clone(), self.gradient().clone(), self.state.gg);
+            self.lowest = Some(State { value: Some(before), ..left });
+        }
+        let (space, state) = (&self.context.space, &mut self.state);
+        let left = [std::mem::replace(&mut state.x, point.x), std::mem::replace(&mut state.g, point.g)];
         (state.value, state.gg, state.step_size) = (point.value, point.gg, sign * alpha);
         state.iteration += 1;
         space.ensure(&mut state.hp)?;
-        let (per_step, new_g) = (state.step_size.recip(), &state.g[..]);
-        space.each([&mut state.hp], |rows, [hp]| {
-            blocks::set_scaled_difference(hp, per_step, &new_g[rows.clone()], &g[rows])
-        });
-        let is_lowest = self.lowest.as_ref().is_none_or(|lowest| Some(before) < lowest.value);
-        match is_lowest && self.value() > before && !self.method.policy.searches() {
-            true => self.lowest = Some(State { value: Some(before), ..State::at(x, g, gg) }),
-            false => self.evaluations.recycle([x, g]),
-        }
+        let (taken, spares) = match &mut self.confinement {
+            Some(confinement) => confinement.arrive(space, state, left)?,
+            None => {
+                let (per_step, new_g) = (state.step_size.recip(), &state.g[..]);
+                space.each([&mut state.hp], |rows, [hp]| {
+                    blocks::set_scaled_difference(hp, per_step, &new_g[rows.clone()], &left[1][rows])
+                });
+                (Proposal { slope, curvature: (sign * new_slope - slope) * per_step, krylov: None }, left)
+            }
+        };
+        self.evaluations.recycle(spares);
         (self.is_fresh, self.last_decrease) = (false, Some(before - self.value()));
-        let taken = Proposal { slope, curvature: (sign * new_slope - slope) * per_step, krylov: None };
         self.method.rule.update(self.context, &self.state, &taken)
     }
 }

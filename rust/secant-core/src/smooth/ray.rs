@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::Objective;
+use super::{Bounds, Objective};
 use crate::kernels::{Spares, blocks};
 use crate::rules::State;
 use crate::runtime::{Space, Vector};
@@ -12,6 +12,9 @@ use crate::{Error, Result, Status};
 
 /// A change of the value within this share of it may be rounding error: sums lose a few digits.
 const BLUR: f64 = 1e-11;
+
+/// The same for values that have come from float32.
+const SINGLE_BLUR: f64 = 5e-7;
 
 type Fingerprint = [u64; 2];
 
@@ -33,8 +36,8 @@ struct Trial {
     value: f64,
     g: Vector<f64>,
     has_gradient: bool,
-    /// `gᵀp` and `gᵀg`
-    sums: Option<[f64; 2]>,
+    /// The slope, `gᵀg`, and the number of variables that have met a bound.
+    sums: Option<[f64; 3]>,
 }
 
 #[derive(Clone)]
@@ -43,6 +46,9 @@ pub(super) struct Evaluations {
     objective: Arc<dyn Objective>,
     /// Steps are chosen to go downhill.
     searches: bool,
+    bounds: Option<Bounds>,
+    /// The measured error of a value.
+    noise: f64,
     ledger: Arc<Mutex<Ledger>>,
 }
 
@@ -53,9 +59,9 @@ fn halves(first_row: usize, x: &[f64]) -> [f64; 2] {
 }
 
 impl Evaluations {
-    pub fn new(space: Space, objective: Arc<dyn Objective>, searches: bool) -> Self {
+    pub fn new(space: Space, objective: Arc<dyn Objective>, searches: bool, bounds: Option<Bounds>) -> Self {
         let ledger = Ledger { spares: Spares::default(), visited: HashSet::new(), trials: Vec::new(), open: None };
-        Self { space, objective, searches, ledger: Arc::new(Mutex::new(ledger)) }
+        Self { space, objective, searches, bounds, noise: 0.0, ledger: Arc::new(Mutex::new(ledger)) }
     }
 
     fn ledger(&self) -> Result<MutexGuard<'_, Ledger>> {
@@ -88,6 +94,23 @@ impl Evaluations {
         Ok(State { value: Some(value), ..State::at(x, g, gg) })
     }
 
+    /// The objective's second opinion of the gradient at `state`. Points may then be tried again.
+    pub fn recheck(&mut self, state: &State<f64>) -> Result<Option<(Vector<f64>, f64)>> {
+        let mut g = self.space.zeros()?;
+        let Some([gtol, noise]) = self.objective.recheck(&state.x, state.value.unwrap_or(f64::NAN), &mut g)? else {
+            return Ok(None);
+        };
+        self.noise = noise;
+        self.ledger()?.visited.clear();
+        Ok(Some((g, gtol)))
+    }
+
+    /// How much of the difference between these values may be error.
+    fn blur(&self, values: [f64; 2]) -> f64 {
+        let is_single = values.iter().all(|&value| f64::from(value as f32) == value);
+        (values[0].abs() * if is_single { SINGLE_BLUR } else { BLUR }).max(self.noise)
+    }
+
     pub fn recycle(&self, vectors: [Vector<f64>; 2]) {
         if let Ok(mut ledger) = self.ledger() {
             ledger.spares.extend(vectors);
@@ -113,7 +136,7 @@ impl Ray {
         if let Ok(mut ledger) = evaluations.ledger() {
             ledger.open = Some(state.iteration);
             let (old, origin) = (ledger.trials.split_off(1), &mut ledger.trials[0]);
-            (origin.alpha, origin.sums) = (0.0, Some([slope, state.gg]));
+            (origin.alpha, origin.sums) = (0.0, Some([slope, state.gg, 0.0]));
             ledger.spares.extend(
                 old.into_iter()
                     .flat_map(|trial| trial.x.into_iter().chain([trial.g]))
@@ -129,6 +152,7 @@ impl Ray {
         let mut x = ledger.spares.take(space)?;
         let sums = space.sweep([&mut x], |rows, [x]| {
             blocks::set_sum(x, &from[rows.clone()], self.sign * alpha, &p[rows.clone()]);
+            self.evaluations.bounds.iter().for_each(|bounds| bounds.clip(rows.clone(), x));
             halves(rows.start, x)
         })?;
         Ok((x, sums.map(f64::to_bits)))
@@ -139,23 +163,30 @@ impl Ray {
         if ledger.open != Some(self.iteration) {
             return Err(Error::Invalid("this line belongs to a step that has been taken".into()));
         }
-        let Evaluations { space, objective, .. } = &self.evaluations;
+        let Evaluations { space, objective, bounds, .. } = &self.evaluations;
         let at = match ledger.trials.iter().position(|trial| trial.alpha == alpha) {
             Some(at) => at,
             None => self.evaluate(ledger, alpha)?,
         };
         if wants_slope && ledger.trials[at].sums.is_none() && ledger.trials[at].value.is_finite() {
-            if !ledger.trials[at].has_gradient {
-                let x = ledger.trials[at].x.take().map_or_else(|| self.point(ledger, alpha).map(|(x, _)| x), Ok)?;
-                let trial = &mut ledger.trials[at];
-                objective.gradient(trial.x.insert(x), trial.value, &mut trial.g)?;
+            if ledger.trials[at].x.is_none() && !ledger.trials[at].has_gradient {
+                ledger.trials[at].x = Some(self.point(ledger, alpha)?.0);
+            }
+            let trial = &mut ledger.trials[at];
+            let (x, p) = (trial.x.as_deref().unwrap_or_default(), &self.p[..]);
+            if !trial.has_gradient {
+                objective.gradient(x, trial.value, &mut trial.g)?;
                 trial.has_gradient = true;
             }
-            let (g, p) = (&ledger.trials[at].g[..], &self.p[..]);
-            let [slope, gg] = space.sweep([], |rows, []| {
-                blocks::dots([(&g[rows.clone()], &p[rows.clone()]), (&g[rows.clone()], &g[rows])])
+            let g = &trial.g[..];
+            let [slope, gg, stopped] = space.sweep([], |rows, []| {
+                let [slope, gg] =
+                    blocks::dots([(&g[rows.clone()], &p[rows.clone()]), (&g[rows.clone()], &g[rows.clone()])]);
+                let [slope, stopped] =
+                    bounds.as_ref().map_or([slope, 0.0], |bounds| bounds.slope(rows, [&self.x, g, p], alpha));
+                [slope, gg, stopped]
             })?;
-            ledger.trials[at].sums = Some([if gg.is_finite() { self.sign * slope } else { f64::NAN }, gg]);
+            trial.sums = Some([if gg.is_finite() { self.sign * slope } else { f64::NAN }, gg, stopped]);
         }
         Ok(at)
     }
@@ -194,7 +225,7 @@ impl Ray {
                 },
             );
         }
-        let Some([slope, gg]) = ledger.trials[at].sums.filter(|[slope, _]| slope.is_finite()) else {
+        let Some([slope, gg, _]) = ledger.trials[at].sums.filter(|[slope, ..]| slope.is_finite()) else {
             return Err(Status::NonFinite
                 .because("the objective or its gradient is NaN or infinite at the step that was chosen"));
         };
@@ -226,7 +257,7 @@ impl Line<f64> for Ray {
     fn probe(&self, alpha: &f64) -> Result<(f64, f64)> {
         let ledger = &mut *self.evaluations.ledger()?;
         let at = self.visit(ledger, *alpha, true)?;
-        Ok((ledger.trials[at].value - self.value, ledger.trials[at].sums.map_or(f64::NAN, |[slope, _]| slope)))
+        Ok((ledger.trials[at].value - self.value, ledger.trials[at].sums.map_or(f64::NAN, |[slope, ..]| slope)))
     }
 
     fn first_trial(&self) -> f64 {
@@ -234,7 +265,12 @@ impl Line<f64> for Ray {
     }
 
     fn is_blurred(&self, alpha: &f64, change: &f64) -> bool {
-        change.abs().max((alpha * self.slope).abs()) <= BLUR * self.value.abs()
+        change.abs().max((alpha * self.slope).abs()) <= self.evaluations.blur([self.value, self.value + change])
+    }
+
+    fn is_bent(&self, alpha: &f64) -> bool {
+        let is_it = |trial: &Trial| trial.alpha == *alpha && trial.sums.is_some_and(|[.., stopped]| stopped > 0.0);
+        self.evaluations.ledger().is_ok_and(|ledger| ledger.trials.iter().any(is_it))
     }
 
     fn is_too_short(&self, alpha: &f64) -> bool {

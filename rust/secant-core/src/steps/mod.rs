@@ -37,6 +37,10 @@ pub trait Line<S: Scalar>: Send + Sync {
     fn is_blurred(&self, _alpha: &S, _change: &S) -> bool {
         false
     }
+    /// Whether the path has met a bound by this step, which has been probed.
+    fn is_bent(&self, _alpha: &S) -> bool {
+        false
+    }
     /// Whether no step this short, or shorter, can do any good.
     fn is_too_short(&self, _alpha: &S) -> bool {
         !(-self.slope()).is_positive()

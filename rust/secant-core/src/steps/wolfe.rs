@@ -53,7 +53,8 @@ impl Wolfe {
             let (now, before) = (Trial { alpha, value: value.to_f64(), slope: slope.to_f64(), is_blurred }, low);
             let is_finite = now.value.is_finite() && now.slope.is_finite();
             let decreases = is_finite && (is_blurred || now.value <= self.c1 * alpha * origin.slope);
-            if decreases && now.slope.abs() <= -self.c2 * origin.slope {
+            // At a bound the slope jumps, and need not be small anywhere.
+            if decreases && (now.slope.abs() <= -self.c2 * origin.slope || line.is_bent(&S::from_f64(alpha))) {
                 return Ok(alpha);
             }
             if !decreases || (now.value > low.value && !is_blurred) {

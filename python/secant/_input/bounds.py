@@ -1,0 +1,53 @@
+"""Bounds on the variables, in SciPy's forms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from secant._input.arrays import numeric_array
+from secant._types import Array
+
+_FORMS = "a scipy.optimize.Bounds, or a (lower, upper) pair for each variable, with None for no bound"
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def clip(self, x: Array) -> Array:
+        return np.asarray(np.clip(x, self.lower, self.upper))
+
+
+def _side(values: Any, size: int, missing: float) -> Array:
+    if not (isinstance(values, np.ndarray) and values.dtype.kind in "fiu"):
+        values = np.array(values, object)
+        values = np.where(np.equal(values, None), missing, values).tolist()  # type: ignore[call-overload]
+    side = numeric_array(values, "bounds")
+    if side.dtype.kind == "c":
+        raise TypeError("bounds must be real")
+    if side.ndim > 1 or side.size not in (1, size):
+        raise ValueError(f"there are {len(side)} bounds for {size} variables")
+    return np.array(np.broadcast_to(side, size), float)
+
+
+def box(bounds: Any, size: int) -> Box | None:
+    """`None` where nothing is bounded. One pair stands for all the variables, as in SciPy."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = bounds.lb, bounds.ub
+    else:
+        try:
+            pairs = bounds if isinstance(bounds, np.ndarray) else np.array([tuple(pair) for pair in bounds], object)
+        except (TypeError, ValueError):
+            raise TypeError(f"bounds must be {_FORMS}") from None
+        if pairs.ndim == 3 and pairs.shape[2] == 1:
+            pairs = pairs[..., 0]
+        if pairs.shape[1:] != (2,):
+            raise ValueError(f"bounds must be {_FORMS}")
+        sides = pairs[:, 0], pairs[:, 1]
+    lower, upper = _side(sides[0], size, -np.inf), _side(sides[1], size, np.inf)
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+        fault = "hold NaN" if np.isnan([lower[i], upper[i]]).any() else "leave it no value"
+        raise ValueError(f"the bounds of variable {i}, ({lower[i]}, {upper[i]}), {fault}")
+    return Box(lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None

@@ -1,0 +1,151 @@
+"""Gradients by finite differences, whose steps are fitted to the function's noise and to each variable's scale.
+
+A fit compares the differences for `h` and `2h`, which shows the error of truncation. The error from noise `σ` is about
+`σ/h`. The step is moved until their sum is small enough, or least.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from secant._input.bounds import Box
+from secant._smooth.noise import POINTS, noise
+from secant._types import Array
+
+#: Over `max(|x|, 1)`: the step that suits a well-scaled function in float64, and the longest that is tried.
+_USUAL, _LONGEST = float(np.finfo(float).eps) ** (1 / 3), 0.05
+_MOST_TRIALS, _MOST_ROUNDS = 8, 4
+
+
+class _Estimate(NamedTuple):
+    step: float
+    slope: float
+    truncation: float
+    noise: float
+    #: The function is nothing like a parabola over this step.
+    is_wild: bool
+
+    @property
+    def error(self) -> float:
+        return self.truncation + self.noise
+
+
+class Differences:
+    def __init__(self, function: Callable[[Array], float], box: Box | None, size: int, *, forward: bool) -> None:
+        self._function, self._is_forward = function, forward
+        self._box = box or Box(np.full(size, -np.inf), np.full(size, np.inf))
+        #: NaN where the usual step serves.
+        self._fitted = np.full(size, np.nan)
+        self.noise = 0.0
+
+    def go_central(self) -> None:
+        self._is_forward = False
+
+    def _steps(self, x: Array) -> Array:
+        return self._allowed(x, np.where(np.isnan(self._fitted), _USUAL * np.maximum(abs(x), 1), self._fitted))
+
+    def _allowed(self, x: Array, steps: Array, i: int | slice = slice(None)) -> Array:
+        """Long enough to change `x`, and short enough for four of them to fit on one side."""
+        room = np.maximum(x[i] - self._box.lower[i], self._box.upper[i] - x[i])
+        least, most = 64 * np.spacing(abs(x[i])), _LONGEST * np.maximum(abs(x[i]), 1)
+        return np.asarray(np.minimum(np.clip(steps, least, most), room / 4.001))
+
+    def _rises(self, x: Array, value: float, i: int, step: float, *stencils: tuple[int, ...]) -> dict[int, float]:
+        """`f(x + k · step) - f(x)` on the first stencil that lies within the bounds and the function's domain."""
+        known: dict[int, float] = {}
+
+        def is_defined(k: int) -> bool:
+            if k not in known:
+                moved = x.copy()
+                moved[i] += k * step
+                known[k] = self._function(moved) - value
+            return bool(np.isfinite(known[k]))
+
+        for stencil in stencils:
+            is_inside = all(self._box.lower[i] <= x[i] + k * step <= self._box.upper[i] for k in stencil)
+            if is_inside and all(map(is_defined, stencil)):
+                return {k: known[k] for k in stencil}
+        return {}
+
+    def gradient(self, x: Array, value: float) -> Array:
+        """A variable that its bounds fix has 0."""
+        gradient, stencils = np.zeros(len(x)), [(1, -1), (1, 2), (-1, -2), (1,), (-1,)]
+        steps = self._steps(x)
+        if self._is_forward:
+            steps, stencils = np.minimum(steps, _USUAL**1.5 * np.maximum(abs(x), 1)), stencils[3:]
+        for i, step in enumerate((x + steps) - x):
+            if step:
+                rises = self._rises(x, value, i, step, *stencils)
+                gradient[i] = _slope_and_bend(rises, next(iter(rises)))[0] / step if rises else np.nan
+        return gradient
+
+    def _estimate(self, x: Array, value: float, i: int, step: float) -> _Estimate:
+        step = float((x[i] + step) - x[i])
+        rises = self._rises(x, value, i, step, (1, -1, 2, -2), (1, 2, 4), (-1, -2, -4)) if step else {}
+        if not rises:
+            return _Estimate(step, np.nan if step else 0, np.inf if step else 0, 0, bool(step))
+        first, is_central = next(iter(rises)), len(rises) == 4
+        (slope, bend), (far_slope, far_bend) = _slope_and_bend(rises, first), _slope_and_bend(rises, 2 * first)
+        oddity = abs(far_bend - 4 * bend)
+        is_wild = oddity > max(abs(bend), 100 * self.noise, 0.01 * abs(slope))
+        truncation = max(abs(far_slope - slope) / 3, oddity / 12 * (is_central or is_wild))
+        return _Estimate(step, slope / step, truncation / step, (2 if is_central else 7) * self.noise / step, is_wild)
+
+    def _best(self, x: Array, value: float, i: int, step: float, enough: Callable[[float], float]) -> _Estimate:
+        tried: list[_Estimate] = []
+        for _ in range(_MOST_TRIALS):
+            tried.append(now := self._estimate(x, value, i, step))
+            if now.error <= enough(now.slope) and not now.is_wild:
+                return now
+            if now.is_wild:
+                change = 1 / 30
+            elif now.truncation <= now.noise / 2:
+                change = min(max(3, 2 * now.noise / max(enough(now.slope), 1e-300)), 30)
+            else:
+                change = max((now.noise / (2 * now.truncation)) ** (1 / 3), 1 / 100)
+            step = float(self._allowed(x, np.array(change * step), i))
+            if any(0.6 * earlier.step <= step <= 1.6 * earlier.step for earlier in tried):
+                break
+        # Noise can hide a truncation error by chance, but not one that a shorter step has shown.
+        shown = [max(other.truncation - other.noise for other in tried if other.step <= one.step) for one in tried]
+        judged = [one._replace(truncation=max(one.truncation, least)) for one, least in zip(tried, shown, strict=True)]
+        return min(judged, key=lambda one: (one.is_wild, one.error))
+
+    def _measure_noise(self, x: Array, value: float, steps: Array) -> None:
+        # Uneven, so that the variables do not cancel, and towards the roomier side.
+        inwards = np.where(self._box.upper - x >= x - self._box.lower, 1, -1)
+        spacing = inwards * steps * (0.05 + 0.05 * (np.arange(1, len(x) + 1) * 0.618034 % 1))
+        moving = steps > 0
+        longest = (self._allowed(x, np.full(len(x), np.inf))[moving] / abs(spacing[moving])).min(initial=1e300) / POINTS
+        self.noise = noise(
+            lambda t: self._function(self._box.clip(x + t * spacing)), value, longest if moving.any() else 1
+        )
+
+    def fit(self, x: Array, value: float, gtol: float) -> tuple[Array, Array]:
+        """Fits the steps to this point, and returns the gradient with a bound on each entry's error."""
+
+        def enough(slope: float) -> float:
+            return max(gtol / 10, 1e-4 * abs(slope)) if np.isfinite(slope) else 0
+
+        for _ in range(_MOST_ROUNDS):
+            steps = self._steps(x)
+            self._measure_noise(x, value, steps)
+            best = [self._best(x, value, i, step, enough) for i, step in enumerate(steps)]
+            found = np.array([estimate.step for estimate in best])
+            is_changed = abs(found - steps) > steps / 10
+            self._fitted[is_changed] = found[is_changed]
+            self._is_forward &= not is_changed.any()
+            # Over steps that were far too long, the function's own bends passed for noise.
+            if (found >= steps / 4).all() and not any(estimate.is_wild for estimate in best):
+                break
+        return np.array([estimate.slope for estimate in best]), np.array([estimate.error for estimate in best])
+
+
+def _slope_and_bend(rises: dict[int, float], k: int) -> tuple[float, float]:
+    """The slope for a unit step, from the points `k` and `-k`, or `k` and `2k`; and their second difference."""
+    if -k in rises:
+        return (rises[k] - rises[-k]) / (2 * k), rises[k] + rises[-k]
+    if 2 * k in rises:
+        return (4 * rises[k] - rises[2 * k]) / (2 * k), rises[2 * k] - 2 * rises[k]
+    return rises[k] / k, 0
