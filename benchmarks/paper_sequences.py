@@ -42,13 +42,13 @@ def cutest() -> Iterator[tuple[str, list[tuple[Any, Any]]]]:
 
 
 def changeable() -> Iterator[tuple[str, list[tuple[Any, Any]]]]:
-    """Sequences of about 1,000 unknowns, in which no matrix is near the one before it."""
+    """Every third system of real sequences with about 1,000 unknowns, so that no matrix is near the one before it."""
     for name, sequence in {
-        "topology": lambda solve: optimise((36, 14), solve, 12),
+        "topology": lambda solve: optimise((36, 14), solve, 30),
         "minimal surface": lambda solve: nonlinear_diffusion(solve, 32),
         "interior point": lambda solve: interior_point(solve, 32),
     }.items():
-        yield name, [(A, b) for A, b, _ in recorded(sequence)[:12]]
+        yield name, [(A, b) for A, b, _ in recorded(sequence)[::3]]
 
 
 def with_previous(sequences: Iterator[tuple[str, list[tuple[Any, Any]]]]) -> list[tuple[str, Any, Any, Any]]:
