@@ -1,6 +1,7 @@
 """Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
 
 from secant import _moved, _threads, compat, gallery, mpi, plot, preconditioners, rules, steps
+from secant._box.solve_qp import solve_qp
 from secant._checking.exact_run import ExactRun
 from secant._checking.hunt import check_rule
 from secant._checking.report import Counterexample, RuleReport
@@ -8,7 +9,7 @@ from secant._errors import ConvergenceWarning, FileFormatError, MemoryLimitError
 from secant._files import read_matrix, read_vector, write_vector
 from secant._linear.factor import Factor, factor
 from secant._linear.result import Result, Status
-from secant._linear.solve import solve, solve_qp
+from secant._linear.solve import solve
 from secant._linear.solver import Solver
 from secant._native import Line, State, Step, __version__
 from secant._plugins.base import Preconditioner, Rule, StepPolicy

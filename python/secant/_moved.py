@@ -4,11 +4,12 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from secant._box.solve_qp import solve_qp
 from secant._checking.hunt import check_rule
 from secant._checking.report import Counterexample, RuleReport
 from secant._input.sparse import RationalMatrix
 from secant._linear.result import Result, Status
-from secant._linear.solve import solve, solve_qp
+from secant._linear.solve import solve
 from secant._linear.solver import Solver
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
 from secant._plugins.lowrank import LowRank

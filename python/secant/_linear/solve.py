@@ -1,14 +1,13 @@
-"""`solve` and `solve_qp`."""
+"""`solve`."""
 
 import time
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any
 
-from secant._input.numbers import as_fractions
 from secant._input.problem import arguments
 from secant._input.scalars import DEFAULT_RTOL, digits_of
 from secant._linear.everyday import everyday_solve
-from secant._linear.options import Options, SolveOptions, options_from
+from secant._linear.options import Options
 from secant._linear.result import Result, Status
 from secant._linear.run import run, warn_unless_solved
 from secant._native import State
@@ -89,16 +88,5 @@ def solve(
         safeguards,
     )
     result = run(arguments(A, b, x0, digits_of(precision)), options, start)
-    warn_unless_solved(result, options)
-    return result
-
-
-def solve_qp(H: MatrixLike, c: Any, x0: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
-    """Minimises `½ xᵀH x + cᵀx`, which is `solve(H, -c)`, with the same options."""
-    start, options = time.perf_counter(), options_from(keywords)
-    quadratic = arguments(H, c, x0, digits_of(options.precision), ("H", "c"))
-    # Converted first, since unsigned and boolean entries have no negatives, and Decimals round theirs.
-    b = -(quadratic.b.astype(quadratic.dtype) if quadratic.digits is None else as_fractions(quadratic.b))
-    result = run(quadratic._replace(b=b), options, start)
     warn_unless_solved(result, options)
     return result

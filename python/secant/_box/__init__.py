@@ -1,0 +1,1 @@
+"""`solve_qp`, and its methods for bounds."""
