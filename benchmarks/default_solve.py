@@ -70,6 +70,8 @@ def measure(name: str, A: Any) -> tuple[float, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    least = partial(secant.solve, sp.eye_array(2, format="csr"), np.ones(2))
+    print(f"A call's fixed cost: {1e6 * interleaved({'call': least}, rounds=5)['call']:.0f} µs")
     header("matrix", "status", "M", "iterations", "ms", "SciPy with Jacobi / Secant", "best peer", "best / Secant")
     real = [measure(name, A) for name, A in real_matrices()]
     every = real + [measure(name, A) for name, A in workloads("grid7", "grid27")]
