@@ -88,7 +88,7 @@ def test_check_rule_rejects_wrong_matrices(update, broken):
 
 @functools.cache
 def report_on(rule, step):
-    return secant.check_rule(rule, step=step, sizes=None if rule == "l-bfgs" else [2, 3, 5])
+    return secant.check_rule(rule, step=step, **({} if rule == "l-bfgs" else {"sizes": [2, 3, 5]}))
 
 
 CLAIMS = [
