@@ -1,4 +1,4 @@
-"""`secant.mpi.solve` on one, two and three ranks of this machine."""
+"""`secant.mpi.solve` on several ranks of this machine."""
 
 import os
 import subprocess
@@ -34,6 +34,21 @@ def launch(ranks, *program):
 )
 def test_cases(ranks, cases):
     assert launch(ranks, HERE / "mpi_cases.py", *cases.split()).count("done") == ranks
+
+
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [
+        (1, "gathering odd_blocks singular"),
+        (2, "every_kind scattered_rows gathering the_cycle_is_symmetric_and_definite solids singular"),
+        (2, "odd_blocks other_input the_default failures interrupts"),
+        (3, "scattered_rows gathering solids singular odd_blocks failures"),
+        # From twelve on, ranks share their turns.
+        (13, "shared_turns"),
+    ],
+)
+def test_multigrid(ranks, cases):
+    assert launch(ranks, HERE / "mpi_multigrid_cases.py", *cases.split()).count("done") == ranks
 
 
 def test_the_example():

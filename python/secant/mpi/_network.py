@@ -19,11 +19,17 @@ Halt = tuple[str, str]
 class Network(NamedTuple):
     """What the engine calls."""
 
+    rank: int
+    ranks: int
     allreduce: Callable[[Array], None]
     outgoing: Array
     incoming: Array
     start: Callable[[], None]
     wait: Callable[[], None]
+    alltoall: Callable[[Array, Array], None]
+    send: Callable[[Array, int], Any]
+    receive: Callable[[Array, int], Any]
+    wait_all: Callable[[list[Any]], Any]
     share: Callable[[BaseException | Halt | None], Halt | None]
 
 
@@ -73,8 +79,20 @@ def connected(comm: Any, sends: list[int], receives: list[int]) -> Iterator[Netw
         if len(piece)
     ]
     try:
-        start, wait = partial(MPI.Prequest.Startall, requests), partial(MPI.Prequest.Waitall, requests)
-        yield Network(partial(comm.Allreduce, MPI.IN_PLACE), outgoing, incoming, start, wait, partial(share, comm))  # type: ignore[arg-type]
+        yield Network(
+            rank=comm.rank,
+            ranks=comm.size,
+            allreduce=partial(comm.Allreduce, MPI.IN_PLACE),
+            outgoing=outgoing,
+            incoming=incoming,
+            start=partial(MPI.Prequest.Startall, requests),
+            wait=partial(MPI.Prequest.Waitall, requests),  # type: ignore[arg-type]
+            alltoall=comm.Alltoall,
+            send=comm.Isend,
+            receive=comm.Irecv,
+            wait_all=MPI.Request.Waitall,
+            share=partial(share, comm),
+        )
     finally:
         for request in requests:
             request.Free()

@@ -21,9 +21,13 @@ class Coupling(NamedTuple):
     #: Places among the incoming values.
     columns: Array
     values: Array
-    incoming: int
+    #: For each of those, its rank times 2³² plus its row there, and whether that row is pinned.
+    incoming: list[int]
+    is_pinned: list[bool]
     #: The rows whose values are sent, rank by rank.
     outgoing: Array
+    #: The relative error of an entry.
+    rounding: float
 
 
 def is_stored(A: MatrixLike) -> bool:
@@ -66,7 +70,9 @@ def real_rest(rest: Any, first: int, *, is_complex: bool) -> Any:
     for at in np.flatnonzero(~np.isfinite(rest.data))[:1]:
         row = first + np.searchsorted(rest.indptr, at, "right") - 1
         raise ValueError(f"A[{row}, {rest.indices[at]}] is {rest.data[at]}; every entry must be finite")
-    return sparse_real_form(rest) if is_complex else rest.astype(float)
+    rest = sparse_real_form(rest) if is_complex else rest.astype(float)
+    rest.sum_duplicates()
+    return rest
 
 
 def _noise(indices: Array, stream: float) -> Array:
@@ -104,7 +110,9 @@ def check_symmetry(comm: Any, rest: Any, firsts: Array, is_pinned: Array) -> Non
         )
 
 
-def coupling(comm: Any, rest: Any, firsts: Array) -> tuple[Coupling, list[int], list[int]]:
+def coupling(
+    comm: Any, rest: Any, firsts: Array, is_pinned: Array, rounding: float
+) -> tuple[Coupling, list[int], list[int]]:
     """Tells each rank which of its entries this one needs. Also returns the counts to send and to receive."""
     needed, places = np.unique(rest.indices, return_inverse=True)
     requests = np.split(needed, np.searchsorted(needed, firsts[1:]))
@@ -112,5 +120,9 @@ def coupling(comm: Any, rest: Any, firsts: Array) -> tuple[Coupling, list[int], 
     rows = np.flatnonzero(np.diff(rest.indptr))
     starts, outgoing = np.append(rest.indptr[rows], rest.indptr[-1]), np.concatenate(requested) - firsts[comm.rank]
     narrow = [np.ascontiguousarray(indices, np.uint32) for indices in (rows, starts, places, outgoing)]
-    described = Coupling(narrow[0], narrow[1], narrow[2], np.ascontiguousarray(rest.data), len(needed), narrow[3])
+    names = np.concatenate([part.astype(np.int64) - firsts[rank] + (rank << 32) for rank, part in enumerate(requests)])
+    incoming = names.tolist(), _of_columns(comm, is_pinned, needed, firsts).tolist()
+    described = Coupling(
+        narrow[0], narrow[1], narrow[2], np.ascontiguousarray(rest.data), *incoming, narrow[3], rounding
+    )
     return described, list(map(len, requested)), list(map(len, requests))

@@ -5,21 +5,20 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from secant import rules
 from secant._input.arrays import numeric_array
 from secant._input.foreign import native
 from secant._input.problem import arguments, problem
-from secant._linear.method import resolve, resolve_rule
+from secant._linear.method import resolve
 from secant._linear.options import Options, SolveOptions, options_from
 from secant._linear.result import Result
 from secant._linear.run import Run, finished, set_up, warn_unless_solved
 from secant._memory import limit_among
-from secant._native import default_threads
+from secant._native import PreconditionerRecipe, default_threads
 from secant._plugins.base import BuiltIn, Rule, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
 from secant.mpi._network import connected, share_of_machine, together
-from secant.preconditioners import BuiltInPreconditioner, Jacobi
+from secant.preconditioners import BuiltInPreconditioner
 
 
 def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
@@ -29,8 +28,9 @@ def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords
         A: This rank's contiguous block of rows, with global column indices; the blocks are in rank order, and
             may be uneven or empty. Or a callable from this rank's part of `v` to its part of `A v`.
         b, x0: This rank's parts.
-        keywords: The options of `secant.solve`, the same on every rank. `M` acts on this rank's part; a name
-            builds it from the rank's square block. `threads` and `memory_limit` are for each rank.
+        keywords: The options of `secant.solve`, the same on every rank. Multigrid spans the ranks; any other `M`
+            acts on this rank's part, and a name builds it from the rank's square block. `coordinates` are those of
+            this rank's nodes. `threads` and `memory_limit` are for each rank.
 
     The result holds this rank's part of `x`; its other fields are the whole problem's.
     """
@@ -68,6 +68,10 @@ def _described(method: Rule | StepPolicy) -> str:
     return f"{type(method).__name__}({', '.join(values)})"
 
 
+def _columns(array: Any) -> int | None:
+    return None if array is None else int(np.prod(np.shape(array)[1:]))
+
+
 def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Options:
     cores, neighbours = share_of_machine(comm)
     with together(comm):
@@ -77,9 +81,8 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
         options.threads = min(options.threads or default_threads(), cores)
         options.memory_limit = options.memory_limit or limit_among(neighbours)
         options.progress = options.progress and comm.rank == 0
-        if isinstance(options.M, str) and options.M == "auto":
-            is_auto = isinstance(resolve_rule(options.rule)[1], rules.Auto)
-            options.M = Jacobi() if is_auto and is_stored else None
+        if isinstance(options.M, str) and options.M == "auto" and not is_stored:
+            options.M = None
     return options
 
 
@@ -124,7 +127,9 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
             )
         ready = problem(local, options.check)
         method = resolve(options, ready)
-        system, setting = set_up(ready, method, options, None)
+        joint = method.preconditioner if method.preconditioner.spans_ranks() else None
+        own = method._replace(preconditioner=PreconditionerRecipe.jacobi()) if joint else method
+        system, setting = set_up(ready, own, options, None)
         # A plugin that is malformed says so here, where all can stop.
         method.rule._recipe(setting), method.policy._recipe(method.rule)
     agreed = {
@@ -132,6 +137,8 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         "step": _described(method.policy),
         "M": method.preconditioner_name,
         "the columns of b": b.shape[1:],
+        "the columns of coordinates": joint and _columns(options.coordinates),
+        "the columns of near_nullspace": joint and _columns(getattr(options.M, "near_nullspace", None)),
         "whether A is stored": is_stored,
     }
     _same_everywhere(
@@ -143,10 +150,12 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
 
     coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
     if rest is not None:
+        firsts, pinned = doubling * firsts, np.repeat(pinned, doubling)
         if options.check:
-            _rows.check_symmetry(comm, rest, doubling * firsts, np.repeat(pinned, doubling))
-        coupling, sends, receives = _rows.coupling(comm, rest, doubling * firsts)
+            _rows.check_symmetry(comm, rest, firsts, pinned)
+        rounding = float(np.finfo(np.float32).eps) if square.dtype.char in "fF" else 0.0
+        coupling, sends, receives = _rows.coupling(comm, rest, firsts, pinned, rounding)
     setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:
-        system = system.distributed(network, coupling, doubling * size)
+        system = system.distributed(network, coupling, doubling * size, joint)
         return finished(Run(ready, method, options, system, setting, start).solve), options

@@ -3,8 +3,8 @@
 
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
-use pyo3::types::PySlice;
-use secant_core::distributed::{Coupling, Network};
+use pyo3::types::{PyList, PySlice};
+use secant_core::distributed::{Coupling, Network, Sizes};
 use secant_core::layouts::csr::Csr;
 use secant_core::{Error, Result, Status};
 
@@ -16,17 +16,32 @@ use crate::number::Any;
 /// `secant.mpi._network.Network`
 #[derive(FromPyObject)]
 pub struct Mpi {
+    rank: usize,
+    ranks: usize,
     /// Sums an array in place.
     allreduce: Py<PyAny>,
     outgoing: Py<PyAny>,
     incoming: Py<PyAny>,
     start: Py<PyAny>,
     wait: Py<PyAny>,
+    alltoall: Py<PyAny>,
+    /// Each takes an array and a rank, and returns a request for `wait_all`.
+    send: Py<PyAny>,
+    receive: Py<PyAny>,
+    wait_all: Py<PyAny>,
     /// Takes an exception, a status with its cause, or `None`; raises, or returns the status for all.
     share: Py<PyAny>,
 }
 
 impl Network for Mpi {
+    fn rank(&self) -> usize {
+        self.rank
+    }
+
+    fn ranks(&self) -> usize {
+        self.ranks
+    }
+
     fn sum(&self, values: &mut [f64]) -> Result<()> {
         in_python(|py| {
             let array = PyArray1::from_slice(py, values);
@@ -47,6 +62,32 @@ impl Network for Mpi {
         in_python(|py| {
             self.wait.bind(py).invoke(())?;
             incoming.copy_from_slice((*borrow::<f64>(self.incoming.bind(py))?).as_ref());
+            Ok(())
+        })
+    }
+
+    fn swap_counts(&self, counts: &[u64]) -> Result<Vec<u64>> {
+        in_python(|py| {
+            let [own, theirs] = [(); 2].map(|()| PyArray1::from_slice(py, counts));
+            self.alltoall.bind(py).invoke((own, &theirs))?;
+            Ok(theirs.try_readonly()?.as_slice()?.to_vec())
+        })
+    }
+
+    fn trade(&self, (outgoing, sends): (&[u8], &Sizes), (incoming, receives): (&mut [u8], &Sizes)) -> Result<()> {
+        in_python(|py| {
+            let (leaving, arriving) = (PyArray1::from_slice(py, outgoing), PyArray1::zeros(py, incoming.len(), false));
+            let requests = PyList::empty(py);
+            for (post, buffer, sizes) in [(&self.receive, &arriving, receives), (&self.send, &leaving, sends)] {
+                let mut end = 0;
+                for &(rank, bytes) in sizes.iter().filter(|&&(_, bytes)| bytes > 0) {
+                    let piece = buffer.get_item(PySlice::new(py, end, end + bytes as isize, 1))?;
+                    requests.append(post.bind(py).invoke((piece, rank))?)?;
+                    end += bytes as isize;
+                }
+            }
+            self.wait_all.bind(py).invoke((requests,))?;
+            incoming.copy_from_slice(arriving.try_readonly()?.as_slice()?);
             Ok(())
         })
     }
@@ -80,16 +121,18 @@ pub struct CouplingArrays<'py> {
     starts: Any<'py>,
     columns: Any<'py>,
     values: Any<'py>,
-    incoming: usize,
+    incoming: Vec<u64>,
+    is_pinned: Vec<bool>,
     outgoing: Any<'py>,
+    rounding: f64,
 }
 
 impl CouplingArrays<'_> {
-    pub fn read(&self) -> PyResult<Coupling> {
-        let Self { rows, starts, columns, values, incoming, outgoing } = self;
+    pub fn read(self) -> PyResult<Coupling> {
+        let Self { rows, starts, columns, values, incoming, is_pinned, outgoing, rounding } = self;
         let owned = |indices| borrow::<u32>(indices).map(|indices| (*indices).as_ref().to_vec());
         let entries =
-            Csr { starts: borrow(starts)?, columns: borrow(columns)?, values: borrow(values)?, diagonal: None };
-        Ok(Coupling { rows: owned(rows)?, entries, incoming: *incoming, outgoing: owned(outgoing)? })
+            Csr { starts: borrow(&starts)?, columns: borrow(&columns)?, values: borrow(&values)?, diagonal: None };
+        Ok(Coupling { rows: owned(&rows)?, entries, incoming, is_pinned, outgoing: owned(&outgoing)?, rounding })
     }
 }

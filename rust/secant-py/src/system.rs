@@ -247,25 +247,35 @@ impl System {
         Ok((heads.collect::<PyResult<_>>()?, error.map(|error| to_python(error).into_value(py).into_any())))
     }
 
-    /// This system as one rank's part of a larger one. A stored matrix comes with its coupling.
-    fn distributed(&self, network: Mpi, coupling: Option<CouplingArrays>, whole_size: usize) -> PyResult<Self> {
+    /// This system as one rank's part of a larger one. A stored matrix comes with its coupling, and may come with
+    /// a preconditioner that the ranks choose or build `together`, starting from this system's.
+    fn distributed(
+        &self,
+        py: Python<'_>,
+        network: Mpi,
+        coupling: Option<CouplingArrays>,
+        whole_size: usize,
+        together: Option<&Bound<PreconditionerRecipe>>,
+    ) -> PyResult<Self> {
         let (Context { mut space, metric, operator, .. }, network) = (self.context(), Arc::new(network));
-        let (team, square) = (Team::join(&mut space, network.clone(), whole_size), operator.expect("a matrix"));
-        let operator: Arc<dyn Operator<f64>> = match coupling {
-            Some(coupling) => Arc::new(Rows::new(square, coupling.read()?, network)),
+        let (session, square) = (self.session.clone(), operator.expect("a matrix"));
+        let operator: Arc<dyn Operator<f64>> = match coupling.map(CouplingArrays::read).transpose()? {
+            Some(coupling) => Arc::new(in_rust(py, || Rows::new(&space, square, coupling, network.clone()))?),
             None => Arc::new(Local(square)),
         };
-        let metric = if metric.is_identity() { metric } else { Metric::new(Local(metric)) };
-        let inner = Box::new(Typed {
-            digits: None,
-            session: self.session.clone(),
-            space,
-            operator: Some(operator),
-            metric,
-            chosen: None,
-            given: [None, None, None],
-        });
-        Ok(Self { digits: None, session: self.session.clone(), inner, team: Some(team) })
+        let team = Team::join(&mut space, network, whole_size);
+        let (mut metric, mut chosen) = (if metric.is_identity() { metric } else { Metric::new(Local(metric)) }, None);
+        match together.map(|recipe| &recipe.get().0) {
+            Some(Order::Auto(motions)) => {
+                in_rust(py, || f64::meet(&session, &space, &*operator, Some(motions.clone())))?;
+                chosen = Some("jacobi");
+            }
+            Some(Order::InFloats(order)) => metric = f64::build(py, &session, &space, &*operator, order, 1.0)?,
+            _ => {}
+        }
+        let (operator, given) = (Some(operator), [None, None, None]);
+        let inner = Box::new(Typed { digits: None, session: session.clone(), space, operator, metric, chosen, given });
+        Ok(Self { digits: None, session, inner, team: Some(team) })
     }
 
     /// `M v`

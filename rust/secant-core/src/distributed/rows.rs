@@ -2,52 +2,55 @@
 
 use std::sync::Arc;
 
-use super::Network;
-use crate::Result;
-use crate::layouts::csr::Csr;
+use super::{Border, Coupling, Network, Peers, floating};
 use crate::layouts::{self, Halo, Input, Refresh};
-use crate::operator::{Operator, Stored};
+use crate::operator::{NullSpace, Operator, Stored};
 use crate::runtime::Space;
-
-/// How this process's rows meet the others'.
-pub struct Coupling {
-    /// The rows with entries in other processes' columns.
-    pub rows: Vec<u32>,
-    /// Those entries. A column is a place among the values that arrive.
-    pub entries: Csr<f64>,
-    pub incoming: usize,
-    /// The rows whose values leave, in the order that they do.
-    pub outgoing: Vec<u32>,
-}
+use crate::{Error, Result};
 
 pub struct Rows {
     square: Arc<dyn Operator<f64>>,
-    coupling: Coupling,
+    border: Border,
+    null_space: NullSpace,
     sorted_outgoing: Vec<u32>,
     network: Arc<dyn Network>,
 }
 
 impl Rows {
-    pub fn new(square: Arc<dyn Operator<f64>>, coupling: Coupling, network: Arc<dyn Network>) -> Self {
-        let mut sorted_outgoing = coupling.outgoing.clone();
+    /// Every rank calls this. `space` is its own.
+    pub fn new(
+        space: &Space,
+        square: Arc<dyn Operator<f64>>,
+        coupling: Coupling,
+        network: Arc<dyn Network>,
+    ) -> Result<Self> {
+        let (peers, mut sorted_outgoing) = (Peers::new(network.clone()), coupling.outgoing.clone());
         sorted_outgoing.sort_unstable();
-        Self { square, coupling, sorted_outgoing, network }
+        let Some(Stored::Sparse(matrix)) = square.stored() else {
+            return Err(Error::Invalid("a rank's rows must be sparse".into()));
+        };
+        let border = peers.together(|| Border::new(peers.clone(), coupling, matrix.view()))?;
+        // As on one process, a run goes on without its null space if there is no room to find it.
+        let found = peers.together(|| floating::null_space(&space.for_set_up(), matrix.view(), &border));
+        let null_space = crate::planner::affordable(found)?.unwrap_or_default();
+        Ok(Self { square, border, null_space, sorted_outgoing, network })
     }
 
     fn send(&self, v: &[f64]) -> Result<()> {
-        self.network.start_exchange(self.coupling.outgoing.iter().map(|&i| v[i as usize]).collect())
+        self.network.start_exchange(self.border.coupling.outgoing.iter().map(|&i| v[i as usize]).collect())
     }
 
     /// Adds the other processes' part of the product, and returns what that adds to `vᵀout`.
     fn receive(&self, v: &[f64], out: &mut [f64]) -> Result<f64> {
-        let (mut incoming, entries) = (vec![0.0; self.coupling.incoming], self.coupling.entries.view());
+        let coupling = &self.border.coupling;
+        let (mut incoming, entries) = (vec![0.0; coupling.incoming.len()], coupling.entries.view());
         self.network.finish_exchange(&mut incoming)?;
         let add = |(k, &i): (usize, &u32)| {
             let sum = entries.row_times(k, &incoming);
             out[i as usize] += sum;
             sum * v[i as usize]
         };
-        Ok(self.coupling.rows.iter().enumerate().map(add).sum())
+        Ok(coupling.rows.iter().enumerate().map(add).sum())
     }
 
     /// The messages travel while `multiply` does the square part.
@@ -86,6 +89,14 @@ impl Operator<f64> for Rows {
 
     fn own_block(&self) -> Option<Stored<f64>> {
         self.square.stored()
+    }
+
+    fn border(&self) -> Option<&Border> {
+        Some(&self.border)
+    }
+
+    fn null_space(&self, _: &Space) -> Option<&NullSpace> {
+        Some(&self.null_space).filter(|found| found.dimension() > 0)
     }
 
     fn entries(&self) -> usize {

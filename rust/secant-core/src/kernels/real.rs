@@ -5,7 +5,7 @@ use std::ops::{Add, Mul, Sub};
 use super::simd::LANES;
 
 pub trait Real:
-    Copy
+    bytemuck::Pod
     + Default
     + PartialOrd
     + Into<f64>
@@ -14,7 +14,6 @@ pub trait Real:
     + Mul<Output = Self>
     + Send
     + Sync
-    + 'static
 {
     const NAME: &str;
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::csr::Csr;
+use crate::distributed::Peers;
 use crate::runtime::{Scratch, Shared, Space, Vector};
 use crate::{Error, Result};
 
@@ -81,6 +82,12 @@ impl<'a, T: Copy> View<'a, T> {
     pub fn row(&self, i: usize) -> (&'a [u32], &'a [T]) {
         let span = self.span(i);
         (&self.columns[span.clone()], &self.values[span])
+    }
+
+    /// The blocks of a row, end to end.
+    pub fn values(&self, i: usize) -> &'a [T] {
+        let (span, area) = (self.span(i), self.shape.area());
+        &self.values[span.start * area..span.end * area]
     }
 
     #[inline(always)]
@@ -303,11 +310,11 @@ pub fn too_large() -> Error {
 }
 
 impl Ragged<f64> {
-    /// The same arrays.
-    pub fn of(matrix: &Csr<f64>) -> Self {
+    /// The same arrays, as a matrix with `width` columns.
+    pub fn of(matrix: &Csr<f64>, width: usize) -> Self {
         let (Csr { starts, columns, values, .. }, view) = (matrix.clone(), matrix.view());
         Self {
-            shape: Shape::scalar(view.rows(), view.rows()),
+            shape: Shape::scalar(view.rows(), width),
             blocks: view.entries(),
             bounds: starts,
             stride: 1,
@@ -335,10 +342,12 @@ impl<T: Value> Ragged<T> {
     }
 
     /// Whether a twentieth of the entries lie in rows that are over ten times as long as the mean.
-    pub fn has_hubs(&self) -> bool {
-        let (view, long) = (self.view(), 10 * self.blocks / self.shape.rows.max(1));
+    pub fn has_hubs(&self, peers: &Peers) -> Result<bool> {
+        let [blocks, rows] = peers.total([self.blocks, self.shape.rows])?;
+        let (view, long) = (self.view(), 10 * blocks / rows.max(1));
         let lengths = (0..self.shape.rows).map(|i| view.span(i).len());
-        20 * lengths.map(|length| if length > long { length } else { 0 }).sum::<usize>() > self.blocks
+        let [in_hubs] = peers.total([lengths.map(|length| if length > long { length } else { 0 }).sum()])?;
+        Ok(20 * in_hubs > blocks)
     }
 
     /// Each thread takes a range of columns, and reads the stretches of rows that reach into it.

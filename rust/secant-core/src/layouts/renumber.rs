@@ -54,6 +54,15 @@ impl Renumbering {
         Ok(Self { old, new, block })
     }
 
+    /// Lets the matrix have `columns`, of which those after its rows stay where they are.
+    pub fn widen(&mut self, space: &Space, columns: usize) -> Result<()> {
+        if columns > self.new.len() {
+            let own = std::mem::replace(&mut self.new, Vector::filled(&space.budget, columns, 0u32)?);
+            space.fill(&mut self.new, |j| own.get(j).map_or(j as u32, |&new| new))?;
+        }
+        Ok(())
+    }
+
     /// The matrix in the new order, with sorted rows.
     pub fn apply(&self, space: &Space, matrix: CsrView<f64>) -> Result<Csr<f64>> {
         const STRETCH: usize = 1024;

@@ -12,13 +12,14 @@ mod symmetry;
 
 pub use dense::Dense;
 pub(crate) use inspect::transposed;
-pub use null::NullSpace;
+pub use null::{NullSpace, Part};
 pub use pinned::{Pinned, dense_operator, sparse_operator};
 pub use sparse::{LayoutShelf, Sparse};
 pub use stored::Stored;
 pub use symmetry::{Symmetry, Wording};
 
 use crate::Result;
+use crate::distributed::Border;
 use crate::kernels::interleaved::Block;
 use crate::layouts::{Layout, Refresh};
 use crate::runtime::Space;
@@ -45,6 +46,11 @@ pub trait Operator<S: Scalar>: Send + Sync {
     /// The entries in this process's own rows and columns.
     fn own_block(&self) -> Option<Stored<S>> {
         self.stored()
+    }
+
+    /// How that block meets the other processes', if there are any.
+    fn border(&self) -> Option<&Border> {
+        None
     }
 
     /// The null vectors that the graph shows, if there are any and the memory to find them.

@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 
 use super::stored::Rows;
 use crate::Result;
+use crate::layouts::csr::CsrView;
 use crate::runtime::{Space, Vector};
 
 /// The label of a row in a part that is tied down somewhere.
@@ -15,8 +16,19 @@ const ANCHORED: u32 = 0;
 pub struct NullSpace {
     /// For each row, `ANCHORED` or 1 more than the number of its part; empty without any part.
     labels: Vector<u32>,
-    /// For each part, its row with the largest diagonal entry, and its size.
-    parts: Vec<(u32, u32)>,
+    parts: Vec<Part>,
+    /// These many parts come first, and lie on several processes.
+    shared: usize,
+    /// The parts of all the processes.
+    dimension: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Part {
+    /// Its row with the `largest` diagonal entry, unless another process has that.
+    pub ground: Option<u32>,
+    pub largest: f64,
+    pub size: f64,
 }
 
 impl NullSpace {
@@ -27,11 +39,21 @@ impl NullSpace {
         matrix: Rows,
         rounding: f64,
     ) -> Option<&'a Self> {
-        Some(cell.get_or_init(|| Self::of(space, matrix, rounding).unwrap_or_default()))
+        Some(cell.get_or_init(|| Self::of(space, matrix, |_| &[], rounding).unwrap_or_default()))
             .filter(|found| found.dimension() > 0)
     }
 
-    fn of(space: &Space, matrix: Rows, rounding: f64) -> Result<Self> {
+    /// The pieces of a square block that float as far as it shows. Its rows go on `outside`.
+    pub(crate) fn of_rows<'a>(
+        space: &Space,
+        square: CsrView<f64>,
+        outside: impl Fn(usize) -> &'a [f64],
+        rounding: f64,
+    ) -> Result<Self> {
+        Self::of(space, Rows::Sparse(square), outside, rounding)
+    }
+
+    fn of<'a>(space: &Space, matrix: Rows, outside: impl Fn(usize) -> &'a [f64], rounding: f64) -> Result<Self> {
         let n = space.len();
         // Until the end, a label is 1 more than an earlier row of the same part, or than the row itself.
         let mut storage = Vector::filled(&space.budget, n, ANCHORED)?;
@@ -39,7 +61,9 @@ impl NullSpace {
         // Two sweeps that look at one neighbour each settle most matrices that are not singular.
         for i in 0..n {
             let row = matrix.row(i);
-            if !row.first().is_some_and(|j| j < i && labels[j] == ANCHORED) && sums_to_zero(row.values, rounding) {
+            if !row.first().is_some_and(|j| j < i && labels[j] == ANCHORED)
+                && sums_to_zero([row.values, outside(i)], rounding)
+            {
                 (labels[i], open) = (i as u32 + 1, open + 1);
             }
         }
@@ -51,7 +75,7 @@ impl NullSpace {
         if open == 0 {
             return Ok(Self::default());
         }
-        let (_parts, has_anchors) = (space.budget.lease(24 * open)?, open < n);
+        let (_parts, has_anchors) = (space.budget.lease(size_of::<Part>() * open)?, open < n);
         for i in 0..n {
             if labels[i] != ANCHORED {
                 let row = matrix.row(i);
@@ -59,59 +83,84 @@ impl NullSpace {
                 links.fold(root(labels, i), |own, (j, _)| join(labels, own, j));
             }
         }
-        let mut parts: Vec<(u32, u32, f64)> = Vec::new();
+        let mut parts: Vec<Part> = Vec::new();
         for i in 0..n {
             if labels[i] == i as u32 + 1 {
-                parts.push((i as u32, 0, 0.0));
+                parts.push(Part { ground: Some(i as u32), ..Part::default() });
                 labels[i] = parts.len() as u32;
             } else if labels[i] != ANCHORED {
                 labels[i] = labels[labels[i] as usize - 1];
             }
-            if let Some((ground, size, largest)) = labels[i].checked_sub(1).map(|part| &mut parts[part as usize]) {
+            if let Some(Part { ground, size, largest }) = labels[i].checked_sub(1).map(|part| &mut parts[part as usize])
+            {
                 let diagonal =
                     matrix.row(i).values.iter().fold(0.0, |most, &value| if value > most { value } else { most });
-                (*ground, *largest) = if diagonal > *largest { (i as u32, diagonal) } else { (*ground, *largest) };
-                *size += 1;
+                (*ground, *largest) =
+                    if diagonal > *largest { (Some(i as u32), diagonal) } else { (*ground, *largest) };
+                *size += 1.0;
             }
         }
-        let parts: Vec<_> = parts.into_iter().map(|(ground, size, _)| (ground, size)).collect();
-        Ok(if parts.is_empty() { Self::default() } else { Self { labels: storage, parts } })
+        Ok(if parts.is_empty() {
+            Self::default()
+        } else {
+            Self { labels: storage, dimension: parts.len(), parts, shared: 0 }
+        })
+    }
+
+    /// Each part becomes a piece of the one among `parts` that `numbers` gives, or else is tied down.
+    pub(crate) fn regrouped(
+        mut self,
+        numbers: &[Option<usize>],
+        parts: Vec<Part>,
+        shared: usize,
+        dimension: usize,
+    ) -> Self {
+        for label in self.labels.iter_mut().filter(|label| **label != ANCHORED) {
+            *label = numbers[*label as usize - 1].map_or(ANCHORED, |part| part as u32 + 1);
+        }
+        Self { labels: self.labels, parts, shared, dimension }
+    }
+
+    pub(crate) fn parts(&self) -> &[Part] {
+        &self.parts
     }
 
     pub fn dimension(&self) -> usize {
-        self.parts.len()
+        self.dimension
     }
 
     /// One row of each part. Adding to their diagonal entries makes the matrix definite, and leaves it
     /// a solution of every consistent system.
     pub fn grounds(&self) -> impl Iterator<Item = usize> {
-        self.parts.iter().map(|&(row, _)| row as usize)
+        self.parts.iter().filter_map(|part| part.ground).map(|row| row as usize)
     }
 
-    fn part(&self, row: usize) -> Option<usize> {
-        self.labels[row].checked_sub(1).map(|part| part as usize)
+    pub(crate) fn part(&self, row: usize) -> Option<usize> {
+        self.labels.get(row)?.checked_sub(1).map(|part| part as usize)
     }
 
     /// The orthogonal projection of `v` on the range.
     pub fn in_range(&self, space: &Space, v: &[f64]) -> Result<Vector<f64>> {
-        let (mut rest, mut sums) = (space.copy_of(v)?, Vector::filled(&space.budget, self.dimension(), 0.0)?);
+        let (mut rest, mut sums) = (space.copy_of(v)?, Vector::filled(&space.budget, self.parts.len(), 0.0)?);
         let (entries, sums) = (&mut rest[..], &mut sums[..]);
         // The second round removes the rounding errors of the first.
         for _ in 0..2 {
             sums.fill(0.0);
             let members = || (0..self.labels.len()).filter_map(|i| Some((i, self.part(i)?)));
             members().for_each(|(i, part)| sums[part] += entries[i]);
-            sums.iter_mut().zip(&self.parts).for_each(|(sum, &(_, size))| *sum /= f64::from(size));
+            space.reduce(&mut sums[..self.shared])?;
+            sums.iter_mut().zip(&self.parts).for_each(|(sum, part)| *sum /= part.size);
             members().for_each(|(i, part)| entries[i] -= sums[part]);
         }
         Ok(rest)
     }
 }
 
-fn sums_to_zero(values: &[f64], rounding: f64) -> bool {
-    let (sum, size) = values.iter().fold((0.0, 0.0), |(sum, size), value| (sum + value, size + value.abs()));
+fn sums_to_zero([own, outside]: [&[f64]; 2], rounding: f64) -> bool {
+    let (sum, size) =
+        own.iter().chain(outside).fold((0.0, 0.0), |(sum, size), value| (sum + value, size + value.abs()));
     // Long sums gather errors, both in the matrix's assembly and here.
-    sum.abs() <= size * (rounding + f64::EPSILON * (12.0 + (values.len() as f64).sqrt()))
+    sum.abs() <= size * (rounding + f64::EPSILON * (12.0 + ((own.len() + outside.len()) as f64).sqrt()))
 }
 
 /// The label of the first row of a row's part, or `ANCHORED`. It shortens the way there.

@@ -50,8 +50,9 @@ struct Column {
 }
 
 impl Choice {
-    pub fn new(in_background: bool) -> Self {
-        Self::among(candidates::all(in_background), in_background)
+    pub fn new(entries: &Entries, in_background: bool) -> Self {
+        let candidates = entries.border.map_or_else(|| candidates::all(in_background), |_| candidates::across_ranks());
+        Self::among(candidates, in_background)
     }
 
     pub(super) fn among(candidates: Vec<Box<dyn Candidate>>, in_background: bool) -> Self {

@@ -5,9 +5,11 @@ use crate::runtime::Space;
 
 /// An iteration of Jacobi-preconditioned CG on a stored matrix.
 pub fn iteration_cost(space: &Space, operator: &dyn Operator<f64>) -> f64 {
-    let (n, entries) = (space.len() as f64, operator.entries() as f64);
+    let (n, entries) = operator.border().map_or((space.len(), operator.entries()), |border| border.heaviest);
+    let (n, entries) = (n as f64, entries as f64);
+    // Ranks must agree, and their layouts may differ.
     let cost = 1e3
-        + if matches!(operator.layout(), "diagonals" | "tiles" | "dense") {
+        + if operator.border().is_none() && matches!(operator.layout(), "diagonals" | "tiles" | "dense") {
             3.0 * n + 0.55 * entries
         } else {
             6.0 * n + 1.6 * entries

@@ -11,8 +11,8 @@ const MOST_AT_STAKE: f64 = 2e6;
 
 /// An iteration costs `plain`.
 pub(super) fn presumed_cost(entries: &Entries, n: usize, plain: f64) -> f64 {
-    // The first iterations on a dense matrix cost little beside its factor.
-    let Stored::Sparse(_) = entries.matrix else {
+    // The first iterations on a dense matrix cost little beside its factor, and ranks have no factor.
+    let (Stored::Sparse(_), None) = (&entries.matrix, entries.border) else {
         return 0.0;
     };
     let cost = plain * ITERATIONS.min(n as f64);

@@ -55,7 +55,10 @@ fn among(candidates: &[Recorded]) -> Choice {
 }
 
 fn placeholder() -> (Space, Entries<'static>) {
-    (Space::new(1, 1, Budget::unlimited()), Entries { matrix: Stored::Dense(Arc::new(vec![1.0])), null_space: None })
+    (
+        Space::new(1, 1, Budget::unlimited()),
+        Entries { matrix: Stored::Dense(Arc::new(vec![1.0])), border: None, null_space: None },
+    )
 }
 
 /// Plays a run that needs `length` iterations, until something is built. Returns its name, and when.

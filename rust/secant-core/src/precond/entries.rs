@@ -2,18 +2,25 @@
 
 use super::jacobi::positive_diagonal;
 use crate::Result;
+use crate::distributed::{Border, Peers};
 use crate::operator::{NullSpace, Operator, Stored};
 use crate::runtime::{Space, Vector};
 
 #[derive(Clone)]
 pub struct Entries<'a> {
+    /// With a `border`, this rank's square block.
     pub matrix: Stored<f64>,
+    pub border: Option<&'a Border>,
     pub null_space: Option<&'a NullSpace>,
 }
 
 impl<'a> Entries<'a> {
     pub fn of(space: &Space, operator: &'a dyn Operator<f64>) -> Option<Self> {
-        Some(Self { matrix: operator.stored()?, null_space: operator.null_space(space) })
+        Some(Self { matrix: operator.own_block()?, border: operator.border(), null_space: operator.null_space(space) })
+    }
+
+    pub fn peers(&self) -> Peers {
+        self.border.map_or_else(Peers::default, |border| border.peers.clone())
     }
 
     /// The diagonal to use in place of the matrix's own: positive, and doubled at one row of each floating part.

@@ -33,12 +33,15 @@ pub struct SetUp {
 
 /// The entries of `A`, which the preconditioner of this name cannot do without.
 pub fn entries_for<S: Scalar>(name: &str, operator: &dyn Operator<S>) -> Result<Stored<S>> {
-    let refusal = || Error::Invalid(format!("M={name:?} needs the entries of A, which an operator does not show"));
-    operator.stored().ok_or_else(refusal)
+    operator.stored().ok_or_else(|| refusal(name))
+}
+
+fn refusal(name: &str) -> Error {
+    Error::Invalid(format!("M={name:?} needs the entries of A, which an operator does not show"))
 }
 
 fn entries<'a>(name: &str, space: &Space, operator: &'a dyn Operator<f64>) -> Result<Entries<'a>> {
-    Ok(Entries { matrix: entries_for(name, operator)?, null_space: operator.null_space(space) })
+    Entries::of(space, operator).ok_or_else(|| refusal(name))
 }
 
 impl Recipe {

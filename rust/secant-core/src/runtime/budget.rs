@@ -77,7 +77,7 @@ impl Budget {
         self.account.limit.load(Relaxed)
     }
 
-    /// Lets every lease through, for a caller that looks at `overdraft` itself.
+    /// Lets every lease through but a set-up's, for a caller that looks at `overdraft` itself.
     pub fn allow_overdraft(&self) {
         self.account.allows_overdraft.store(true, Relaxed);
     }
@@ -105,7 +105,7 @@ impl Budget {
     }
 
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
-        if bytes > self.available() && !self.account.allows_overdraft.load(Relaxed) {
+        if bytes > self.available() && (self.is_passing || !self.account.allows_overdraft.load(Relaxed)) {
             return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: Some(self.limit()) });
         }
         if (self.used() + bytes) / PROBED != self.used() / PROBED {

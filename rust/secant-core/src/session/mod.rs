@@ -70,7 +70,7 @@ impl Session {
             chooses_metric.and_then(|motions| Some((motions, Entries::of(space, operator)?)))
         {
             let in_background = self.sequence.as_ref().is_some_and(|sequence| sequence.in_background);
-            let choice = self.choice.insert(earlier.unwrap_or_else(|| Choice::new(in_background)));
+            let choice = self.choice.insert(earlier.unwrap_or_else(|| Choice::new(&entries, in_background)));
             choice.motions = motions;
             if let Some(signature) = self.sequence.as_ref().and_then(Sequence::signature) {
                 choice.carry(space, &entries, signature)?;

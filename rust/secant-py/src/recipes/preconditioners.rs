@@ -34,6 +34,11 @@ pub struct PreconditionerRecipe(pub Order);
 
 #[pymethods]
 impl PreconditionerRecipe {
+    /// Whether ranks choose or build it together, and not each from its own block.
+    fn spans_ranks(&self) -> bool {
+        matches!(self.0, Order::Auto(_) | Order::InFloats(InFloats::Multigrid(_)))
+    }
+
     #[staticmethod]
     fn identity() -> Self {
         Self(Order::Identity)

@@ -18,10 +18,10 @@ use crate::runtime::pool::Padded;
 pub type Finish<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &mut [T]) + Sync);
 
 impl<T: Real> Packed<T> {
-    /// Hands `A x` to `finish`, a chunk of rows at a time.
+    /// Hands `A x` to `finish`, a chunk of rows at a time. The vectors may be longer than need be.
     pub fn multiply(&self, space: &Space, x: &[T], out: &mut [T], finish: Finish<T>) {
         let ([high, wide], count) = (self.shape.block, self.chunks.len());
-        assert!(x.len() == self.shape.columns * wide && out.len() == self.shape.rows * high);
+        assert!(x.len() >= self.shape.columns * wide && out.len() >= self.shape.rows * high);
         let (space, out) = (space.for_work(self.entries), Disjoint::new(out));
         let parts = space.threads().min(count);
         let cursors: SmallVec<[_; 2]> = (0..parts).map(|part| Padded(AtomicUsize::new(count * part / parts))).collect();
@@ -62,7 +62,7 @@ impl<T: Real> Packed<T> {
             let blocks = values.split_off(..steps * area).expect("a slice's values").chunks_exact(area);
             let mut take = |each: usize| words.split_off(..steps * each).expect("a slice's columns");
             let joined = |[low, high]: [u16; 2]| (u32::from(low) | u32::from(high) << 16) as usize;
-            // SAFETY: every column was checked against the shape, and `x` has that size.
+            // SAFETY: every column was checked against the shape, and `x` has at least that size.
             unsafe {
                 match slice.kind {
                     Kind::Run => {

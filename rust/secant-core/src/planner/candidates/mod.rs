@@ -23,6 +23,11 @@ pub fn all(in_background: bool) -> Vec<Box<dyn Candidate>> {
     ]
 }
 
+/// Those that ranks can build together.
+pub fn across_ranks() -> Vec<Box<dyn Candidate>> {
+    vec![Box::<multigrid::Multigrid>::default()]
+}
+
 /// An error from `quote` or `build` puts the candidate out of the running for this matrix.
 pub trait Candidate: Send {
     /// What it would cost; `None` if it has nothing to offer now. Finding that out may itself be

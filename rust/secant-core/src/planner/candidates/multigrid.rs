@@ -5,8 +5,10 @@
 
 use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
 use crate::Result;
+use crate::layouts::csr::CsrView;
 use crate::layouts::nodes::{block_size, is_diffusive};
 use crate::operator::Stored;
+use crate::precond::Entries;
 use crate::precond::multigrid::{Motions, Skeleton, multigrid};
 use crate::runtime::Space;
 
@@ -46,9 +48,16 @@ enum Hierarchy {
 }
 
 /// The set-up and one cycle, in nanoseconds.
-fn costs(space: &Space, entries: usize) -> (f64, f64) {
-    let (n, entries) = (space.len() as f64, entries as f64);
+fn costs(space: &Space, Entries { border, .. }: &Entries, entries: usize) -> (f64, f64) {
+    let (n, entries) = border.map_or((space.len(), entries), |border| border.heaviest);
+    let (n, entries) = (n as f64, entries as f64);
     (5e5 + 650.0 * n + 80.0 * entries, 2e4 + 12.0 * n + 1.6 * entries)
+}
+
+fn usual_iterations(matrix: CsrView<f64>, entries: &Entries, motions: &Motions) -> Result<f64> {
+    let is_blind = matches!(motions, Motions::Unknown) && (block_size(matrix) > 1 || !is_diffusive(matrix));
+    let [blind, all] = entries.peers().total([usize::from(is_blind) * matrix.rows(), matrix.rows()])?;
+    Ok(if 2 * blind > all { BLIND_ITERATIONS } else { ITERATIONS })
 }
 
 impl Multigrid {
@@ -68,14 +77,14 @@ impl Candidate for Multigrid {
         let Stored::Sparse(matrix) = &entries.matrix else {
             return Ok(None);
         };
-        let (set_up, cycle) = costs(space, matrix.view().entries());
+        let (set_up, cycle) = costs(space, entries, matrix.view().entries());
         let set_up = if self.refreshes_next() { (1.0 - SPARED) * set_up } else { set_up };
-        if self.present == Hierarchy::New || self.has_failed || space.len() < LEAST_ROWS || outlook.saving < set_up {
+        if self.present == Hierarchy::New || self.has_failed || space.whole_len < LEAST_ROWS || outlook.saving < set_up
+        {
             return Ok(None);
         }
-        let is_blind =
-            || matches!(motions, Motions::Unknown) && (block_size(matrix.view()) > 1 || !is_diffusive(matrix.view()));
-        let iterations = *self.iterations.get_or_insert_with(|| if is_blind() { BLIND_ITERATIONS } else { ITERATIONS });
+        let iterations = self.iterations.map_or_else(|| usual_iterations(matrix.view(), entries, motions), Ok)?;
+        self.iterations = Some(iterations);
         Ok(Some(Quote { set_up, solve: iterations * (cycle + outlook.plain) }))
     }
 
@@ -87,7 +96,7 @@ impl Candidate for Multigrid {
         (self.present, self.refreshes) =
             if is_refresh { (Hierarchy::Refreshed, self.refreshes + 1) } else { (Hierarchy::New, 0) };
         let (mut skeleton, _) = (std::mem::take(&mut self.skeleton), self.kept.take());
-        let _reserve = space.budget.lease(8 * 4 * space.len())?;
+        let _reserve = entries.peers().together(|| space.for_set_up().budget.lease(8 * 4 * space.len()))?;
         let has_room =
             matches!(&entries.matrix, Stored::Sparse(a) if space.budget.available() > 80 * a.view().entries());
         let keeps = is_refresh || (self.signature.is_some() && self.whole_ones == 0 && has_room);
@@ -100,7 +109,7 @@ impl Candidate for Multigrid {
         self.skeleton = skeleton;
         let note = outlook.note(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
         let note = [&[note], &outline.notes[..]].concat().join("; ");
-        let (set_up, application) = costs(space, outline.levels[0].entries);
+        let (set_up, application) = costs(space, entries, outline.levels[0].entries);
         let set_up = if is_refresh { (1.0 - SPARED) * set_up } else { set_up };
         let built = Built { name: "multigrid", metric, set_up, application, patience: 6, note };
         Ok(Some(self.kept.insert((built, self.signature.clone())).0.clone()))

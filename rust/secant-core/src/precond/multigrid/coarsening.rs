@@ -9,12 +9,14 @@
 //!
 //! Where the coarse matrix would fill up, as with hubs, each unknown takes its value from one coarse one.
 
+use super::galerkin::Product;
 use super::grid::Grid;
+use super::labels::Labels;
 use super::modes::{self, Modes};
-use super::splitting::{self, Labels};
 use super::strength::{Graph, Strength};
-use super::{aggregation, elimination, galerkin, interpolation};
+use super::{aggregation, elimination, galerkin, interpolation, splitting};
 use crate::Result;
+use crate::distributed::Names;
 use crate::layouts::nodes::sample;
 use crate::layouts::ragged::{NARROW, Narrow, Ragged};
 use crate::runtime::{Space, Vector};
@@ -25,7 +27,7 @@ pub struct Coarsening {
     pub eliminated: Option<Vector<u8>>,
     pub interpolation: Ragged<f32>,
     pub restriction: Ragged<f32>,
-    pub matrix: Ragged<f64>,
+    pub product: Product,
 }
 
 /// Why a level is the last.
@@ -58,21 +60,22 @@ pub struct Strategy {
     is_crowded: bool,
 }
 
-fn stalls(labels: &Labels) -> Option<Ending> {
-    match labels.count {
+fn stalls(grid: &Grid, labels: &Labels) -> Option<Ending> {
+    match labels.whole {
         0 => Some(Ending::Dominant),
-        count => (10 * count > 9 * labels.of.len()).then_some(Ending::Stalled),
+        count => (10 * count > 9 * (grid.whole.unknowns / grid.halo.width)).then_some(Ending::Stalled),
     }
 }
 
 /// Whether few strong neighbours have much larger diagonal entries. An aggregate could join two stiff regions through such a row.
-fn is_mild(graph: Graph, diagonal: &[f64]) -> bool {
+fn is_mild(graph: Graph, Grid { diagonal, halo, .. }: &Grid) -> Result<bool> {
     let rows = sample(graph.len(), 4000);
     let jumps = rows
         .clone()
         .filter(|&i| graph.neighbours(i).iter().any(|&j| diagonal[j as usize] > 10.0 * diagonal[i]))
         .count();
-    100 * jumps < rows.count()
+    let [jumps, tried] = halo.peers.total([jumps, rows.count()])?;
+    Ok(100 * jumps < tried)
 }
 
 /// `None` if the coarse matrix would have over `most` entries.
@@ -80,12 +83,12 @@ pub fn with_narrow(
     space: &Space,
     grid: &Grid,
     method: &'static str,
-    p: Narrow,
+    (p, names): (Narrow, Names),
     most: usize,
 ) -> Result<Option<Coarsening>> {
     let restriction = p.matrix.transposed(space)?;
-    let matrix = galerkin::of_scalars(space, &restriction, grid, &p, most)?;
-    Ok(matrix.map(|matrix| Coarsening { method, eliminated: None, interpolation: p.matrix, restriction, matrix }))
+    let product = galerkin::of_scalars(space, &restriction, grid, (&p, names), most)?;
+    Ok(product.map(|product| Coarsening { method, eliminated: None, interpolation: p.matrix, restriction, product }))
 }
 
 impl Coarsen for Strategy {
@@ -94,7 +97,7 @@ impl Coarsen for Strategy {
     }
 
     fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
-        let most = (MOST_FILL * grid.matrix.entries() as f64) as usize;
+        let most = (MOST_FILL * grid.whole.entries as f64) as usize;
         match self.modes.take() {
             Some(modes) => self.with_modes(space, grid, &modes, radius()?, most),
             None => {
@@ -116,11 +119,12 @@ impl Strategy {
     fn eliminate(&mut self, space: &Space, grid: &Grid) -> Result<Option<Coarsening>> {
         // Four neighbours become six links, which pays only on a grid, where two unknowns share each.
         for (degree, share) in [(3, 0.25), (NARROW, 0.48)] {
-            if let Some(labels) = elimination::choose(space, &grid.matrix, degree, share)? {
+            if let Some(labels) = elimination::choose(space, grid, degree, share)? {
                 self.is_first &= degree == NARROW;
                 let (p, eliminated) =
-                    (elimination::interpolation(space, grid, &labels)?, Some(elimination::marks(space, labels)?));
-                let done = with_narrow(space, grid, "elimination", p, usize::MAX)?;
+                    (elimination::interpolation(space, grid, &labels)?, Some(elimination::marks(space, &labels)?));
+                drop(labels.of);
+                let done = with_narrow(space, grid, "elimination", (p, labels.names), usize::MAX)?;
                 return Ok(done.map(|coarsening| Coarsening { eliminated, ..coarsening }));
             }
         }
@@ -128,47 +132,48 @@ impl Strategy {
     }
 
     fn with_modes(&mut self, space: &Space, grid: &Grid, modes: &Modes, radius: f64, most: usize) -> Result<Step> {
-        let labels = aggregation::aggregate(space, Strength::of_blocks(space, grid, 0.1)?.graph())?;
-        if let Some(ending) = stalls(&labels) {
+        let labels =
+            aggregation::aggregate(space, Strength::of_blocks(space, grid, 0.1)?.graph(), &grid.halo, modes.count)?;
+        if let Some(ending) = stalls(grid, &labels) {
             return Ok(Err(ending));
         }
         for (method, radius) in [("aggregation", Some(radius)), ("plain aggregation", None)] {
             let (interpolation, coarse) = modes::interpolation(space, grid, &labels, modes, radius)?;
             let restriction = interpolation.transposed(space)?;
-            if let Some(matrix) =
-                galerkin::of_blocks(space, &restriction, grid, &interpolation, most / modes.count.pow(2))?
-            {
+            let p = (&interpolation, labels.names.clone());
+            if let Some(product) = galerkin::of_blocks(space, &restriction, grid, p, most / modes.count.pow(2))? {
                 self.modes = Some(coarse);
-                return Ok(Ok(Coarsening { method, eliminated: None, interpolation, restriction, matrix }));
+                return Ok(Ok(Coarsening { method, eliminated: None, interpolation, restriction, product }));
             }
         }
         Ok(Err(Ending::Stalled))
     }
 
     fn of_scalars(&mut self, space: &Space, grid: &Grid, most: usize) -> Result<Step> {
-        self.is_crowded |= grid.matrix.has_hubs();
+        let halo = &grid.halo;
+        self.is_crowded |= grid.matrix.has_hubs(&halo.peers)?;
         self.is_first &= !self.is_crowded;
         loop {
             let strength = Strength::of_scalars(space, grid, 0.25)?;
             let graph = strength.graph();
-            let may_aggregate = std::mem::take(&mut self.is_first) && is_mild(graph, &grid.diagonal);
-            let aggregates = may_aggregate.then(|| aggregation::aggregate(space, graph)).transpose()?;
+            let may_aggregate = std::mem::take(&mut self.is_first) && is_mild(graph, grid)?;
+            let aggregates = may_aggregate.then(|| aggregation::aggregate(space, graph, halo, 1)).transpose()?;
             // Small ones come of anisotropy.
-            let aggregates = aggregates.filter(|labels| 5 * labels.count < graph.len());
+            let aggregates = aggregates.filter(|labels| 5 * labels.whole < grid.whole.unknowns);
             let is_split = aggregates.is_none();
-            let labels = aggregates.map_or_else(|| splitting::split(space, graph), Ok)?;
-            if let Some(ending) = stalls(&labels) {
+            let mut labels = aggregates.map_or_else(|| splitting::split(space, graph, halo), Ok)?;
+            if let Some(ending) = stalls(grid, &labels) {
                 return Ok(Err(ending));
             }
             let (method, p) = match (is_split, self.is_crowded) {
                 (false, _) => ("aggregation", interpolation::smoothed(space, graph, &labels, NARROW)?),
-                (true, false) => ("splitting", interpolation::extended(space, graph, &grid.diagonal, &labels, 3)?),
-                (true, true) => ("plain splitting", interpolation::extended(space, graph, &grid.diagonal, &labels, 1)?),
+                (true, false) => ("splitting", interpolation::extended(space, graph, grid, &mut labels, 3)?),
+                (true, true) => ("plain splitting", interpolation::extended(space, graph, grid, &mut labels, 1)?),
             };
             // The product is the peak of the set-up's memory.
-            drop((strength, labels));
-            if let Some(coarsening) = with_narrow(space, grid, method, p, most)? {
-                self.is_crowded &= 2 * coarsening.matrix.entries() > grid.matrix.entries();
+            drop((strength, labels.of));
+            if let Some(coarsening) = with_narrow(space, grid, method, (p, labels.names), most)? {
+                self.is_crowded &= 2 * halo.peers.total([coarsening.product.matrix.entries()])?[0] > grid.whole.entries;
                 return Ok(Ok(coarsening));
             }
             if std::mem::replace(&mut self.is_crowded, true) {

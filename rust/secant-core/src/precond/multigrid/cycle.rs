@@ -11,6 +11,7 @@ use std::iter::zip;
 use super::coarsest::Coarsest;
 use super::smoother::Smoother;
 use crate::Result;
+use crate::distributed::Halo;
 use crate::kernels::real::Real;
 use crate::layouts::packed::Packed;
 use crate::runtime::{Space, Vector};
@@ -18,6 +19,8 @@ use crate::runtime::{Space, Vector};
 pub struct Transfer<T> {
     pub restriction: Packed<T>,
     pub interpolation: Packed<T>,
+    /// Of the coarse unknowns that they reach.
+    pub reach: Halo,
 }
 
 pub enum Level<T> {
@@ -29,7 +32,7 @@ pub enum Level<T> {
     Factored(Coarsest),
 }
 
-/// A level's right-hand side, its answer, and a spare vector.
+/// A level's right-hand side, its answer, and a spare vector. Each has room for the ghosts.
 pub struct Work<T> {
     pub b: Vector<T>,
     pub x: Vector<T>,
@@ -44,34 +47,41 @@ impl<T: Real> Work<T> {
     }
 
     /// Takes the steps from 0. The first needs no product, so alone it is left as the factor of `b` that is returned.
-    fn smooth_down(&mut self, space: &Space, smoother: &Smoother<T>) -> Option<f64> {
+    fn smooth_down(&mut self, space: &Space, smoother: &Smoother<T>) -> Result<Option<f64>> {
+        smoother.halo.fill(&mut self.b)?;
         let [first, second, ref rest @ ..] = smoother.weights[..] else {
-            return Some(smoother.weights[0]);
+            return Ok(Some(smoother.weights[0]));
         };
         smoother.step(space, &self.b, (first, &self.b), second, &mut self.x);
-        self.smooth(space, smoother, rest);
-        None
+        self.smooth(space, smoother, rest).map(|()| None)
     }
 
-    fn smooth(&mut self, space: &Space, smoother: &Smoother<T>, weights: &[f64]) {
+    fn smooth(&mut self, space: &Space, smoother: &Smoother<T>, weights: &[f64]) -> Result<()> {
         for &weight in weights {
+            smoother.halo.fill(&mut self.x)?;
             smoother.step(space, &self.b, (1.0, &self.x), weight, &mut self.spare);
             std::mem::swap(&mut self.x, &mut self.spare);
         }
+        Ok(())
     }
 }
 
 /// From `work[0].b` to `work[0].x`.
 pub fn cycle<T: Real>(space: &Space, levels: &[Level<T>], work: &mut [Work<T>]) -> Result<()> {
     let (own, below) = work.split_first_mut().expect("a level");
-    let descend = |Transfer { restriction, .. }: &Transfer<T>, residual: &[T], below: &mut [Work<T>]| {
+    let descend = |Transfer { restriction, reach, .. }: &Transfer<T>, residual: &[T], below: &mut [Work<T>]| {
         restriction.multiply(space, residual, &mut below[0].b, &|_, sums, b| b.copy_from_slice(sums));
+        reach.add_back(&mut below[0].b)?;
         space.poll()?;
-        cycle(space, &levels[1..], below)
+        cycle(space, &levels[1..], below)?;
+        reach.fill(&mut below[0].x)
     };
     match &levels[0] {
         Level::Smoothed(smoother, transfer) => {
-            let factor = own.smooth_down(space, smoother);
+            let factor = own.smooth_down(space, smoother)?;
+            if factor.is_none() {
+                smoother.halo.fill(&mut own.x)?;
+            }
             smoother.residual(space, &own.b, factor.map_or((1.0, &own.x), |factor| (factor, &own.b)), &mut own.spare);
             descend(transfer, &own.spare, below)?;
             let b = &own.b[..];
@@ -79,7 +89,7 @@ pub fn cycle<T: Real>(space: &Space, levels: &[Level<T>], work: &mut [Work<T>]) 
                 Some(factor) => zip(x, zip(sums, &b[rows])).for_each(|(x, (&sum, &b))| *x = factor * b + sum),
                 None => zip(x, sums).for_each(|(x, &sum)| *x = *x + sum),
             });
-            own.smooth(space, smoother, &smoother.weights);
+            own.smooth(space, smoother, &smoother.weights)?;
         }
         Level::Eliminated(marks, transfer) => {
             descend(transfer, &own.b, below)?;
@@ -92,9 +102,9 @@ pub fn cycle<T: Real>(space: &Space, levels: &[Level<T>], work: &mut [Work<T>]) 
         }
         Level::Alone(smoother) => {
             let weights = &smoother.weights[..];
-            match own.smooth_down(space, smoother) {
+            match own.smooth_down(space, smoother)? {
                 Some(factor) => smoother.step(space, &own.b, (factor, &own.b), weights[0], &mut own.x),
-                None => own.smooth(space, smoother, weights),
+                None => own.smooth(space, smoother, weights)?,
             }
         }
         Level::Factored(coarsest) => coarsest.solve(&own.b, &mut own.x),

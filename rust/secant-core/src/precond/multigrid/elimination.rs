@@ -6,33 +6,39 @@
 //! ```
 
 use super::grid::Grid;
-use super::splitting::{FINE, Labels};
+use super::labels::{FINE, Labels};
 use crate::Result;
-use crate::layouts::ragged::{Narrow, Ragged, Shape};
+use crate::layouts::ragged::{Narrow, Shape};
 use crate::runtime::{Space, Vector};
 
 /// `None` unless at least a `share` of the unknowns can go, which have at most `degree` neighbours.
-pub fn choose(space: &Space, matrix: &Ragged<f64>, degree: usize, share: f64) -> Result<Option<Labels>> {
-    let (a, n) = (matrix.view(), matrix.shape.rows);
+pub fn choose(space: &Space, grid: &Grid, degree: usize, share: f64) -> Result<Option<Labels>> {
+    let (a, halo, n) = (grid.matrix.view(), &grid.halo, grid.whole.unknowns);
     let is_enough = |count: usize| count as f64 >= share * n as f64;
-    if !is_enough((0..n).filter(|&i| a.columns(i).len() <= degree + 1).count()) {
+    let candidates = || (0..halo.own).filter(|&i| a.columns(i).len() <= degree + 1);
+    if !is_enough(halo.peers.total([candidates().count()])?[0]) {
         return Ok(None);
     }
-    let stays = &mut Vector::filled(&space.budget, n, 1u8)?[..];
-    for i in 0..n {
-        let columns = a.columns(i);
-        if columns.len() <= degree + 1 {
-            stays[i] = columns.iter().fold(0, |any, &j| any | (stays[j as usize] ^ 1));
+    let stays = &mut Vector::filled(&space.budget, halo.nodes(), 1u8)?[..];
+    for is_own_turn in halo.peers.turns() {
+        if is_own_turn {
+            candidates().for_each(|i| stays[i] = a.columns(i).iter().fold(0, |any, &j| any | (stays[j as usize] ^ 1)));
         }
+        halo.checked()?.fill(stays)?;
     }
-    Ok(Some(Labels::numbering(space, stays)?).filter(|labels| is_enough(n - labels.count)))
+    // Neighbours that went in the same turn both stay.
+    if halo.nodes() > halo.own {
+        let ghosts = |i: usize| a.columns(i).iter().map(|&j| j as usize).filter(|&j| j >= halo.own);
+        candidates().for_each(|i| stays[i] |= u8::from(ghosts(i).any(|j| stays[j] == 0)));
+    }
+    Ok(Some(Labels::numbering(space, halo, stays)?).filter(|labels| is_enough(n - labels.whole)))
 }
 
 pub fn interpolation(space: &Space, grid: &Grid, labels: &Labels) -> Result<Narrow> {
     let (a, label, diagonal) = (grid.matrix.view(), &labels.of[..], &grid.diagonal[..]);
     Narrow::new(
         space,
-        Shape::scalar(grid.len(), labels.count),
+        Shape::scalar(grid.len(), labels.count()),
         || Ok(()),
         |(), i, columns, values| {
             if label[i] != FINE {
@@ -50,7 +56,7 @@ pub fn interpolation(space: &Space, grid: &Grid, labels: &Labels) -> Result<Narr
 }
 
 /// 1 for each unknown that is eliminated.
-pub fn marks(space: &Space, labels: Labels) -> Result<Vector<u8>> {
+pub fn marks(space: &Space, labels: &Labels) -> Result<Vector<u8>> {
     let (mut marks, label) = (Vector::filled(&space.budget, labels.of.len(), 0u8)?, &labels.of[..]);
     space.fill(&mut marks, |i| u8::from(label[i] == FINE))?;
     Ok(marks)

@@ -5,6 +5,7 @@ use super::grid::Grid;
 use super::modes::Modes;
 use super::motions::{self, Motions};
 use crate::Result;
+use crate::distributed::{Border, Halo, Peers};
 use crate::layouts::csr::{Csr, CsrView};
 use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, with_sizes};
 use crate::layouts::renumber::{Renumbering, is_scattered};
@@ -22,19 +23,25 @@ impl Finest {
     /// `diagonal` is positive, and doubled in the rows that are `grounds`. An order may be `known` for this pattern.
     pub fn new(
         space: &Space,
-        matrix: &Csr<f64>,
+        (square, border): (&Csr<f64>, Option<&Border>),
         mut diagonal: Vector<f64>,
         grounds: &[usize],
         motions: &Motions,
         known: Option<Renumbering>,
     ) -> Result<Self> {
-        let size = motions.block_size(matrix.view());
-        // No order brings a hub near to all its neighbours.
-        let gains = || is_scattered(matrix.view()) && !Ragged::of(matrix).has_hubs();
-        let order = match known.filter(|known| known.block == size) {
-            None => gains().then(|| Renumbering::new(space, matrix.view(), size)).transpose()?,
-            known => known,
+        let size =
+            motions.block_size(square.view(), &border.map_or_else(Peers::default, |border| border.peers.clone()))?;
+        let mut order = known
+            .filter(|known| known.block == size)
+            .map_or_else(|| better_order(space, square, size), |known| Ok(Some(known)))?;
+        let (matrix, mut halo) = match border {
+            Some(border) => border.widened(space, square.view(), size)?,
+            None => (square.clone(), Halo::alone(space.len() / size, size)),
         };
+        if let Some(order) = &mut order {
+            order.widen(space, halo.unknowns())?;
+            halo.renumber(|node| order.new[node * size] as usize / size);
+        }
         let (old, new) = (
             |i: usize| order.as_ref().map_or(i, |order| order.old[i] as usize),
             |i: usize| order.as_ref().map_or(i, |order| order.new[i] as usize),
@@ -43,18 +50,21 @@ impl Finest {
             let given = std::mem::replace(&mut diagonal, space.zeros()?);
             space.fill(&mut diagonal, |i| given[old(i)])?;
         }
-        let modes = motions.modes(space, size, old)?;
+        let modes = motions.modes(space, &halo, old)?;
         let mut grid;
         let mut weights = None;
         if modes.is_some() {
-            grid = Grid::new(space, in_blocks(space, matrix.view(), size, order.as_ref(), &diagonal)?, diagonal)?;
+            let blocks = in_blocks(space, { matrix }.view(), &halo, order.as_ref(), &diagonal)?;
+            grid = Grid::new(space, blocks, halo, &diagonal)?;
         } else {
-            let matrix =
-                order.as_ref().map_or_else(|| Ok(matrix.clone()), |order| order.apply(space, matrix.view()))?;
-            weights = motions::weights(space, matrix.view(), &diagonal)?;
+            let matrix = match &order {
+                Some(order) => order.apply(space, { matrix }.view())?,
+                None => matrix,
+            };
+            weights = motions::weights(space, matrix.view(), &halo, &diagonal)?;
             grid = match &weights {
-                Some(weights) => weighted(space, matrix.view(), diagonal, weights)?,
-                None => Grid::new(space, Ragged::of(&matrix), diagonal)?,
+                Some(weights) => weighted(space, matrix.view(), halo, diagonal, weights)?,
+                None => Grid::new(space, Ragged::of(&matrix, halo.nodes()), halo, &diagonal)?,
             };
             grounds.iter().for_each(|&row| grid.ground(new(row)));
         }
@@ -66,28 +76,32 @@ impl Finest {
     }
 }
 
+fn better_order(space: &Space, square: &Csr<f64>, size: usize) -> Result<Option<Renumbering>> {
+    // No order brings a hub near to all its neighbours.
+    let gains = is_scattered(square.view()) && !Ragged::of(square, space.len()).has_hubs(&Peers::default())?;
+    gains.then(|| Renumbering::new(space, square.view(), size)).transpose()
+}
+
 /// `W A W`
-fn weighted(space: &Space, a: CsrView<f64>, mut diagonal: Vector<f64>, weights: &[f64]) -> Result<Grid> {
+fn weighted(space: &Space, a: CsrView<f64>, halo: Halo, mut diagonal: Vector<f64>, weights: &[f64]) -> Result<Grid> {
     let row = |_: &mut (), i: usize, out: &mut Entries<f64>| {
         a.pairs(i).for_each(|(j, value)| out.push(j, weights[i] * value * weights[j]))
     };
     diagonal.iter_mut().zip(weights).for_each(|(entry, weight)| *entry *= weight * weight);
-    Grid::new(
-        space,
-        Builder::new(space, Shape::scalar(a.rows(), a.rows()), || Ok(()), row).build_about(a.entries())?,
-        diagonal,
-    )
+    let matrix = Builder::new(space, Shape::scalar(halo.own, halo.nodes()), || Ok(()), row).build_about(a.entries())?;
+    Grid::new(space, matrix, halo, &diagonal)
 }
 
 /// The matrix in blocks and in `order`, with this diagonal in place of its own.
 fn in_blocks(
     space: &Space,
     a: CsrView<f64>,
-    size: usize,
+    halo: &Halo,
     order: Option<&Renumbering>,
     diagonal: &[f64],
 ) -> Result<Ragged<f64>> {
-    let shape = Shape { rows: a.rows() / size, columns: a.rows() / size, block: [size; 2] };
+    let size = halo.width;
+    let shape = Shape { rows: halo.own, columns: halo.nodes(), block: [size; 2] };
     let (old, new) = (order.map(|order| &order.old[..]), order.map(|order| &order.new[..]));
     let row = |sums: &mut Blocks, node: usize, out: &mut Entries<f64>| {
         with_sizes!(size = size, [2, 3], {
@@ -117,5 +131,5 @@ fn in_blocks(
         out.values.extend_from_slice(&sums.sums.values);
         sums.clear();
     };
-    Builder::new(space, shape, || Blocks::new(space, shape.rows), row).build()
+    Builder::new(space, shape, || Blocks::new(space, shape.columns), row).build()
 }

@@ -2,13 +2,33 @@
 
 use super::accumulators::{Blocks, Row};
 use super::grid::Grid;
+use super::overlap::{narrow_with_ghosts, summed, with_ghosts};
 use crate::Result;
+use crate::distributed::{Halo, Names};
 use crate::kernels::simd::{prefetch, without_gathers};
 use crate::layouts::ragged::{Builder, Entries, Narrow, Ragged, Shape, View, with_sizes};
 use crate::runtime::Space;
 
-/// For scalars. `None` if it would have over `most` entries.
-pub fn of_scalars(space: &Space, r: &Ragged<f32>, grid: &Grid, p: &Narrow, most: usize) -> Result<Option<Ragged<f64>>> {
+/// The terms of several ranks overlap, so together they may have up to this many times the entries of their sum.
+const MOST_OVERLAP: usize = 4;
+
+pub struct Product {
+    pub matrix: Ragged<f64>,
+    /// Of its columns, and of those of `P`.
+    pub halo: Halo,
+    pub reach: Halo,
+}
+
+/// For scalars. `names` are those of the columns of `P`. `None` if it would have over `most` entries.
+pub fn of_scalars(
+    space: &Space,
+    r: &Ragged<f32>,
+    grid: &Grid,
+    (p, mut names): (&Narrow, Names),
+    most: usize,
+) -> Result<Option<Product>> {
+    let reach = Halo::new(&names)?;
+    let p = narrow_with_ghosts(space, p, &grid.halo, &mut names)?;
     let (r, a, (columns, weights), Shape { rows: fine, columns: coarse, .. }) =
         (r.view(), grid.matrix.view(), p.rows(), p.matrix.shape);
     let row = |[first, second]: &mut [Row; 2], c: usize, out: &mut Entries<f64>| {
@@ -38,7 +58,7 @@ pub fn of_scalars(space: &Space, r: &Ragged<f32>, grid: &Grid, p: &Narrow, most:
         )
     };
     let scratch = || Ok([Row::new(space, fine)?, Row::new(space, coarse)?]);
-    within(most, Builder::new(space, Shape::scalar(coarse, coarse), scratch, row))
+    within(space, most, (reach, &names), Builder::new(space, Shape::scalar(r.shape.rows, coarse), scratch, row))
 }
 
 /// The same for blocks.
@@ -46,15 +66,19 @@ pub fn of_blocks(
     space: &Space,
     r: &Ragged<f32>,
     grid: &Grid,
-    p: &Ragged<f32>,
+    (p, mut names): (&Ragged<f32>, Names),
     most: usize,
-) -> Result<Option<Ragged<f64>>> {
+) -> Result<Option<Product>> {
+    let reach = Halo::new(&names)?;
+    let p = with_ghosts(space, p, &grid.halo, &mut names)?;
     let (r, a, p) = (r.view(), grid.matrix.view(), p.view());
     let Shape { rows: fine, columns: coarse, block: [size, modes] } = p.shape;
-    let shape = Shape { rows: coarse, columns: coarse, block: [modes; 2] };
+    let shape = Shape { rows: r.shape.rows, columns: coarse, block: [modes; 2] };
     let scratch = || Ok([Blocks::new(space, fine)?, Blocks::new(space, coarse)?]);
     within(
+        space,
         most,
+        (reach, &names),
         Builder::new(space, shape, scratch, |scratch, c, out| {
             without_gathers(
                 #[inline(always)]
@@ -70,9 +94,20 @@ pub fn of_blocks(
     )
 }
 
-fn within<W: Send>(most: usize, builder: Builder<f64, W>) -> Result<Option<Ragged<f64>>> {
-    let estimate = builder.estimate()?;
-    (estimate <= most).then(|| builder.build_about(estimate)).transpose()
+/// `term` makes what this rank's fine rows add to the product.
+fn within<W: Send>(
+    space: &Space,
+    most: usize,
+    (reach, names): (Halo, &Names),
+    term: Builder<f64, W>,
+) -> Result<Option<Product>> {
+    let (peers, estimate) = (&names.peers, term.estimate()?);
+    let [terms] = peers.total([estimate])?;
+    if terms > most.saturating_mul(peers.count().min(MOST_OVERLAP)) {
+        return Ok(None);
+    }
+    let (matrix, halo) = summed(space, term.build_about(estimate)?, &reach, names)?;
+    Ok((terms <= most || peers.total([matrix.blocks])?[0] <= most).then_some(Product { matrix, halo, reach }))
 }
 
 #[inline(always)]

@@ -1,5 +1,7 @@
 //! One level's matrix during the set-up, in float64 and unscaled.
 
+use super::galerkin::Product;
+use crate::distributed::Halo;
 use crate::layouts::ragged::Ragged;
 use crate::runtime::{Space, Vector};
 use crate::{Result, Status};
@@ -9,9 +11,20 @@ pub const VOID: f64 = 4e-15;
 /// One that is negative by this share shows that the matrix is indefinite, even if it was rounded to float32.
 pub const NEGATIVE: f64 = -1e-5;
 
+/// A level on all the ranks together.
+#[derive(Clone, Copy)]
+pub struct Whole {
+    pub unknowns: usize,
+    pub entries: usize,
+    /// Those that have rows of it.
+    pub ranks: usize,
+}
+
 pub struct Grid {
     pub matrix: Ragged<f64>,
-    /// Positive: where the matrix has none to speak of, the mass stands in.
+    pub halo: Halo,
+    pub whole: Whole,
+    /// Positive: where the matrix has none to speak of, the mass stands in. It goes on to the ghosts, as `scale` does.
     pub diagonal: Vector<f64>,
     /// `1/√diagonal`
     pub scale: Vector<f64>,
@@ -34,35 +47,41 @@ fn vector(space: &Space, len: usize, entry: impl Fn(usize) -> f64 + Sync) -> Res
 }
 
 impl Grid {
-    pub fn new(space: &Space, matrix: Ragged<f64>, diagonal: Vector<f64>) -> Result<Self> {
+    pub fn new(space: &Space, matrix: Ragged<f64>, halo: Halo, diagonal: &Vector<f64>) -> Result<Self> {
+        let (diagonal, own) = (halo.widened(space, diagonal)?, halo.own * halo.width);
+        let [unknowns, entries, ranks] = halo.peers.total([own, matrix.entries(), usize::from(own > 0)])?;
+        let whole = Whole { unknowns, entries, ranks };
         let scale = vector(space, diagonal.len(), |i| diagonal[i].sqrt().recip())?;
-        Ok(Self { matrix, mass: diagonal.clone(), diagonal, scale, softest: 1.0, grounds: Vec::new() })
+        Ok(Self { matrix, halo, whole, mass: diagonal.clone(), diagonal, scale, softest: 1.0, grounds: Vec::new() })
     }
 
     /// The level with this matrix, to which `restriction` leads.
-    pub fn coarser(&self, space: &Space, restriction: &Ragged<f32>, matrix: Ragged<f64>) -> Result<Self> {
+    pub fn coarser(&self, space: &Space, restriction: &Ragged<f32>, product: Product) -> Result<Self> {
+        let Product { matrix, halo, reach } = product;
         let (a, r, [modes, size], fine) = (matrix.view(), restriction.view(), restriction.shape.block, &self.mass[..]);
         let len = a.shape.rows * modes;
         let place = |k: usize| if modes == 1 { (k, 0) } else { (k / modes, k % modes) };
-        let mass = vector(space, len, |k| {
+        let mut mass = vector(space, reach.unknowns(), |k| {
             let (c, mode) = place(k);
             let term = |weight: f32, i: usize| f64::from(weight).powi(2) * fine[i];
             let of_block = |(i, block): (usize, &[f32])| {
                 (0..size).map(|at| term(block[mode * size + at], i * size + at)).sum::<f64>()
             };
-            let mass: f64 = match modes * size {
+            match modes * size {
                 1 => r.pairs(c).map(|(i, weight)| term(weight, i)).sum(),
                 area => r.blocks(c, area).map(of_block).sum(),
-            };
-            if mass > 0.0 { mass } else { 1.0 }
+            }
         })?;
+        reach.checked()?.add_back(&mut mass)?;
         let mut diagonal = vector(space, len, |k| {
             let (c, mode) = place(k);
             let at = a.columns(c).iter().position(|&j| j as usize == c);
             at.and_then(|at| a.blocks(c, modes * modes).nth(at)).map_or(0.0, |(_, block)| block[mode * (modes + 1)])
         })?;
         let mut softest = self.softest;
-        for (entry, &mass) in diagonal.iter_mut().zip(&*mass) {
+        for (entry, mass) in diagonal.iter_mut().zip(&mut *mass) {
+            *mass = if *mass > 0.0 { *mass } else { 1.0 };
+            let mass = *mass;
             if *entry < NEGATIVE * mass || !entry.is_finite() {
                 return Err(indefinite());
             } else if *entry <= VOID * mass {
@@ -71,7 +90,7 @@ impl Grid {
                 softest = *entry / mass;
             }
         }
-        Ok(Self { mass, softest, ..Self::new(space, matrix, diagonal)? })
+        Ok(Self { mass, softest, ..Self::new(space, matrix, halo, &diagonal)? })
     }
 
     pub fn ground(&mut self, row: usize) {
@@ -84,7 +103,8 @@ impl Grid {
         self.grounds.get(row / 64).is_some_and(|bits| bits >> (row % 64) & 1 == 1)
     }
 
+    /// This rank's own unknowns.
     pub fn len(&self) -> usize {
-        self.diagonal.len()
+        self.halo.own * self.halo.width
     }
 }

@@ -3,9 +3,10 @@
 use super::coarsening::{Coarsen, Coarsening, Ending};
 use super::coarsest::Coarsest;
 use super::cycle::{Level, Transfer};
-use super::grid::Grid;
+use super::grid::{Grid, Whole};
 use super::smoother::Smoother;
 use crate::Result;
+use crate::distributed::Halo;
 use crate::kernels::real::Real;
 use crate::layouts::packed::{Packed, Scaled};
 use crate::layouts::ragged::Ragged;
@@ -16,12 +17,16 @@ use crate::runtime::{Space, Vector};
 pub struct Summary {
     pub unknowns: usize,
     pub entries: usize,
+    /// Those that have rows of it.
+    pub ranks: usize,
     /// What is done on it.
     pub method: &'static str,
 }
 
 pub struct Hierarchy<T> {
     pub levels: Vec<Level<T>>,
+    /// Of each level's vectors.
+    pub lengths: Vec<usize>,
     pub summaries: Vec<Summary>,
     /// An upper bound on the least eigenvalue of `D⁻¹A`.
     pub softest: f64,
@@ -34,18 +39,20 @@ const MOST_COMPLEXITY: usize = 8;
 
 impl<T: Real> Hierarchy<T> {
     pub fn new(space: &Space, mut grid: Grid, strategy: &mut dyn Coarsen) -> Result<Self> {
-        let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<Summary>::new(), grid.matrix.entries());
+        let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<Summary>::new(), grid.whole.entries);
+        let (mut lengths, peers) = (vec![grid.halo.unknowns()], grid.halo.peers.clone());
         // Its factor costs about as much as a few products with the finest matrix.
         let small = ((12.0 * finest as f64).cbrt() as usize).clamp(40, 1000);
-        loop {
+        let softest = loop {
             let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree());
-            let summary = |method| Summary { unknowns: grid.len(), entries: grid.matrix.entries(), method };
-            if grid.len() <= small {
+            let Whole { unknowns, entries, ranks } = grid.whole;
+            let summary = |method| Summary { unknowns, entries, ranks, method };
+            if unknowns <= small && ranks <= 1 {
                 let coarsest = Coarsest::new(space, &grid)?;
                 let softest = coarsest.softest;
                 summaries.push(summary("cholesky"));
                 levels.push(Level::Factored(coarsest));
-                return Ok(Self { levels, summaries, softest });
+                break softest;
             }
             // It is made as late as can be, which lowers the peak of memory.
             let mut early = None;
@@ -53,33 +60,41 @@ impl<T: Real> Hierarchy<T> {
             let is_bloated = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
             let step = if is_bloated { Err(Ending::Stalled) } else { strategy.coarsen(space, &grid, radius)? };
             let smoother = || early.map_or_else(|| Smoother::new(space, &grid, degree), Ok);
-            let Coarsening { method, eliminated, interpolation, restriction, matrix } = match step {
+            let Coarsening { method, eliminated, interpolation, restriction, product } = match step {
                 Ok(coarsening) => coarsening,
                 Err(ending) => {
                     summaries.push(summary(if ending == Ending::Stalled { STALLED } else { "smoothing" }));
                     levels.push(Level::Alone(smoother()?));
-                    return Ok(Self { levels, summaries, softest: grid.softest });
+                    break grid.softest;
                 }
             };
             summaries.push(summary(method));
-            let coarse = grid.coarser(space, &restriction, matrix)?;
-            let transfer = transfer(space, [interpolation, restriction], [&grid, &coarse])?;
+            let (reach, coarse) = (product.reach.clone(), grid.coarser(space, &restriction, product)?);
+            lengths.push(reach.unknowns().max(coarse.halo.unknowns()));
+            let transfer = transfer(space, [interpolation, restriction], reach, [&grid, &coarse])?;
             levels.push(match eliminated {
                 Some(marks) => Level::Eliminated(marks, transfer),
                 None => Level::Smoothed(smoother()?, transfer),
             });
             grid = coarse;
-        }
+        };
+        Ok(Self { levels, lengths, summaries, softest: peers.each(softest)?.into_iter().fold(softest, f64::min) })
     }
 }
 
 /// Between the scaled levels, `P` becomes `D^½ P D_coarse^-½`.
-fn transfer<T: Real>(space: &Space, [p, r]: [Ragged<f32>; 2], [fine, coarse]: [&Grid; 2]) -> Result<Transfer<T>> {
+fn transfer<T: Real>(
+    space: &Space,
+    [p, r]: [Ragged<f32>; 2],
+    reach: Halo,
+    [fine, coarse]: [&Grid; 2],
+) -> Result<Transfer<T>> {
     let (mut roots, diagonal, scale) =
         (Vector::filled(&space.budget, fine.len(), 0.0)?, &fine.diagonal[..], &fine.scale[..]);
     space.fill(&mut roots, |i| diagonal[i] * scale[i])?;
+    let reached = reach.widened(space, &coarse.scale)?;
     let packed = |matrix: Ragged<f32>, left, right| {
         Packed::new(space, Scaled { matrix: matrix.view(), left, right, omits_diagonal: false }, matrix.blocks)
     };
-    Ok(Transfer { restriction: packed(r, &coarse.scale, &roots)?, interpolation: packed(p, &roots, &coarse.scale)? })
+    Ok(Transfer { restriction: packed(r, &reached, &roots)?, interpolation: packed(p, &roots, &reached)?, reach })
 }

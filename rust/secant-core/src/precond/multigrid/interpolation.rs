@@ -18,7 +18,9 @@ use std::array::from_fn;
 use std::hint::select_unpredictable;
 
 use super::accumulators::{Row, Sum};
-use super::splitting::{FINE, Labels};
+use super::grid::Grid;
+use super::labels::{FINE, Labels};
+use super::overlap::with_ghosts;
 use super::strength::Graph;
 use crate::Result;
 use crate::layouts::ragged::{Builder, Entries, NARROW, Narrow, Shape};
@@ -56,8 +58,8 @@ fn truncated(
     is_kept.into_iter().map(usize::from).sum()
 }
 
-pub fn extended(space: &Space, graph: Graph, diagonal: &[f64], labels: &Labels, most: usize) -> Result<Narrow> {
-    let (shape, label) = (Shape::scalar(graph.len(), labels.count), &labels.of[..]);
+pub fn extended(space: &Space, graph: Graph, grid: &Grid, labels: &mut Labels, most: usize) -> Result<Narrow> {
+    let (shape, label, diagonal) = (Shape::scalar(graph.len(), labels.count()), &labels.of[..], &grid.diagonal[..]);
     let to_coarse = |_: &mut (), i: usize, out: &mut Entries<f32>| {
         if label[i] == FINE {
             graph.batches::<4>(i, |columns, weights| {
@@ -67,11 +69,12 @@ pub fn extended(space: &Space, graph: Graph, diagonal: &[f64], labels: &Labels, 
         }
     };
     let direct = Builder::new(space, shape, || Ok(()), to_coarse).build()?;
+    let direct = with_ghosts(space, &{ direct }, &grid.halo, &mut labels.names)?;
     let direct = direct.view();
     Narrow::new(
         space,
-        shape,
-        || Row::new(space, labels.count),
+        Shape { columns: direct.shape.columns, ..shape },
+        || Row::new(space, direct.shape.columns),
         |scratch, i, columns, values| {
             if label[i] != FINE {
                 (columns[0], values[0]) = (label[i], 1.0);
@@ -98,13 +101,13 @@ pub fn extended(space: &Space, graph: Graph, diagonal: &[f64], labels: &Labels, 
 }
 
 pub fn smoothed(space: &Space, graph: Graph, labels: &Labels, most: usize) -> Result<Narrow> {
-    let (shape, label) = (Shape::scalar(graph.len(), labels.count), &labels.of[..]);
+    let (shape, label) = (Shape::scalar(graph.len(), labels.count()), &labels.of[..]);
     // An unknown outside the aggregates counts as padding.
-    let column = |i: usize| [label[i].min(labels.count as u32)];
+    let column = |i: usize| [label[i].min(shape.columns as u32)];
     Narrow::new(
         space,
         shape,
-        || Row::new(space, labels.count),
+        || Row::new(space, shape.columns),
         |scratch, i, columns, values| {
             let (mut sum, mut all, excess) = (scratch.open(), 0.0, graph.excess(i));
             for (k, weight) in graph.weights(i) {

@@ -1,4 +1,6 @@
 //! Algebraic multigrid: one V-cycle, as a fixed symmetric positive definite `M`.
+//!
+//! On several ranks, each holds some rows of each level, whose columns go on to ghosts: see [`crate::distributed`].
 
 mod accumulators;
 mod aggregation;
@@ -8,12 +10,15 @@ mod cycle;
 mod elimination;
 mod finest;
 mod galerkin;
+mod gathering;
 mod grid;
 mod hierarchy;
 mod interpolation;
+mod labels;
 mod modes;
 mod motions;
 mod operator;
+mod overlap;
 mod skeleton;
 mod smoother;
 mod splitting;
@@ -76,16 +81,27 @@ pub fn multigrid(
     space: &Space,
     entries: &Entries,
     motions: &Motions,
+    skeleton: Option<&mut Skeleton>,
+) -> Result<Metric<f64>> {
+    let mut own = space.for_set_up();
+    own.reducer = None;
+    entries.peers().together(|| in_enough_digits(&own, entries, motions, skeleton))
+}
+
+fn in_enough_digits(
+    space: &Space,
+    entries: &Entries,
+    motions: &Motions,
     mut skeleton: Option<&mut Skeleton>,
 ) -> Result<Metric<f64>> {
-    let space = &space.for_set_up();
     let matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => without_zeros(space, (**values).as_ref())?,
     };
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = skeleton.as_ref().and_then(|skeleton| skeleton.order.clone());
-    let finest = || Finest::new(space, &matrix, entries.diagonal(space)?, &grounds, motions, order.clone());
+    let finest =
+        || Finest::new(space, (&matrix, entries.border), entries.diagonal(space)?, &grounds, motions, order.clone());
     let (single, softest) = stored_as::<f32>(space, finest()?, motions, skeleton.as_deref_mut())?;
     if softest >= SOFTEST_IN_SINGLE {
         return Ok(single);
@@ -102,7 +118,7 @@ fn stored_as<T: Real>(
     skeleton: Option<&mut Skeleton>,
 ) -> Result<(Metric<f64>, f64)> {
     let (Finest { grid, modes, order, scale }, mut notes) = (finest, Vec::new());
-    let block_size = grid.matrix.shape.block[0];
+    let (block_size, peers) = (grid.halo.width, grid.halo.peers.clone());
     let hierarchy = match skeleton {
         Some(skeleton) => {
             skeleton.order = order.clone();
@@ -117,6 +133,10 @@ fn stored_as<T: Real>(
             "multigrid found {block_size} unknowns a node. If this is a solid, pass coordinates: its rotations \
              would save most of the iterations"
         ));
+    }
+    if !peers.is_alone() {
+        let ranks: Vec<_> = levels.iter().map(|level| level.ranks.to_string()).collect();
+        notes.push(format!("the multigrid's levels lie on these many ranks: {}", ranks.join(", ")));
     }
     let mut outline = Outline { levels, storage: T::NAME, block_size, notes };
     if outline.is_stalled() {

@@ -6,8 +6,9 @@
 
 use super::accumulators::Blocks;
 use super::grid::Grid;
-use super::splitting::{FINE, Labels};
+use super::labels::{FINE, Labels};
 use crate::Result;
+use crate::distributed::{Halo, Way};
 use crate::kernels::blocks::dot;
 use crate::kernels::simd::without_gathers;
 use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, View, with_sizes};
@@ -31,43 +32,16 @@ pub fn interpolation(
     modes: &Modes,
     radius: Option<f64>,
 ) -> Result<(Ragged<f32>, Modes)> {
-    let (a, label, count) = (grid.matrix.view(), &labels.of[..], modes.count);
-    let (size, nodes) = (a.shape.block[0], a.shape.rows);
-    let member = |_: &mut (), i: usize, out: &mut Entries<f32>| {
-        if label[i] != FINE {
-            out.push(label[i] as usize, 1.0)
-        }
-    };
-    let members = Builder::new(space, Shape::scalar(nodes, labels.count), || Ok(()), member)
-        .build_about(nodes)?
-        .transposed(space)?;
-    let (members, fine) = (members.view(), (*modes.values).as_ref());
-    // For each aggregate, R and then its pseudo-inverse, so that T = B R⁺.
-    let mut coarse = Vector::filled(&space.budget, labels.count * count * count, 0.0)?;
-    let mut inverses = Vector::filled(&space.budget, coarse.len(), 0.0)?;
-    let area = count * count;
-    space.share(
-        coarse.chunks_mut(32 * area).zip(inverses.chunks_mut(32 * area)).enumerate(),
-        |(k, (coarse, inverses))| {
-            let mut columns = Vec::new();
-            for (c, (r, inverse)) in (32 * k..).zip(coarse.chunks_mut(area).zip(inverses.chunks_mut(area))) {
-                let rows = || members.columns(c).iter().flat_map(|&i| i as usize * size..(i as usize + 1) * size);
-                let weight = rows().map(|row| grid.diagonal[row]).fold(0.0, f64::max).sqrt().recip();
-                columns.clear();
-                (0..count).for_each(|mode| {
-                    columns.extend(rows().map(|row| fine[row * count + mode] * weight / grid.scale[row]))
-                });
-                orthonormalise(&mut columns, count, r, inverse);
-            }
-            Ok(())
-        },
-    )?;
-    let mut tentative = Vector::filled(&space.budget, nodes * size * count, 0.0)?;
-    space.fill(&mut tentative, |at| {
+    let (a, label, count, known) = (grid.matrix.view(), &labels.of[..], modes.count, labels.count());
+    let (size, nodes, fine, area) = (a.shape.block[0], a.shape.rows, (*modes.values).as_ref(), count * count);
+    let [coarse, inverses] = triangles(space, grid, labels, modes)?;
+    let mut tentative = Vector::filled(&space.budget, grid.halo.unknowns() * count, 0.0)?;
+    space.fill(&mut tentative[..grid.len() * count], |at| {
         let (row, mode) = (at / count, at % count);
         let term = |c: u32, k: usize| fine[row * count + k] * inverses[c as usize * area + k * count + mode];
         Some(label[row / size]).filter(|&c| c != FINE).map_or(0.0, |c| (0..=mode).map(|k| term(c, k)).sum())
     })?;
+    grid.halo.checked()?.fill_rows(&mut tentative, size * count)?;
     let damping = radius.map(|radius| 4.0 / (3.0 * radius));
     let row = |sums: &mut Blocks, i: usize, out: &mut Entries<f32>| {
         let step = Step { a, label, tentative: &tentative, diagonal: &grid.diagonal, damping };
@@ -76,9 +50,52 @@ pub fn interpolation(
             || with_sizes!(sizes = [size, count], [[2, 3], [3, 3], [3, 6], [6, 6]], step.row(sizes, i, sums, out)),
         )
     };
-    let shape = Shape { rows: nodes, columns: labels.count, block: [size, count] };
-    let interpolation = Builder::new(space, shape, || Blocks::new(space, labels.count), row).build()?;
+    let shape = Shape { rows: nodes, columns: known, block: [size, count] };
+    let interpolation = Builder::new(space, shape, || Blocks::new(space, known), row).build()?;
     Ok((interpolation, Modes { values: std::sync::Arc::new(coarse), count }))
+}
+
+/// `R` for each aggregate of this rank, and its pseudo-inverse for the ghosts too, so that `T = B R⁺`.
+fn triangles(space: &Space, grid: &Grid, labels: &Labels, modes: &Modes) -> Result<[Vector<f64>; 2]> {
+    let (label, reach, count) = (&labels.of[..], Halo::new(&labels.names)?, modes.count);
+    let (size, nodes, fine, area) = (grid.halo.width, grid.halo.own, (*modes.values).as_ref(), count * count);
+    let member = |_: &mut (), i: usize, out: &mut Entries<f32>| {
+        if label[i] != FINE {
+            out.push(label[i] as usize, 1.0)
+        }
+    };
+    let members = Builder::new(space, Shape::scalar(nodes, reach.nodes()), || Ok(()), member)
+        .build_about(nodes)?
+        .transposed(space)?;
+    // Each unknown of an aggregate: its diagonal entry, and then its modes.
+    let tabulate = |c: usize, table: &mut Vec<f64>| {
+        for row in members.view().columns(c).iter().flat_map(|&i| i as usize * size..(i as usize + 1) * size) {
+            table.push(grid.diagonal[row]);
+            table.extend_from_slice(&fine[row * count..][..count]);
+        }
+    };
+    let foreign = reach.send_lists(space, Way::ToOwners, tabulate)?;
+    let mut coarse = Vector::filled(&space.budget, reach.own * area, 0.0)?;
+    let mut inverses = Vector::filled(&space.budget, reach.nodes() * area, 0.0)?;
+    let stretches = coarse.chunks_mut(32 * area).zip(inverses.chunks_mut(32 * area));
+    space.share(stretches.enumerate(), |(k, (coarse, inverses))| {
+        let (mut table, mut columns) = (Vec::new(), Vec::new());
+        for (c, (r, inverse)) in (32 * k..).zip(coarse.chunks_mut(area).zip(inverses.chunks_mut(area))) {
+            table.clear();
+            tabulate(c, &mut table);
+            foreign.of(c).for_each(|rows| table.extend_from_slice(rows));
+            let weight = table.iter().step_by(1 + count).copied().fold(0.0, f64::max).sqrt().recip();
+            table.iter_mut().step_by(1 + count).for_each(|entry| *entry = entry.sqrt().recip());
+            columns.clear();
+            for mode in 1..=count {
+                columns.extend(table.chunks_exact(1 + count).map(|row| row[mode] * weight / row[0]));
+            }
+            orthonormalise(&mut columns, count, r, inverse);
+        }
+        Ok(())
+    })?;
+    reach.checked()?.fill_rows(&mut inverses, area)?;
+    Ok([coarse, inverses])
 }
 
 /// Gram and Schmidt on `count` columns that lie end to end. A dependent one gets a zero row in `r`.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::modes::Modes;
 use crate::Result;
+use crate::distributed::{Halo, Peers};
 use crate::layouts::csr::CsrView;
 use crate::layouts::nodes::{block_size, sample};
 use crate::runtime::{Shared, Space, Vector};
@@ -23,8 +24,15 @@ pub enum Motions {
 }
 
 impl Motions {
-    /// The unknowns of a node.
-    pub fn block_size(&self, matrix: CsrView<f64>) -> usize {
+    /// The unknowns of a node: what most rows show, unless a rank's rows would end within a node.
+    pub fn block_size(&self, square: CsrView<f64>, peers: &Peers) -> Result<usize> {
+        let (own, n) = (self.own_block_size(square), square.rows());
+        let votes = peers.total::<7>(std::array::from_fn(|size| if size == own { n } else { 0 }))?;
+        let size = (1..votes.len()).rev().max_by_key(|&size| votes[size]).unwrap_or(1);
+        Ok(if peers.total([n % size])? == [0] { size } else { 1 })
+    }
+
+    fn own_block_size(&self, matrix: CsrView<f64>) -> usize {
         let n = matrix.rows();
         match self {
             Self::Unknown => block_size(matrix),
@@ -40,8 +48,9 @@ impl Motions {
         }
     }
 
-    /// For nodes of `size` unknowns, where `old` gives the user's row. `None` for the constant alone.
-    pub fn modes(&self, space: &Space, size: usize, old: impl Fn(usize) -> usize + Sync) -> Result<Option<Modes>> {
+    /// For the own nodes of `halo`, where `old` gives the user's row. `None` for the constant alone.
+    pub fn modes(&self, space: &Space, halo: &Halo, old: impl Fn(usize) -> usize + Sync) -> Result<Option<Modes>> {
+        let size = halo.width;
         let tabulated = |count: usize, mode: &(dyn Fn(usize, usize) -> f64 + Sync)| {
             let mut values = Vector::filled(&space.budget, space.len() * count, 0.0)?;
             space.share(values.chunks_mut(1024 * count).enumerate(), |(stretch, values)| {
@@ -58,7 +67,8 @@ impl Motions {
             Self::Given(Modes { values, count }) => tabulated(*count, &|i, k| (**values).as_ref()[i * count + k]),
             &Self::Rigid { ref points, dimension, pairs } => {
                 let (points, count) = ((**points).as_ref(), dimension * (dimension + 1) / 2);
-                let mode = |i: usize, k: usize| rigid(points, dimension, i, k);
+                let firsts = halo.peers.joined(points.get(..dimension).unwrap_or_default())?;
+                let mode = |i: usize, k: usize| rigid(points, &firsts[..dimension], i, k);
                 match pairs {
                     true => tabulated(2 * count, &|i, k| if i % 2 == k % 2 { mode(i / 2, k / 2) } else { 0.0 }),
                     false => tabulated(count, &mode),
@@ -68,10 +78,11 @@ impl Motions {
     }
 }
 
-/// Unknown `i` of motion `k`: the shifts, and then a turn about the first node in each plane.
-fn rigid(points: &[f64], dimension: usize, i: usize, k: usize) -> f64 {
+/// Unknown `i` of motion `k`: the shifts, and then a turn about `centre` in each plane.
+fn rigid(points: &[f64], centre: &[f64], i: usize, k: usize) -> f64 {
+    let dimension = centre.len();
     let axis = if dimension == 2 { i % 2 } else { i % 3 };
-    let arm = |along: usize| points[i - axis + along] - points[along];
+    let arm = |along: usize| points[i - axis + along] - centre[along];
     match k.checked_sub(dimension).map(|plane| [(0, 1), (1, 2), (2, 0)][plane]) {
         None => f64::from(u8::from(axis == k)),
         Some((from, to)) if axis == from => -arm(to),
@@ -82,22 +93,26 @@ fn rigid(points: &[f64], dimension: usize, i: usize, k: usize) -> f64 {
 
 /// For a scalar matrix whose unknowns have been rescaled, as in a normalised Laplacian, the weights
 /// that take the place of the constant. They are `D^-½`, after some Jacobi steps on `A w = 0`.
-pub fn weights(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<Option<Vector<f64>>> {
+pub fn weights(space: &Space, matrix: CsrView<f64>, halo: &Halo, diagonal: &[f64]) -> Result<Option<Vector<f64>>> {
     // No row of a diffusion problem sums to less than 0.
     let misfits = |weight: &dyn Fn(usize) -> f64| {
         let sum = |i: usize| matrix.pairs(i).map(|(j, value)| value * weight(j)).sum::<f64>();
-        sample(matrix.rows(), 400).filter(|&i| sum(i) < -0.02 * diagonal[i] * weight(i)).count()
+        let rows = sample(halo.own, 400);
+        halo.peers.total([rows.clone().filter(|&i| sum(i) < -0.02 * diagonal[i] * weight(i)).count(), rows.count()])
     };
-    let before = misfits(&|_| 1.0);
-    if 20 * before <= sample(matrix.rows(), 400).count() {
+    let [before, tried] = misfits(&|_| 1.0)?;
+    if 20 * before <= tried {
         return Ok(None);
     }
-    let (mut weights, mut next) = (space.zeros()?, space.zeros()?);
-    space.fill(&mut weights, |i| diagonal[i].sqrt().recip())?;
+    let vector = || Vector::filled(&space.budget, halo.nodes(), 0.0);
+    let (mut weights, mut next) = (vector()?, vector()?);
+    space.fill(&mut weights[..halo.own], |i| diagonal[i].sqrt().recip())?;
+    halo.checked()?.fill(&mut weights)?;
     for _ in 0..12 {
         let w = &weights[..];
-        space.fill(&mut next, |i| (w[i] - 0.6 * matrix.row_times(i, w) / diagonal[i]).max(0.4 * w[i]))?;
+        space.fill(&mut next[..halo.own], |i| (w[i] - 0.6 * matrix.row_times(i, w) / diagonal[i]).max(0.4 * w[i]))?;
+        halo.checked()?.fill(&mut next)?;
         std::mem::swap(&mut weights, &mut next);
     }
-    Ok((2 * misfits(&|i| weights[i]) < before).then_some(weights))
+    Ok((2 * misfits(&|i| weights[i])?[0] < before).then_some(weights))
 }

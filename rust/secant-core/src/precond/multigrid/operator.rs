@@ -23,8 +23,8 @@ pub struct Cycle<T> {
 
 impl<T: Real> Cycle<T> {
     pub fn new(space: &Space, hierarchy: Hierarchy<T>, scale: Vector<f64>, order: Option<Renumbering>) -> Result<Self> {
-        let lengths = hierarchy.summaries.iter().map(|level| level.unknowns).collect();
-        let mut cycle = Self { levels: hierarchy.levels, scale, order, work: Mutex::default(), lengths };
+        let Hierarchy { levels, lengths, .. } = hierarchy;
+        let mut cycle = Self { levels, scale, order, work: Mutex::default(), lengths };
         cycle.work = Mutex::new(cycle.new_work(space)?);
         Ok(cycle)
     }
@@ -35,7 +35,7 @@ impl<T: Real> Cycle<T> {
 
     /// `b = factor · S g`. Returns its largest entry, before it is rounded.
     fn enter(&self, space: &Space, g: &[f64], factor: f64, b: &mut [T]) -> f64 {
-        let parts = b
+        let parts = b[..g.len()]
             .chunks_mut(g.len().div_ceil(space.threads()).max(1))
             .scan(0, |start, b| Some((std::mem::replace(start, *start + b.len())..*start, b)));
         let largest = space.map(parts.collect(), |(rows, b)| {
@@ -62,7 +62,9 @@ impl<T: Real> Cycle<T> {
             own = self.new_work(space)?;
         }
         let work = shared.as_deref_mut().unwrap_or(&mut own);
-        let (size, mut unit) = (self.enter(space, g, 1.0, &mut work[0].b), 1.0);
+        let (mut sizes, mut unit) = ([self.enter(space, g, 1.0, &mut work[0].b)], 1.0);
+        space.reduce(&mut sizes)?;
+        let [size] = sizes;
         if size.is_normal() && size.log2().abs() > RANGE {
             unit = size.log2().round().exp2();
             self.enter(space, g, unit.recip(), &mut work[0].b);

@@ -1,11 +1,12 @@
 //! What a hierarchy leaves to the next matrix with its pattern: the order, and each level's interpolation.
-//! Only the coarse matrices and the smoothers are then made anew.
+//! Only the coarse matrices and the smoothers are then made anew. It is for one process.
 
 use super::coarsening::{Coarsen, Coarsening, Ending, Step, Strategy, with_narrow};
 use super::grid::Grid;
-use super::splitting::Labels;
+use super::labels::Labels;
 use super::{elimination, galerkin};
 use crate::Result;
+use crate::distributed::Names;
 use crate::layouts::ragged::{Narrow, Ragged};
 use crate::layouts::renumber::Renumbering;
 use crate::runtime::{Space, Vector};
@@ -74,20 +75,22 @@ impl Kept {
             Self::Marks(marks) => {
                 let mut stays = Vector::filled(&space.budget, marks.len(), 0u8)?;
                 space.fill(&mut stays, |i| marks[i] ^ 1)?;
-                let p = elimination::interpolation(space, grid, &Labels::numbering(space, &stays)?)?;
+                let labels = Labels::numbering(space, &grid.halo, &stays)?;
+                let p = (elimination::interpolation(space, grid, &labels)?, labels.names);
                 let done = with_narrow(space, grid, "elimination", p, usize::MAX)?;
                 done.map(|coarsening| Coarsening { eliminated: Some(marks.clone()), ..coarsening })
             }
             Self::Transfer(method, transfers) => {
                 let [interpolation, restriction] = transfers.clone();
-                let matrix = match in_blocks {
-                    true => galerkin::of_blocks(space, &restriction, grid, &interpolation, usize::MAX)?,
+                let names = Names::new(&grid.halo.peers, interpolation.shape.columns, interpolation.shape.block[1]);
+                let product = match in_blocks {
+                    true => galerkin::of_blocks(space, &restriction, grid, (&interpolation, names), usize::MAX)?,
                     false => {
                         let p = Narrow { matrix: interpolation.clone() };
-                        galerkin::of_scalars(space, &restriction, grid, &p, usize::MAX)?
+                        galerkin::of_scalars(space, &restriction, grid, (&p, names), usize::MAX)?
                     }
                 };
-                matrix.map(|matrix| Coarsening { method, eliminated: None, interpolation, restriction, matrix })
+                product.map(|product| Coarsening { method, eliminated: None, interpolation, restriction, product })
             }
         };
         Ok(done.ok_or(Ending::Stalled))

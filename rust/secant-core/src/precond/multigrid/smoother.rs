@@ -10,6 +10,7 @@ use std::iter::zip;
 
 use super::grid::Grid;
 use crate::Result;
+use crate::distributed::{Halo, name};
 use crate::kernels::real::Real;
 use crate::layouts::packed::{Packed, Scaled};
 use crate::runtime::{Space, Vector};
@@ -19,6 +20,8 @@ const MARGIN: f64 = 1.08;
 
 pub struct Smoother<T> {
     pub off_diagonal: Packed<T>,
+    /// A vector's ghosts must be filled before it is multiplied.
+    pub halo: Halo,
     pub radius: f64,
     pub weights: Vec<f64>,
 }
@@ -26,9 +29,10 @@ pub struct Smoother<T> {
 impl<T: Real> Smoother<T> {
     pub fn new(space: &Space, grid: &Grid, degree: usize) -> Result<Self> {
         let source = Scaled { matrix: grid.matrix.view(), left: &grid.scale, right: &grid.scale, omits_diagonal: true };
-        let mut smoother =
-            Self { off_diagonal: Packed::new(space, source, grid.matrix.blocks)?, radius: 1.0, weights: Vec::new() };
-        smoother.radius = MARGIN * smoother.largest_ritz_value(space, grid.len(), lanczos_steps(grid.len(), degree))?;
+        let (off_diagonal, whole) = (Packed::new(space, source, grid.matrix.blocks)?, grid.whole.unknowns);
+        let mut smoother = Self { off_diagonal, halo: grid.halo.clone(), radius: 1.0, weights: Vec::new() };
+        smoother.radius =
+            MARGIN * smoother.largest_ritz_value(space, grid.len(), lanczos_steps(whole, degree).min(whole))?;
         let root = |j: usize| smoother.radius * (j as f64 * PI / (2 * degree + 1) as f64).sin().powi(2);
         smoother.weights = (1..=degree).rev().map(|j| root(j).recip()).collect();
         Ok(smoother)
@@ -57,23 +61,29 @@ impl<T: Real> Smoother<T> {
     /// Lanczos's method from a fixed start, with vectors that are not normalised.
     fn largest_ritz_value(&self, space: &Space, len: usize, steps: usize) -> Result<f64> {
         let space = &space.with_len(len).for_work(self.off_diagonal.entries);
-        let vector = || Vector::filled(&space.budget, len, T::default());
+        let vector = || Vector::filled(&space.budget, self.halo.unknowns(), T::default());
         let (mut before, mut v, mut next) = (vector()?, vector()?, vector()?);
-        space.fill(&mut v, |i| T::of(noise(i)))?;
+        let (peers, rank) = (&self.halo.peers, self.halo.peers.rank());
+        let dot = |a: &[T], b: &[T]| {
+            let mut sum = [dot(space, a, b)];
+            peers.sum(&mut sum).map(|()| sum[0])
+        };
+        space.fill(&mut v[..len], |i| T::of(noise(name(rank, i))))?;
         let (mut diagonal, mut squares, mut previous) = (Vec::new(), Vec::new(), f64::INFINITY);
-        let mut vv = dot(space, &v, &v);
-        for _ in 0..steps.min(len) {
+        let mut vv = dot(&v, &v)?;
+        for _ in 0..steps {
             space.poll()?;
+            self.halo.checked()?.fill(&mut v)?;
             self.combine(space, [&before, &v], [-vv / previous, 1.0, 1.0], &mut next);
-            let alpha = dot(space, &v, &next) / vv;
+            let alpha = dot(&v, &next)? / vv;
             diagonal.push(alpha);
             squares.push(vv / previous);
-            space.share(zip(next.chunks_mut(1 << 14), v.chunks(1 << 14)), |(next, v)| {
+            space.share(zip(next[..len].chunks_mut(1 << 14), v.chunks(1 << 14)), |(next, v)| {
                 zip(next, v).for_each(|(next, &v)| *next = *next - T::of(alpha) * v);
                 Ok(())
             })?;
             (before, v, next, previous) = (v, next, before, vv);
-            vv = dot(space, &v, &v);
+            vv = dot(&v, &v)?;
             if vv <= 1e-8 * previous {
                 break;
             }
@@ -89,8 +99,8 @@ fn lanczos_steps(len: usize, degree: usize) -> usize {
     2 + (len as f64).sqrt().log(growth).ceil() as usize
 }
 
-fn noise(index: usize) -> f64 {
-    let mixed = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+fn noise(index: u64) -> f64 {
+    let mixed = (index + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     f64::from(((mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32) as i32) / f64::from(i32::MAX)
 }
 

@@ -1,38 +1,20 @@
 //! Choosing the coarse unknowns among the fine ones (Ruge and Stüben 1987), greedily: an unknown
 //! becomes coarse unless it already depends strongly on a coarse one.
 
+use super::labels::Labels;
 use super::strength::Graph;
 use crate::Result;
+use crate::distributed::Halo;
 use crate::runtime::{Space, Vector};
-
-pub const FINE: u32 = u32::MAX;
-
-/// For each fine unknown, the coarse one that it is or belongs to, or [`FINE`].
-pub struct Labels {
-    pub of: Vector<u32>,
-    pub count: usize,
-}
-
-impl Labels {
-    /// Numbers the unknowns that are marked.
-    pub fn numbering(space: &Space, is_coarse: &[u8]) -> Result<Self> {
-        let (mut of, mut count) = (Vector::filled(&space.budget, is_coarse.len(), 0u32)?, 0);
-        for (label, &mark) in of.iter_mut().zip(is_coarse) {
-            *label = if mark == 1 { count } else { FINE };
-            count += u32::from(mark == 1);
-        }
-        Ok(Self { of, count: count as usize })
-    }
-}
 
 /// Unknowns are taken in classes of falling influence, and within each in their order, which keeps grids regular.
 /// An unknown has an influence of 1 if others depend on it as much as it does on them.
 const CLASSES: [f32; 5] = [1.5, 1.2, 0.99, 0.8, 0.5];
 
-pub fn split(space: &Space, graph: Graph) -> Result<Labels> {
+pub fn split(space: &Space, graph: Graph, halo: &Halo) -> Result<Labels> {
     let n = graph.len();
     let mut classes = Vector::filled(&space.budget, n, 0u8)?;
-    let mut influence = Vector::filled(&space.budget, n + 1, 0f32)?;
+    let mut influence = Vector::filled(&space.budget, halo.nodes() + 1, 0f32)?;
     let sums = &mut influence[..];
     for i in 0..n {
         let per_total = graph.weights(i).map(|(_, weight)| weight).sum::<f32>().recip();
@@ -41,23 +23,33 @@ pub fn split(space: &Space, graph: Graph) -> Result<Labels> {
             (0..4).for_each(|k| sums[columns[k] as usize] = before[k] + weights[k] * per_total);
         });
     }
+    halo.checked()?.add_back(sums)?;
     space.fill(&mut classes, |i| CLASSES.iter().map(|&least| u8::from(influence[i] < least)).sum())?;
     drop(influence);
-    let is_coarse = &mut Vector::filled(&space.budget, n + 1, 0u8)?[..];
+    let is_coarse = &mut Vector::filled(&space.budget, halo.nodes() + 1, 0u8)?[..];
     for class in 0..=CLASSES.len() as u8 {
-        space.poll()?;
-        for (word, classes) in classes.chunks(64).enumerate() {
-            let mut members =
-                classes.iter().enumerate().fold(0u64, |bits, (at, &own)| bits | u64::from(own == class) << at);
-            while members != 0 {
-                let i = 64 * word + members.trailing_zeros() as usize;
-                let mut is_covered = u8::from(graph.neighbours(i).is_empty());
-                graph.batches::<4>(i, |columns, _| {
-                    is_covered |= columns.iter().fold(0, |any, &j| any | is_coarse[j as usize])
-                });
-                (is_coarse[i], members) = (is_covered ^ 1, members & (members - 1));
+        for is_own_turn in halo.peers.turns() {
+            space.poll()?;
+            if is_own_turn {
+                choose(graph, &classes, class, is_coarse);
             }
+            halo.checked()?.fill(is_coarse)?;
         }
     }
-    Labels::numbering(space, &is_coarse[..n])
+    Labels::numbering(space, halo, is_coarse)
+}
+
+fn choose(graph: Graph, classes: &[u8], class: u8, is_coarse: &mut [u8]) {
+    for (word, classes) in classes.chunks(64).enumerate() {
+        let mut members =
+            classes.iter().enumerate().fold(0u64, |bits, (at, &own)| bits | u64::from(own == class) << at);
+        while members != 0 {
+            let i = 64 * word + members.trailing_zeros() as usize;
+            let mut is_covered = u8::from(graph.neighbours(i).is_empty());
+            graph.batches::<4>(i, |columns, _| {
+                is_covered |= columns.iter().fold(0, |any, &j| any | is_coarse[j as usize])
+            });
+            (is_coarse[i], members) = (is_covered ^ 1, members & (members - 1));
+        }
+    }
 }

@@ -104,6 +104,6 @@ impl Strength {
             }
             out.push(i, 0.0);
         };
-        Builder::new(space, Shape::scalar(a.shape.rows, a.shape.rows), || Ok(Vec::new()), row).build().map(Self)
+        Builder::new(space, Shape::scalar(a.shape.rows, a.shape.columns), || Ok(Vec::new()), row).build().map(Self)
     }
 }

@@ -8,9 +8,9 @@ use super::coarsening::{Coarsen, Strategy};
 use super::finest::Finest;
 use super::grid::Grid;
 use super::hierarchy::Hierarchy;
+use super::labels::FINE;
 use super::operator::Cycle;
 use super::smoother::Smoother;
-use super::splitting::FINE;
 use super::strength::Strength;
 use super::*;
 use crate::layouts::packed::{Packed, Scaled};
@@ -44,7 +44,7 @@ fn problem(side: usize, size: usize, orders: f64) -> Array2<f64> {
 
 fn finest(space: &Space, a: &Array2<f64>) -> Finest {
     let matrix = without_zeros(space, a.as_slice().unwrap()).unwrap();
-    Finest::new(space, &matrix, a.diag().to_vec().into(), &[], &Motions::Unknown, None).unwrap()
+    Finest::new(space, (&matrix, None), a.diag().to_vec().into(), &[], &Motions::Unknown, None).unwrap()
 }
 
 fn dense<T: Value>(matrix: &Ragged<T>) -> Array2<f64> {
@@ -116,8 +116,8 @@ fn a_splitting_its_interpolation_and_the_coarse_matrix() {
     let (a, space) = (problem(12, 1, 3.0), space(144, 3));
     let (grid, w) = (finest(&space, &a).grid, weights(&a));
     let strength = Strength::of_scalars(&space, &grid, 0.25).unwrap();
-    let labels = splitting::split(&space, strength.graph()).unwrap();
-    let choice = Array2::from_shape_fn((144, labels.count), |(i, c)| f64::from(u8::from(labels.of[i] == c as u32)));
+    let mut labels = splitting::split(&space, strength.graph(), &grid.halo).unwrap();
+    let choice = Array2::from_shape_fn((144, labels.count()), |(i, c)| f64::from(u8::from(labels.of[i] == c as u32)));
     let (direct, mut n) = (w.dot(&choice), choice.clone());
     for i in (0..144).filter(|&i| labels.of[i] == FINE) {
         assert!(direct.row(i).sum() > 0.0, "every fine unknown depends on a coarse one");
@@ -126,20 +126,24 @@ fn a_splitting_its_interpolation_and_the_coarse_matrix() {
             n.row_mut(i).scaled_add(w[[i, k]] / (direct.row(k).sum() - a[[k, i]] / a[[k, k]]), &direct.row(k));
         }
     }
+    let p = interpolation::extended(&space, strength.graph(), &grid, &mut labels, 4).unwrap();
     let excess = |i: usize| if labels.of[i] == FINE { a.row(i).sum() / a[[i, i]] } else { 0.0 };
-    let p = interpolation::extended(&space, strength.graph(), &grid.diagonal, &labels, 4).unwrap();
     assert_close(&dense(&p.matrix), &finished(n, excess, 0.25), 1e-6);
-    let coarse = galerkin::of_scalars(&space, &p.matrix.transposed(&space).unwrap(), &grid, &p, usize::MAX).unwrap();
-    assert_close(&dense(&coarse.unwrap()), &dense(&p.matrix).t().dot(&a).dot(&dense(&p.matrix)), 1e-13);
+    let coarse =
+        galerkin::of_scalars(&space, &p.matrix.transposed(&space).unwrap(), &grid, (&p, labels.names), usize::MAX)
+            .unwrap();
+    assert_close(&dense(&coarse.unwrap().matrix), &dense(&p.matrix).t().dot(&a).dot(&dense(&p.matrix)), 1e-13);
 }
 
 #[test]
 fn aggregates_and_their_smoothed_indicators() {
     let (a, space) = (problem(12, 1, 0.5), space(144, 2));
-    let strength = Strength::of_scalars(&space, &finest(&space, &a).grid, 0.25).unwrap();
-    let labels = aggregation::aggregate(&space, strength.graph()).unwrap();
-    assert!(labels.of.iter().all(|&label| label != FINE) && (12..36).contains(&labels.count));
-    let indicators = Array2::from_shape_fn((144, labels.count), |(i, c)| f64::from(u8::from(labels.of[i] == c as u32)));
+    let grid = finest(&space, &a).grid;
+    let strength = Strength::of_scalars(&space, &grid, 0.25).unwrap();
+    let labels = aggregation::aggregate(&space, strength.graph(), &grid.halo, 1).unwrap();
+    assert!(labels.of.iter().all(|&label| label != FINE) && (12..36).contains(&labels.count()));
+    let indicators =
+        Array2::from_shape_fn((144, labels.count()), |(i, c)| f64::from(u8::from(labels.of[i] == c as u32)));
     let (w, excess) = (weights(&a), |i: usize| a.row(i).sum() / a[[i, i]]);
     let lumped = Array2::from_diag(&Array1::from_shape_fn(144, |i| w.row(i).sum() + excess(i)));
     let expected = finished((0.8 * w + 0.2 * lumped).dot(&indicators), |i| 0.8 * excess(i), 0.05);
@@ -156,15 +160,18 @@ fn interpolation_keeps_the_modes_even_where_they_are_dependent() {
     let grid = finest(&space, &a).grid;
     let b = Array2::from_shape_fn((147, 6), |(i, k)| noise(6 * i + k % 5));
     let modes = Modes { values: Arc::new(b.as_slice().unwrap().to_vec()), count: 6 };
-    let labels = aggregation::aggregate(&space, Strength::of_blocks(&space, &grid, 0.1).unwrap().graph()).unwrap();
+    let labels =
+        aggregation::aggregate(&space, Strength::of_blocks(&space, &grid, 0.1).unwrap().graph(), &grid.halo, 6)
+            .unwrap();
     let (tentative, _) = modes::interpolation(&space, &grid, &labels, &modes, None).unwrap();
     let (p, coarse) = modes::interpolation(&space, &grid, &labels, &modes, Some(2.0)).unwrap();
-    let coarse = Array2::from_shape_vec((6 * labels.count, 6), (*coarse.values).as_ref().to_vec()).unwrap();
+    let coarse = Array2::from_shape_vec((6 * labels.count(), 6), (*coarse.values).as_ref().to_vec()).unwrap();
     assert_close(&dense(&tentative).dot(&coarse), &b, 1e-6);
     let step = Array2::eye(147) - Array2::from_diag(&a.diag().mapv(|entry| 2.0 / 3.0 / entry)).dot(&a);
     assert_close(&dense(&p), &step.dot(&dense(&tentative)), 1e-6);
-    let product = galerkin::of_blocks(&space, &p.transposed(&space).unwrap(), &grid, &p, usize::MAX).unwrap();
-    assert_close(&dense(&product.unwrap()), &dense(&p).t().dot(&a).dot(&dense(&p)), 1e-13);
+    let product =
+        galerkin::of_blocks(&space, &p.transposed(&space).unwrap(), &grid, (&p, labels.names), usize::MAX).unwrap();
+    assert_close(&dense(&product.unwrap().matrix), &dense(&p).t().dot(&a).dot(&dense(&p)), 1e-13);
 }
 
 /// `S` in `I - S A = Π (I - ωⱼ D⁻¹A)`.
@@ -188,7 +195,7 @@ fn plain_cycle(space: &Space, grid: &Grid, strategy: &mut Strategy, depth: usize
     }
     let radius = || Ok(Smoother::<f64>::new(space, grid, degree)?.radius);
     let step = strategy.coarsen(space, grid, &mut { radius }).unwrap().ok().unwrap();
-    let (p, coarse) = (dense(&step.interpolation), grid.coarser(space, &step.restriction, step.matrix).unwrap());
+    let (p, coarse) = (dense(&step.interpolation), grid.coarser(space, &step.restriction, step.product).unwrap());
     let correction = p.dot(&plain_cycle(space, &coarse, strategy, depth - 1)).dot(&p.t());
     if let Some(marks) = step.eliminated {
         return correction + Array2::from_diag(&Array1::from_shape_fn(a.nrows(), |i| f64::from(marks[i]) / a[[i, i]]));

@@ -1,0 +1,200 @@
+//! The messages between the owners of nodes and the ranks that have them as ghosts.
+
+use std::iter::zip;
+use std::ops::{Add, Range};
+use std::sync::Arc;
+
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
+
+use super::names::address;
+use super::{Names, Peers};
+use crate::Result;
+use crate::runtime::{Space, Vector};
+
+#[derive(Clone, Copy)]
+pub enum Way {
+    ToGhosts,
+    ToOwners,
+}
+
+#[derive(Clone)]
+pub struct Halo {
+    pub peers: Peers,
+    pub own: usize,
+    /// The unknowns of a node.
+    pub width: usize,
+    /// This rank's nodes that others have as ghosts, and its own ghosts.
+    lent: Arc<Side>,
+    ghosts: Arc<Side>,
+}
+
+/// Nodes, rank by rank.
+#[derive(Clone, Default)]
+struct Side {
+    nodes: Vec<u32>,
+    /// Each rank that has any, with how many.
+    ranks: Vec<(usize, usize)>,
+}
+
+impl Side {
+    fn new(nodes: Vec<u32>, counts: &[u64]) -> Self {
+        let ranks = counts.iter().enumerate().filter(|&(_, &count)| count > 0);
+        Self { nodes, ranks: ranks.map(|(rank, &count)| (rank, count as usize)).collect() }
+    }
+
+    /// The bytes for each rank, given those for a range of `nodes`.
+    fn sizes(&self, bytes: impl Fn(Range<usize>) -> usize) -> Vec<(usize, usize)> {
+        let size = |end: &mut usize, &(rank, count): &(usize, usize)| {
+            *end += count;
+            Some((rank, bytes(*end - count..*end)))
+        };
+        self.ranks.iter().scan(0, size).collect()
+    }
+}
+
+/// Lists of numbers that have arrived for nodes.
+pub struct Lists {
+    /// By node, and then by the rank that sent it.
+    index: Vec<(u32, Range<usize>)>,
+    pub numbers: Vector<f64>,
+}
+
+impl Lists {
+    pub fn of(&self, node: usize) -> impl Iterator<Item = &[f64]> {
+        let rest = &self.index[self.index.partition_point(|(at, _)| (*at as usize) < node)..];
+        rest.iter().take_while(move |(at, _)| *at as usize == node).map(|(_, range)| &self.numbers[range.clone()])
+    }
+}
+
+impl Halo {
+    pub fn alone(own: usize, width: usize) -> Self {
+        Self { peers: Peers::default(), own, width, lent: Arc::default(), ghosts: Arc::default() }
+    }
+
+    /// Tells the owners of the ghosts.
+    pub fn new(names: &Names) -> Result<Self> {
+        let Names { ref peers, own, width, .. } = *names;
+        let Some(network) = peers.network() else {
+            return Ok(Self::alone(own, width));
+        };
+        let mut places: Vec<u32> = (own as u32..names.count() as u32).collect();
+        places.sort_unstable_by_key(|&place| names.of(place as usize));
+        let (mut counts, mut wanted) = (vec![0; peers.count()], Vec::with_capacity(places.len()));
+        for (rank, node) in places.iter().map(|&place| address(names.of(place as usize))) {
+            counts[rank] += 1;
+            wanted.push(node as u32);
+        }
+        peers.check()?;
+        let asked = network.swap_counts(&counts)?;
+        let (ghosts, mut lent) =
+            (Side::new(places, &counts), Side::new(vec![0; asked.iter().sum::<u64>() as _], &asked));
+        let [sends, receives] = [&ghosts, &lent].map(|side| side.sizes(|nodes| 4 * nodes.len()));
+        network.trade((cast_slice(&wanted), &sends), (cast_slice_mut(&mut lent.nodes), &receives))?;
+        Ok(Self { peers: peers.clone(), own, width, lent: Arc::new(lent), ghosts: Arc::new(ghosts) })
+    }
+
+    /// With the ghosts.
+    pub fn nodes(&self) -> usize {
+        self.own + self.ghosts.nodes.len()
+    }
+
+    pub fn unknowns(&self) -> usize {
+        self.nodes() * self.width
+    }
+
+    /// Follows a new order of this rank's own nodes.
+    pub fn renumber(&mut self, new: impl Fn(usize) -> usize) {
+        Arc::make_mut(&mut self.lent).nodes.iter_mut().for_each(|node| *node = new(*node as usize) as u32);
+    }
+
+    /// The side that sends, and the one that receives.
+    fn sides(&self, way: Way) -> [&Side; 2] {
+        match way {
+            Way::ToGhosts => [&self.lent, &self.ghosts],
+            Way::ToOwners => [&self.ghosts, &self.lent],
+        }
+    }
+
+    fn pass<V: Pod>(&self, way: Way, outgoing: &[V], width: usize) -> Result<Vec<V>> {
+        let mut incoming = vec![V::zeroed(); self.sides(way)[1].nodes.len() * width];
+        if let Some(network) = self.peers.network().filter(|_| outgoing.len() + incoming.len() > 0) {
+            let [sends, receives] =
+                self.sides(way).map(|side| side.sizes(|nodes| nodes.len() * width * size_of::<V>()));
+            network.trade((cast_slice(outgoing), &sends), (cast_slice_mut(&mut incoming), &receives))?;
+        }
+        Ok(incoming)
+    }
+
+    fn merge<V: Pod>(&self, way: Way, values: &mut [V], width: usize, merge: impl Fn(V, V) -> V) -> Result<()> {
+        let [from, to] = self.sides(way).map(|side| side.nodes.iter().map(|&node| node as usize * width));
+        let mut outgoing = Vec::with_capacity(from.len() * width);
+        from.for_each(|at| outgoing.extend(values[at..at + width].iter().copied()));
+        for (at, arrived) in zip(to, self.pass(way, &outgoing, width)?.chunks_exact(width)) {
+            zip(&mut values[at..at + width], arrived).for_each(|(value, &new)| *value = merge(*value, new));
+        }
+        Ok(())
+    }
+
+    /// Gives the ghosts their owners' values. In a set-up, this and `add_back` must follow [`Self::checked`].
+    pub fn fill<V: Pod>(&self, values: &mut [V]) -> Result<()> {
+        self.fill_rows(values, self.width)
+    }
+
+    /// The same with `width` values a node.
+    pub fn fill_rows<V: Pod>(&self, values: &mut [V], width: usize) -> Result<()> {
+        self.merge(Way::ToGhosts, values, width, |_, new| new)
+    }
+
+    /// Adds the ghosts' values to their owners'.
+    pub fn add_back<V: Pod + Add<Output = V>>(&self, values: &mut [V]) -> Result<()> {
+        self.merge(Way::ToOwners, values, self.width, V::add)
+    }
+
+    pub fn checked(&self) -> Result<&Self> {
+        self.peers.check().map(|()| self)
+    }
+
+    /// The own part of `values`, and then the ghosts'.
+    pub fn widened(&self, space: &Space, values: &Vector<f64>) -> Result<Vector<f64>> {
+        if self.peers.is_alone() {
+            return Ok(values.clone());
+        }
+        let (mut wide, own) = (Vector::filled(&space.budget, self.unknowns(), 0.0)?, self.own * self.width);
+        wide[..own].copy_from_slice(&values[..own]);
+        self.checked()?.fill(&mut wide).map(|()| wide)
+    }
+
+    /// Sends a value for each node, and returns those that arrive, with their nodes.
+    pub fn send<V: Pod>(&self, way: Way, value: impl Fn(usize) -> V) -> Result<Vec<(usize, V)>> {
+        let [from, to] = self.sides(way).map(|side| side.nodes.iter().map(|&node| node as usize));
+        let outgoing: Vec<V> = from.map(value).collect();
+        Ok(zip(to, self.checked()?.pass(way, &outgoing, 1)?).collect())
+    }
+
+    /// Sends the numbers that `list` appends for each node.
+    pub fn send_lists(&self, space: &Space, way: Way, list: impl Fn(usize, &mut Vec<f64>)) -> Result<Lists> {
+        let ([from, to], mut outgoing) = (self.sides(way), Vec::new());
+        let append = |&node: &u32| {
+            let before = outgoing.len();
+            list(node as usize, &mut outgoing);
+            (outgoing.len() - before) as u32
+        };
+        let lengths: Vec<u32> = from.nodes.iter().map(append).collect();
+        let _outgoing = space.budget.lease(size_of_val(&outgoing[..]))?;
+        let coming = self.checked()?.pass(way, &lengths, 1)?;
+        let total = |lengths: &[u32]| lengths.iter().map(|&length| length as usize).sum::<usize>();
+        let mut numbers = Vector::filled(&space.budget, total(&coming), 0.0)?;
+        if let Some(network) = self.checked()?.peers.network() {
+            let sends = from.sizes(|nodes| 8 * total(&lengths[nodes]));
+            let receives = to.sizes(|nodes| 8 * total(&coming[nodes]));
+            network.trade((cast_slice(&outgoing), &sends), (cast_slice_mut(&mut numbers), &receives))?;
+        }
+        let range = |end: &mut usize, (&node, length): (&u32, u32)| {
+            *end += length as usize;
+            Some((node, *end - length as usize..*end))
+        };
+        let mut index: Vec<_> = zip(&to.nodes, coming).scan(0, range).collect();
+        index.sort_by_key(|&(node, _)| node);
+        Ok(Lists { index, numbers })
+    }
+}

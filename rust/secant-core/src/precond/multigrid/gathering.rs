@@ -1,0 +1,35 @@
+//! Who owns the coarse nodes. A rank keeps those that it chose, until too few are left to repay its messages.
+//! Then ranks that follow one another hand theirs to the first of them, and know them as ghosts.
+
+use crate::Result;
+use crate::distributed::{Names, Peers, name};
+
+/// The unknowns that a rank should have at least. A level that is small enough to factor is thus on one.
+const LEAST_UNKNOWNS: usize = 2_000;
+
+/// Names this rank's `count` new nodes, which keep their places. Also returns how many all the ranks have.
+pub fn coarse_names(peers: &Peers, count: usize, width: usize) -> Result<(Names, usize)> {
+    let counts: Vec<usize> = peers.each(count as f64)?.into_iter().map(|count| count as usize).collect();
+    let (rank, total) = (peers.rank(), counts.iter().sum::<usize>());
+    let groups = (total * width / LEAST_UNKNOWNS).max(1);
+    if count == 0 || groups >= counts.iter().filter(|&&count| count > 0).count() {
+        return Ok((Names::new(peers, count, width), total));
+    }
+    let mut before = 0;
+    let group: Vec<usize> = counts
+        .iter()
+        .map(|&count| {
+            before += count;
+            (before - count) * groups / total
+        })
+        .collect();
+    let members = || (0..counts.len()).filter(|&other| group[other] == group[rank] && counts[other] > 0);
+    let leader = members().next().expect("this rank is one");
+    let held = |ranks: usize| members().filter(|&other| other < ranks).map(|other| counts[other]).sum::<usize>();
+    let mut names = Names::new(peers, if leader == rank { held(counts.len()) } else { 0 }, width);
+    let first = held(rank);
+    for node in first..first + count {
+        names.place(name(leader, node));
+    }
+    Ok((names, total))
+}
