@@ -19,6 +19,8 @@ from timing import geometric_mean, header, row
 
 HERE = Path(__file__).parent
 FOLDER = HERE.parent / "target/field"
+#: Where the `mpich` wheel puts its launcher.
+MPICH = Path(sys.executable).parent
 #: For each of Secant's entrants: its peers, and its problems.
 RACES = {
     "multigrid": ("amgcl,hypre,gamg,apxchol", "poisson reservoir photo heat dual hubs pipe beam"),
@@ -30,8 +32,10 @@ MOST_RESIDUAL = 2e-8
 
 
 def run(entrant: str, path: Path, cap: float) -> dict[str, float]:
-    """Its figures, or none if it failed, missed the tolerance or took over `cap` seconds."""
+    """Its figures, or none if it failed, missed the tolerance or took over `cap` seconds. `name@4` is on 4 ranks."""
     python, environment = [sys.executable], {}
+    if ranks := entrant.partition("@")[2]:
+        python, entrant = [shutil.which("mpiexec", path=MPICH), "-n", ranks, *python], entrant.removesuffix(ranks)
     if entrant in ("hypre", "gamg"):
         launcher = ["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", str(os.cpu_count())]
         python = [*launcher, shutil.which("python3", path=os.defpath)]
@@ -41,7 +45,9 @@ def run(entrant: str, path: Path, cap: float) -> dict[str, float]:
     command = [*python, HERE / "field/entrants.py", entrant, path, str(math.ceil(cap))]
     output = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment).stdout
     reports = [json.JSONDecoder().raw_decode(text)[0] for text in output.split("RESULT ")[1:]]
-    return reports[0] if reports and reports[0]["residual"] <= MOST_RESIDUAL else {}
+    if not reports or reports[0]["residual"] > MOST_RESIDUAL:
+        return {}
+    return reports[0] | {name: max(report[name] for report in reports) for name in ("seconds", "memory")}
 
 
 def race(own: list[str], peers: list[str], path: Path, rounds: int) -> dict[str, dict[str, float]]:

@@ -38,6 +38,38 @@ def secant_with(A, b, points, **options):
     return run
 
 
+def own_rows(b, points, comm):
+    """An even share of the nodes, in the order that they come."""
+    block = 1 if points is None else 3
+    return (len(b) // block * rank // comm.size * block for rank in (comm.rank, comm.rank + 1))
+
+
+class Scattered:
+    """A vector that is gathered only once the measuring is over."""
+
+    def __init__(self, comm, part):
+        comm.barrier()
+        self.comm, self.part = comm, part
+
+    def __array__(self, dtype=None, copy=None):
+        return np.concatenate(self.comm.allgather(self.part))
+
+
+def secant_on_ranks(A, b, points, **options):
+    import secant
+    from mpi4py.MPI import COMM_WORLD as comm
+
+    low, high = own_rows(b, points, comm)
+    rows, where = A[low:high], None if points is None else points[low // 3 : high // 3]
+    comm.barrier()
+
+    def run():
+        result = secant.mpi.solve(rows, b[low:high], rtol=RTOL, coordinates=where, **options)
+        return Scattered(comm, result.x), result.iterations
+
+    return run
+
+
 def amgcl(A, b, points):
     import KratosMultiphysics as K
     import scipy.io
@@ -99,7 +131,7 @@ def petsc(A, b, points, kind):
     from petsc4py import PETSc
 
     A, block, comm = grounded(A), 1 if points is None else 3, PETSc.COMM_WORLD.tompi4py()
-    low, high = (len(b) // block * rank // comm.size * block for rank in (comm.rank, comm.rank + 1))
+    low, high = own_rows(b, points, comm)
     rows = A[low:high]
     matrix = PETSc.Mat().createAIJ(
         ((high - low, len(b)),) * 2, block, csr=(rows.indptr.astype("i4"), rows.indices.astype("i4"), rows.data)
@@ -123,7 +155,7 @@ def petsc(A, b, points, kind):
 
     def run():
         solver.solve(side, x)
-        return np.concatenate(comm.allgather(x.array)), solver.its
+        return Scattered(comm, x.array), solver.its
 
     return run
 
@@ -133,6 +165,8 @@ ENTRANTS = {
     "blind": lambda A, b, points: secant_with(A, b, None),
     **{M: partial(secant_with, M=M) for M in ("jacobi", "multigrid", "cholesky")},
     **{f"{M}-1": partial(secant_with, M=M, threads=1) for M in ("multigrid", "cholesky")},
+    "default@": secant_on_ranks,
+    "multigrid@": partial(secant_on_ranks, M="multigrid"),
     "amgcl": amgcl,
     "hypre": partial(petsc, kind="hypre"),
     "gamg": partial(petsc, kind="gamg"),
