@@ -1,5 +1,6 @@
 //! The kernels for diagonals. They only gather: a value above the main diagonal is read where its mirror image lies.
 
+use std::array::from_fn;
 use std::iter::zip;
 use std::ops::Range;
 
@@ -9,6 +10,8 @@ use crate::layouts::Window;
 
 /// How many rows early a value is asked for.
 const AHEAD: usize = 4 * GROUP;
+/// The runs of a large matrix that are read side by side. With many more streams, some processors halve their bandwidth.
+const STREAMS: usize = 10;
 
 /// # Safety
 /// A register can be read at `at` entries from `start`.
@@ -84,23 +87,50 @@ impl<'a> Padded<'a> {
 }
 
 impl Diagonals {
+    /// Adds some runs to the sums of the group of rows at `top`.
+    #[inline(always)]
+    fn add_runs<const PREFETCH: bool>(
+        &self,
+        runs: &[(usize, isize)],
+        top: usize,
+        x: &Padded,
+        sums: &mut [Lanes; UNROLL],
+    ) {
+        let values = self.values.as_ptr();
+        for &(entry, column) in runs {
+            let Some(x) = x.group(top as isize + column) else { continue };
+            for (u, sum) in sums.iter_mut().enumerate() {
+                if PREFETCH {
+                    prefetch(values.wrapping_add(entry + top + u * LANES + AHEAD));
+                }
+                // SAFETY: the group starts within its diagonal, as `x` has an entry for it, and a spare group
+                // follows the last diagonal. What lies past a diagonal's end meets zeros.
+                *sum = *sum + unsafe { load(values, entry + top + u * LANES) } * Lanes::load(x, u * LANES);
+            }
+        }
+    }
+
     /// `y = A x` for any rows from `top` on, a group at a time. Returns their terms of `xᵀA x`.
     #[inline(always)]
     fn by_groups<const K: usize, const PREFETCH: bool>(&self, top: usize, x: &Padded, y: &mut [f64]) -> Lanes {
-        let (values, mut energy) = (self.values.as_ptr(), Lanes::ZERO);
-        for (group, y) in y.chunks_mut(GROUP).enumerate() {
-            let (top, mut sums) = (top + group * GROUP, [Lanes::ZERO; UNROLL]);
-            for &(entry, column) in if K == 0 { &self.runs[..] } else { &self.runs[..K] } {
-                let Some(x) = x.group(top as isize + column) else { continue };
-                for (u, sum) in sums.iter_mut().enumerate() {
-                    if PREFETCH {
-                        prefetch(values.wrapping_add(entry + top + u * LANES + AHEAD));
-                    }
-                    // SAFETY: the group starts within its diagonal, as `x` has an entry for it, and a spare group
-                    // follows the last diagonal. What lies past a diagonal's end meets zeros.
-                    *sum = *sum + unsafe { load(values, entry + top + u * LANES) } * Lanes::load(x, u * LANES);
-                }
+        let (runs, mut energy) = (if K == 0 { &self.runs[..] } else { &self.runs[..K] }, Lanes::ZERO);
+        // The whole groups take the early runs in passes of their own, and keep their sums in `y`.
+        let early = if PREFETCH { (runs.len() - 1) / STREAMS * STREAMS } else { 0 };
+        let resumed = |y: &[f64], done: usize| match done {
+            0 => [Lanes::ZERO; UNROLL],
+            _ => from_fn(|u| Lanes::load(y, u * LANES)),
+        };
+        for done in (0..early).step_by(STREAMS) {
+            for (group, y) in y.chunks_exact_mut(GROUP).enumerate() {
+                let mut sums = resumed(y, done);
+                self.add_runs::<PREFETCH>(&runs[done..done + STREAMS], top + group * GROUP, x, &mut sums);
+                (0..UNROLL).for_each(|u| sums[u].store(y, u * LANES));
             }
+        }
+        for (group, y) in y.chunks_mut(GROUP).enumerate() {
+            let (top, done) = (top + group * GROUP, if y.len() == GROUP { early } else { 0 });
+            let mut sums = resumed(y, done);
+            self.add_runs::<PREFETCH>(&runs[done..], top, x, &mut sums);
             let own = x.group(top as isize).expect("a row of the matrix");
             for (u, sum) in sums.into_iter().enumerate() {
                 match y.len().saturating_sub(u * LANES) {
