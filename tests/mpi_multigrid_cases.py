@@ -98,6 +98,31 @@ def solids():
     assert_as_good(A, consistent(A), cuts, {"coordinates": points[nodes]}, coordinates=points)
 
 
+def rollers():
+    """One unknown of a node is pinned, so the cycle moves it, and the pinned face crosses every border."""
+    A, points = solid()
+    nodes, free = part(len(points)), ~((points[:, 2] == 0)[:, None] & [False, False, True]).ravel()
+    cuts = [3 * start for start in comm.allgather(nodes.start)] + [points.size]
+    order = np.random.default_rng(0).permutation(len(points))
+    rows = (3 * order[:, None] + np.arange(3)).ravel()
+    A = sp.csr_array(sp.diags_array(1.0 * free) @ A + sp.diags_array(1.0 * ~free))[rows][:, rows]
+    assert_as_good(A, np.ones(points.size), cuts, {"coordinates": points[order][nodes]}, coordinates=points[order])
+
+
+def an_inner_solve_on_uneven_blocks():
+    """It takes more steps than an empty rank's size would allow."""
+    A, errors = gallery.grid((4000,)), []
+
+    def look(state):
+        error = state.precondition(state.b0(state.x)) - state.x
+        errors.append(state.dot(error, error) / state.dot(state.x, state.x))
+        raise StopIteration
+
+    with pytest.warns(secant.PluginWarning):
+        solve(A, np.ones(4000), [0] * comm.size + [4000], M="multigrid", callback=look)
+    assert errors[0] < 1e-6
+
+
 def singular():
     pieces = [diffusion(np.ones((60, 50))), gallery.grid((30, 30)), diffusion(np.ones((9, 9))), [[0.0]]]
     for A in (sp.csr_array(sp.block_diag(pieces)), shuffled(sp.block_diag(pieces))):

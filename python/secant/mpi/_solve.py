@@ -157,5 +157,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         coupling, sends, receives = _rows.coupling(comm, rest, firsts, pinned, rounding)
     setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:
-        system = system.distributed(network, coupling, doubling * size, joint)
+        # Ctrl-C may be heard only once this returns.
+        with together(comm):
+            system = system.distributed(network, coupling, doubling * size, joint)
         return finished(Run(ready, method, options, system, setting, start).solve), options

@@ -2,7 +2,7 @@
 //!
 //! Dependencies point one way:
 //! `distributed, smooth, session → planner → engine → rules, steps → lowrank, precond, operator →
-//! factor → layouts → kernels → runtime → scalar`.
+//! factor → layouts → kernels, ranks → runtime → scalar`.
 
 #![deny(unsafe_code)]
 
@@ -18,6 +18,7 @@ pub mod lowrank;
 pub mod operator;
 pub mod planner;
 pub mod precond;
+pub mod ranks;
 pub mod rules;
 #[allow(unsafe_code)]
 pub mod runtime;

@@ -4,8 +4,9 @@
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PySlice};
-use secant_core::distributed::{Coupling, Network, Sizes};
 use secant_core::layouts::csr::Csr;
+use secant_core::operator::Coupling;
+use secant_core::ranks::{Network, Sizes};
 use secant_core::{Error, Result, Status};
 
 use crate::arrays::borrow;

@@ -3,11 +3,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::names::{address, name};
-use super::{Border, Name, Way};
 use crate::Result;
 use crate::layouts::csr::CsrView;
-use crate::operator::{NullSpace, Part};
+use crate::operator::{Border, NullSpace, Part};
+use crate::ranks::{Name, Way, address, name};
 use crate::runtime::Space;
 
 /// Stands for every piece that is tied down. A floating one is named by its number from 1.

@@ -5,43 +5,18 @@
 //! error and carries on with any values. Each reduction has one more slot, for a flag, so at the
 //! next one all of them learn of the error and stop together.
 
-mod border;
 mod floating;
-mod halo;
-mod names;
-mod peers;
 mod rows;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-pub use border::{Border, Coupling};
-pub use halo::{Halo, Lists, Way};
-pub use names::{Name, Names, name};
-pub use peers::Peers;
 pub use rows::Rows;
 
 use crate::operator::Operator;
 use crate::precond::{Metric, Preconditioner};
+use crate::ranks::Network;
 use crate::runtime::{Budget, Reducer, Space};
 use crate::{Error, Result, Status};
-
-/// The bytes that go to or come from each of some ranks, whose messages lie end to end.
-pub type Sizes = [(usize, usize)];
-
-/// The messages between the processes.
-pub trait Network: Send + Sync {
-    fn rank(&self) -> usize;
-    fn ranks(&self) -> usize;
-    fn sum(&self, values: &mut [f64]) -> Result<()>;
-    /// Starts to send the entries that the neighbours need, and to receive theirs.
-    fn start_exchange(&self, outgoing: Vec<f64>) -> Result<()>;
-    fn finish_exchange(&self, incoming: &mut [f64]) -> Result<()>;
-    /// Sends each rank one number, and returns the one from each.
-    fn swap_counts(&self, counts: &[u64]) -> Result<Vec<u64>>;
-    fn trade(&self, outgoing: (&[u8], &Sizes), incoming: (&mut [u8], &Sizes)) -> Result<()>;
-    /// Every process calls this with its error, if it has one, and gets the one to end with.
-    fn share(&self, error: Option<Error>) -> Error;
-}
 
 pub struct Team {
     network: Arc<dyn Network>,

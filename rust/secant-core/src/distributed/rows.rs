@@ -2,11 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{Border, Coupling, Network, Peers, floating};
+use super::floating;
 use crate::layouts::{self, Halo, Input, Refresh};
-use crate::operator::{NullSpace, Operator, Stored};
+use crate::operator::{Border, Coupling, NullSpace, Operator, Stored};
+use crate::ranks::{Network, Peers};
 use crate::runtime::Space;
 use crate::{Error, Result};
+
+/// Whether a product has the columns of pinned rows.
+#[derive(Clone, Copy)]
+enum Form {
+    AsGiven,
+    Symmetric,
+}
 
 pub struct Rows {
     square: Arc<dyn Operator<f64>>,
@@ -41,10 +49,17 @@ impl Rows {
     }
 
     /// Adds the other processes' part of the product, and returns what that adds to `vᵀout`.
-    fn receive(&self, v: &[f64], out: &mut [f64]) -> Result<f64> {
+    fn receive(&self, form: Form, v: &[f64], out: &mut [f64]) -> Result<f64> {
         let coupling = &self.border.coupling;
         let (mut incoming, entries) = (vec![0.0; coupling.incoming.len()], coupling.entries.view());
         self.network.finish_exchange(&mut incoming)?;
+        if let Form::Symmetric = form {
+            incoming
+                .iter_mut()
+                .zip(&coupling.is_pinned)
+                .filter(|(_, is_pinned)| **is_pinned)
+                .for_each(|(value, _)| *value = 0.0);
+        }
         let add = |(k, &i): (usize, &u32)| {
             let sum = entries.row_times(k, &incoming);
             out[i as usize] += sum;
@@ -57,23 +72,24 @@ impl Rows {
     fn overlapped(
         &self,
         space: &Space,
+        form: Form,
         v: &[f64],
         out: &mut [f64],
         multiply: impl FnOnce(&mut [f64]) -> Result<()>,
     ) -> Result<()> {
         self.send(v)?;
         space.deferred(multiply(out))?;
-        self.receive(v, out).map(drop)
+        self.receive(form, v, out).map(drop)
     }
 }
 
 impl Operator<f64> for Rows {
     fn apply_as_given(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
-        self.overlapped(space, v, out, |out| self.square.apply_as_given(space, v, out))
+        self.overlapped(space, Form::AsGiven, v, out, |out| self.square.apply_as_given(space, v, out))
     }
 
     fn apply(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
-        self.overlapped(space, v, out, |out| self.square.apply(space, v, out))
+        self.overlapped(space, Form::Symmetric, v, out, |out| self.square.apply(space, v, out))
     }
 
     fn curvature(&self, space: &Space, refresh: Refresh<f64>, p: &mut [f64], hp: &mut [f64]) -> Result<f64> {
@@ -81,8 +97,8 @@ impl Operator<f64> for Rows {
             return crate::operator::in_separate_sweeps(self, space, refresh, p, hp);
         };
         let halo = Halo { rows: &self.sorted_outgoing, send: &|p| self.send(p) };
-        let mut curvature =
-            [layouts::product(space, layout, Input::Stale(p, refresh), Some(halo), hp)? + self.receive(p, hp)?];
+        let mut curvature = [layouts::product(space, layout, Input::Stale(p, refresh), Some(halo), hp)?
+            + self.receive(Form::Symmetric, p, hp)?];
         space.reduce(&mut curvature)?;
         Ok(curvature[0])
     }

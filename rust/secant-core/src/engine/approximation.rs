@@ -19,7 +19,7 @@ pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Resu
     }
     let context = Context::new(space.clone(), Metric::identity(), Some(Arc::new(metric.clone())));
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
-    let maxiter = 1_000 + 20 * space.len();
+    let maxiter = 1_000 + 20 * space.whole_len;
     let stopping = Stopping::plain(S::epsilon(), S::zero(), maxiter);
     let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
     match (outcome.error, outcome.status) {

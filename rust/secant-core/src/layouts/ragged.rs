@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::csr::Csr;
-use crate::distributed::Peers;
+use crate::ranks::Peers;
 use crate::runtime::{Scratch, Shared, Space, Vector};
 use crate::{Error, Result};
 

@@ -1,5 +1,6 @@
 //! The matrix `H` of a problem: sparse, dense, or known only by its products.
 
+mod border;
 mod dense;
 mod inspect;
 mod mirror;
@@ -10,6 +11,7 @@ mod sparse;
 mod stored;
 mod symmetry;
 
+pub use border::{Border, Coupling};
 pub use dense::Dense;
 pub(crate) use inspect::transposed;
 pub use null::{NullSpace, Part};
@@ -19,7 +21,6 @@ pub use stored::Stored;
 pub use symmetry::{Symmetry, Wording};
 
 use crate::Result;
-use crate::distributed::Border;
 use crate::kernels::interleaved::Block;
 use crate::layouts::{Layout, Refresh};
 use crate::runtime::Space;

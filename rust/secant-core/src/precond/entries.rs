@@ -2,8 +2,8 @@
 
 use super::jacobi::positive_diagonal;
 use crate::Result;
-use crate::distributed::{Border, Peers};
-use crate::operator::{NullSpace, Operator, Stored};
+use crate::operator::{Border, NullSpace, Operator, Stored};
+use crate::ranks::Peers;
 use crate::runtime::{Space, Vector};
 
 #[derive(Clone)]

@@ -4,7 +4,7 @@
 use super::labels::{FINE, FOREIGN, Labels};
 use super::strength::Graph;
 use crate::Result;
-use crate::distributed::{Halo, Way};
+use crate::ranks::{Halo, Way};
 use crate::runtime::{Space, Vector};
 
 /// Each aggregate will have `width` unknowns. A node without strong neighbours stays outside all of them.

@@ -16,9 +16,9 @@ use super::modes::{self, Modes};
 use super::strength::{Graph, Strength};
 use super::{aggregation, elimination, galerkin, interpolation, splitting};
 use crate::Result;
-use crate::distributed::Names;
 use crate::layouts::nodes::sample;
 use crate::layouts::ragged::{NARROW, Narrow, Ragged};
+use crate::ranks::Names;
 use crate::runtime::{Space, Vector};
 
 pub struct Coarsening {

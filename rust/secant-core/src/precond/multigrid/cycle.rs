@@ -11,9 +11,9 @@ use std::iter::zip;
 use super::coarsest::Coarsest;
 use super::smoother::Smoother;
 use crate::Result;
-use crate::distributed::Halo;
 use crate::kernels::real::Real;
 use crate::layouts::packed::Packed;
+use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 
 pub struct Transfer<T> {

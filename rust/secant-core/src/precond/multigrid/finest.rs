@@ -5,10 +5,11 @@ use super::grid::Grid;
 use super::modes::Modes;
 use super::motions::{self, Motions};
 use crate::Result;
-use crate::distributed::{Border, Halo, Peers};
 use crate::layouts::csr::{Csr, CsrView};
 use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, with_sizes};
 use crate::layouts::renumber::{Renumbering, is_scattered};
+use crate::operator::Border;
+use crate::ranks::{Halo, Peers};
 use crate::runtime::{Space, Vector};
 
 pub struct Finest {

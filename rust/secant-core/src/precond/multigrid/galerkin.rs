@@ -4,9 +4,9 @@ use super::accumulators::{Blocks, Row};
 use super::grid::Grid;
 use super::overlap::{narrow_with_ghosts, summed, with_ghosts};
 use crate::Result;
-use crate::distributed::{Halo, Names};
 use crate::kernels::simd::{prefetch, without_gathers};
 use crate::layouts::ragged::{Builder, Entries, Narrow, Ragged, Shape, View, with_sizes};
+use crate::ranks::{Halo, Names};
 use crate::runtime::Space;
 
 /// The terms of several ranks overlap, so together they may have up to this many times the entries of their sum.

@@ -2,7 +2,7 @@
 //! Then ranks that follow one another hand theirs to the first of them, and know them as ghosts.
 
 use crate::Result;
-use crate::distributed::{Names, Peers, name};
+use crate::ranks::{Names, Peers, name};
 
 /// The unknowns that a rank should have at least. A level that is small enough to factor is thus on one.
 const LEAST_UNKNOWNS: usize = 2_000;

@@ -1,8 +1,8 @@
 //! One level's matrix during the set-up, in float64 and unscaled.
 
 use super::galerkin::Product;
-use crate::distributed::Halo;
 use crate::layouts::ragged::Ragged;
+use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 use crate::{Result, Status};
 

@@ -6,10 +6,10 @@ use super::cycle::{Level, Transfer};
 use super::grid::{Grid, Whole};
 use super::smoother::Smoother;
 use crate::Result;
-use crate::distributed::Halo;
 use crate::kernels::real::Real;
 use crate::layouts::packed::{Packed, Scaled};
 use crate::layouts::ragged::Ragged;
+use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 
 /// What a user is told of a level.

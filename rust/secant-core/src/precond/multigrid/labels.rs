@@ -2,7 +2,7 @@
 
 use super::gathering::coarse_names;
 use crate::Result;
-use crate::distributed::{Halo, Name, Names, Way};
+use crate::ranks::{Halo, Name, Names, Way};
 use crate::runtime::{Space, Vector};
 
 pub const FINE: u32 = u32::MAX;

@@ -1,6 +1,6 @@
 //! Algebraic multigrid: one V-cycle, as a fixed symmetric positive definite `M`.
 //!
-//! On several ranks, each holds some rows of each level, whose columns go on to ghosts: see [`crate::distributed`].
+//! On several ranks, each holds some rows of each level, whose columns go on to ghosts: see [`crate::ranks`].
 
 mod accumulators;
 mod aggregation;

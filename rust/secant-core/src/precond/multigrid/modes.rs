@@ -8,10 +8,10 @@ use super::accumulators::Blocks;
 use super::grid::Grid;
 use super::labels::{FINE, Labels};
 use crate::Result;
-use crate::distributed::{Halo, Way};
 use crate::kernels::blocks::dot;
 use crate::kernels::simd::without_gathers;
 use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, View, with_sizes};
+use crate::ranks::{Halo, Way};
 use crate::runtime::{Shared, Space, Vector};
 
 /// A mode of which less than this share is new on an aggregate is dropped there.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::modes::Modes;
 use crate::Result;
-use crate::distributed::{Halo, Peers};
 use crate::layouts::csr::CsrView;
 use crate::layouts::nodes::{block_size, sample};
+use crate::ranks::{Halo, Peers};
 use crate::runtime::{Shared, Space, Vector};
 
 /// What the user knows of them.

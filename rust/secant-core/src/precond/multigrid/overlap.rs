@@ -3,8 +3,8 @@
 
 use super::accumulators::Blocks;
 use crate::Result;
-use crate::distributed::{Halo, Lists, Name, Names, Way};
 use crate::layouts::ragged::{Builder, Entries, NARROW, Narrow, Ragged, Shape, Value, View};
+use crate::ranks::{Halo, Lists, Name, Names, Way};
 use crate::runtime::Space;
 
 fn sent<T: Value>(space: &Space, matrix: View<T>, halo: &Halo, way: Way, names: &Names) -> Result<Lists> {

@@ -6,9 +6,9 @@ use super::grid::Grid;
 use super::labels::Labels;
 use super::{elimination, galerkin};
 use crate::Result;
-use crate::distributed::Names;
 use crate::layouts::ragged::{Narrow, Ragged};
 use crate::layouts::renumber::Renumbering;
+use crate::ranks::Names;
 use crate::runtime::{Space, Vector};
 
 #[derive(Default)]

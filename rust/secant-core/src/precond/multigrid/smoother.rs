@@ -10,9 +10,9 @@ use std::iter::zip;
 
 use super::grid::Grid;
 use crate::Result;
-use crate::distributed::{Halo, name};
 use crate::kernels::real::Real;
 use crate::layouts::packed::{Packed, Scaled};
+use crate::ranks::{Halo, name};
 use crate::runtime::{Space, Vector};
 
 /// The factor on Lanczos's estimate of `ρ`.

@@ -4,7 +4,7 @@
 use super::labels::Labels;
 use super::strength::Graph;
 use crate::Result;
-use crate::distributed::Halo;
+use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 
 /// Unknowns are taken in classes of falling influence, and within each in their order, which keeps grids regular.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use super::names::{address, name};
-use super::{Halo, Name, Names, Peers};
 use crate::Result;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::layouts::ragged::too_large;
+use crate::ranks::{Halo, Name, Names, Peers, address, name};
 use crate::runtime::{Space, Vector};
 
 pub struct Coupling {
@@ -32,7 +31,7 @@ pub struct Border {
 }
 
 impl Border {
-    pub(super) fn new(peers: Peers, coupling: Coupling, square: CsrView<f64>) -> Result<Self> {
+    pub(crate) fn new(peers: Peers, coupling: Coupling, square: CsrView<f64>) -> Result<Self> {
         let most = |own: usize| peers.each(own as f64).map(|all| all.into_iter().fold(0.0, f64::max) as usize);
         let heaviest = (most(square.rows())?, most(square.entries() + coupling.entries.view().entries())?);
         Ok(Self { peers, coupling, heaviest })
