@@ -97,7 +97,8 @@ def secant_ranks(ranks: int, variant: str = "time") -> Any:
 
 def compiled(name: str, *flags: Any) -> Path:
     program, source = Path(__file__).parent.parent / "target" / f"peer-{name}", SERVERS / f"{name}.cpp"
-    if not program.exists() or program.stat().st_mtime < source.stat().st_mtime:
+    edited = max(path.stat().st_mtime for path in (source, SERVERS / "serve.hpp"))
+    if not program.exists() or program.stat().st_mtime < edited:
         subprocess.run(["g++", "-O3", "-march=native", "-DNDEBUG", source, "-o", program, *flags], check=True)
     return program
 

@@ -26,6 +26,8 @@ from timing import geometric_mean, header, interleaved, row, sample
 from workloads import real_matrices, right_hand_side, workloads
 
 SHORT = 12
+#: After these few iterations rounding has not yet parted the runs, so their `‖x‖` agree this closely.
+CHECKED, AGREEMENT = 2, 1e-9
 LIBRARIES = ("SciPy", "PETSc", "Eigen", "MKL")
 
 
@@ -40,11 +42,13 @@ def in_process(solve: Callable[[int], Any], blas_threads: int) -> peers.Peer:
     return ask
 
 
-def short_run(peer: peers.Peer, folder: str, norm: float) -> float:
-    seconds, their_norm = peer(folder, SHORT)
-    # On the worst-conditioned matrices, rounding alone delays CG by a step, which is a tenth of ‖x‖.
-    assert abs(their_norm / norm - 1) < 0.25, f"‖x‖ is {their_norm}, not {norm}"
-    return seconds
+def check_steps(entrants: dict[str, peers.Peer], folder: str, solve: Callable[..., secant.Result]) -> None:
+    """Every peer must take the same steps as Secant, and the test must be able to tell one step more."""
+    norm, further = (float(np.linalg.norm(solve(maxiter=steps).x)) for steps in (CHECKED, CHECKED + 1))
+    assert abs(further / norm - 1) > 100 * AGREEMENT, "one more step would not show"
+    for label, peer in entrants.items():
+        theirs = peer(folder, CHECKED)[1]
+        assert abs(theirs / norm - 1) < AGREEMENT, f"{label} has ‖x‖ = {theirs}, not {norm}"
 
 
 def bandwidth() -> float:
@@ -73,7 +77,11 @@ def measure(name: str, A: Any, servers: dict[str, peers.Peer], limit: float) -> 
     }
     entrants |= {label: peer for label, peer in servers.items() if sp.issparse(A) or "lower" in label}
     with peers.saved(A, b) as folder:
-        timed = partial(short_run, folder=folder, norm=float(np.linalg.norm(ours(maxiter=SHORT).x)))
+        check_steps(entrants, folder, ours)
+
+        def timed(peer: peers.Peer) -> float:
+            return peer(folder, SHORT)[0]
+
         turns = [{label: timed(peer) / SHORT for label, peer in entrants.items()} for _ in range(1 if is_large else 3)]
         seconds = {label: statistics.median(turn[label] for turn in turns) for label in entrants}
         # The leaders then take turns with Secant, whose long run must dwarf its set-up.

@@ -48,6 +48,7 @@ inline void serve(const char* pipes, std::function<Solver(Problem&, const std::s
         std::sort(times.begin(), times.end());
         double squares = 0;
         for (double entry : x) squares += entry * entry;
+        std::cout.precision(17);
         std::cout << times[times.size() / 2] << ' ' << std::sqrt(squares) << std::endl;
     }
 }
