@@ -195,9 +195,9 @@ def main(name, path, cap):
     signal.alarm(0)
     memory = (resident("VmHWM") - before) / (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes)
     residual = np.linalg.norm(b - A @ np.array(x)) / np.linalg.norm(b)
-    print(
-        "\nRESULT", json.dumps({"seconds": seconds, "iterations": iterations, "memory": memory, "residual": residual})
-    )
+    figures = {"seconds": seconds, "iterations": iterations, "memory": memory, "residual": residual}
+    # In one write, as other ranks are printing too.
+    print(f"\nRESULT {json.dumps(figures)}\n", end="", flush=True)
 
 
 if __name__ == "__main__":

@@ -206,20 +206,21 @@ def stepping():
     return sp.eye_array(10**6) + 0.5 * A, np.random.default_rng(3).normal(size=10**6)
 
 
-NAMES = [
-    "poisson",
-    "stepping",
-    "reservoir",
-    "photo",
-    "rotated",
-    "matte",
-    "heat",
-    "pipe",
-    "beam",
-    "plate",
-    "dual",
-    "hubs",
-]
+TITLES = {
+    "poisson": "3-D grid",
+    "stepping": "one easy time step",
+    "reservoir": "flow at high contrast",
+    "photo": "edge-aware smoothing",
+    "rotated": "rotated anisotropy",
+    "matte": "image matting",
+    "heat": "quadratic tetrahedra",
+    "pipe": "solid on tetrahedra",
+    "beam": "solid on bricks",
+    "plate": "fourth-order plate",
+    "dual": "graph of a mesh",
+    "hubs": "network with hubs",
+}
+NAMES = list(TITLES)
 
 
 def assembled(name, folder, share=1):
