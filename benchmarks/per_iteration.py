@@ -34,7 +34,7 @@ LIBRARIES = ("SciPy", "PETSc", "Eigen", "MKL")
 def in_process(solve: Callable[[int], Any], blas_threads: int) -> peers.Peer:
     def ask(_: str, iterations: int) -> tuple[float, float]:
         answers: deque[Any] = deque(maxlen=1)
-        with threadpool_limits(blas_threads):
+        with threadpool_limits(blas_threads, user_api="blas"):
             seconds = sample(lambda: answers.append(solve(iterations)), 0, 0.03)
         time.sleep(0.1 * (blas_threads > 1))
         return seconds, float(np.sqrt(np.sum(answers[0] ** 2)))
