@@ -11,6 +11,8 @@ from secant._input.sparse import compressed
 from secant._types import Array, MatrixLike
 
 _SINGLE_TOLERANCE = 1e-5
+#: Columns are renumbered these many at a time, which bounds the scratch memory.
+_BATCH = 1 << 16
 
 
 class Coupling(NamedTuple):
@@ -70,7 +72,7 @@ def real_rest(rest: Any, first: int, *, is_complex: bool) -> Any:
     for at in np.flatnonzero(~np.isfinite(rest.data))[:1]:
         row = first + np.searchsorted(rest.indptr, at, "right") - 1
         raise ValueError(f"A[{row}, {rest.indices[at]}] is {rest.data[at]}; every entry must be finite")
-    rest = sparse_real_form(rest) if is_complex else rest.astype(float)
+    rest = sparse_real_form(rest) if is_complex else rest.astype(float, copy=False)
     rest.sum_duplicates()
     return rest
 
@@ -80,49 +82,71 @@ def _noise(indices: Array, stream: float) -> Array:
     return np.asarray(np.sin(stream * (indices + 1.0)) * 1e4 % 2 - 1)
 
 
+def _filled(rows: Any) -> Array:
+    """The entries of each row that are not stored zeros."""
+    zeros = np.flatnonzero(rows.data[: rows.indptr[-1]] == 0)
+    return np.diff(rows.indptr - np.searchsorted(zeros, rows.indptr))
+
+
 def pinned(square: Any, rest: Any) -> Array:
     """Which rows have a diagonal entry and no other: Dirichlet conditions, whose columns may have been left."""
-    filled = sum(
-        np.diff(np.r_[0, np.cumsum(part.data[: part.indptr[-1]] != 0)][part.indptr]) for part in (square, rest)
-    )
+    filled = _filled(square) + _filled(rest)
     return np.asarray((filled == 1) & (square.diagonal() != 0) if np.any(filled == 1) else filled == 1)
 
 
-def _of_columns(comm: Any, own: Array, columns: Array, firsts: Array) -> Array:
-    """For each of these global indices, what its rank holds for it in `own`."""
-    needed, places = np.unique(columns, return_inverse=True)
-    requested = comm.alltoall(np.split(needed, np.searchsorted(needed, firsts[1:])))
-    return np.concatenate(comm.alltoall([own[rows - firsts[comm.rank]] for rows in requested]))[places]
+class Reach(NamedTuple):
+    """The entries that reach other ranks, in the `rows` that have any, with a column for each unknown needed."""
+
+    entries: Any
+    rows: Array
+    #: Those unknowns, by their owners; and for each rank, the rows of this one that it needs.
+    needed: list[Array]
+    lent: list[Array]
+    #: For each column, whether its row is pinned.
+    is_pinned: Array
 
 
-def check_symmetry(comm: Any, rest: Any, firsts: Array, is_pinned: Array) -> None:
+def reach(comm: Any, rest: Any, firsts: Array, is_pinned: Array) -> Reach:
+    """Tells each rank which of its unknowns this one needs. It takes over the arrays of `rest`."""
+    columns = np.unique(rest.indices)
+    for start in range(0, len(rest.indices), _BATCH):
+        batch = rest.indices[start : start + _BATCH]
+        batch[:] = np.searchsorted(columns, batch)
+    needed = np.split(columns.astype(np.int64), np.searchsorted(columns, firsts[1:]))
+    lent = [rows - firsts[comm.rank] for rows in comm.alltoall(needed)]
+    rows = np.flatnonzero(np.diff(rest.indptr))
+    starts = np.append(rest.indptr[rows], rest.indptr[-1])
+    entries = sp.csr_array((rest.data, rest.indices, starts), shape=(len(rows), len(columns)))
+    return Reach(entries, rows, needed, lent, np.concatenate(comm.alltoall([is_pinned[own] for own in lent])))
+
+
+def check_symmetry(comm: Any, reach: Reach, first: int) -> None:
     """Compares `uᵀA v` with `vᵀA u` over the entries between ranks, which takes no exchange of entries."""
-    entries = rest.tocoo()
-    rows, columns = entries.row.astype(np.int64) + firsts[comm.rank], entries.col
-    terms = entries.data * (_noise(rows, 1) * _noise(columns, np.e) - _noise(rows, np.e) * _noise(columns, 1))
-    terms = terms[~_of_columns(comm, is_pinned, columns, firsts)]
-    total, size = np.sum(comm.allgather((terms.sum(), terms @ terms)), axis=0)
+    A, rows, columns = reach.entries, first + reach.rows, np.concatenate(reach.needed)
+    (u, far_u), (v, far_v) = ((_noise(rows, k), _noise(columns, k) * ~reach.is_pinned) for k in (1, np.e))
+    squares = sp.csr_array((A.data**2, A.indices, A.indptr), shape=A.shape)
+    # Σ aᵢⱼ (uᵢ vⱼ - vᵢ uⱼ), and the sum of the squares of those terms.
+    own = (u * (A @ far_v) - v * (A @ far_u)).sum()
+    spread = (u**2 * (squares @ far_v**2) + v**2 * (squares @ far_u**2) - 2 * u * v * (squares @ (far_u * far_v))).sum()
+    total, size = np.sum(comm.allgather((own, spread)), axis=0)
     # Errors of rounding add up at random, as the terms do.
-    if abs(total) > _SINGLE_TOLERANCE * np.sqrt(size):
+    if abs(total) > _SINGLE_TOLERANCE * np.sqrt(abs(size)):
         raise ValueError(
             "A is not symmetric: the entries that join two ranks' rows differ from their mirror images. "
             "If it is meant to be, pass rows of (A + A.T) / 2"
         )
 
 
-def coupling(
-    comm: Any, rest: Any, firsts: Array, is_pinned: Array, rounding: float
-) -> tuple[Coupling, list[int], list[int]]:
-    """Tells each rank which of its entries this one needs. Also returns the counts to send and to receive."""
-    needed, places = np.unique(rest.indices, return_inverse=True)
-    requests = np.split(needed, np.searchsorted(needed, firsts[1:]))
-    requested = comm.alltoall(requests)
-    rows = np.flatnonzero(np.diff(rest.indptr))
-    starts, outgoing = np.append(rest.indptr[rows], rest.indptr[-1]), np.concatenate(requested) - firsts[comm.rank]
-    narrow = [np.ascontiguousarray(indices, np.uint32) for indices in (rows, starts, places, outgoing)]
-    names = np.concatenate([part.astype(np.int64) - firsts[rank] + (rank << 32) for rank, part in enumerate(requests)])
-    incoming = names.tolist(), _of_columns(comm, is_pinned, needed, firsts).tolist()
-    described = Coupling(
-        narrow[0], narrow[1], narrow[2], np.ascontiguousarray(rest.data), *incoming, narrow[3], rounding
+def coupling(reach: Reach, firsts: Array, rounding: float) -> Coupling:
+    A = reach.entries
+    names = np.concatenate([part - firsts[rank] + (rank << 32) for rank, part in enumerate(reach.needed)])
+    return Coupling(
+        rows=reach.rows.astype(np.uint32),
+        starts=A.indptr.astype(np.uint32),
+        columns=A.indices.astype(np.int32, copy=False).view(np.uint32),
+        values=A.data,
+        incoming=names.tolist(),
+        is_pinned=reach.is_pinned.tolist(),
+        outgoing=np.concatenate(reach.lent).astype(np.uint32),
+        rounding=rounding,
     )
-    return described, list(map(len, requested)), list(map(len, requests))

@@ -150,11 +150,12 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
 
     coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
     if rest is not None:
-        firsts, pinned = doubling * firsts, np.repeat(pinned, doubling)
+        reach = _rows.reach(comm, rest, doubling * firsts, np.repeat(pinned, doubling))
         if options.check:
-            _rows.check_symmetry(comm, rest, firsts, pinned)
+            _rows.check_symmetry(comm, reach, doubling * first)
         rounding = float(np.finfo(np.float32).eps) if square.dtype.char in "fF" else 0.0
-        coupling, sends, receives = _rows.coupling(comm, rest, firsts, pinned, rounding)
+        coupling = _rows.coupling(reach, doubling * firsts, rounding)
+        sends, receives = list(map(len, reach.lent)), list(map(len, reach.needed))
     setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:
         # Ctrl-C may be heard only once this returns.
