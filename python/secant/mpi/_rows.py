@@ -85,7 +85,7 @@ def _noise(indices: Array, stream: float) -> Array:
 def _filled(rows: Any) -> Array:
     """The entries of each row that are not stored zeros."""
     zeros = np.flatnonzero(rows.data[: rows.indptr[-1]] == 0)
-    return np.diff(rows.indptr - np.searchsorted(zeros, rows.indptr))
+    return np.asarray(np.diff(rows.indptr - np.searchsorted(zeros, rows.indptr)))
 
 
 def pinned(square: Any, rest: Any) -> Array:
