@@ -65,9 +65,11 @@ def test_real_matrices(name):
     x = factor.solve(b)
     assert abs(b - A @ x).max() <= 1e-14 * spla.norm(A, np.inf) * abs(x).max()
     if len(b) <= 2_000:
-        assert factor.logdet() == pytest.approx(
-            2 * np.log(scipy.linalg.cholesky(A.toarray()).diagonal()).sum(), rel=1e-9
-        )
+        # Rounding moves the least pivot by about ε times the scaled matrix's condition, in LAPACK too.
+        dense, scale = A.toarray(), A.diagonal() ** -0.5
+        rounding = np.finfo(float).eps * np.linalg.cond(scale[:, None] * dense * scale, 1)
+        expected = 2 * np.log(scipy.linalg.cholesky(dense).diagonal()).sum()
+        assert factor.logdet() == pytest.approx(expected, rel=1e-9, abs=rounding)
 
 
 @pytest.mark.parametrize("kind", ["shuffled", "plane", "neumann", "parts", "tree", "contrast"])
