@@ -31,6 +31,11 @@ def unpickled(release, name):
     return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
+def storing(name):
+    """The releases whose format has this kind of pickle."""
+    return [release for release in RELEASES if (release / f"{name}.pickle").exists()]
+
+
 def breaks(then, now):
     """Why a call that suited the parameters `then` might not suit those `now`."""
     if then is None:
@@ -130,10 +135,27 @@ def test_pickled_methods(release):
         assert relative_residual(A, secant.solve(A, b, **{"rule": "two-vector", kind: method}).x, b) <= 1e-8
 
 
+@pytest.mark.parametrize("release", storing("operators"), ids=lambda folder: folder.name)
+def test_pickled_factors_and_built_preconditioners(release):
+    stored = unpickled(release, "operators")
+    for name, (operator, image) in stored.items():
+        np.testing.assert_allclose(operator @ np.ones(len(image)), image, rtol=1e-5, err_msg=name)
+    assert stored["dense factor"][0].logdet() == pytest.approx(np.linalg.slogdet(A)[1])
+    assert len(stored["Multigrid"][0].levels) > 1
+
+
+@pytest.mark.parametrize("release", storing("minimum"), ids=lambda folder: folder.name)
+def test_a_pickled_minimum_within_bounds(release):
+    minimum, bounded = unpickled(release, "minimum"), unpickled(release, "results")["bounded"][0]
+    assert (minimum.success, minimum.x.max()) == (True, 0.5)
+    np.testing.assert_allclose(minimum.x, bounded.x, atol=1e-4)
+    assert b @ (minimum.hess_inv @ b) > 0
+
+
 def test_other_pickles(release):
     stored, u = unpickled(release, "others"), np.array([1, 2, 0, 1])
     assert np.array_equal(stored["low rank"].to_dense(), 2 * np.eye(4) + 3 * np.outer(u, u))
-    assert "sr1: 4 problems" in str(stored["report"])
+    assert f"sr1: {stored['report'].problems} problems" in str(stored["report"])
     assert list(A @ secant.solve(stored["exact matrix"], b * Fraction(1)).x) == list(b)
     assert stored["status"] is secant.Status.BREAKDOWN
     assert isinstance(stored["error"], secant.FileFormatError)

@@ -39,6 +39,8 @@ def record(folder):
         "methods": [(method, repr(method)) for method in samples.methods()],
         "solvers": samples.solvers(),
         "results": {name: (result, result.to_dict(), np.copy(result.x)) for name, result in results.items()},
+        "minimum": samples.minimum(),
+        "operators": samples.operators(),
         "others": samples.others(secant.read_matrix(folder / "A.mtx", precision="exact")),
     }
     for name, value in pickles.items():

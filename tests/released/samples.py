@@ -6,10 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 import secant
-from secant import preconditioners, rules, steps
+from secant import gallery, preconditioners, rules, steps
 
 A = np.array([[4, 1, 0, 0], [1, 3, -1, 0], [0, -1, 5, 2], [0, 0, 2, 6]])
 b = np.array([1, 2, 3, 4])
+BOUNDS = [(0, 0.5)] * 4
 
 VECTORS = {
     "floats": np.array([0.1, 1 / 3, -2.5e-300, 7e22, 0.0]),
@@ -44,6 +45,7 @@ def methods():
         preconditioners.IChol(shift=0.1),
         preconditioners.Nystrom(rank=2),
         preconditioners.Cholesky(np.diag([4.0, 3, 5, 6])),
+        preconditioners.Multigrid(np.ones(4)),
     ]
 
 
@@ -66,7 +68,25 @@ def results():
             "exact": secant.solve(A, b, precision="exact"),
             "digits": secant.solve(A, b, precision=30),
             "failed": secant.solve(A, b, maxiter=1),
+            "bounded": secant.solve_qp(A, -b, bounds=BOUNDS),
         }
+
+
+def minimum():
+    return secant.minimize(lambda x: (x @ A @ x / 2 - b @ x, A @ x - b), np.zeros(4), jac=True, bounds=BOUNDS)
+
+
+def operators():
+    """A factor and each built preconditioner, with what it makes of a vector of ones."""
+    grid, side = gallery.grid((12, 12)), np.arange(144) % 12
+    built = {name: getattr(preconditioners, name)().build(grid) for name in preconditioners.__all__} | {
+        "factor": secant.factor(grid, threads=1),
+        "dense factor": secant.factor(A),
+        "complex factor": secant.factor(A + 1j * (np.tri(4) - np.tri(4).T)),
+        "multigrid with modes": preconditioners.Multigrid(np.c_[np.ones(144), side]).build(grid),
+        "multigrid of a solid": preconditioners.Multigrid().build(grid, np.c_[side, np.arange(144) // 12][::2]),
+    }
+    return {name: (operator, operator @ np.ones(operator.shape[0])) for name, operator in built.items()}
 
 
 def others(exact_matrix):
