@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from secant._input.matrices import Form, converted, operand
-from secant._input.motions import given_motions
+from secant._input.near_null_space import given_modes
 from secant._input.scalars import tolerance, whole_number
-from secant._native import Motions, PreconditionerRecipe
+from secant._native import NearNullSpace, PreconditionerRecipe
 from secant._plugins.base import BuiltIn, Preconditioner
 from secant._plugins.built import Built
 from secant._types import MatrixLike
@@ -16,8 +16,8 @@ __all__ = ["Cholesky", "IChol", "Jacobi", "Multigrid", "Nystrom"]
 
 
 class _Buildable(Preconditioner):
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
-        """`motions` come from the solve's `coordinates`."""
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
+        """`near_null_space` come from the solve's `coordinates`."""
         raise NotImplementedError
 
     def build(self, A: MatrixLike, coordinates: Any = None) -> Built:
@@ -35,7 +35,7 @@ class Jacobi(BuiltInPreconditioner):
 
     name: ClassVar[str] = "jacobi"
 
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
         return PreconditionerRecipe.jacobi()
 
 
@@ -52,7 +52,7 @@ class IChol(BuiltInPreconditioner):
     def __post_init__(self) -> None:
         tolerance(self.shift, "shift")
 
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
         return PreconditionerRecipe.ichol(float(self.shift))
 
 
@@ -63,7 +63,7 @@ class Cholesky(BuiltInPreconditioner):
     name: ClassVar[str] = "cholesky"
     B: MatrixLike = field(default=None, repr=False)
 
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
         if self.B is None:
             return PreconditionerRecipe.cholesky(None)
         B = operand(self.B, "B")
@@ -86,7 +86,7 @@ class Nystrom(BuiltInPreconditioner):
         if self.rank is not None:
             whole_number(self.rank, "rank", 1)
 
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
         rank = min(max(8 * math.isqrt(form.real_size), 50), 1000) if self.rank is None else int(self.rank)
         return PreconditionerRecipe.nystrom(min(rank, form.real_size))
 
@@ -102,6 +102,6 @@ class Multigrid(BuiltInPreconditioner):
     name: ClassVar[str] = "multigrid"
     near_nullspace: Any = field(default=None, repr=False)
 
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe:
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
         given = self.near_nullspace
-        return PreconditionerRecipe.multigrid(motions if given is None else given_motions(given, form))
+        return PreconditionerRecipe.multigrid(near_null_space if given is None else given_modes(given, form))

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 from secant import rules
 from secant._input.matrices import given_preconditioner
-from secant._input.motions import rigid_motions
+from secant._input.near_null_space import rigid_body_modes
 from secant._input.numbers import EXACT
 from secant._input.problem import Problem
 from secant._linear.factor import Factor
 from secant._linear.options import Options
-from secant._native import Motions, PreconditionerRecipe
+from secant._native import NearNullSpace, PreconditionerRecipe
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
 from secant._plugins.built import Built
 from secant._plugins.registry import or_built_in, registry
@@ -32,18 +32,20 @@ def resolve_rule(choice: Any, *, exact: bool = False) -> tuple[str, Rule]:
 
 def resolve(options: Options, problem: Problem) -> Method:
     rule, step, M = options.rule, options.step, options.M
-    motions = rigid_motions(options.coordinates, problem.form)
+    near_null_space = rigid_body_modes(options.coordinates, problem.form)
     exact = problem.form.digits == EXACT
     name, rule = resolve_rule(rule, exact=exact)
     policy = registry.resolve_step(step, rule, exact=exact)
     if isinstance(M, str) and M == "auto":
         if isinstance(rule, rules.Auto):
-            return Method(name, rule, policy, M, PreconditionerRecipe.auto(motions))
+            return Method(name, rule, policy, M, PreconditionerRecipe.auto(near_null_space))
         M = None
-    return Method(name, rule, policy, *_preconditioner(M, problem, motions))
+    return Method(name, rule, policy, *_preconditioner(M, problem, near_null_space))
 
 
-def _preconditioner(M: Any, problem: Problem, motions: Motions | None) -> tuple[str, PreconditionerRecipe]:
+def _preconditioner(
+    M: Any, problem: Problem, near_null_space: NearNullSpace | None
+) -> tuple[str, PreconditionerRecipe]:
     if M is None or (isinstance(M, str) and M == "none"):
         return "none", PreconditionerRecipe.identity()
     if isinstance(M, Factor) and M._form == problem.form:
@@ -54,7 +56,7 @@ def _preconditioner(M: Any, problem: Problem, motions: Motions | None) -> tuple[
         return "user", given_preconditioner(M, problem.form)
     name, method = registry.resolve(Preconditioner, M)
     if isinstance(method, BuiltInPreconditioner):
-        return name, method._recipe(problem.form, motions)
+        return name, method._recipe(problem.form, near_null_space)
     method = method.fresh()
     built, source = method.build(problem.given), f"M from {type(method).__name__}.build"
     if built is None:

@@ -7,14 +7,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from secant._input.arrays import numeric_array, to_floats
 from secant._input.matrices import Form, converted, operand
-from secant._input.motions import rigid_motions
+from secant._input.near_null_space import rigid_body_modes
 from secant._memory import default_limit
-from secant._native import Motions, PreconditionerRecipe, System
+from secant._native import NearNullSpace, PreconditionerRecipe, System
 from secant._types import Array, MatrixLike
 
 
 class Buildable(Protocol):
-    def _recipe(self, form: Form, motions: Motions | None) -> PreconditionerRecipe: ...
+    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe: ...
 
 
 class Level(NamedTuple):
@@ -34,7 +34,7 @@ class Built(LinearOperator):  # type: ignore[misc]
         if given.size is None:
             raise TypeError("build(A) needs the size of A, which a function does not show; pass a LinearOperator")
         self._form = form = Form(given.size, given.dtype is not None and given.dtype.kind == "c")
-        recipe = method._recipe(form, rigid_motions(coordinates, form))
+        recipe = method._recipe(form, rigid_body_modes(coordinates, form))
         self._system = System(
             form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit(), None, np.inf
         )

@@ -23,9 +23,9 @@ class Coupling(NamedTuple):
     #: Places among the incoming values.
     columns: Array
     values: Array
-    #: For each of those, its rank times 2³² plus its row there, and whether that row is pinned.
+    #: For each of those, its rank times 2³² plus its row there, and whether that row is a Dirichlet condition.
     incoming: list[int]
-    is_pinned: list[bool]
+    is_dirichlet: list[bool]
     #: The rows whose values are sent, rank by rank.
     outgoing: Array
     #: The relative error of an entry.
@@ -88,42 +88,44 @@ def _filled(rows: Any) -> Array:
     return np.asarray(np.diff(rows.indptr - np.searchsorted(zeros, rows.indptr)))
 
 
-def pinned(square: Any, rest: Any) -> Array:
+def dirichlet_rows(square: Any, rest: Any) -> Array:
     """Which rows have a diagonal entry and no other: Dirichlet conditions, whose columns may have been left."""
     filled = _filled(square) + _filled(rest)
     return np.asarray((filled == 1) & (square.diagonal() != 0) if np.any(filled == 1) else filled == 1)
 
 
-class Reach(NamedTuple):
+class OffDiagonal(NamedTuple):
     """The entries that reach other ranks, in the `rows` that have any, with a column for each unknown needed."""
 
     entries: Any
     rows: Array
     #: Those unknowns, by their owners; and for each rank, the rows of this one that it needs.
     needed: list[Array]
-    lent: list[Array]
-    #: For each column, whether its row is pinned.
-    is_pinned: Array
+    exported: list[Array]
+    #: For each column, whether its row is a Dirichlet condition.
+    is_dirichlet: Array
 
 
-def reach(comm: Any, rest: Any, firsts: Array, is_pinned: Array) -> Reach:
+def off_diagonal(comm: Any, rest: Any, firsts: Array, is_dirichlet: Array) -> OffDiagonal:
     """Tells each rank which of its unknowns this one needs. It takes over the arrays of `rest`."""
     columns = np.unique(rest.indices)
     for start in range(0, len(rest.indices), _BATCH):
         batch = rest.indices[start : start + _BATCH]
         batch[:] = np.searchsorted(columns, batch)
     needed = np.split(columns.astype(np.int64), np.searchsorted(columns, firsts[1:]))
-    lent = [rows - firsts[comm.rank] for rows in comm.alltoall(needed)]
+    exported = [rows - firsts[comm.rank] for rows in comm.alltoall(needed)]
     rows = np.flatnonzero(np.diff(rest.indptr))
     starts = np.append(rest.indptr[rows], rest.indptr[-1])
     entries = sp.csr_array((rest.data, rest.indices, starts), shape=(len(rows), len(columns)))
-    return Reach(entries, rows, needed, lent, np.concatenate(comm.alltoall([is_pinned[own] for own in lent])))
+    return OffDiagonal(
+        entries, rows, needed, exported, np.concatenate(comm.alltoall([is_dirichlet[own] for own in exported]))
+    )
 
 
-def check_symmetry(comm: Any, reach: Reach, first: int) -> None:
+def check_symmetry(comm: Any, block: OffDiagonal, first: int) -> None:
     """Compares `uᵀA v` with `vᵀA u` over the entries between ranks, which takes no exchange of entries."""
-    A, rows, columns = reach.entries, first + reach.rows, np.concatenate(reach.needed)
-    (u, far_u), (v, far_v) = ((_noise(rows, k), _noise(columns, k) * ~reach.is_pinned) for k in (1, np.e))
+    A, rows, columns = block.entries, first + block.rows, np.concatenate(block.needed)
+    (u, far_u), (v, far_v) = ((_noise(rows, k), _noise(columns, k) * ~block.is_dirichlet) for k in (1, np.e))
     squares = sp.csr_array((A.data**2, A.indices, A.indptr), shape=A.shape)
     # Σ aᵢⱼ (uᵢ vⱼ - vᵢ uⱼ), and the sum of the squares of those terms.
     own = (u * (A @ far_v) - v * (A @ far_u)).sum()
@@ -137,16 +139,16 @@ def check_symmetry(comm: Any, reach: Reach, first: int) -> None:
         )
 
 
-def coupling(reach: Reach, firsts: Array, rounding: float) -> Coupling:
-    A = reach.entries
-    names = np.concatenate([part - firsts[rank] + (rank << 32) for rank, part in enumerate(reach.needed)])
+def coupling(block: OffDiagonal, firsts: Array, rounding: float) -> Coupling:
+    A = block.entries
+    names = np.concatenate([part - firsts[rank] + (rank << 32) for rank, part in enumerate(block.needed)])
     return Coupling(
-        rows=reach.rows.astype(np.uint32),
+        rows=block.rows.astype(np.uint32),
         starts=A.indptr.astype(np.uint32),
         columns=A.indices.astype(np.int32, copy=False).view(np.uint32),
         values=A.data,
         incoming=names.tolist(),
-        is_pinned=reach.is_pinned.tolist(),
-        outgoing=np.concatenate(reach.lent).astype(np.uint32),
+        is_dirichlet=block.is_dirichlet.tolist(),
+        outgoing=np.concatenate(block.exported).astype(np.uint32),
         rounding=rounding,
     )

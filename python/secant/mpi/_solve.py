@@ -112,10 +112,10 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
     local = local._replace(dtype=np.result_type(*types))
     if any(have_starts) and x0 is None:
         local = local._replace(x0=np.zeros(b.shape))
-    pinned = _rows.pinned(square, rest) if is_stored and options.check else np.zeros(len(b), bool)
-    if any(comm.allgather(pinned.any())):
+    is_dirichlet = _rows.dirichlet_rows(square, rest) if is_stored and options.check else np.zeros(len(b), bool)
+    if any(comm.allgather(is_dirichlet.any())):
         x0 = np.zeros(b.shape, local.dtype) if local.x0 is None else local.x0.astype(local.dtype)
-        x0[pinned] = (b[pinned].T / square.diagonal()[pinned]).T if is_stored else 0
+        x0[is_dirichlet] = (b[is_dirichlet].T / square.diagonal()[is_dirichlet]).T if is_stored else 0
         local = local._replace(x0=x0)
     is_complex = local.dtype.kind == "c"
     doubling = 1 + is_complex
@@ -150,12 +150,12 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
 
     coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
     if rest is not None:
-        reach = _rows.reach(comm, rest, doubling * firsts, np.repeat(pinned, doubling))
+        block = _rows.off_diagonal(comm, rest, doubling * firsts, np.repeat(is_dirichlet, doubling))
         if options.check:
-            _rows.check_symmetry(comm, reach, doubling * first)
+            _rows.check_symmetry(comm, block, doubling * first)
         rounding = float(np.finfo(np.float32).eps) if square.dtype.char in "fF" else 0.0
-        coupling = _rows.coupling(reach, doubling * firsts, rounding)
-        sends, receives = list(map(len, reach.lent)), list(map(len, reach.needed))
+        coupling = _rows.coupling(block, doubling * firsts, rounding)
+        sends, receives = list(map(len, block.exported)), list(map(len, block.needed))
     setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
     with connected(comm, sends, receives) as network:
         # Ctrl-C may be heard only once this returns.

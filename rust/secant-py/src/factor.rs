@@ -6,8 +6,8 @@ use numpy::PyArray1;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use secant_core::Status;
-use secant_core::factor::{self, Analysis, Manner, Part};
-use secant_core::precond::{Cholesky, Factored, Metric};
+use secant_core::factor::{self, Analysis, FactorOptions, Part};
+use secant_core::precond::{Cholesky, Factored, Preconditioner};
 use secant_core::runtime::{Budget, Space, Vector};
 
 use crate::errors::in_rust;
@@ -23,8 +23,8 @@ pub struct Factor {
 }
 
 impl Factor {
-    pub fn metric(&self) -> Metric<f64> {
-        Metric::new(Factored { factor: self.made.clone(), matrix: None })
+    pub fn preconditioner(&self) -> Preconditioner<f64> {
+        Preconditioner::new(Factored { factor: self.made.clone(), matrix: None })
     }
 }
 
@@ -44,7 +44,7 @@ impl Factor {
     ) -> PyResult<Self> {
         let mut space = new_space(size, threads, Budget::new(memory_limit, false));
         let (operator, mut known) = (matrix.operator::<f64>(py, &space)?, like.map(|like| like.analysis.clone()));
-        if !operator.pinned().is_empty() {
+        if !operator.dirichlet_rows().is_empty() {
             return Err(PyValueError::new_err(
                 "A is not symmetric: its Dirichlet rows have their columns left. Clear those too, or use solve",
             ));
@@ -64,7 +64,7 @@ impl Factor {
                 &analysis.structure(&space)?,
                 matrix.factor_rows(),
                 &diagonal,
-                Manner::default(),
+                FactorOptions::default(),
             )?;
             Ok((analysis.clone(), factor.map_err(refusal)?))
         })?;

@@ -40,7 +40,7 @@ mod _native {
         operators::Matrix,
         outcome::Outcome,
         plan::{HeadStart, Limits, Plan},
-        recipes::{Motions, PreconditionerRecipe, RuleRecipe, StepRecipe},
+        recipes::{NearNullSpace, PreconditionerRecipe, RuleRecipe, StepRecipe},
         session::Session,
         smooth::{Learner, minimize},
         state::{State, Step},

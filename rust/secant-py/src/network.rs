@@ -43,7 +43,7 @@ impl Network for Mpi {
         self.ranks
     }
 
-    fn sum(&self, values: &mut [f64]) -> Result<()> {
+    fn allreduce(&self, values: &mut [f64]) -> Result<()> {
         in_python(|py| {
             let array = PyArray1::from_slice(py, values);
             self.allreduce.bind(py).invoke((&array,))?;
@@ -67,7 +67,7 @@ impl Network for Mpi {
         })
     }
 
-    fn swap_counts(&self, counts: &[u64]) -> Result<Vec<u64>> {
+    fn alltoall(&self, counts: &[u64]) -> Result<Vec<u64>> {
         in_python(|py| {
             let [own, theirs] = [(); 2].map(|()| PyArray1::from_slice(py, counts));
             self.alltoall.bind(py).invoke((own, &theirs))?;
@@ -123,17 +123,17 @@ pub struct CouplingArrays<'py> {
     columns: Any<'py>,
     values: Any<'py>,
     incoming: Vec<u64>,
-    is_pinned: Vec<bool>,
+    is_dirichlet: Vec<bool>,
     outgoing: Any<'py>,
     rounding: f64,
 }
 
 impl CouplingArrays<'_> {
     pub fn read(self) -> PyResult<Coupling> {
-        let Self { rows, starts, columns, values, incoming, is_pinned, outgoing, rounding } = self;
+        let Self { rows, starts, columns, values, incoming, is_dirichlet, outgoing, rounding } = self;
         let owned = |indices| borrow::<u32>(indices).map(|indices| (*indices).as_ref().to_vec());
         let entries =
             Csr { starts: borrow(&starts)?, columns: borrow(&columns)?, values: borrow(&values)?, diagonal: None };
-        Ok(Coupling { rows: owned(&rows)?, entries, incoming, is_pinned, outgoing: owned(&outgoing)?, rounding })
+        Ok(Coupling { rows: owned(&rows)?, entries, incoming, is_dirichlet, outgoing: owned(&outgoing)?, rounding })
     }
 }

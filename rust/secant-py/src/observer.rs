@@ -92,7 +92,7 @@ impl<S: Number> Observer<S> for Watcher<'_> {
         };
         let matrix =
             if *shows_matrix && !state.gg.is_zero() { engine::Approximation::of(rule, context, state)? } else { None };
-        let goes_on = in_python(|py| {
+        let should_continue = in_python(|py| {
             let mut shown = State::new(context, state, Some(Presentation { units, complex: *complex }));
             shown.approximation =
                 matrix.map(|matrix| Py::new(py, Approximation::new(self.digits, matrix))).transpose()?;
@@ -101,7 +101,7 @@ impl<S: Number> Observer<S> for Watcher<'_> {
                 other => other.map(|_| true),
             }
         })?;
-        if goes_on { Ok(()) } else { Err(Status::Stopped.because("the callback stopped the run")) }
+        if should_continue { Ok(()) } else { Err(Status::Stopped.because("the callback stopped the run")) }
     }
 
     fn progress(&mut self, history: &[f64], goal: f64) -> Result<()> {

@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::kernels::interleaved::{self, Block};
 use secant_core::layouts::csr::Csr;
-use secant_core::operator::{Operator, Symmetry, Wording, dense_operator, sparse_operator};
+use secant_core::operator::{Description, Operator, Symmetry, dense_operator, sparse_operator};
 use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
 
@@ -87,13 +87,13 @@ impl Matrix {
                 on_blocks: on_blocks.as_ref().map(|function| function.clone_ref(py)),
             })),
             Form::Stored { ref values, ref structure, symmetry, complex, transposed, single } => {
-                let (values, wording) =
-                    (S::array(values.bind(py))?, Wording { name: &self.name, complex, transposed, single });
+                let (values, description) =
+                    (S::array(values.bind(py))?, Description { name: &self.name, complex, transposed, single });
                 let Some([starts, columns]) = structure else {
-                    return in_rust(py, || S::dense(space, values, symmetry, wording));
+                    return in_rust(py, || S::dense(space, values, symmetry, description));
                 };
                 let (starts, columns) = (arrays::borrow(starts.bind(py))?, arrays::borrow(columns.bind(py))?);
-                in_rust(py, || sparse_operator(space, Csr::new(starts, columns, values), symmetry, wording))
+                in_rust(py, || sparse_operator(space, Csr::new(starts, columns, values), symmetry, description))
             }
         }
     }
@@ -136,7 +136,7 @@ impl<S: Number> Operator<S> for Function {
 
 /// What differs between the scalars. Only floats have a dense layout.
 pub trait Arithmetic: Number {
-    fn dense(_: &Space, _: Shared<Self>, _: Symmetry, _: Wording) -> Result<Arc<dyn Operator<Self>>> {
+    fn dense(_: &Space, _: Shared<Self>, _: Symmetry, _: Description) -> Result<Arc<dyn Operator<Self>>> {
         unreachable!("the input layer makes such a matrix sparse")
     }
 }
@@ -148,8 +148,8 @@ impl Arithmetic for f64 {
         space: &Space,
         values: Shared<f64>,
         symmetry: Symmetry,
-        wording: Wording,
+        description: Description,
     ) -> Result<Arc<dyn Operator<f64>>> {
-        dense_operator(space, values, symmetry, wording)
+        dense_operator(space, values, symmetry, description)
     }
 }

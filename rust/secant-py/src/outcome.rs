@@ -66,7 +66,7 @@ impl Outcome {
             context,
             mut state,
             lanczos,
-            chosen: [rule_name, preconditioner],
+            chosen: [rule_name, preconditioner_name],
             units,
         } = outcome;
         let (matvecs, notes) = (context.products(), context.notes());
@@ -90,7 +90,7 @@ impl Outcome {
             is_doubtful,
             error: Mutex::new(error.map(|error| to_python(error).into_value(py).into_any())),
             keeper,
-            chosen: (rule_name, preconditioner),
+            chosen: (rule_name, preconditioner_name),
             lanczos,
             units,
             digits,

@@ -105,11 +105,11 @@ impl<S: Number> Rule<S> for PythonRule<S> {
             space.copy(&mut state.p, (*p).as_ref());
             self.has_product = product.map(|product| space.copy(&mut state.hp, (*product).as_ref())).is_some();
         } else if let Some(hessian) = self.hessian(context, state)? {
-            let mut negated = hessian.inverted(space, |column| context.metric.new_image(space, column))?;
+            let mut negated = hessian.inverted(space, |column| context.preconditioner.new_image(space, column))?;
             (negated.scale, negated.core) = (-negated.scale, negated.core.mapv(|entry| -entry));
-            negated.apply(space, &state.g, &context.metric.new_image(space, &state.g)?, &mut state.p)?;
+            negated.apply(space, &state.g, &context.preconditioner.new_image(space, &state.g)?, &mut state.p)?;
         }
-        self.solved = self.hessian.take().filter(|_| self.hooks.direction.is_none() && !context.foreign_steps);
+        self.solved = self.hessian.take().filter(|_| self.hooks.direction.is_none() && !context.external_steps);
         Ok(None)
     }
 
@@ -158,7 +158,7 @@ pub struct PythonPolicy {
 }
 
 impl<S: Number> StepPolicy<S> for PythonPolicy {
-    fn is_foreign(&self) -> bool {
+    fn is_user_defined(&self) -> bool {
         true
     }
 

@@ -7,8 +7,8 @@ use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::engine::{self, Observer, Outcome};
 use secant_core::operator::Operator;
-use secant_core::precond::Metric;
-use secant_core::precond::multigrid::Motions;
+use secant_core::precond::Preconditioner;
+use secant_core::precond::multigrid::NearNullSpace;
 use secant_core::rules::Context;
 use secant_core::runtime::Space;
 use secant_core::scalar::{BigFloat, Rational};
@@ -57,7 +57,7 @@ impl Session {
 /// Rationals and big floats go straight to the loop.
 pub trait Planned: Arithmetic {
     /// Tells the session of a new matrix.
-    fn meet(_: &Session, _: &Space, _: &dyn Operator<Self>, _chooses_metric: Option<Motions>) -> Result<()> {
+    fn meet(_: &Session, _: &Space, _: &dyn Operator<Self>, _chooses_metric: Option<NearNullSpace>) -> Result<()> {
         Ok(())
     }
 
@@ -68,7 +68,7 @@ pub trait Planned: Arithmetic {
         _: &dyn Operator<Self>,
         order: &InFloats,
         _solves: f64,
-    ) -> PyResult<Metric<Self>> {
+    ) -> PyResult<Preconditioner<Self>> {
         Err(PyValueError::new_err(format!(
             "M={:?} takes square roots, so it runs in floating point only. Pass jacobi or a matrix",
             order.name()
@@ -92,7 +92,7 @@ impl Planned for f64 {
         session: &Session,
         space: &Space,
         matrix: &dyn Operator<f64>,
-        chooses_metric: Option<Motions>,
+        chooses_metric: Option<NearNullSpace>,
     ) -> Result<()> {
         session.with(|session| session.meet(space, matrix, chooses_metric))
     }
@@ -104,7 +104,7 @@ impl Planned for f64 {
         matrix: &dyn Operator<f64>,
         order: &InFloats,
         solves: f64,
-    ) -> PyResult<Metric<f64>> {
+    ) -> PyResult<Preconditioner<f64>> {
         let recipe = order.recipe(py, space)?;
         in_rust(py, || session.with(|session| session.build(space, matrix, recipe, solves)))
     }

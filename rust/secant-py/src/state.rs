@@ -75,9 +75,12 @@ impl<S: Number> Typed<S> {
 
     /// `B₀v`, and the applications of `M` that it took.
     fn base(&self, v: &[S]) -> secant_core::Result<(Vector<S>, usize)> {
-        let (Context { space, metric, .. }, rules::State { g, p, hp, step_size, .. }) = (&self.context, &self.state);
-        let Some(solved) = self.solved.as_ref().filter(|_| !metric.is_identity() && metric.diagonal().is_none()) else {
-            return base_times(space, metric, v);
+        let (Context { space, preconditioner, .. }, rules::State { g, p, hp, step_size, .. }) =
+            (&self.context, &self.state);
+        let Some(solved) =
+            self.solved.as_ref().filter(|_| !preconditioner.is_identity() && preconditioner.diagonal().is_none())
+        else {
+            return base_times(space, preconditioner, v);
         };
         for multiple in [step_size.clone(), S::one()] {
             let mut differs =
@@ -90,7 +93,7 @@ impl<S: Number> Typed<S> {
                 return Ok((space.combination(&[(unit.times(step_size), hp), (-unit, &rest)])?, 0));
             }
         }
-        base_times(space, metric, v)
+        base_times(space, preconditioner, v)
     }
 
     fn scaled_by_step<'py>(&self, py: Python<'py>, v: &[S]) -> PyResult<Any<'py>> {
@@ -131,14 +134,14 @@ impl<S: Number> Snapshot for Typed<S> {
     }
 
     fn apply<'py>(&self, map: Map, v: &Any<'py>) -> PyResult<Any<'py>> {
-        let (py, Context { space, metric, .. }) = (v.py(), &self.context);
+        let (py, Context { space, preconditioner, .. }) = (v.py(), &self.context);
         let pairs = self.as_pairs(v)?;
         let v = returned_vector::<S>(pairs.as_ref().unwrap_or(v), space.len(), "the argument")?;
         // These may exchange messages, which no rank must begin if another has failed.
         space.agreed(Ok(())).map_err(to_python)?;
         let mut applications = 0;
         let image = py.detach(|| match map {
-            Map::BaseInverse => metric.new_image(space, &v),
+            Map::BaseInverse => preconditioner.new_image(space, &v),
             Map::Base => self.base(&v).inspect(|(_, count)| applications = *count).map(|(image, _)| image),
             Map::Hessian => space.zeros().and_then(|mut out| self.context.multiply(&v, &mut out).map(|()| out)),
         });

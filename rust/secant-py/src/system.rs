@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use pyo3::prelude::*;
-use secant_core::distributed::{Local, Rows, Team};
-use secant_core::engine::{self, Balance, Method, Problem};
+use secant_core::distributed::{DistributedCsr, Local, RankReducer};
+use secant_core::engine::{self, Method, Problem, ScaledTest};
 use secant_core::operator::Operator;
 use secant_core::planner;
-use secant_core::precond::{self, Metric};
+use secant_core::precond::{self, Preconditioner};
 use secant_core::rules::Context;
 use secant_core::runtime::{Budget, Shared, Space, cores, default_threads};
 use secant_core::scalar::{BigFloat, Rational};
@@ -31,7 +31,7 @@ type Column<'py> = (Any<'py>, Option<Any<'py>>, Option<HeadStart>);
 /// Each column's `x` if it moved, and how it got there, and the exception that ended the block, if one did.
 type Advanced<'py> = (Vec<(Option<Any<'py>>, HeadStart)>, Option<Py<PyAny>>);
 
-type Outline = (Vec<(usize, usize, &'static str)>, &'static str, Vec<String>);
+type Summary = (Vec<(usize, usize, &'static str)>, &'static str, Vec<String>);
 
 /// One that hears Ctrl-C.
 pub fn new_space(size: usize, threads: Option<usize>, budget: Budget) -> Space {
@@ -51,8 +51,8 @@ struct Typed<S> {
     session: Session,
     space: Space,
     operator: Option<Arc<dyn Operator<S>>>,
-    metric: Metric<S>,
-    /// The name of `metric`, if the planner chose it.
+    preconditioner: Preconditioner<S>,
+    /// The name of `preconditioner`, if the planner chose it.
     chosen: Option<&'static str>,
     /// `A`, `M` and `B₀`, where the user gave them.
     given: [Option<Py<Matrix>>; 3],
@@ -71,49 +71,57 @@ impl<S: Planned> Typed<S> {
             Order::Given(m, base) => [matrix, Some(m.clone_ref(py)), base.as_ref().map(|base| base.clone_ref(py))],
             _ => [matrix, None, None],
         };
-        let mut system = Self { digits, session, space, operator, metric: Metric::identity(), chosen: None, given };
-        (system.chosen, system.metric) = system.metric(py, order, solves)?;
+        let mut system =
+            Self { digits, session, space, operator, preconditioner: Preconditioner::identity(), chosen: None, given };
+        (system.chosen, system.preconditioner) = system.preconditioner(py, order, solves)?;
         Ok(Box::new(system))
     }
 
-    fn metric(&self, py: Python<'_>, order: &Order, solves: f64) -> PyResult<(Option<&'static str>, Metric<S>)> {
+    fn preconditioner(
+        &self,
+        py: Python<'_>,
+        order: &Order,
+        solves: f64,
+    ) -> PyResult<(Option<&'static str>, Preconditioner<S>)> {
         let (session, space, operator) = (&self.session, &self.space, self.operator.as_deref());
         let meet = |operator, chooses_metric| S::meet(session, space, operator, chooses_metric);
-        if let (Order::Auto(motions), Some(operator)) = (order, operator) {
+        if let (Order::Auto(near_null_space), Some(operator)) = (order, operator) {
             return in_rust(py, || {
-                meet(operator, planner::has_room_for_jacobi(space).then(|| motions.clone()))?;
-                planner::first_metric(space, operator).map(|(name, metric)| (Some(name), metric))
+                meet(operator, planner::has_room_for_jacobi(space).then(|| near_null_space.clone()))?;
+                planner::first_metric(space, operator).map(|(name, preconditioner)| (Some(name), preconditioner))
             });
         }
         operator.map_or(Ok(()), |operator| in_rust(py, || meet(operator, None)))?;
-        let metric = match (order, operator) {
-            (Order::Given(matrix, base), _) => Metric::from_operator(
+        let preconditioner = match (order, operator) {
+            (Order::Given(matrix, base), _) => Preconditioner::from_operator(
                 matrix.get().operator(py, space)?,
                 base.as_ref().map(|base| base.get().operator(py, space)).transpose()?,
             ),
-            (Order::Jacobi, Some(operator)) => {
-                in_rust(py, || Metric::or_halting(precond::jacobi(space, &precond::entries_for("jacobi", operator)?)))?
-            }
+            (Order::Jacobi, Some(operator)) => in_rust(py, || {
+                Preconditioner::or_failed(precond::jacobi(space, &precond::entries_for("jacobi", operator)?))
+            })?,
             (Order::InFloats(order), Some(operator)) => S::build(py, session, space, operator, order, solves)?,
-            (Order::Identity | Order::Auto(_), _) | (_, None) => Metric::identity(),
+            (Order::Identity | Order::Auto(_), _) | (_, None) => Preconditioner::identity(),
         };
-        Ok((None, metric))
+        Ok((None, preconditioner))
     }
 
     /// Makes `context` borrow the user's functions from a keeper.
     fn lend(&self, py: Python<'_>, context: &mut Context<S>) -> PyResult<Py<Keeper>> {
         let mut keeper = Keeper::default();
-        let [operator, metric, base] = self.given.each_ref().map(|matrix| matrix.as_ref()?.get().lent(py, &mut keeper));
+        let [operator, preconditioner, base] =
+            self.given.each_ref().map(|matrix| matrix.as_ref()?.get().lent(py, &mut keeper));
         context.operator = operator.or(context.operator.take());
-        if let Some(operator) = metric.filter(|_| context.metric.is_foreign()) {
-            let (metric, factor) = (Metric::from_operator(operator, base), context.metric.factor());
-            context.metric = if factor == S::one() { metric } else { metric.scaled(factor) };
+        if let Some(operator) = preconditioner.filter(|_| context.preconditioner.is_user_defined()) {
+            let (preconditioner, factor) =
+                (Preconditioner::from_operator(operator, base), context.preconditioner.factor());
+            context.preconditioner = if factor == S::one() { preconditioner } else { preconditioner.scaled(factor) };
         }
         Py::new(py, keeper)
     }
 
     fn context(&self) -> Context<S> {
-        Context::new(self.space.clone(), self.metric.clone(), self.operator.clone())
+        Context::new(self.space.clone(), self.preconditioner.clone(), self.operator.clone())
     }
 }
 
@@ -131,7 +139,7 @@ impl<S: Planned> AnySystem for Typed<S> {
         let (is_whole, chooses_rule) = (self.space.reducer.is_none(), recipe.is_auto() && step.is_exact());
         let (waiting, mut stopping) = (plan.waiting, limits.stopping(py)?);
         if limits.definite && !stopping.fixed_budget {
-            stopping.balance = if recipe.is_auto() { Balance::Require } else { Balance::Warn };
+            stopping.scaled_test = if recipe.is_auto() { ScaledTest::Require } else { ScaledTest::Warn };
         }
         let job = Job { context, method, chooses_rule: chooses_rule && is_whole, problem, waiting, stopping };
         let mut outcome = in_rust(py, || S::run(&self.session, job, &mut Watcher::new(watch, self.digits)))?;
@@ -156,7 +164,7 @@ pub struct System {
     digits: Digits,
     session: Session,
     inner: Box<dyn AnySystem>,
-    team: Option<Arc<Team>>,
+    team: Option<Arc<RankReducer>>,
 }
 
 impl System {
@@ -257,38 +265,42 @@ impl System {
         whole_size: usize,
         together: Option<&Bound<PreconditionerRecipe>>,
     ) -> PyResult<Self> {
-        let (Context { mut space, metric, operator, .. }, network) = (self.context(), Arc::new(network));
+        let (Context { mut space, preconditioner, operator, .. }, network) = (self.context(), Arc::new(network));
         let (session, square) = (self.session.clone(), operator.expect("a matrix"));
         let operator: Arc<dyn Operator<f64>> = match coupling.map(CouplingArrays::read).transpose()? {
-            Some(coupling) => Arc::new(in_rust(py, || Rows::new(&space, square, coupling, network.clone()))?),
+            Some(coupling) => Arc::new(in_rust(py, || DistributedCsr::new(&space, square, coupling, network.clone()))?),
             None => Arc::new(Local(square)),
         };
-        let team = Team::join(&mut space, network, whole_size);
-        let (mut metric, mut chosen) = (if metric.is_identity() { metric } else { Metric::new(Local(metric)) }, None);
+        let team = RankReducer::join(&mut space, network, whole_size);
+        let (mut preconditioner, mut chosen) = (
+            if preconditioner.is_identity() { preconditioner } else { Preconditioner::new(Local(preconditioner)) },
+            None,
+        );
         match together.map(|recipe| &recipe.get().0) {
-            Some(Order::Auto(motions)) => {
-                in_rust(py, || f64::meet(&session, &space, &*operator, Some(motions.clone())))?;
+            Some(Order::Auto(near_null_space)) => {
+                in_rust(py, || f64::meet(&session, &space, &*operator, Some(near_null_space.clone())))?;
                 chosen = Some("jacobi");
             }
-            Some(Order::InFloats(order)) => metric = f64::build(py, &session, &space, &*operator, order, 1.0)?,
+            Some(Order::InFloats(order)) => preconditioner = f64::build(py, &session, &space, &*operator, order, 1.0)?,
             _ => {}
         }
         let (operator, given) = (Some(operator), [None, None, None]);
-        let inner = Box::new(Typed { digits: None, session: session.clone(), space, operator, metric, chosen, given });
+        let inner =
+            Box::new(Typed { digits: None, session: session.clone(), space, operator, preconditioner, chosen, given });
         Ok(Self { digits: None, session, inner, team: Some(team) })
     }
 
     /// `M v`
     fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
-        let (py, Context { mut space, metric, .. }) = (v.py(), self.context());
+        let (py, Context { mut space, preconditioner, .. }) = (v.py(), self.context());
         space.budget = Budget::unlimited();
         let v = returned_vector::<f64>(v, space.len(), "the vector")?;
-        f64::hand_over(py, in_rust(py, || metric.new_image(&space, &v))?)
+        f64::hand_over(py, in_rust(py, || preconditioner.new_image(&space, &v))?)
     }
 
     /// For a multigrid: each level's unknowns, entries and method, the type of its entries, and its notes.
-    fn outline(&self) -> Option<Outline> {
-        let outline = self.context().metric.outline()?.clone();
+    fn outline(&self) -> Option<Summary> {
+        let outline = self.context().preconditioner.outline()?.clone();
         let levels = outline.levels.iter().map(|level| (level.unknowns, level.entries, level.method)).collect();
         Some((levels, outline.storage, outline.notes))
     }

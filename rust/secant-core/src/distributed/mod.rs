@@ -1,5 +1,5 @@
 //! One problem on several processes, each with a block of rows. The engine is the same: sums go
-//! through its [`Reducer`], and the product through [`Rows`].
+//! through its [`Reducer`], and the product through [`DistributedCsr`].
 //!
 //! A process that fails must not leave, or the others would wait for it for ever. It notes the
 //! error and carries on with any values. Each reduction has one more slot, for a flag, so at the
@@ -10,79 +10,79 @@ mod rows;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-pub use rows::Rows;
+pub use rows::DistributedCsr;
 
 use crate::operator::Operator;
-use crate::precond::{Metric, Preconditioner};
+use crate::precond::{Apply, Preconditioner};
 use crate::ranks::Network;
 use crate::runtime::{Budget, Reducer, Space};
 use crate::{Error, Result, Status};
 
-pub struct Team {
+pub struct RankReducer {
     network: Arc<dyn Network>,
     budget: Budget,
-    trouble: Mutex<Trouble>,
+    error_state: Mutex<ErrorState>,
 }
 
 #[derive(Default)]
-struct Trouble {
+struct ErrorState {
     noted: Option<Error>,
     /// All know that the run is ending; with this status, unless it is by an exception.
     shared: Option<Option<(Status, String)>>,
 }
 
-impl Team {
-    /// Makes `space` one part of a problem with `whole_len` unknowns.
-    pub fn join(space: &mut Space, network: Arc<dyn Network>, whole_len: usize) -> Arc<Self> {
+impl RankReducer {
+    /// Makes `space` one part of a problem with `global_len` unknowns.
+    pub fn join(space: &mut Space, network: Arc<dyn Network>, global_len: usize) -> Arc<Self> {
         space.budget.allow_overdraft();
-        let team = Arc::new(Self { network, budget: space.budget.clone(), trouble: Mutex::default() });
+        let team = Arc::new(Self { network, budget: space.budget.clone(), error_state: Mutex::default() });
         space.reducer = Some(team.clone());
-        space.whole_len = whole_len;
+        space.global_len = global_len;
         team
     }
 
-    fn trouble(&self) -> std::sync::MutexGuard<'_, Trouble> {
-        self.trouble.lock().unwrap_or_else(PoisonError::into_inner)
+    fn error_state(&self) -> std::sync::MutexGuard<'_, ErrorState> {
+        self.error_state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Readies the team for another run.
     pub fn begin(&self) {
-        *self.trouble() = Trouble::default();
+        *self.error_state() = ErrorState::default();
     }
 }
 
-impl Reducer for Team {
-    fn sum(&self, values: &mut [f64]) -> Result<()> {
+impl Reducer for RankReducer {
+    fn allreduce(&self, values: &mut [f64]) -> Result<()> {
         let own = {
-            let mut trouble = self.trouble();
-            let is_ending = trouble.shared.is_some();
-            trouble.noted.take().or_else(|| self.budget.overdraft().filter(|_| !is_ending))
+            let mut error_state = self.error_state();
+            let is_ending = error_state.shared.is_some();
+            error_state.noted.take().or_else(|| self.budget.overdraft().filter(|_| !is_ending))
         };
         let mut message: Vec<f64> = values.iter().copied().chain([f64::from(u8::from(own.is_some()))]).collect();
-        self.network.sum(&mut message)?;
+        self.network.allreduce(&mut message)?;
         if message.pop() == Some(0.0) {
             values.copy_from_slice(&message);
             return Ok(());
         }
         let error = self.network.share(own);
-        self.trouble().shared =
+        self.error_state().shared =
             Some(if let Error::Halt(status, cause) = &error { Some((*status, cause.clone())) } else { None });
         Err(error)
     }
 
     fn defer(&self, error: Error) {
-        self.trouble().noted.get_or_insert(error);
+        self.error_state().noted.get_or_insert(error);
     }
 
     fn agree(&self, error: Option<Error>) -> Result<()> {
         // Once an error has been shared, the others may be past this point already.
-        let shared = self.trouble().shared.clone();
+        let shared = self.error_state().shared.clone();
         match (shared, error) {
             (Some(Some((status, cause))), _) => Err(Error::Halt(status, cause)),
             (Some(None), error) => Err(error.unwrap_or_else(|| Error::Invalid("another rank has failed".into()))),
             (None, error) => {
                 error.into_iter().for_each(|error| self.defer(error));
-                self.sum(&mut [0.0])
+                self.allreduce(&mut [0.0])
             }
         }
     }
@@ -101,7 +101,7 @@ fn locally(space: &Space, out: &mut [f64], body: impl FnOnce(&Space, &mut [f64])
     space.deferred(result)
 }
 
-impl Preconditioner<f64> for Local<Metric<f64>> {
+impl Apply<f64> for Local<Preconditioner<f64>> {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         locally(space, z, |alone, z| self.0.apply(alone, g, z))
     }
@@ -119,8 +119,8 @@ impl Preconditioner<f64> for Local<Metric<f64>> {
         self.0.diagonal()
     }
 
-    fn is_foreign(&self) -> bool {
-        self.0.is_foreign()
+    fn is_user_defined(&self) -> bool {
+        self.0.is_user_defined()
     }
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::floating;
-use crate::layouts::{self, Halo, Input, Refresh};
-use crate::operator::{Border, Coupling, NullSpace, Operator, Stored};
-use crate::ranks::{Network, Peers};
+use crate::layouts::{self, DirectionUpdate, EarlySend, Input};
+use crate::operator::{Coupling, NullSpace, OffDiagonal, Operator, Stored};
+use crate::ranks::{Communicator, Network};
 use crate::runtime::Space;
 use crate::{Error, Result};
 
@@ -16,15 +16,15 @@ enum Form {
     Symmetric,
 }
 
-pub struct Rows {
+pub struct DistributedCsr {
     square: Arc<dyn Operator<f64>>,
-    border: Border,
+    off_diagonal: OffDiagonal,
     null_space: NullSpace,
     sorted_outgoing: Vec<u32>,
     network: Arc<dyn Network>,
 }
 
-impl Rows {
+impl DistributedCsr {
     /// Every rank calls this. `space` is its own.
     pub fn new(
         space: &Space,
@@ -32,32 +32,32 @@ impl Rows {
         coupling: Coupling,
         network: Arc<dyn Network>,
     ) -> Result<Self> {
-        let (peers, mut sorted_outgoing) = (Peers::new(network.clone()), coupling.outgoing.clone());
+        let (comm, mut sorted_outgoing) = (Communicator::new(network.clone()), coupling.outgoing.clone());
         sorted_outgoing.sort_unstable();
         let Some(Stored::Sparse(matrix)) = square.stored() else {
             return Err(Error::Invalid("a rank's rows must be sparse".into()));
         };
-        let border = peers.together(|| Border::new(peers.clone(), coupling, matrix.view()))?;
+        let off_diagonal = comm.collectively(|| OffDiagonal::new(comm.clone(), coupling, matrix.view()))?;
         // As on one process, a run goes on without its null space if there is no room to find it.
-        let found = peers.together(|| floating::null_space(&space.for_set_up(), matrix.view(), &border));
+        let found = comm.collectively(|| floating::null_space(&space.for_set_up(), matrix.view(), &off_diagonal));
         let null_space = crate::planner::affordable(found)?.unwrap_or_default();
-        Ok(Self { square, border, null_space, sorted_outgoing, network })
+        Ok(Self { square, off_diagonal, null_space, sorted_outgoing, network })
     }
 
     fn send(&self, v: &[f64]) -> Result<()> {
-        self.network.start_exchange(self.border.coupling.outgoing.iter().map(|&i| v[i as usize]).collect())
+        self.network.start_exchange(self.off_diagonal.coupling.outgoing.iter().map(|&i| v[i as usize]).collect())
     }
 
     /// Adds the other processes' part of the product, and returns what that adds to `vᵀout`.
     fn receive(&self, form: Form, v: &[f64], out: &mut [f64]) -> Result<f64> {
-        let coupling = &self.border.coupling;
+        let coupling = &self.off_diagonal.coupling;
         let (mut incoming, entries) = (vec![0.0; coupling.incoming.len()], coupling.entries.view());
         self.network.finish_exchange(&mut incoming)?;
         if let Form::Symmetric = form {
             incoming
                 .iter_mut()
-                .zip(&coupling.is_pinned)
-                .filter(|(_, is_pinned)| **is_pinned)
+                .zip(&coupling.is_dirichlet)
+                .filter(|(_, is_dirichlet)| **is_dirichlet)
                 .for_each(|(value, _)| *value = 0.0);
         }
         let add = |(k, &i): (usize, &u32)| {
@@ -83,7 +83,7 @@ impl Rows {
     }
 }
 
-impl Operator<f64> for Rows {
+impl Operator<f64> for DistributedCsr {
     fn apply_as_given(&self, space: &Space, v: &[f64], out: &mut [f64]) -> Result<()> {
         self.overlapped(space, Form::AsGiven, v, out, |out| self.square.apply_as_given(space, v, out))
     }
@@ -92,12 +92,12 @@ impl Operator<f64> for Rows {
         self.overlapped(space, Form::Symmetric, v, out, |out| self.square.apply(space, v, out))
     }
 
-    fn curvature(&self, space: &Space, refresh: Refresh<f64>, p: &mut [f64], hp: &mut [f64]) -> Result<f64> {
+    fn curvature(&self, space: &Space, update: DirectionUpdate<f64>, p: &mut [f64], hp: &mut [f64]) -> Result<f64> {
         let Some(layout) = self.square.tuned() else {
-            return crate::operator::in_separate_sweeps(self, space, refresh, p, hp);
+            return crate::operator::in_separate_sweeps(self, space, update, p, hp);
         };
-        let halo = Halo { rows: &self.sorted_outgoing, send: &|p| self.send(p) };
-        let mut curvature = [layouts::product(space, layout, Input::Stale(p, refresh), Some(halo), hp)?
+        let early_send = EarlySend { rows: &self.sorted_outgoing, send: &|p| self.send(p) };
+        let mut curvature = [layouts::product(space, layout, Input::Stale(p, update), Some(early_send), hp)?
             + self.receive(Form::Symmetric, p, hp)?];
         space.reduce(&mut curvature)?;
         Ok(curvature[0])
@@ -107,8 +107,8 @@ impl Operator<f64> for Rows {
         self.square.stored()
     }
 
-    fn border(&self) -> Option<&Border> {
-        Some(&self.border)
+    fn off_diagonal(&self) -> Option<&OffDiagonal> {
+        Some(&self.off_diagonal)
     }
 
     fn null_space(&self, _: &Space) -> Option<&NullSpace> {

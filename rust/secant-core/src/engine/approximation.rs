@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Method, Problem, Stopping, solve};
 use crate::lowrank::LowRank;
-use crate::precond::Metric;
+use crate::precond::Preconditioner;
 use crate::rules::{Cg, Context, Form, Rule, State};
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
@@ -12,14 +12,14 @@ use crate::steps::Exact;
 use crate::{Error, Result, Status};
 
 /// `B₀ v`. Users give `B₀⁻¹`, so in general this is a solve; its applications of `M` come with it.
-pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Result<(Vector<S>, usize)> {
+pub fn base_times<S: Scalar>(space: &Space, preconditioner: &Preconditioner<S>, v: &[S]) -> Result<(Vector<S>, usize)> {
     let mut out = space.zeros()?;
-    if metric.unapply(space, v, &mut out)? {
+    if preconditioner.unapply(space, v, &mut out)? {
         return Ok((out, 0));
     }
-    let context = Context::new(space.clone(), Metric::identity(), Some(Arc::new(metric.clone())));
+    let context = Context::new(space.clone(), Preconditioner::identity(), Some(Arc::new(preconditioner.clone())));
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
-    let maxiter = 1_000 + 20 * space.whole_len;
+    let maxiter = 1_000 + 20 * space.global_len;
     let stopping = Stopping::plain(S::epsilon(), S::zero(), maxiter);
     let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
     match (outcome.error, outcome.status) {
@@ -31,21 +31,25 @@ pub fn base_times<S: Scalar>(space: &Space, metric: &Metric<S>, v: &[S]) -> Resu
 
 pub struct Approximation<S> {
     space: Space,
-    metric: Metric<S>,
+    preconditioner: Preconditioner<S>,
     /// `B` and `B⁻¹`. At least one is known; the other is derived when it is first used.
     forms: [Option<LowRank<S>>; 2],
 }
 
 impl<S: Scalar> Approximation<S> {
     pub fn new(context: &Context<S>, hessian: LowRank<S>) -> Self {
-        Self { space: context.space.clone(), metric: context.metric.clone(), forms: [Some(hessian), None] }
+        Self {
+            space: context.space.clone(),
+            preconditioner: context.preconditioner.clone(),
+            forms: [Some(hessian), None],
+        }
     }
 
     /// `None` for a rule without a matrix.
     pub fn of(rule: &mut dyn Rule<S>, context: &Context<S>, state: &State<S>) -> Result<Option<Self>> {
         let forms = [rule.matrix(context, state, Form::Hessian)?, rule.matrix(context, state, Form::Inverse)?];
-        let (space, metric) = (context.space.clone(), context.metric.clone());
-        Ok(forms.iter().any(Option::is_some).then_some(Self { space, metric, forms }))
+        let (space, preconditioner) = (context.space.clone(), context.preconditioner.clone());
+        Ok(forms.iter().any(Option::is_some).then_some(Self { space, preconditioner, forms }))
     }
 
     pub fn space(&self) -> &Space {
@@ -54,20 +58,21 @@ impl<S: Scalar> Approximation<S> {
 
     fn base(&self, form: Form, v: &Vector<S>) -> Result<Vector<S>> {
         match form {
-            Form::Hessian => Ok(base_times(&self.space, &self.metric, v)?.0),
-            Form::Inverse => self.metric.new_image(&self.space, v),
+            Form::Hessian => Ok(base_times(&self.space, &self.preconditioner, v)?.0),
+            Form::Inverse => self.preconditioner.new_image(&self.space, v),
         }
     }
 
     /// `B₀ v` or `B₀⁻¹v`, for `M` as the user gave it.
     pub fn base_as_given(&self, form: Form, v: &Vector<S>) -> Result<Vector<S>> {
-        let factor = if form == Form::Hessian { self.metric.factor() } else { self.metric.factor().inverse() };
+        let factor =
+            if form == Form::Hessian { self.preconditioner.factor() } else { self.preconditioner.factor().inverse() };
         self.space.combination(&[(factor, &self.base(form, v)?)])
     }
 
     /// The factors, with a scale that refers to `M` as the user gave it.
     pub fn factors_as_given(&mut self, form: Form) -> Result<LowRank<S>> {
-        let (mut matrix, factor) = (self.factors(form)?.clone(), self.metric.factor());
+        let (mut matrix, factor) = (self.factors(form)?.clone(), self.preconditioner.factor());
         matrix.scale = if form == Form::Hessian { matrix.scale / factor } else { matrix.scale * factor };
         Ok(matrix)
     }

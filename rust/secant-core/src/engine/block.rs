@@ -6,7 +6,7 @@
 
 use super::{Observer, Past, Stopping};
 use crate::kernels::interleaved::{self, Block};
-use crate::rules::{Context, Krylov};
+use crate::rules::{CgStep, Context};
 use crate::runtime::Vector;
 use crate::{Error, Result};
 
@@ -23,7 +23,7 @@ pub fn advance_together(
     stopping: &Stopping<f64>,
     observer: &mut dyn Observer<f64>,
 ) -> Result<HeadStart> {
-    let (space, d) = (&context.space, context.metric.diagonal());
+    let (space, d) = (&context.space, context.preconditioner.diagonal());
     let (operator, width) = (context.operator.as_deref().expect("a quadratic"), interleaved::width_for(b.len()));
     let block = || Vector::filled(&space.budget, space.len() * width, 0.0);
     let (mut x, mut g, mut p, mut hp) = (block()?, block()?, block()?, block()?);
@@ -35,7 +35,7 @@ pub fn advance_together(
         interleaved::interleave(space, x0, 1.0, &mut x);
         operator.apply_block(space, Block { values: &x, width, active: &active }, &mut hp)?;
     }
-    let [mut gg, mut weight] = interleaved::add_and_measure(space, &mut g, &vec![1.0; width], &hp, d);
+    let [mut gg, mut weight] = interleaved::add_and_norms(space, &mut g, &vec![1.0; width], &hp, d);
     let floor = f64::EPSILON.powi(if stopping.fixed_budget { 4 } else { 2 });
     let goal: Vec<f64> =
         (0..width).map(|j| (stopping.rtol.powi(2) * bb[j]).max(stopping.atol.powi(2)).max(floor * gg[j])).collect();
@@ -44,14 +44,14 @@ pub fn advance_together(
     // A column on an extreme scale needs the engine's rescaling.
     active.retain(|&j| [bb[j], gg[j]].iter().all(|size| (1e-60..1e60).contains(size)));
 
-    let metric = context.metric.for_blocks();
-    let (mut z, mut previous) = (metric.map(|_| block()).transpose()?, vec![f64::INFINITY; width]);
+    let preconditioner = context.preconditioner.for_blocks();
+    let (mut z, mut previous) = (preconditioner.map(|_| block()).transpose()?, vec![f64::INFINITY; width]);
     let (mut alpha, mut beta) = (vec![0.0; width], vec![0.0; width]);
     let mut iterate = || -> Result<()> {
         for _ in 0..stopping.maxiter {
             active.retain(|&j| gg[j] > goal[j]);
-            if let Some((metric, z)) = metric.zip(z.as_mut()).filter(|_| !active.is_empty()) {
-                metric.apply_block(space, width, &g, z)?;
+            if let Some((preconditioner, z)) = preconditioner.zip(z.as_mut()).filter(|_| !active.is_empty()) {
+                preconditioner.apply_block(space, width, &g, z)?;
                 weight = interleaved::dots(space, width, &g, z);
             }
             active.retain(|&j| weight[j] > 0.0 && weight[j].is_normal());
@@ -62,15 +62,15 @@ pub fn advance_together(
             };
             observer.progress(&pasts[slowest].history, goal[slowest].sqrt())?;
             space.poll()?;
-            interleaved::step_and_turn(space, [&mut x, &mut p], [&alpha, &beta], d, z.as_ref().unwrap_or(&g));
+            interleaved::update_x_and_p(space, [&mut x, &mut p], [&alpha, &beta], d, z.as_ref().unwrap_or(&g));
             alpha.fill(0.0);
             beta.fill(0.0);
             let curvature = operator.apply_block(space, Block { values: &p, width, active: &active }, &mut hp)?;
             active.retain(|&j| curvature[j] > 0.0 && (weight[j] / curvature[j]).is_normal());
             active.iter().for_each(|&j| alpha[j] = weight[j] / curvature[j]);
-            let [new_gg, new_weight] = interleaved::add_and_measure(space, &mut g, &alpha, &hp, d);
+            let [new_gg, new_weight] = interleaved::add_and_norms(space, &mut g, &alpha, &hp, d);
             for &j in &active {
-                pasts[j].lanczos.push(Krylov { weight: weight[j], gg: gg[j], step: alpha[j] });
+                pasts[j].lanczos.push(CgStep { weight: weight[j], gg: gg[j], step: alpha[j] });
                 pasts[j].history.push(new_gg[j].sqrt());
             }
             (gg, weight) = (new_gg, new_weight);
@@ -78,7 +78,7 @@ pub fn advance_together(
         Ok(())
     };
     let error = iterate().err();
-    interleaved::step_and_turn(space, [&mut x, &mut p], [&alpha, &beta], d, &g);
+    interleaved::update_x_and_p(space, [&mut x, &mut p], [&alpha, &beta], d, &g);
     drop((g, p, hp, z));
 
     let mut columns = b.iter().map(|_| space.zeros()).collect::<Result<Vec<Vector<f64>>>>()?;

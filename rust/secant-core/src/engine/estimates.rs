@@ -1,18 +1,18 @@
 //! Estimates from PCG's own coefficients, which define the Lanczos matrix `T` of `M A`:
 //! `T = L D Lᵀ`, with `Dₖ = 1/αₖ`, and `√βₖ` below the unit diagonal of `L`.
 
-use crate::rules::Krylov;
+use crate::rules::CgStep;
 
 /// The coefficients of a run since its preconditioner last changed.
 #[derive(Clone, Default)]
 pub struct Lanczos {
     /// One list for each stretch between restarts.
-    stretches: Vec<Vec<Krylov>>,
+    stretches: Vec<Vec<CgStep>>,
 }
 
 /// How many eigenvalues of `T` lie below `shift`, by the stationary qd transform. It works on the
 /// factors, so even a tiny eigenvalue keeps its relative accuracy.
-fn count_below(stretch: &[Krylov], shift: f64) -> usize {
+fn count_below(stretch: &[CgStep], shift: f64) -> usize {
     let (mut carry, mut count) = (-shift, 0);
     for (k, now) in stretch.iter().enumerate() {
         let pivot = now.step.recip() + carry;
@@ -25,7 +25,7 @@ fn count_below(stretch: &[Krylov], shift: f64) -> usize {
 }
 
 /// The eigenvalue with `index` below it, to three digits.
-fn eigenvalue(stretch: &[Krylov], index: usize) -> f64 {
+fn eigenvalue(stretch: &[CgStep], index: usize) -> f64 {
     let (mut low, mut high) = (-700.0f64, 700.0f64);
     while high - low > 1e-4 {
         let middle = (low + high) / 2.0;
@@ -36,7 +36,7 @@ fn eigenvalue(stretch: &[Krylov], index: usize) -> f64 {
 
 impl Lanczos {
     #[inline]
-    pub(super) fn push(&mut self, step: Krylov) {
+    pub(super) fn push(&mut self, step: CgStep) {
         match self.stretches.last_mut() {
             Some(stretch) => stretch.push(step),
             None => self.stretches.push(vec![step]),
@@ -47,7 +47,7 @@ impl Lanczos {
         self.stretches.push(Vec::new());
     }
 
-    pub(super) fn latest(&self) -> Option<&Krylov> {
+    pub(super) fn latest(&self) -> Option<&CgStep> {
         self.stretches.last()?.last()
     }
 
@@ -57,10 +57,10 @@ impl Lanczos {
         steps().fold(0.0, f64::max) / steps().fold(f64::INFINITY, f64::min)
     }
 
-    fn sound_stretches(&self) -> impl DoubleEndedIterator<Item = &[Krylov]> {
+    fn sound_stretches(&self) -> impl DoubleEndedIterator<Item = &[CgStep]> {
         let is_sound =
-            |step: &Krylov| [step.step, step.weight, step.gg].iter().all(|value| value.is_normal() && *value > 0.0);
-        let sound = move |stretch: &[Krylov]| stretch.iter().take_while(|step| is_sound(step)).count();
+            |step: &CgStep| [step.step, step.weight, step.gg].iter().all(|value| value.is_normal() && *value > 0.0);
+        let sound = move |stretch: &[CgStep]| stretch.iter().take_while(|step| is_sound(step)).count();
         self.stretches.iter().map(move |stretch| &stretch[..sound(stretch)]).filter(|stretch| !stretch.is_empty())
     }
 

@@ -1,25 +1,25 @@
 //! The iteration: one loop for every rule, step policy and scalar.
 
 mod approximation;
-mod balance;
+
 mod block;
 mod estimates;
 mod forecast;
-mod lookout;
+
 mod quadratic;
-mod referee;
+mod stopping;
 mod units;
 
 pub use approximation::{Approximation, base_times};
-pub use balance::Balance;
 pub use block::{HeadStart, MOST_COLUMNS, advance_together};
 pub use estimates::Lanczos;
 pub(crate) use forecast::remaining_iterations;
 pub use quadratic::solve;
+pub use stopping::{ScaledTest, Stopping};
 pub use units::Units;
 
-use crate::precond::Metric;
-use crate::rules::{Context, Krylov, Rule, State};
+use crate::precond::Preconditioner;
+use crate::rules::{CgStep, Context, Rule, State};
 use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::steps::StepPolicy;
@@ -80,7 +80,7 @@ pub struct Progress<'a> {
     /// The residual norm to reach.
     pub goal: f64,
     /// The latest step's coefficients, unless the run has just restarted.
-    pub krylov: Option<&'a Krylov>,
+    pub cg_step: Option<&'a CgStep>,
     /// Of the steps with the present `M`.
     pub lanczos: &'a Lanczos,
     /// The residual norms before this iteration say nothing of the way to `goal`.
@@ -94,34 +94,12 @@ pub struct Progress<'a> {
 /// What to replace, with its name. A new preconditioner restarts the rule.
 pub struct Change<S> {
     pub rule: Option<(&'static str, Box<dyn Rule<S>>)>,
-    pub metric: Option<(&'static str, Metric<S>)>,
+    pub preconditioner: Option<(&'static str, Preconditioner<S>)>,
 }
 
 impl<S> Default for Change<S> {
     fn default() -> Self {
-        Self { rule: None, metric: None }
-    }
-}
-
-/// Converged means `‖b - A x‖ ≤ max(rtol ‖b‖, atol)`, recomputed from the `x` that is returned.
-#[derive(Clone)]
-pub struct Stopping<S> {
-    pub rtol: S,
-    pub atol: S,
-    pub maxiter: usize,
-    /// Take all `maxiter` steps, even at the rounding floor, and return the last iterate.
-    pub fixed_budget: bool,
-    /// The answer is rounded to `f32` before it is judged.
-    pub single: bool,
-    /// A relative residual that will do for the rounded answer, once the run has reached `rtol`.
-    pub rounded_rtol: f64,
-    pub balance: Balance,
-}
-
-impl<S> Stopping<S> {
-    /// For the engine's own inner solves.
-    pub fn plain(rtol: S, atol: S, maxiter: usize) -> Self {
-        Self { rtol, atol, maxiter, fixed_budget: false, single: false, rounded_rtol: 0.0, balance: Balance::Ignore }
+        Self { rule: None, preconditioner: None }
     }
 }
 

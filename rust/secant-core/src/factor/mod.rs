@@ -46,7 +46,7 @@ pub struct Factor {
 
 /// How to factor.
 #[derive(Clone, Copy, Default)]
-pub struct Manner {
+pub struct FactorOptions {
     pub single: bool,
     /// The multiple of the diagonal that is added.
     pub shift: f64,
@@ -71,13 +71,13 @@ impl Factor {
         structure: &Arc<Structure>,
         rows: Rows,
         diagonal: &[f64],
-        manner: Manner,
+        options: FactorOptions,
     ) -> Result<std::result::Result<Self, usize>> {
         let space = &space.for_set_up();
         let (mut scale, order) = (Vector::filled(&space.budget, structure.len(), 0.0)?, &structure.order[..]);
         space.fill(&mut scale, |place| diagonal[order[place] as usize].sqrt().recip())?;
-        let source = Source { rows, scale: &scale, diagonal: 1.0 + manner.shift, least: manner.least_pivot };
-        let values = match manner.single {
+        let source = Source { rows, scale: &scale, diagonal: 1.0 + options.shift, least: options.least_pivot };
+        let values = match options.single {
             true => numeric::factor(space, structure, source)?.map(Values::Single),
             false => numeric::factor(space, structure, source)?.map(Values::Double),
         };
@@ -160,7 +160,7 @@ impl Factor {
             (part != Part::Upper).then(|| triangle.forward(space, work)).transpose()?;
             (part != Part::Lower).then(|| triangle.backward(space, work)).transpose()?;
         });
-        space.share(x.chunks_mut(4096 * width).enumerate(), |(stretch, x)| {
+        space.parallel_for(x.chunks_mut(4096 * width).enumerate(), |(stretch, x)| {
             for (row, x) in (4096 * stretch..).zip(x.chunks_exact_mut(width)) {
                 let place = if part == Part::Whole { places[row] as usize } else { row };
                 let factor = if part == Part::Lower { 1.0 } else { scale[place] };

@@ -12,7 +12,7 @@ use super::structure::{Panel, Structure, Update, WIDEST};
 use crate::Result;
 use crate::kernels::simd::vectorized;
 use crate::layouts::csr::CsrView;
-use crate::runtime::{Crew, Scratch, Space, Vector};
+use crate::runtime::{Cancellation, Scratch, Space, Vector};
 
 /// The rows of an update that are multiplied and scattered at once, which stay in the cache.
 const STRETCH: usize = 384;
@@ -58,7 +58,7 @@ pub fn factor<T: Entry>(
 ) -> Result<std::result::Result<Vector<T>, usize>> {
     let (space, panels) =
         (&space.for_work(structure.shared_work(structure.multiplications / 100.0)), &structure.panels);
-    let (mut values, is_used) = Vector::new_or_used(&space.budget.recurring(), structure.entries, T::default())?;
+    let (mut values, is_used) = Vector::new_or_used(&space.budget.reusable(), structure.entries, T::default())?;
     let _lists = space.budget.lease(48 * panels.len())?;
     let mut rest = &mut values[..];
     let rooms: Vec<_> = panels.iter().map(|panel| Mutex::new(rest.split_off_mut(..panel.size()))).collect();
@@ -73,7 +73,7 @@ pub fn factor<T: Entry>(
         Ok(Work { local, product: Vec::new(), targets: Vec::new(), runs: Vec::new() })
     });
     let tasks = structure.subtrees.iter().cloned().chain(structure.top.iter().map(|&k| k..k + 1));
-    space.share_long(tasks, |task, crew| {
+    space.parallel_for_cancellable(tasks, |task, cancellation| {
         panel::prepare_thread()?;
         scratch.with(|work| {
             for k in task {
@@ -81,7 +81,7 @@ pub fn factor<T: Entry>(
                 if is_used {
                     room.fill(T::default());
                 }
-                job.make(k, room, work, crew)?;
+                job.make(k, room, work, cancellation)?;
             }
             Ok(())
         })
@@ -92,10 +92,10 @@ pub fn factor<T: Entry>(
 }
 
 impl<'a, T: Entry> Job<'a, T> {
-    fn make(&self, k: usize, values: &'a mut [T], work: &mut Work<T>, crew: &Crew) -> Result<()> {
+    fn make(&self, k: usize, values: &'a mut [T], work: &mut Work<T>, cancellation: &Cancellation) -> Result<()> {
         let panel = &self.structure.panels[k];
-        let is_doomed = || self.failed.load(Relaxed) < panel.first as usize;
-        if is_doomed() {
+        let has_failed = || self.failed.load(Relaxed) < panel.first as usize;
+        if has_failed() {
             return Ok(());
         }
         let local = &mut work.local[..];
@@ -104,14 +104,14 @@ impl<'a, T: Entry> Job<'a, T> {
         for update in self.structure.updates(k) {
             let made = &self.finished[update.source as usize];
             let Some(source) = made.get().map_or_else(
-                || crew.wait(|| made.get().map(Some).or(is_doomed().then_some(None))),
+                || cancellation.wait(|| made.get().map(Some).or(has_failed().then_some(None))),
                 |made| Ok(Some(made)),
             )?
             else {
                 return Ok(());
             };
             if source.len() > 1 << 14 {
-                crew.check()?;
+                cancellation.check()?;
             }
             self.subtract(update, source, (panel, values), work);
         }

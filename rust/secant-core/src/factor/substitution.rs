@@ -53,7 +53,7 @@ impl<T: Real> Triangle<'_, T> {
     }
 
     /// The rows above a subtree that it reaches, some more than once. Its roots have them all.
-    fn outlets<'p>(&'p self, panels: &'p [Panel]) -> impl Iterator<Item = usize> + 'p {
+    fn rows_above<'p>(&'p self, panels: &'p [Panel]) -> impl Iterator<Item = usize> + 'p {
         let end = panels[panels.len() - 1].columns().end;
         let below = panels.iter().map(|panel| &self.structure.rows(panel)[panel.width as usize..]);
         below
@@ -71,19 +71,21 @@ impl<T: Real> Triangle<'_, T> {
     pub fn forward<const K: usize>(&self, space: &Space, x: &mut [[f64; K]]) -> Result<()> {
         let (space, alone) = (&space.for_work(self.structure.shared_work(0.0) / 2), &space.for_work(0));
         let (scratch, mut owed) = (self.scratch::<K>(space), vec![Vec::new(); self.structure.subtrees.len()]);
-        space.share(zip(self.subtrees(x), &mut owed), |((panels, own), owed)| {
+        space.parallel_for(zip(self.subtrees(x), &mut owed), |((panels, own), owed)| {
             scratch.with(|(above, sums)| {
                 let mut rows = Rows { first: panels[0].first as usize, own, above: above.as_chunks_mut().0 };
                 vectorized(
                     #[inline(always)]
                     || {
                         for panel in panels {
-                            self.push(alone, panel, &mut rows, sums)
+                            self.forward_panel(alone, panel, &mut rows, sums)
                         }
                     },
                 );
-                *owed =
-                    self.outlets(panels).map(|row| (row, std::mem::replace(&mut rows.above[row], [0.0; K]))).collect();
+                *owed = self
+                    .rows_above(panels)
+                    .map(|row| (row, std::mem::replace(&mut rows.above[row], [0.0; K])))
+                    .collect();
                 Ok(())
             })
         })?;
@@ -92,7 +94,7 @@ impl<T: Real> Triangle<'_, T> {
         self.structure.top.iter().try_for_each(|&k| {
             vectorized(
                 #[inline(always)]
-                || self.push(space, &self.structure.panels[k], &mut rows, &mut sums),
+                || self.forward_panel(space, &self.structure.panels[k], &mut rows, &mut sums),
             );
             space.poll()
         })
@@ -105,15 +107,15 @@ impl<T: Real> Triangle<'_, T> {
         for &k in self.structure.top.iter().rev() {
             vectorized(
                 #[inline(always)]
-                || self.pull(space, &self.structure.panels[k], &mut rows, &mut known),
+                || self.backward_panel(space, &self.structure.panels[k], &mut rows, &mut known),
             );
             space.poll()?;
         }
         let stretches = self.structure.subtrees.iter().rev().map(|stretch| &self.structure.panels[stretch.clone()]);
         let given: Vec<Vec<_>> =
-            space.map(stretches.collect(), |panels| self.outlets(panels).map(|row| (row, x[row])).collect());
+            space.map(stretches.collect(), |panels| self.rows_above(panels).map(|row| (row, x[row])).collect());
         let scratch = self.scratch::<K>(space);
-        space.share(zip(self.subtrees(x), given), |((panels, own), given)| {
+        space.parallel_for(zip(self.subtrees(x), given), |((panels, own), given)| {
             scratch.with(|(above, known)| {
                 let mut rows = Rows { first: panels[0].first as usize, own, above: above.as_chunks_mut().0 };
                 given.into_iter().for_each(|(row, value)| rows.above[row] = value);
@@ -121,7 +123,7 @@ impl<T: Real> Triangle<'_, T> {
                     #[inline(always)]
                     || {
                         for panel in panels.iter().rev() {
-                            self.pull(alone, panel, &mut rows, known)
+                            self.backward_panel(alone, panel, &mut rows, known)
                         }
                     },
                 );
@@ -132,7 +134,7 @@ impl<T: Real> Triangle<'_, T> {
 
     /// Solves for a panel's own rows, and takes their share off the rows below.
     #[inline(always)]
-    fn push<const K: usize>(&self, space: &Space, panel: &Panel, x: &mut Rows<K>, sums: &mut Vec<[f64; K]>) {
+    fn forward_panel<const K: usize>(&self, space: &Space, panel: &Panel, x: &mut Rows<K>, sums: &mut Vec<[f64; K]>) {
         let (values, width, height) = (self.columns(panel), panel.width as usize, panel.height as usize);
         let (own, below) =
             (&mut x.own[panel.first as usize - x.first..][..width], &self.structure.rows(panel)[width..]);
@@ -164,7 +166,7 @@ impl<T: Real> Triangle<'_, T> {
 
     /// Takes the share of the rows below off a panel's own, and solves for those.
     #[inline(always)]
-    fn pull<const K: usize>(&self, space: &Space, panel: &Panel, x: &mut Rows<K>, known: &mut Vec<[f64; K]>) {
+    fn backward_panel<const K: usize>(&self, space: &Space, panel: &Panel, x: &mut Rows<K>, known: &mut Vec<[f64; K]>) {
         let (values, width, height) = (self.columns(panel), panel.width as usize, panel.height as usize);
         known.clear();
         known.extend(self.structure.rows(panel)[width..].iter().map(|&row| *x.at(row)));

@@ -94,7 +94,7 @@ pub fn set_product<S: Scalar>(y: &mut [S], d: &[S], x: &[S]) {
 
 /// `x += α p`, then `p = β p - d ∘ z`, where no `d` is the identity.
 #[inline]
-pub fn step_and_turn<S: Scalar>(x: &mut [S], p: &mut [S], alpha: &S, beta: &S, d: Option<&[S]>, z: &[S]) {
+pub fn update_x_and_p<S: Scalar>(x: &mut [S], p: &mut [S], alpha: &S, beta: &S, d: Option<&[S]>, z: &[S]) {
     elementwise::<S>(
         #[inline(always)]
         move || {
@@ -189,11 +189,11 @@ pub fn dot<S: Scalar>(a: &[S], b: &[S]) -> S {
 
 /// `g += α h`, and returns `[gᵀg, gᵀ(d ∘ g)]`, where no `d` is the identity.
 #[inline]
-pub fn add_and_measure<S: Scalar>(g: &mut [S], alpha: &S, h: &[S], d: Option<&[S]>) -> [S; 2] {
+pub fn add_and_norms<S: Scalar>(g: &mut [S], alpha: &S, h: &[S], d: Option<&[S]>) -> [S; 2] {
     if let (Some(g), Some(h)) = (S::native_mut(g), S::native(h)) {
         let sums = match d.and_then(S::native) {
-            Some(d) => native_add_and_measure::<2>(g, alpha.to_f64(), h, d),
-            None => [native_add_and_measure::<1>(g, alpha.to_f64(), h, h)[0]; 2],
+            Some(d) => native_add_and_norms::<2>(g, alpha.to_f64(), h, d),
+            None => [native_add_and_norms::<1>(g, alpha.to_f64(), h, h)[0]; 2],
         };
         return sums.map(S::from_f64);
     }
@@ -208,7 +208,7 @@ pub fn add_and_measure<S: Scalar>(g: &mut [S], alpha: &S, h: &[S], d: Option<&[S
 
 /// `d` is read only when `K` is 2.
 #[inline]
-fn native_add_and_measure<const K: usize>(g: &mut [f64], alpha: f64, h: &[f64], d: &[f64]) -> [f64; K] {
+fn native_add_and_norms<const K: usize>(g: &mut [f64], alpha: f64, h: &[f64], d: &[f64]) -> [f64; K] {
     let len = g.len();
     assert!(h.len() == len && d.len() == len);
     let g = g.as_mut_ptr();

@@ -61,7 +61,13 @@ fn sweep<const W: usize, const R: usize, const K: usize>(
 }
 
 /// `x += α p`, then `p = β p - d ∘ g`, with an `α` and a `β` for each column.
-pub fn step_and_turn(space: &Space, [x, p]: [&mut [f64]; 2], [alpha, beta]: [&[f64]; 2], d: Option<&[f64]>, g: &[f64]) {
+pub fn update_x_and_p(
+    space: &Space,
+    [x, p]: [&mut [f64]; 2],
+    [alpha, beta]: [&[f64]; 2],
+    d: Option<&[f64]>,
+    g: &[f64],
+) {
     sweep(
         (space, alpha.len()),
         [x, p],
@@ -88,7 +94,7 @@ pub fn dots(space: &Space, width: usize, a: &[f64], b: &[f64]) -> Vec<f64> {
 }
 
 /// `g += α h`, and returns `gᵀg` and `gᵀ(d ∘ g)` for each column.
-pub fn add_and_measure(space: &Space, g: &mut [f64], alpha: &[f64], h: &[f64], d: Option<&[f64]>) -> [Vec<f64>; 2] {
+pub fn add_and_norms(space: &Space, g: &mut [f64], alpha: &[f64], h: &[f64], d: Option<&[f64]>) -> [Vec<f64>; 2] {
     sweep(
         (space, alpha.len()),
         [g],

@@ -8,22 +8,27 @@ use crate::kernels::simd::{LANES, Lanes, prefetch, vectorized};
 use crate::runtime::Space;
 use crate::runtime::disjoint::Disjoint;
 
-/// `out = A block`, and returns `blockᵀout` for each column. No entry is further than `reach` from the diagonal.
-pub fn multiply(space: &Space, (matrix, reach): (CsrView<f64>, usize), block: Block, out: &mut [f64]) -> Vec<f64> {
+/// `out = A block`, and returns `blockᵀout` for each column. No entry is further than `half_bandwidth` from the diagonal.
+pub fn multiply(
+    space: &Space,
+    (matrix, half_bandwidth): (CsrView<f64>, usize),
+    block: Block,
+    out: &mut [f64],
+) -> Vec<f64> {
     let (out, mut totals) = (Disjoint::new(out), vec![0.0; block.width]);
     space.visit(&mut totals, &|rows, sums| {
         // SAFETY: `visit` hands out each range of rows once.
         let out = unsafe { out.write(rows.start * block.width..rows.end * block.width) };
         match block.width {
-            LANES => multiply_rows::<LANES>((matrix, reach), rows.start, block.values, out, sums),
-            _ => multiply_rows::<WIDEST>((matrix, reach), rows.start, block.values, out, sums),
+            LANES => multiply_rows::<LANES>((matrix, half_bandwidth), rows.start, block.values, out, sums),
+            _ => multiply_rows::<WIDEST>((matrix, half_bandwidth), rows.start, block.values, out, sums),
         }
     });
     totals
 }
 
 fn multiply_rows<const WIDTH: usize>(
-    (matrix, reach): (CsrView<f64>, usize),
+    (matrix, half_bandwidth): (CsrView<f64>, usize),
     top: usize,
     x: &[f64],
     out: &mut [f64],
@@ -38,7 +43,7 @@ fn multiply_rows<const WIDTH: usize>(
                 let (mut sums, (columns, values)) = ([Lanes::ZERO; 2], matrix.row(i));
                 // The band's leading edge is new to the cache, and its trailing edge may have left it.
                 for part in 0..WIDTH / LANES {
-                    for edge in [i + reach + 16, (i + 1024).saturating_sub(reach)] {
+                    for edge in [i + half_bandwidth + 16, (i + 1024).saturating_sub(half_bandwidth)] {
                         prefetch(x.as_ptr().wrapping_add(edge).cast::<f64>().wrapping_add(part * LANES));
                     }
                 }

@@ -4,29 +4,29 @@
 //! a product do not depend on how the rows are shared among threads.
 
 pub mod block;
+pub mod block_sell;
+mod cg_sweeps;
 pub mod csr;
-mod debts;
 pub mod dense;
 mod diagonals;
 pub mod nodes;
-pub mod packed;
 mod product;
 pub mod ragged;
 pub mod renumber;
+pub mod scan;
+mod sell;
 mod sliced;
-mod slices;
-pub mod survey;
-mod sweeps;
 mod tiles;
+mod transpose_index;
 
 use std::ops::Range;
 
 use crate::runtime::Space;
+pub use cg_sweeps::CgSweeps;
 use csr::CsrView;
 pub use diagonals::Diagonals;
-pub use product::{Halo, Input, Refresh, product};
+pub use product::{DirectionUpdate, EarlySend, Input, product};
 pub use sliced::Sliced;
-pub use sweeps::Sweeps;
 pub use tiles::Tiles;
 
 /// The entries of a vector from index `first` on.
@@ -43,9 +43,9 @@ impl<'a> Window<&'a [f64]> {
 
     /// Kernels rely on this for their unchecked loads.
     #[inline]
-    fn assert_covers(&self, rows: &Range<usize>, reach: usize, n: usize) {
-        assert!(self.first <= rows.start.saturating_sub(reach));
-        assert!(self.first + self.values.len() >= (rows.end + reach).min(n) && rows.end <= n);
+    fn assert_covers(&self, rows: &Range<usize>, half_bandwidth: usize, n: usize) {
+        assert!(self.first <= rows.start.saturating_sub(half_bandwidth));
+        assert!(self.first + self.values.len() >= (rows.end + half_bandwidth).min(n) && rows.end <= n);
         assert!(self.first + self.values.len() <= n);
     }
 }
@@ -53,7 +53,7 @@ impl<'a> Window<&'a [f64]> {
 pub trait Layout: Send + Sync {
     fn name(&self) -> &'static str;
     /// No entry is further than this from the diagonal.
-    fn reach(&self) -> usize;
+    fn half_bandwidth(&self) -> usize;
     /// The work of the rows before `row`, in any unit.
     fn work_before(&self, row: usize) -> usize;
     /// Takes one chunk of rows into `y = A x`, and returns its share of `xᵀA x`. `y` is one
@@ -62,7 +62,7 @@ pub trait Layout: Send + Sync {
     /// Takes the values of a matrix with the same pattern. After `None` the layout is of no use.
     fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()>;
     /// How far back a row scatters; 0 for a layout that only gathers.
-    fn overhang(&self) -> usize {
+    fn scatter_distance(&self) -> usize {
         0
     }
     /// Adds what the rows after the part `y` owe it: whole chunks, as far as the overhang.
@@ -73,11 +73,11 @@ pub trait Layout: Send + Sync {
 const CACHED_ENTRIES: usize = 1 << 20;
 
 /// The best layout that fits in `room` bytes and in the size of `matrix`, whose rows are sorted.
-pub fn choose(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
+pub fn choose(space: &Space, matrix: CsrView<f64>, half_bandwidth: usize, room: usize) -> Option<Box<dyn Layout>> {
     let room = room.min(12 * matrix.entries() + 4 * matrix.rows());
     Diagonals::build(space, matrix, room)
-        .or_else(|| Tiles::build(space, matrix, reach, room))
-        .or_else(|| Sliced::build(space, matrix, reach, room))
+        .or_else(|| Tiles::build(space, matrix, half_bandwidth, room))
+        .or_else(|| Sliced::build(space, matrix, half_bandwidth, room))
 }
 
 /// Cuts `slice` at the given rising offsets, which start at 0.

@@ -12,11 +12,11 @@ use super::{Layout, Window};
 use crate::Result;
 use crate::runtime::Space;
 use crate::runtime::disjoint::Disjoint;
-use crate::runtime::pool::Chore;
+use crate::runtime::pool::SpinOnce;
 use crate::runtime::sharing::Part;
 
 /// Work on `x` and `p` that must come before the product, entry by entry.
-pub struct Refresh<'a, S> {
+pub struct DirectionUpdate<'a, S> {
     pub x: &'a mut [S],
     pub body: &'a dyn Body<S>,
 }
@@ -27,11 +27,11 @@ impl<S, F: Fn(Range<usize>, &mut [S], &mut [S]) + Sync> Body<S> for F {}
 
 pub enum Input<'a> {
     Ready(&'a [f64]),
-    Stale(&'a mut [f64], Refresh<'a, f64>),
+    Stale(&'a mut [f64], DirectionUpdate<'a, f64>),
 }
 
 /// The entries of `p` that other processes wait for.
-pub struct Halo<'a> {
+pub struct EarlySend<'a> {
     /// Sorted.
     pub rows: &'a [u32],
     /// Called with `p` as soon as those entries are fresh.
@@ -48,7 +48,7 @@ struct Schedule {
     /// The rows that nobody else reads. The others are early.
     late: Range<usize>,
     /// Done by whoever first needs the early rows, which saves waking the threads twice.
-    early: Chore,
+    early: SpinOnce,
 }
 
 impl Schedule {
@@ -62,7 +62,7 @@ impl Schedule {
         let start =
             before.last().map_or(start, |&row| start.max((row as usize + 1).next_multiple_of(STRIDE))).min(rows.end);
         let end = after.first().map_or(end, |&row| end.min(row as usize / STRIDE * STRIDE)).max(start);
-        Self { chunks, rows, late: start..end, early: Chore::default() }
+        Self { chunks, rows, late: start..end, early: SpinOnce::default() }
     }
 }
 
@@ -85,7 +85,10 @@ impl<'a> Fused<'a> {
         sent: &[u32],
     ) -> Self {
         // `finish` reads whole chunks.
-        let lead = layout.reach().next_multiple_of(STRIDE).max(layout.overhang().next_multiple_of(space.chunk_len()));
+        let lead = layout
+            .half_bandwidth()
+            .next_multiple_of(STRIDE)
+            .max(layout.scatter_distance().next_multiple_of(space.chunk_len()));
         let schedules = parts.iter().map(|part| Schedule::new(space, part.chunks.clone(), lead, sent)).collect();
         let [x, p, y] = vectors.map(Disjoint::new);
         Self { space, layout, x, p, y, schedules }
@@ -93,7 +96,7 @@ impl<'a> Fused<'a> {
 
     /// # Safety
     /// Nothing else uses these rows of `x` and `p` meanwhile.
-    unsafe fn refresh(&self, rows: Range<usize>, body: &(impl Body<f64> + ?Sized)) {
+    unsafe fn update(&self, rows: Range<usize>, body: &(impl Body<f64> + ?Sized)) {
         if !rows.is_empty() {
             // SAFETY: the caller's promise.
             unsafe { body(rows.clone(), self.x.write(rows.clone()), self.p.write(rows)) };
@@ -108,8 +111,8 @@ impl<'a> Fused<'a> {
     ) {
         // SAFETY: whoever reads an early row first waits here for its chore, which is done once.
         early.ensure(round, || unsafe {
-            self.refresh(rows.start..late.start, body);
-            self.refresh(late.end..rows.end, body);
+            self.update(rows.start..late.start, body);
+            self.update(late.end..rows.end, body);
         });
     }
 
@@ -129,7 +132,7 @@ impl<'a> Fused<'a> {
         let read = |rows: Range<usize>| {
             let end = rows.end.next_multiple_of(STRIDE).clamp(fresh, own.late.end);
             // SAFETY: a late row is used by its own part alone.
-            unsafe { self.refresh(std::mem::replace(&mut fresh, end)..end, body) };
+            unsafe { self.update(std::mem::replace(&mut fresh, end)..end, body) };
             if rows.start < own.rows.start || rows.end > own.rows.end {
                 let others =
                     self.schedules.iter().filter(|other| other.rows.start < rows.end && rows.start < other.rows.end);
@@ -151,11 +154,17 @@ impl<'a> Fused<'a> {
 }
 
 /// `y = A p`; returns this process's part of `pᵀA p`.
-pub fn product(space: &Space, layout: &dyn Layout, input: Input, halo: Option<Halo>, y: &mut [f64]) -> Result<f64> {
+pub fn product(
+    space: &Space,
+    layout: &dyn Layout,
+    input: Input,
+    early_send: Option<EarlySend>,
+    y: &mut [f64],
+) -> Result<f64> {
     let (parts, mut total) = (space.parts(|row| layout.work_before(row)), [0.0]);
     match input {
         Input::Ready(p) => {
-            halo.map_or(Ok(()), |halo| (halo.send)(p))?;
+            early_send.map_or(Ok(()), |early_send| (early_send.send)(p))?;
             let y = Disjoint::new(y);
             space.run_parts(&parts, &mut total, &|i, sums| {
                 let chunks = parts[i].chunks.clone();
@@ -164,12 +173,18 @@ pub fn product(space: &Space, layout: &dyn Layout, input: Input, halo: Option<Ha
                 multiply_part(space, layout, chunks, |rows| &p[rows], y, sums.iter_mut());
             });
         }
-        Input::Stale(p, Refresh { x, body }) => {
-            let fused = Fused::new(space, layout, &parts, [x, p, y], halo.as_ref().map_or(&[], |halo| halo.rows));
-            if let Some(halo) = halo {
+        Input::Stale(p, DirectionUpdate { x, body }) => {
+            let fused = Fused::new(
+                space,
+                layout,
+                &parts,
+                [x, p, y],
+                early_send.as_ref().map_or(&[], |early_send| early_send.rows),
+            );
+            if let Some(early_send) = early_send {
                 space.run(parts.len(), &|i| fused.ensure_early(&fused.schedules[i], 1, body));
                 // SAFETY: no thread is at work here.
-                (halo.send)(unsafe { fused.p.read(0..space.len()) })?;
+                (early_send.send)(unsafe { fused.p.read(0..space.len()) })?;
             }
             // SAFETY: this is the only round.
             space.run_parts(&parts, &mut total, &|i, sums| unsafe { fused.run_part(i, 1, body, sums.iter_mut()) });
@@ -187,16 +202,21 @@ fn multiply_part<'a, 's>(
     y: &mut [f64],
     sums: impl Iterator<Item = &'s mut f64>,
 ) {
-    let (reach, overhang, own) = (layout.reach(), layout.overhang(), space.rows_of(chunks.clone()));
+    let (half_bandwidth, scatter_distance, own) =
+        (layout.half_bandwidth(), layout.scatter_distance(), space.rows_of(chunks.clone()));
     let mut window = |rows: &Range<usize>, back: usize, ahead: usize| {
         let first = rows.start.saturating_sub(back);
         Window { first, values: read(first..(rows.end + ahead).min(space.len())) }
     };
     for (rows, sum) in zip(space.each_chunk(chunks.clone()), sums) {
-        *sum = layout.multiply(rows.clone(), window(&rows, reach, reach), Window { first: own.start, values: y });
+        *sum = layout.multiply(
+            rows.clone(),
+            window(&rows, half_bandwidth, half_bandwidth),
+            Window { first: own.start, values: y },
+        );
     }
-    let later = space.rows_of(chunks.end..chunks.end + overhang.div_ceil(space.chunk_len()));
+    let later = space.rows_of(chunks.end..chunks.end + scatter_distance.div_ceil(space.chunk_len()));
     if !later.is_empty() {
-        layout.finish(later.clone(), window(&later, overhang, 0), Window { first: own.start, values: y });
+        layout.finish(later.clone(), window(&later, scatter_distance, 0), Window { first: own.start, values: y });
     }
 }

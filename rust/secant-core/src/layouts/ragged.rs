@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::csr::Csr;
-use crate::ranks::Peers;
+use crate::ranks::Communicator;
 use crate::runtime::{Scratch, Shared, Space, Vector};
 use crate::{Error, Result};
 
@@ -37,7 +37,7 @@ impl Shape {
 }
 
 #[derive(Clone)]
-pub struct Ragged<T> {
+pub struct BlockCsr<T> {
     pub shape: Shape,
     /// The number of blocks.
     pub blocks: usize,
@@ -49,7 +49,7 @@ pub struct Ragged<T> {
 }
 
 #[derive(Clone, Copy)]
-pub struct View<'a, T> {
+pub struct BlockCsrView<'a, T> {
     pub shape: Shape,
     bounds: &'a [u32],
     stride: usize,
@@ -59,7 +59,7 @@ pub struct View<'a, T> {
     values: &'a [T],
 }
 
-impl<'a, T: Copy> View<'a, T> {
+impl<'a, T: Copy> BlockCsrView<'a, T> {
     #[inline(always)]
     fn span(&self, i: usize) -> Range<usize> {
         let bounds = &self.bounds[self.stride * i..][..2];
@@ -134,12 +134,12 @@ impl<'a, T: Copy> View<'a, T> {
 
 /// Where a row's entries are appended.
 #[derive(Default)]
-pub struct Entries<T> {
+pub struct RowBuffer<T> {
     pub columns: Vec<u32>,
     pub values: Vec<T>,
 }
 
-impl<T> Entries<T> {
+impl<T> RowBuffer<T> {
     #[inline(always)]
     pub fn push(&mut self, column: usize, value: T) {
         self.columns.push(column as u32);
@@ -174,20 +174,20 @@ impl<T> Entries<T> {
 pub struct Builder<'a, T, W> {
     space: &'a Space,
     shape: Shape,
-    scratch: Scratch<'a, (W, Entries<T>)>,
+    scratch: Scratch<'a, (W, RowBuffer<T>)>,
     row: Recipe<'a, T, W>,
 }
 
-type Recipe<'a, T, W> = Box<dyn Fn(&mut W, usize, &mut Entries<T>) + Sync + 'a>;
+type Recipe<'a, T, W> = Box<dyn Fn(&mut W, usize, &mut RowBuffer<T>) + Sync + 'a>;
 
 impl<'a, T: Value, W: Send> Builder<'a, T, W> {
     pub fn new(
         space: &'a Space,
         shape: Shape,
         scratch: impl Fn() -> Result<W> + Sync + 'a,
-        row: impl Fn(&mut W, usize, &mut Entries<T>) + Sync + 'a,
+        row: impl Fn(&mut W, usize, &mut RowBuffer<T>) + Sync + 'a,
     ) -> Self {
-        Self { space, shape, scratch: Scratch::new(move || Ok((scratch()?, Entries::default()))), row: Box::new(row) }
+        Self { space, shape, scratch: Scratch::new(move || Ok((scratch()?, RowBuffer::default()))), row: Box::new(row) }
     }
 
     /// About how many blocks there will be, from a sample of the rows.
@@ -195,7 +195,7 @@ impl<'a, T: Value, W: Send> Builder<'a, T, W> {
         const GROUP: usize = 16;
         let (rows, total) = (self.shape.rows, AtomicUsize::new(0));
         let groups = (rows / GROUP / 32).clamp(1, 128);
-        self.space.share(0..if rows > 0 { groups } else { 0 }, |group| {
+        self.space.parallel_for(0..if rows > 0 { groups } else { 0 }, |group| {
             self.scratch.with(|(scratch, entries)| {
                 entries.clear();
                 (group * GROUP..(group + 1) * GROUP)
@@ -207,13 +207,13 @@ impl<'a, T: Value, W: Send> Builder<'a, T, W> {
         Ok((total.into_inner() as f64 * rows as f64 / (groups * GROUP) as f64) as usize)
     }
 
-    pub fn build(self) -> Result<Ragged<T>> {
+    pub fn build(self) -> Result<BlockCsr<T>> {
         let estimate = self.estimate()?;
         self.build_about(estimate)
     }
 
     /// Takes a second pass if there are many more blocks than `estimate`.
-    pub fn build_about(self, estimate: usize) -> Result<Ragged<T>> {
+    pub fn build_about(self, estimate: usize) -> Result<BlockCsr<T>> {
         let (space, shape, mut capacity) = (self.space, self.shape, estimate + estimate / 4 + 4096);
         let mut bounds = Vector::filled(&space.budget, 2 * shape.rows, 0u32)?;
         let stretch = (shape.rows / (16 * space.threads())).clamp(8, 2048);
@@ -224,7 +224,7 @@ impl<'a, T: Value, W: Send> Builder<'a, T, W> {
             let mut columns = Vector::filled(&space.budget, capacity, 0u32)?;
             let mut values = Vector::filled(&space.budget, capacity * shape.area(), T::default())?;
             let room = std::sync::Mutex::new((0, &mut columns[..], &mut values[..]));
-            space.share(bounds.chunks_mut(2 * stretch).enumerate(), |(k, bounds)| {
+            space.parallel_for(bounds.chunks_mut(2 * stretch).enumerate(), |(k, bounds)| {
                 self.scratch.with(|(scratch, entries)| {
                     entries.clear();
                     for (i, bounds) in (k * stretch..).zip(bounds.chunks_exact_mut(2)) {
@@ -248,46 +248,47 @@ impl<'a, T: Value, W: Send> Builder<'a, T, W> {
             let blocks = room.into_inner().expect("nothing panics under the lock").0;
             if blocks <= std::mem::replace(&mut capacity, blocks) {
                 let (bounds, columns, values) = (Arc::new(bounds), Arc::new(columns), Arc::new(values));
-                return Ok(Ragged { shape, blocks, bounds, stride: 2, columns, values });
+                return Ok(BlockCsr { shape, blocks, bounds, stride: 2, columns, values });
             }
         }
     }
 }
 
-/// The most entries in a row of a [`Narrow`] matrix.
-pub const NARROW: usize = 4;
+/// The most entries in a row of a [`Ell`] matrix.
+pub const ELL_WIDTH: usize = 4;
 
 /// A matrix of scalars with the same room for every row. What is left of it holds zeros, in the column after the last.
-pub struct Narrow {
-    pub matrix: Ragged<f32>,
+pub struct Ell {
+    pub matrix: BlockCsr<f32>,
 }
 
-impl Narrow {
+impl Ell {
     /// `row` fills the first places of a row, and returns how many.
     pub fn new<W: Send>(
         space: &Space,
         shape: Shape,
         scratch: impl Fn() -> Result<W> + Sync,
-        row: impl Fn(&mut W, usize, &mut [u32; NARROW], &mut [f32; NARROW]) -> usize + Sync,
+        row: impl Fn(&mut W, usize, &mut [u32; ELL_WIDTH], &mut [f32; ELL_WIDTH]) -> usize + Sync,
     ) -> Result<Self> {
         const STRETCH: usize = 512;
-        if NARROW * shape.rows > u32::MAX as usize {
+        if ELL_WIDTH * shape.rows > u32::MAX as usize {
             return Err(too_large());
         }
         let mut bounds = Vector::filled(&space.budget, 2 * shape.rows, 0u32)?;
-        let mut columns = Vector::filled(&space.budget, NARROW * shape.rows, 0u32)?;
-        let mut values = Vector::filled(&space.budget, NARROW * shape.rows, 0f32)?;
+        let mut columns = Vector::filled(&space.budget, ELL_WIDTH * shape.rows, 0u32)?;
+        let mut values = Vector::filled(&space.budget, ELL_WIDTH * shape.rows, 0f32)?;
         let (scratch, blocks) = (Scratch::new(scratch), AtomicUsize::new(0));
         let entries = zip(columns.as_chunks_mut().0.chunks_mut(STRETCH), values.as_chunks_mut().0.chunks_mut(STRETCH));
-        space.share(
+        space.parallel_for(
             zip(bounds.as_chunks_mut().0.chunks_mut(STRETCH), entries).enumerate(),
             |(k, (bounds, (columns, values)))| {
                 scratch.with(|scratch| {
                     let mut total = 0;
                     for (i, (bounds, (columns, values))) in (k * STRETCH..).zip(zip(bounds, zip(columns, values))) {
-                        *columns = [shape.columns as u32; NARROW];
+                        *columns = [shape.columns as u32; ELL_WIDTH];
                         let count = row(scratch, i, columns, values);
-                        (*bounds, total) = ([NARROW * i, NARROW * i + count].map(|bound| bound as u32), total + count);
+                        (*bounds, total) =
+                            ([ELL_WIDTH * i, ELL_WIDTH * i + count].map(|bound| bound as u32), total + count);
                     }
                     blocks.fetch_add(total, Relaxed);
                     Ok(())
@@ -295,11 +296,11 @@ impl Narrow {
             },
         )?;
         let (bounds, columns, values) = (Arc::new(bounds), Arc::new(columns), Arc::new(values));
-        Ok(Self { matrix: Ragged { shape, blocks: blocks.into_inner(), bounds, stride: 2, columns, values } })
+        Ok(Self { matrix: BlockCsr { shape, blocks: blocks.into_inner(), bounds, stride: 2, columns, values } })
     }
 
     /// The columns and the values of each row, with the padding.
-    pub fn rows(&self) -> (&[[u32; NARROW]], &[[f32; NARROW]]) {
+    pub fn rows(&self) -> (&[[u32; ELL_WIDTH]], &[[f32; ELL_WIDTH]]) {
         let view = self.matrix.view();
         (view.columns.as_chunks().0, view.values.as_chunks().0)
     }
@@ -309,7 +310,7 @@ pub fn too_large() -> Error {
     Error::Invalid("a level of the multigrid would have over 2³² entries".into())
 }
 
-impl Ragged<f64> {
+impl BlockCsr<f64> {
     /// The same arrays, as a matrix with `width` columns.
     pub fn of(matrix: &Csr<f64>, width: usize) -> Self {
         let (Csr { starts, columns, values, .. }, view) = (matrix.clone(), matrix.view());
@@ -324,10 +325,10 @@ impl Ragged<f64> {
     }
 }
 
-impl<T: Value> Ragged<T> {
-    pub fn view(&self) -> View<'_, T> {
+impl<T: Value> BlockCsr<T> {
+    pub fn view(&self) -> BlockCsrView<'_, T> {
         let Self { shape, bounds, stride, columns, values, .. } = self;
-        View {
+        BlockCsrView {
             shape: *shape,
             bounds: (**bounds).as_ref(),
             stride: *stride,
@@ -342,11 +343,11 @@ impl<T: Value> Ragged<T> {
     }
 
     /// Whether a twentieth of the entries lie in rows that are over ten times as long as the mean.
-    pub fn has_hubs(&self, peers: &Peers) -> Result<bool> {
-        let [blocks, rows] = peers.total([self.blocks, self.shape.rows])?;
+    pub fn has_hubs(&self, comm: &Communicator) -> Result<bool> {
+        let [blocks, rows] = comm.allreduce_counts([self.blocks, self.shape.rows])?;
         let (view, long) = (self.view(), 10 * blocks / rows.max(1));
         let lengths = (0..self.shape.rows).map(|i| view.span(i).len());
-        let [in_hubs] = peers.total([lengths.map(|length| if length > long { length } else { 0 }).sum()])?;
+        let [in_hubs] = comm.allreduce_counts([lengths.map(|length| if length > long { length } else { 0 }).sum()])?;
         Ok(20 * in_hubs > blocks)
     }
 
@@ -368,7 +369,7 @@ impl<T: Value> Ragged<T> {
             reaches.iter().enumerate().filter(touches).flat_map(|(k, _)| stretch(k))
         };
         let mut starts = Vector::filled(&space.budget, width + 1, 0u32)?;
-        space.share(starts[1..].chunks_mut(share).enumerate(), |(part, counts)| {
+        space.parallel_for(starts[1..].chunks_mut(share).enumerate(), |(part, counts)| {
             let places = reaching(part).flat_map(|i| view.columns(i)).map(|&j| (j as usize).wrapping_sub(part * share));
             places.for_each(|at| counts.get_mut(at).into_iter().for_each(|count| *count += 1));
             Ok(())
@@ -383,7 +384,7 @@ impl<T: Value> Ragged<T> {
             let room = rest.0.split_off_mut(first..).zip(rest.1.split_off_mut(first * area..));
             (part, next, first, room.expect("the rows rise"))
         });
-        space.share(parts, |(part, next, first, (columns, values))| {
+        space.parallel_for(parts, |(part, next, first, (columns, values))| {
             for i in reaching(part) {
                 for (j, block) in view.blocks(i, area) {
                     if let Some(next) = next.get_mut(j.wrapping_sub(part * share)) {

@@ -77,7 +77,7 @@ impl Renumbering {
         let mut values = Vector::filled(&space.budget, starts[n] as usize, 0.0)?;
         let cuts = || (0..n).step_by(STRETCH).chain([n]).map(|i| starts[i] as usize);
         let pieces = cut(&mut columns, cuts()).into_iter().zip(cut(&mut values, cuts()));
-        space.share(old.chunks(STRETCH).zip(pieces), |(rows, (columns, values))| {
+        space.parallel_for(old.chunks(STRETCH).zip(pieces), |(rows, (columns, values))| {
             let (mut slots, mut keys) = (columns.iter_mut().zip(values), Vec::new());
             for (at, &i) in rows.iter().enumerate() {
                 rows.get(at + 8).into_iter().for_each(|&later| matrix.prefetch(later as usize));

@@ -8,8 +8,8 @@ use std::iter::zip;
 use std::ops::Range;
 
 use super::csr::CsrView;
-use super::debts::Debts;
-use super::slices::{Pick, Slices};
+use super::sell::{Pick, Sell};
+use super::transpose_index::TransposeIndex;
 use super::{CACHED_ENTRIES, Layout, Window};
 use crate::kernels::blocks;
 use crate::kernels::simd::{LANES, Pair, lanes, opaque, prefetch, prefetch_far};
@@ -17,15 +17,15 @@ use crate::runtime::space::chunk_len;
 use crate::runtime::{Space, Vector};
 
 pub struct Sliced {
-    reach: usize,
+    half_bandwidth: usize,
     /// The largest distance from the diagonal in `near`.
     band: usize,
     diagonal: Vector<f64>,
     /// Below the diagonal.
-    near: Slices<u16>,
+    near: Sell<u16>,
     /// Both triangles.
-    far: Option<Slices<u32>>,
-    debts: Option<Debts>,
+    far: Option<Sell<u32>>,
+    transpose_index: Option<TransposeIndex>,
 }
 
 /// How many of a sorted row's columns come before `j`.
@@ -56,30 +56,37 @@ fn around(back: usize, ahead: usize, n: usize) -> impl Fn(&Range<usize>) -> Rang
 }
 
 impl Sliced {
-    pub fn build(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
+    pub fn build(space: &Space, matrix: CsrView<f64>, half_bandwidth: usize, room: usize) -> Option<Box<dyn Layout>> {
         let (n, chunk) = (matrix.rows(), chunk_len(matrix.rows()));
-        let band = reach.min(usize::from(u16::MAX) - chunk).min(chunk.max(n / 4));
+        let band = half_bandwidth.min(usize::from(u16::MAX) - chunk).min(chunk.max(n / 4));
         // For very short rows in cache, one pass over both triangles is less work than scattering.
-        let is_short = matrix.entries() < n * if band < reach { 9 } else { 6 } && matrix.entries() <= CACHED_ENTRIES;
-        let with = |band| Self::with_band(space, matrix, (band, reach), room);
+        let is_short =
+            matrix.entries() < n * if band < half_bandwidth { 9 } else { 6 } && matrix.entries() <= CACHED_ENTRIES;
+        let with = |band| Self::with_band(space, matrix, (band, half_bandwidth), room);
         is_short.then(|| with(0)).flatten().or_else(|| with(band))
     }
 
     fn with_band(
         space: &Space,
         matrix: CsrView<f64>,
-        (band, reach): (usize, usize),
+        (band, half_bandwidth): (usize, usize),
         room: usize,
     ) -> Option<Box<dyn Layout>> {
         let (n, mut room) = (matrix.rows(), room.checked_sub(8 * matrix.rows())?);
-        let near: Slices<u16> = Slices::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
-        let far = match band < reach {
-            true => Some(Slices::build(space, matrix, far_entries(band), around(reach, reach, n), &mut room)?),
+        let near: Sell<u16> = Sell::build(space, matrix, near_entries(band), around(band, 0, n), &mut room)?;
+        let far = match band < half_bandwidth {
+            true => Some(Sell::build(
+                space,
+                matrix,
+                far_entries(band),
+                around(half_bandwidth, half_bandwidth, n),
+                &mut room,
+            )?),
             false => None,
         };
         let mut diagonal = space.zeros().ok()?;
         space.each([&mut diagonal], |rows, [diagonal]| matrix.copy_diagonal(rows, diagonal));
-        let debts = Debts::new(space, band, n, room, |visit| {
+        let transpose_index = TransposeIndex::new(space, band, n, room, |visit| {
             for (c, top) in (0..n).step_by(chunk_len(n)).enumerate() {
                 for slice in near.of_chunk(c) {
                     for place in slice.steps.start as usize * LANES..slice.steps.end as usize * LANES {
@@ -91,7 +98,7 @@ impl Sliced {
                 }
             }
         });
-        Some(Box::new(Self { reach, band, diagonal, near, far, debts }))
+        Some(Box::new(Self { half_bandwidth, band, diagonal, near, far, transpose_index }))
     }
 }
 
@@ -148,7 +155,7 @@ unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
 /// columns lies beyond the chunk.
 #[inline(never)]
 unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool, const STREAMS: usize>(
-    table: &Slices<I>,
+    table: &Sell<I>,
     (c, top): (usize, usize),
     x: &Window<&[f64]>,
     y: &mut Window<&mut [f64]>,
@@ -200,8 +207,8 @@ impl Layout for Sliced {
         "sliced"
     }
 
-    fn reach(&self) -> usize {
-        self.reach
+    fn half_bandwidth(&self) -> usize {
+        self.half_bandwidth
     }
 
     fn work_before(&self, row: usize) -> usize {
@@ -211,13 +218,13 @@ impl Layout for Sliced {
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, mut y: Window<&mut [f64]>) -> f64 {
         let (n, chunk) = (self.diagonal.len(), chunk_len(self.diagonal.len()));
-        x.assert_covers(&rows, self.reach, n);
+        x.assert_covers(&rows, self.half_bandwidth, n);
         assert!(rows.start.is_multiple_of(chunk) && rows.end == (rows.start + chunk).min(n));
         let (own_x, own, place) =
             (x.at(&rows), rows.start - y.first..rows.end - y.first, (rows.start / chunk, rows.start));
         let upcoming = [&self.diagonal[..rows.end], &y.values[..own.end], x.values].map(|done| done.as_ptr_range().end);
         blocks::set_product(&mut y.values[own.clone()], &self.diagonal[rows], own_x);
-        // SAFETY: `build` allows a chunk only columns within `reach`, which `x` covers.
+        // SAFETY: `build` allows a chunk only columns within `half_bandwidth`, which `x` covers.
         unsafe {
             if let Some(far) = &self.far {
                 apply_chunk::<_, false, true, 0>(far, place, &x, &mut y, []);
@@ -235,12 +242,12 @@ impl Layout for Sliced {
         let (n, band) = (Some(self.diagonal.len()).filter(|&n| n == space.len())?, self.band);
         space.each([&mut self.diagonal], |rows, [diagonal]| matrix.copy_diagonal(rows, diagonal));
         self.near.fill(space, matrix, near_entries(band), around(band, 0, n))?;
-        self.far
-            .as_mut()
-            .map_or(Some(()), |far| far.fill(space, matrix, far_entries(band), around(self.reach, self.reach, n)))
+        self.far.as_mut().map_or(Some(()), |far| {
+            far.fill(space, matrix, far_entries(band), around(self.half_bandwidth, self.half_bandwidth, n))
+        })
     }
 
-    fn overhang(&self) -> usize {
+    fn scatter_distance(&self) -> usize {
         self.band
     }
 
@@ -248,10 +255,12 @@ impl Layout for Sliced {
         let chunk = chunk_len(self.diagonal.len());
         x.assert_covers(&rows, 0, self.diagonal.len());
         assert!(x.first <= rows.start.saturating_sub(self.band) && rows.start >= y.first + y.values.len());
-        if let Some(debts) = &self.debts {
+        if let Some(transpose_index) = &self.transpose_index {
             let values = &self.near.values[..];
             for (y, j) in zip(y.values, y.first..) {
-                debts.owed(j, rows.start).for_each(|(i, place)| *y += values[place] * x.values[i - x.first]);
+                transpose_index
+                    .entries_from(j, rows.start)
+                    .for_each(|(i, place)| *y += values[place] * x.values[i - x.first]);
             }
             return;
         }

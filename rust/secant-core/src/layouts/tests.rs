@@ -16,13 +16,13 @@ fn noise(seed: usize) -> f64 {
 
 /// A symmetric matrix with an entry `distances(i)` to the left of each diagonal entry.
 fn symmetric(n: usize, distances: impl Fn(usize) -> Vec<usize>) -> (Csr<f64>, usize) {
-    let (mut rows, mut reach) = (vec![BTreeMap::new(); n], 0);
+    let (mut rows, mut half_bandwidth) = (vec![BTreeMap::new(); n], 0);
     for i in 0..n {
         for distance in distances(i).into_iter().filter(|&distance| distance <= i) {
             let value = noise(i * 31 + distance) - 0.4;
             rows[i].insert(i - distance, value);
             rows[i - distance].insert(i, value);
-            reach = reach.max(distance);
+            half_bandwidth = half_bandwidth.max(distance);
         }
     }
     let (mut starts, mut columns, mut values) = (vec![0], Vec::new(), Vec::new());
@@ -31,7 +31,7 @@ fn symmetric(n: usize, distances: impl Fn(usize) -> Vec<usize>) -> (Csr<f64>, us
         values.extend(row.values());
         starts.push(columns.len() as u32);
     }
-    (Csr::owned(starts, columns, values), reach)
+    (Csr::owned(starts, columns, values), half_bandwidth)
 }
 
 fn check(matrix: &Csr<f64>, build: impl Fn(&Space) -> Option<Box<dyn Layout>>) {
@@ -45,33 +45,34 @@ fn check(matrix: &Csr<f64>, build: impl Fn(&Space) -> Option<Box<dyn Layout>>) {
         let layout = build(&space).expect("the layout suits this matrix");
         let (mut x, mut p, mut y, mut plain) = (vec![0.0; n], vec![1.0; n], vec![f64::NAN; n], vec![f64::NAN; n]);
         let body =
-            |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| blocks::step_and_turn(x, p, &2.0, &0.5, None, &z[rows]);
-        let input = Input::Stale(&mut p, Refresh { x: &mut x, body: &body });
+            |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| blocks::update_x_and_p(x, p, &2.0, &0.5, None, &z[rows]);
+        let input = Input::Stale(&mut p, DirectionUpdate { x: &mut x, body: &body });
         let energy = product(&space, &*layout, input, None, &mut y).unwrap();
         product(&space, &*layout, Input::Ready(&fresh), None, &mut plain).unwrap();
 
         assert!(p == fresh && x == vec![2.0; n] && y == plain);
         assert!(y.iter().zip(&expected).all(|(y, expected)| (y - expected).abs() < 1e-12));
         assert!((energy - blocks::dot(&fresh, &expected)).abs() < 1e-8);
-        check_halo(&space, &*layout, &z, (&y, energy));
+        check_early_send(&space, &*layout, &z, (&y, energy));
         check_sweeps(&space, &*layout, &z);
         assert!(*first.get_or_insert((y.clone(), energy)) == (y, energy), "{threads} threads changed the bits");
     }
 }
 
 /// The entries that leave are fresh when they do, and nothing else changes.
-fn check_halo(space: &Space, layout: &dyn Layout, z: &[f64], expected: (&[f64], f64)) {
+fn check_early_send(space: &Space, layout: &dyn Layout, z: &[f64], expected: (&[f64], f64)) {
     let n = z.len();
     let (mut x, mut p, mut y) = (vec![0.0; n], vec![1.0; n], vec![f64::NAN; n]);
     let body =
-        |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| blocks::step_and_turn(x, p, &2.0, &0.5, None, &z[rows]);
+        |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| blocks::update_x_and_p(x, p, &2.0, &0.5, None, &z[rows]);
     let (rows, sent) = ([0, n / 7, n / 3, n - 1 - n / 40].map(|row| row as u32), Cell::new([0.0; 4]));
     let send = |p: &[f64]| {
         sent.set(rows.map(|row| p[row as usize]));
         Ok(())
     };
-    let (input, halo) = (Input::Stale(&mut p, Refresh { x: &mut x, body: &body }), Halo { rows: &rows, send: &send });
-    let energy = product(space, layout, input, Some(halo), &mut y).unwrap();
+    let (input, early_send) =
+        (Input::Stale(&mut p, DirectionUpdate { x: &mut x, body: &body }), EarlySend { rows: &rows, send: &send });
+    let energy = product(space, layout, input, Some(early_send), &mut y).unwrap();
     assert!((&y[..], energy) == expected && sent.get() == rows.map(|row| 0.5 - z[row as usize]));
 }
 
@@ -80,17 +81,17 @@ fn check_sweeps(space: &Space, layout: &dyn Layout, z: &[f64]) {
     let diagonal: Vec<f64> = z.iter().map(|z| 1.0 + z).collect();
     let start = || [vec![0.0; z.len()], vec![1.0; z.len()], z.to_vec(), vec![f64::NAN; z.len()]];
     let (mut vectors, [mut x, mut p, mut g, mut hp]) = (start(), start());
-    Sweeps::with(space, layout, vectors.each_mut().map(|vector| &mut vector[..]), Some(&diagonal), |sweeps| {
+    CgSweeps::with(space, layout, vectors.each_mut().map(|vector| &mut vector[..]), Some(&diagonal), |sweeps| {
         for alpha in [0.3, -0.7, 0.1] {
             let body = |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| {
-                blocks::step_and_turn(x, p, &alpha, &0.5, Some(&diagonal[rows.clone()]), &g[rows]);
+                blocks::update_x_and_p(x, p, &alpha, &0.5, Some(&diagonal[rows.clone()]), &g[rows]);
             };
-            let input = Input::Stale(&mut p, Refresh { x: &mut x, body: &body });
-            assert_eq!(sweeps.turn(alpha, 0.5), product(space, layout, input, None, &mut hp).unwrap());
+            let input = Input::Stale(&mut p, DirectionUpdate { x: &mut x, body: &body });
+            assert_eq!(sweeps.update_and_multiply(alpha, 0.5), product(space, layout, input, None, &mut hp).unwrap());
             let sums = space.local_sweep([&mut g], |rows, [g]| {
-                blocks::add_and_measure(g, &alpha, &hp[rows.clone()], Some(&diagonal[rows]))
+                blocks::add_and_norms(g, &alpha, &hp[rows.clone()], Some(&diagonal[rows]))
             });
-            assert_eq!(sweeps.descend(alpha), sums);
+            assert_eq!(sweeps.update_gradient(alpha), sums);
         }
     });
     assert!(vectors == [x, p, g, hp]);
@@ -125,8 +126,8 @@ fn slices_match_csr() {
         let distances = |i: usize| {
             (0..i % 6).map(|k| (noise(7 * i + k) * spread as f64) as usize).chain((i % 5 < 4).then_some(0)).collect()
         };
-        let (matrix, reach) = symmetric(n, distances);
-        check(&matrix, |space| Sliced::build(space, matrix.view(), reach, usize::MAX));
+        let (matrix, half_bandwidth) = symmetric(n, distances);
+        check(&matrix, |space| Sliced::build(space, matrix.view(), half_bandwidth, usize::MAX));
     }
 }
 
@@ -138,7 +139,7 @@ fn tiles_match_csr() {
         let distances = |i: usize| {
             others(i).chain([0]).flat_map(|node| (node + i % 14).saturating_sub(13)..=node + i % 14).collect()
         };
-        let (matrix, reach) = symmetric(n, distances);
-        check(&matrix, |space| Tiles::build(space, matrix.view(), reach, usize::MAX));
+        let (matrix, half_bandwidth) = symmetric(n, distances);
+        check(&matrix, |space| Tiles::build(space, matrix.view(), half_bandwidth, usize::MAX));
     }
 }

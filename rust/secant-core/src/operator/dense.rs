@@ -7,7 +7,7 @@ use ndarray::ArrayView2;
 use super::inspect::check_finite;
 use super::stored::Rows;
 use super::symmetry::{differ, remarks};
-use super::{NullSpace, Operator, Stored, Symmetry, Wording};
+use super::{Description, NullSpace, Operator, Stored, Symmetry};
 use crate::kernels::interleaved::{self, Block};
 use crate::layouts::dense;
 use crate::runtime::{Shared, Space};
@@ -23,29 +23,34 @@ pub struct Dense {
     symmetric: bool,
     /// Why it is not symmetric.
     pub(super) refusal: Option<Error>,
-    is_rough: bool,
+    is_nearly_symmetric: bool,
     rounding: f64,
     null_space: OnceLock<NullSpace>,
 }
 
 impl Dense {
-    /// `values` holds `n²` entries: by rows, or by columns if `wording.transposed`.
-    pub(super) fn new(space: &Space, values: Shared<f64>, symmetry: Symmetry, wording: Wording) -> Result<Self> {
+    /// `values` holds `n²` entries: by rows, or by columns if `description.transposed`.
+    pub(super) fn new(
+        space: &Space,
+        values: Shared<f64>,
+        symmetry: Symmetry,
+        description: Description,
+    ) -> Result<Self> {
         let (n, a) = (space.len(), (*values).as_ref());
         assert_eq!(a.len(), n * n);
         let space = space.for_work(n * n);
         let is_exact = symmetry != Symmetry::Assume && is_finite_and_symmetric(&space, a);
-        let (mut fault, mut is_rough) = (None, false);
+        let (mut fault, mut is_nearly_symmetric) = (None, false);
         if !is_exact && symmetry != Symmetry::Assume {
-            check_finite(a, |at| wording.entry(at / n, at % n))?;
-            (fault, is_rough) = wording.first_fault(|tolerance| find_asymmetry(&space, a, tolerance));
+            check_finite(a, |at| description.entry(at / n, at % n))?;
+            (fault, is_nearly_symmetric) = description.first_fault(|tolerance| find_asymmetry(&space, a, tolerance));
         }
         Ok(Self {
-            by_columns: wording.transposed && !is_exact,
-            symmetric: fault.is_none() && (!is_rough || wording.single || symmetry == Symmetry::Require),
-            refusal: fault.map(|place| refusal(a, n, place, &wording)),
-            is_rough: is_rough && symmetry == Symmetry::Require,
-            rounding: wording.rounding(),
+            by_columns: description.transposed && !is_exact,
+            symmetric: fault.is_none() && (!is_nearly_symmetric || description.single || symmetry == Symmetry::Require),
+            refusal: fault.map(|place| refusal(a, n, place, &description)),
+            is_nearly_symmetric: is_nearly_symmetric && symmetry == Symmetry::Require,
+            rounding: description.rounding(),
             null_space: OnceLock::new(),
             values,
         })
@@ -88,9 +93,9 @@ fn find_asymmetry(space: &Space, a: &[f64], tolerance: f64) -> Option<(usize, us
     })
 }
 
-fn refusal(a: &[f64], n: usize, (i, j): (usize, usize), wording: &Wording) -> Error {
+fn refusal(a: &[f64], n: usize, (i, j): (usize, usize), description: &Description) -> Error {
     let filled = |below: bool| (0..n).any(|i| (0..i).any(|j| a[if below { i * n + j } else { j * n + i }] != 0.0));
-    wording.refusal((i, j), [&a[i * n + j], &a[j * n + i]], [filled(true), filled(false)])
+    description.refusal((i, j), [&a[i * n + j], &a[j * n + i]], [filled(true), filled(false)])
 }
 
 impl Operator<f64> for Dense {
@@ -135,7 +140,7 @@ impl Operator<f64> for Dense {
     }
 
     fn remarks(&self) -> Vec<String> {
-        remarks(self.is_rough)
+        remarks(self.is_nearly_symmetric)
     }
 
     fn entries(&self) -> usize {

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::Wording;
+use super::Description;
 use crate::kernels::blocks;
 use crate::layouts::csr::{Csr, CsrView};
-use crate::layouts::survey::{Survey, survey};
+use crate::layouts::scan::{Scan, scan};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
 use crate::{Error, Result};
@@ -22,18 +22,18 @@ fn not_finite<S: Scalar>(name: &str, value: &S) -> Error {
     Error::Invalid(format!("{name} is {}; every entry must be finite", value.to_f64()))
 }
 
-pub(super) fn inspect<S: Scalar>(space: &Space, matrix: CsrView<S>, wording: &Wording) -> Result<Survey> {
-    check_starts(space.len(), matrix, wording)?;
+pub(super) fn inspect<S: Scalar>(space: &Space, matrix: CsrView<S>, description: &Description) -> Result<Scan> {
+    check_starts(space.len(), matrix, description)?;
     let space = space.for_work(matrix.entries());
-    let parts = space.map(matrix.split(&space), |rows| inspect_rows(matrix, rows, wording));
+    let parts = space.map(matrix.split(&space), |rows| inspect_rows(matrix, rows, description));
     // Only floats are hashed, so other scalars are compared entry by entry.
     parts
         .into_iter()
-        .try_fold(Survey { imbalance: u64::from(!S::NATIVE), ..Survey::default() }, |all, part| Ok(all.with(part?)))
+        .try_fold(Scan { asymmetry_hash: u64::from(!S::NATIVE), ..Scan::default() }, |all, part| Ok(all.with(part?)))
 }
 
-fn check_starts<S>(n: usize, matrix: CsrView<S>, wording: &Wording) -> Result<()> {
-    let broken = |fault: String| Err(Error::Invalid(format!("{} has a broken indptr: {fault}", wording.name)));
+fn check_starts<S>(n: usize, matrix: CsrView<S>, description: &Description) -> Result<()> {
+    let broken = |fault: String| Err(Error::Invalid(format!("{} has a broken indptr: {fault}", description.name)));
     let (starts, stored) = (matrix.starts, matrix.columns.len().min(matrix.values.len()));
     if starts.len() != n + 1 {
         return broken(format!("it has {} entries, not {}", starts.len(), n + 1));
@@ -50,32 +50,34 @@ fn check_starts<S>(n: usize, matrix: CsrView<S>, wording: &Wording) -> Result<()
     Ok(())
 }
 
-fn inspect_rows<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, wording: &Wording) -> Result<Survey> {
-    let (mut all, mut scratch) = (Survey::default(), Vec::new());
+fn inspect_rows<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, description: &Description) -> Result<Scan> {
+    let (mut all, mut scratch) = (Scan::default(), Vec::new());
     // A block of rows stays in cache for the passes over it.
     let height = (2048 * matrix.rows() / matrix.entries().max(1)).max(1);
     for top in rows.clone().step_by(height) {
         let block = top..(top + height).min(rows.end);
         let values = &matrix.values[matrix.starts[block.start] as usize..matrix.starts[block.end] as usize];
         let is_finite = blocks::all_finite(values);
-        all = all.with(survey(matrix, block.clone(), &mut scratch));
+        all = all.with(scan(matrix, block.clone(), &mut scratch));
         if all.largest_column as usize >= matrix.rows() || !is_finite {
-            return Err(first_fault(matrix, block, wording));
+            return Err(first_fault(matrix, block, description));
         }
     }
     Ok(all)
 }
 
-fn first_fault<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, wording: &Wording) -> Error {
+fn first_fault<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, description: &Description) -> Error {
     let (n, mut entries) = (matrix.rows(), rows.flat_map(|i| matrix.pairs(i).map(move |(j, value)| (i, j, value))));
     match entries.find(|(_, j, value)| *j >= n || !value.is_finite()).expect("a flat pass found a fault") {
-        (i, j, value) if j < n => not_finite(&wording.entry(i, j), value),
-        (_, j, _) => Error::Invalid(format!("{} has the index {}, out of range for size {n}", wording.name, j as i32)),
+        (i, j, value) if j < n => not_finite(&description.entry(i, j), value),
+        (_, j, _) => {
+            Error::Invalid(format!("{} has the index {}, out of range for size {n}", description.name, j as i32))
+        }
     }
 }
 
 /// A copy with sorted rows, in which duplicates are added up.
-pub(super) fn tidied<S: Scalar>(matrix: CsrView<S>) -> Csr<S> {
+pub(super) fn canonical<S: Scalar>(matrix: CsrView<S>) -> Csr<S> {
     let (mut starts, mut columns) = (vec![0], Vec::with_capacity(matrix.entries()));
     let (mut values, mut row) = (Vec::with_capacity(matrix.entries()), Vec::new());
     for i in 0..matrix.rows() {

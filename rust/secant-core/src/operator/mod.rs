@@ -1,28 +1,28 @@
 //! The matrix `H` of a problem: sparse, dense, or known only by its products.
 
-mod border;
 mod dense;
+mod dirichlet;
 mod inspect;
 mod mirror;
 mod null;
-mod pinned;
+mod off_diagonal;
 mod renumbered;
 mod sparse;
 mod stored;
 mod symmetry;
 
-pub use border::{Border, Coupling};
 pub use dense::Dense;
+pub use dirichlet::{Dirichlet, dense_operator, sparse_operator};
 pub(crate) use inspect::transposed;
 pub use null::{NullSpace, Part};
-pub use pinned::{Pinned, dense_operator, sparse_operator};
-pub use sparse::{LayoutShelf, Sparse};
+pub use off_diagonal::{Coupling, OffDiagonal};
+pub use sparse::{LayoutCache, Sparse};
 pub use stored::Stored;
-pub use symmetry::{Symmetry, Wording};
+pub use symmetry::{Description, Symmetry};
 
 use crate::Result;
 use crate::kernels::interleaved::Block;
-use crate::layouts::{Layout, Refresh};
+use crate::layouts::{DirectionUpdate, Layout};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
 
@@ -35,9 +35,9 @@ pub trait Operator<S: Scalar>: Send + Sync {
         self.apply_as_given(space, v, out)
     }
 
-    /// Runs `refresh`, sets `hp = H p`, and returns `pᵀH p`. `refresh` runs even on failure.
-    fn curvature(&self, space: &Space, refresh: Refresh<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
-        in_separate_sweeps(self, space, refresh, p, hp)
+    /// Runs `update`, sets `hp = H p`, and returns `pᵀH p`. `update` runs even on failure.
+    fn curvature(&self, space: &Space, update: DirectionUpdate<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
+        in_separate_sweeps(self, space, update, p, hp)
     }
 
     fn stored(&self) -> Option<Stored<S>> {
@@ -50,7 +50,7 @@ pub trait Operator<S: Scalar>: Send + Sync {
     }
 
     /// How that block meets the other processes', if there are any.
-    fn border(&self) -> Option<&Border> {
+    fn off_diagonal(&self) -> Option<&OffDiagonal> {
         None
     }
 
@@ -60,7 +60,7 @@ pub trait Operator<S: Scalar>: Send + Sync {
     }
 
     /// The unknowns that a row of their own fixes, with its diagonal entry. A run must start with them solved.
-    fn pinned(&self) -> &[(u32, S)] {
+    fn dirichlet_rows(&self) -> &[(u32, S)] {
         &[]
     }
 
@@ -85,7 +85,7 @@ pub trait Operator<S: Scalar>: Send + Sync {
     }
 
     /// Lets `tune` refill the layout of an earlier matrix whose pattern has this digest.
-    fn share_layouts(&self, _shelf: &LayoutShelf, _pattern: u64) {}
+    fn share_layouts(&self, _shelf: &LayoutCache, _pattern: u64) {}
 
     fn has_block_product(&self) -> bool {
         false
@@ -105,11 +105,11 @@ pub trait Operator<S: Scalar>: Send + Sync {
 pub(crate) fn in_separate_sweeps<S: Scalar>(
     operator: &(impl Operator<S> + ?Sized),
     space: &Space,
-    refresh: Refresh<S>,
+    update: DirectionUpdate<S>,
     p: &mut [S],
     hp: &mut [S],
 ) -> Result<S> {
-    space.each([refresh.x, p], |rows, [x, p]| (refresh.body)(rows, x, p));
+    space.each([update.x, p], |rows, [x, p]| (update.body)(rows, x, p));
     operator.apply(space, p, hp)?;
     space.dot(p, hp)
 }

@@ -23,10 +23,12 @@ impl Renumbered {
         let order = Renumbering::new(space, matrix, 1).ok()?;
         let copy = order.apply(space, matrix).ok().filter(|copy| !is_scattered(copy.view()))?;
         let (copy, vectors) = (copy.view(), [space.zeros().ok()?, space.zeros().ok()?]);
-        let reach = (0..copy.rows()).filter_map(|i| Some(i.abs_diff(*copy.row(i).0.first()? as usize))).max()?;
-        let reach =
-            (0..copy.rows()).filter_map(|i| Some(i.abs_diff(*copy.row(i).0.last()? as usize))).fold(reach, usize::max);
-        let layout = layouts::choose(space, copy, reach, space.budget.available())?;
+        let half_bandwidth =
+            (0..copy.rows()).filter_map(|i| Some(i.abs_diff(*copy.row(i).0.first()? as usize))).max()?;
+        let half_bandwidth = (0..copy.rows())
+            .filter_map(|i| Some(i.abs_diff(*copy.row(i).0.last()? as usize)))
+            .fold(half_bandwidth, usize::max);
+        let layout = layouts::choose(space, copy, half_bandwidth, space.budget.available())?;
         Some(Self { order, layout, vectors: Mutex::new(vectors) })
     }
 

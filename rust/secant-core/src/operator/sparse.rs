@@ -2,16 +2,16 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
-use super::inspect::{inspect, tidied, transposed};
+use super::inspect::{canonical, inspect, transposed};
 use super::mirror::find_asymmetry;
 use super::renumbered::Renumbered;
 use super::stored::Rows;
 use super::symmetry::remarks;
-use super::{NullSpace, Operator, Stored, Symmetry, Wording, in_separate_sweeps};
+use super::{Description, NullSpace, Operator, Stored, Symmetry, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::layouts::renumber::is_scattered;
-use crate::layouts::{self, Input, Layout, Refresh};
+use crate::layouts::{self, DirectionUpdate, Input, Layout};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
@@ -20,54 +20,59 @@ use crate::{Error, Result};
 const LONG_RUN: f64 = 80.0;
 
 /// The layout of the latest matrix in a sequence, with the digest of its pattern.
-pub type LayoutShelf = Arc<Mutex<Option<(Box<dyn Layout>, u64)>>>;
+pub type LayoutCache = Arc<Mutex<Option<(Box<dyn Layout>, u64)>>>;
 
 impl<S> Drop for Sparse<S> {
     fn drop(&mut self) {
-        if let (Some(Some(layout)), Some((shelf, pattern))) = (self.tuned.take(), self.shelf.take())
-            && let Ok(mut shelf) = shelf.try_lock()
+        if let (Some(Some(layout)), Some((cache, pattern))) = (self.tuned.take(), self.cache.take())
+            && let Ok(mut cache) = cache.try_lock()
         {
-            *shelf = Some((layout, pattern));
+            *cache = Some((layout, pattern));
         }
     }
 }
 
 pub struct Sparse<S> {
     pub(super) matrix: Csr<S>,
-    reach: usize,
+    half_bandwidth: usize,
     symmetric: bool,
     /// Why it is not symmetric.
     pub(super) refusal: Option<Error>,
-    is_rough: bool,
+    is_nearly_symmetric: bool,
     rounding: f64,
     null_space: OnceLock<NullSpace>,
     tuned: OnceLock<Option<Box<dyn Layout>>>,
     renumbered: OnceLock<Renumbered>,
     /// Where to look for a layout and to leave this one, with the digest of the pattern.
-    shelf: OnceLock<(LayoutShelf, u64)>,
+    cache: OnceLock<(LayoutCache, u64)>,
     _copy: Option<Lease>,
 }
 
 impl<S: Scalar> Sparse<S> {
     /// Checks the matrix, whose arrays may be anything at all.
-    pub(crate) fn new(space: &Space, mut matrix: Csr<S>, symmetry: Symmetry, mut wording: Wording) -> Result<Self> {
-        let mut found = inspect(space, matrix.view(), &wording)?;
+    pub(crate) fn new(
+        space: &Space,
+        mut matrix: Csr<S>,
+        symmetry: Symmetry,
+        mut description: Description,
+    ) -> Result<Self> {
+        let mut found = inspect(space, matrix.view(), &description)?;
         let mut copy = None;
         let copy_bytes = matrix.view().entries() * (4 + size_of::<S>()) + 8 * space.len();
-        if wording.transposed && (found.untidy || found.imbalance != 0) {
+        if description.transposed && (found.is_unsorted || found.asymmetry_hash != 0) {
             copy = Some(space.budget.lease(copy_bytes)?);
-            (matrix, wording.transposed) = (transposed(matrix.view()), false);
-            found = inspect(space, matrix.view(), &wording)?;
+            (matrix, description.transposed) = (transposed(matrix.view()), false);
+            found = inspect(space, matrix.view(), &description)?;
         }
-        if found.untidy {
+        if found.is_unsorted {
             let lease = space.budget.lease(copy_bytes)?;
-            (matrix, copy) = (tidied(matrix.view()), Some(lease));
-            found = inspect(space, matrix.view(), &wording)?;
+            (matrix, copy) = (canonical(matrix.view()), Some(lease));
+            found = inspect(space, matrix.view(), &description)?;
         }
-        let (reach, imbalance) = (found.reach as usize, found.imbalance);
-        let (fault, is_rough) = match imbalance == 0 || symmetry == Symmetry::Assume {
+        let (half_bandwidth, asymmetry_hash) = (found.half_bandwidth as usize, found.asymmetry_hash);
+        let (fault, is_nearly_symmetric) = match asymmetry_hash == 0 || symmetry == Symmetry::Assume {
             true => (None, false),
-            false => wording.first_fault(|tolerance| find_asymmetry(space, matrix.view(), tolerance)),
+            false => description.first_fault(|tolerance| find_asymmetry(space, matrix.view(), tolerance)),
         };
         // A solve wants the diagonal several times. Beside long rows a copy is small, and the search for it slow.
         if S::NATIVE && matrix.view().entries() >= 12 * space.len() && space.budget.available() > 8 * copy_bytes {
@@ -75,29 +80,33 @@ impl<S: Scalar> Sparse<S> {
             matrix.diagonal = Some(Arc::new(diagonal));
         }
         // Whoever accepts any matrix gets the products of the one that was given.
-        let is_trusted = !is_rough || wording.single || symmetry == Symmetry::Require;
+        let is_trusted = !is_nearly_symmetric || description.single || symmetry == Symmetry::Require;
         Ok(Self {
             symmetric: fault.is_none() && is_trusted,
-            refusal: fault.map(|place| refusal(matrix.view(), place, &wording)),
+            refusal: fault.map(|place| refusal(matrix.view(), place, &description)),
             matrix,
-            reach,
-            is_rough: is_rough && symmetry == Symmetry::Require,
-            rounding: wording.rounding(),
+            half_bandwidth,
+            is_nearly_symmetric: is_nearly_symmetric && symmetry == Symmetry::Require,
+            rounding: description.rounding(),
             null_space: OnceLock::new(),
             tuned: OnceLock::new(),
             renumbered: OnceLock::new(),
-            shelf: OnceLock::new(),
+            cache: OnceLock::new(),
             _copy: copy,
         })
     }
 }
 
-fn refusal<S: Scalar>(matrix: CsrView<S>, (i, j): (usize, usize), wording: &Wording) -> Error {
+fn refusal<S: Scalar>(matrix: CsrView<S>, (i, j): (usize, usize), description: &Description) -> Error {
     let zero = S::zero();
     let filled =
         |side| (0..matrix.rows()).any(|i| matrix.pairs(i).any(|(j, value)| j.cmp(&i) == side && !value.is_zero()));
     let sides = [std::cmp::Ordering::Less, std::cmp::Ordering::Greater];
-    wording.refusal((i, j), [matrix.get(i, j), matrix.get(j, i)].map(|entry| entry.unwrap_or(&zero)), sides.map(filled))
+    description.refusal(
+        (i, j),
+        [matrix.get(i, j), matrix.get(j, i)].map(|entry| entry.unwrap_or(&zero)),
+        sides.map(filled),
+    )
 }
 
 impl<S: Scalar> Operator<S> for Sparse<S> {
@@ -113,13 +122,13 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         }
     }
 
-    fn curvature(&self, space: &Space, refresh: Refresh<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
+    fn curvature(&self, space: &Space, update: DirectionUpdate<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
         let Some(layout) = self.tuned() else {
-            return in_separate_sweeps(self, space, refresh, p, hp);
+            return in_separate_sweeps(self, space, update, p, hp);
         };
-        let body = |rows, x: &mut [f64], p: &mut [f64]| (refresh.body)(rows, S::from_native(x), S::from_native(p));
+        let body = |rows, x: &mut [f64], p: &mut [f64]| (update.body)(rows, S::from_native(x), S::from_native(p));
         let floats = |values| S::native_mut(values).unwrap_or_default();
-        let input = Input::Stale(floats(p), Refresh { x: floats(refresh.x), body: &body });
+        let input = Input::Stale(floats(p), DirectionUpdate { x: floats(update.x), body: &body });
         let mut curvature = [S::from_f64(layouts::product(space, layout, input, None, floats(hp))?)];
         space.reduce(&mut curvature)?;
         Ok(curvature[0].clone())
@@ -136,7 +145,7 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
     }
 
     fn remarks(&self) -> Vec<String> {
-        remarks(self.is_rough)
+        remarks(self.is_nearly_symmetric)
     }
 
     fn entries(&self) -> usize {
@@ -158,15 +167,15 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
                 self.renumbered.get_or_init(|| renumbered);
                 return None;
             }
-            if let Some((shelf, pattern)) = self.shelf.get()
-                && let Some((mut layout, shelved)) = shelf.try_lock().ok().and_then(|mut shelf| shelf.take())
-                && shelved == *pattern
+            if let Some((cache, pattern)) = self.cache.get()
+                && let Some((mut layout, cached)) = cache.try_lock().ok().and_then(|mut cache| cache.take())
+                && cached == *pattern
                 && layout.refill(space, matrix).is_some()
             {
                 return Some(layout);
             }
             let room = space.budget.available().checked_sub(spare)?;
-            layouts::choose(space, matrix, self.reach, room)
+            layouts::choose(space, matrix, self.half_bandwidth, room)
         });
         true
     }
@@ -175,14 +184,14 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         self.tuned.get()?.as_deref()
     }
 
-    fn share_layouts(&self, shelf: &LayoutShelf, pattern: u64) {
-        self.shelf.get_or_init(|| (shelf.clone(), pattern));
+    fn share_layouts(&self, cache: &LayoutCache, pattern: u64) {
+        self.cache.get_or_init(|| (cache.clone(), pattern));
     }
 
     fn apply_block(&self, space: &Space, block: Block, out: &mut [f64]) -> Result<Vec<f64>> {
         let CsrView { starts, columns, values } = self.matrix.view();
         let matrix = CsrView { starts, columns, values: S::native(values).unwrap_or_default() };
-        Ok(layouts::block::multiply(space, (matrix, self.reach), block, out))
+        Ok(layouts::block::multiply(space, (matrix, self.half_bandwidth), block, out))
     }
 
     fn has_block_product(&self) -> bool {

@@ -15,7 +15,7 @@ pub enum Symmetry {
 
 /// How messages name the entries of the user's matrix.
 #[derive(Clone, Copy)]
-pub struct Wording<'a> {
+pub struct Description<'a> {
     pub name: &'a str,
     /// Each of the user's entries is a 2×2 real block.
     pub complex: bool,
@@ -29,9 +29,9 @@ pub struct Wording<'a> {
 const SINGLE_TOLERANCE: f64 = 1e-5;
 const DOUBLE_TOLERANCE: f64 = 1e-10;
 
-pub(super) fn remarks(is_rough: bool) -> Vec<String> {
+pub(super) fn remarks(is_nearly_symmetric: bool) -> Vec<String> {
     let remark = "A is symmetric only to float32's rounding; the residual is that of A as it was given";
-    is_rough.then(|| remark.into()).into_iter().collect()
+    is_nearly_symmetric.then(|| remark.into()).into_iter().collect()
 }
 
 /// Whether `a` and its mirror image `b` differ by more than `tolerance`. `diagonal` gives the two
@@ -45,7 +45,7 @@ pub(super) fn differ<S: Scalar>(a: &S, b: &S, tolerance: f64, diagonal: impl FnO
     (a - b).abs() > tolerance * a.abs().max(b.abs()).max(first.abs().sqrt() * second.abs().sqrt())
 }
 
-impl Wording<'_> {
+impl Description<'_> {
     pub fn entry(&self, i: usize, j: usize) -> String {
         let (i, j) = if self.transposed { (j, i) } else { (i, j) };
         let block = 1 + usize::from(self.complex);

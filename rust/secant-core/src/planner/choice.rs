@@ -4,10 +4,10 @@
 use super::candidates::{self, Built, Candidate, Subject};
 use super::ledger::{Ledger, Outlook};
 use super::prior::presumed_cost;
-use super::{FIRST_REVIEW, Signature};
+use super::{FIRST_REVIEW, Fingerprint};
 use crate::engine::{Progress, remaining_iterations};
-use crate::precond::multigrid::Motions;
-use crate::precond::{Entries, Metric};
+use crate::precond::multigrid::NearNullSpace;
+use crate::precond::{Assembled, Preconditioner};
 use crate::runtime::Space;
 use crate::{Error, Result};
 
@@ -20,7 +20,7 @@ pub struct Choice {
     candidates: Vec<Box<dyn Candidate>>,
     /// Set-ups run on another thread while the iteration goes on.
     in_background: bool,
-    pub motions: Motions,
+    pub near_null_space: NearNullSpace,
     ledger: Ledger,
     present: Present,
     column: Column,
@@ -29,7 +29,7 @@ pub struct Choice {
 /// What holds for the present matrix.
 #[derive(Default)]
 struct Present {
-    signature: Option<Signature>,
+    fingerprint: Option<Fingerprint>,
     in_use: Option<Built>,
     /// The candidate behind that.
     provider: usize,
@@ -50,28 +50,31 @@ struct Column {
 }
 
 impl Choice {
-    pub fn new(entries: &Entries, in_background: bool) -> Self {
-        let candidates = entries.border.map_or_else(|| candidates::all(in_background), |_| candidates::across_ranks());
+    pub fn new(entries: &Assembled, in_background: bool) -> Self {
+        let candidates =
+            entries.off_diagonal.map_or_else(|| candidates::all(in_background), |_| candidates::across_ranks());
         Self::among(candidates, in_background)
     }
 
     pub(super) fn among(candidates: Vec<Box<dyn Candidate>>, in_background: bool) -> Self {
-        let (motions, ledger, present, column) = Default::default();
-        Self { candidates, in_background, motions, ledger, present, column }
+        let (near_null_space, ledger, present, column) = Default::default();
+        Self { candidates, in_background, near_null_space, ledger, present, column }
     }
 
     /// Turns to a matrix of a sequence, of the same size as any earlier one.
-    pub fn carry(&mut self, space: &Space, entries: &Entries, signature: &Signature) -> Result<()> {
+    pub fn carry(&mut self, space: &Space, entries: &Assembled, fingerprint: &Fingerprint) -> Result<()> {
         let finished = std::mem::take(&mut self.present);
         let drift =
-            finished.signature.map_or(f64::INFINITY, |before| before.scaled_drift_to(signature, &entries.matrix));
+            finished.fingerprint.map_or(f64::INFINITY, |before| before.scaled_drift_to(fingerprint, &entries.matrix));
         self.ledger
             .next_matrix(drift < SLOW_DRIFT && finished.in_use.is_none(), drift < RELATED && finished.in_use.is_some());
         drop(finished.in_use);
-        self.present.signature = Some(signature.clone());
+        self.present.fingerprint = Some(fingerprint.clone());
         for (k, candidate) in self.candidates.iter_mut().enumerate() {
-            let carried = candidate
-                .carry(Subject { space, entries, motions: &self.motions, trial: &|_| Ok(false) }, signature)?;
+            let carried = candidate.carry(
+                Subject { space, entries, near_null_space: &self.near_null_space, trial: &|_| Ok(false) },
+                fingerprint,
+            )?;
             if self.present.in_use.is_none() {
                 (self.present.in_use, self.present.provider) = (carried, k);
             }
@@ -84,8 +87,8 @@ impl Choice {
         self.present.in_use.is_none()
     }
 
-    pub fn in_use(&self) -> Option<(&'static str, &Metric<f64>)> {
-        self.present.in_use.as_ref().map(|built| (built.name, &built.metric))
+    pub fn in_use(&self) -> Option<(&'static str, &Preconditioner<f64>)> {
+        self.present.in_use.as_ref().map(|built| (built.name, &built.preconditioner))
     }
 
     /// Closes the account of a column, and returns how many of its iterations were with its last preconditioner.

@@ -14,16 +14,16 @@ pub fn block_iterations(longest: usize) -> usize {
 
 /// How many of the `waiting` columns; 0 for one by one.
 pub fn block_size(context: &Context<f64>, waiting: usize) -> usize {
-    let (space, metric, columns) = (&context.space, &context.metric, waiting.min(MOST_COLUMNS));
+    let (space, preconditioner, columns) = (&context.space, &context.preconditioner, waiting.min(MOST_COLUMNS));
     let Some(operator) = context.operator.as_deref().filter(|operator| operator.has_block_product()) else {
         return 0;
     };
     let (n, width) = (space.len() as f64, columns.next_multiple_of(8) as f64);
     let fits = space.budget.available() as f64 > 8.0 * n * (5.0 * width + 24.0);
-    if fits && columns > 2 && metric.for_blocks().is_some() {
+    if fits && columns > 2 && preconditioner.for_blocks().is_some() {
         return columns;
     }
-    if !(fits && columns > 1 && (metric.is_identity() || metric.diagonal().is_some())) {
+    if !(fits && columns > 1 && (preconditioner.is_identity() || preconditioner.diagonal().is_some())) {
         return 0;
     }
     operator.tune(space, 0.0, 4 * width as usize + 16);

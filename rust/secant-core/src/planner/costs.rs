@@ -5,11 +5,12 @@ use crate::runtime::Space;
 
 /// An iteration of Jacobi-preconditioned CG on a stored matrix.
 pub fn iteration_cost(space: &Space, operator: &dyn Operator<f64>) -> f64 {
-    let (n, entries) = operator.border().map_or((space.len(), operator.entries()), |border| border.heaviest);
+    let (n, entries) =
+        operator.off_diagonal().map_or((space.len(), operator.entries()), |off_diagonal| off_diagonal.largest_block);
     let (n, entries) = (n as f64, entries as f64);
     // Ranks must agree, and their layouts may differ.
     let cost = 1e3
-        + if operator.border().is_none() && matches!(operator.layout(), "diagonals" | "tiles" | "dense") {
+        + if operator.off_diagonal().is_none() && matches!(operator.layout(), "diagonals" | "tiles" | "dense") {
             3.0 * n + 0.55 * entries
         } else {
             6.0 * n + 1.6 * entries

@@ -70,12 +70,12 @@ impl Ledger {
         (self.spent, self.served, self.is_worn) = (0.0, Tally { cost: set_up, matrices: 0.0 }, false);
     }
 
-    /// Closes the account of a matrix. `goes_on` says that Jacobi solved it, and that the next is near to it.
+    /// Closes the account of a matrix. `should_continue` says that Jacobi solved it, and that the next is near to it.
     /// `stays_hard` says that it took a candidate, and that the next is related.
-    pub fn next_matrix(&mut self, goes_on: bool, stays_hard: bool) {
+    pub fn next_matrix(&mut self, should_continue: bool, stays_hard: bool) {
         (self.is_hard, self.distrust) = (stays_hard && self.distrust > 0, self.distrust.saturating_sub(1));
         let spent = std::mem::take(&mut self.spent);
-        self.earlier = if goes_on { self.earlier.plus(spent) } else { Tally::default() };
+        self.earlier = if should_continue { self.earlier.plus(spent) } else { Tally::default() };
         self.served = self.served.plus(spent);
         self.is_worn = spent > self.served.mean();
     }

@@ -77,7 +77,7 @@ impl Memory {
                     context.note(format!("dropped them at iteration {iteration}, when they had grown too many"));
                 }
                 // The latest direction is PCG's, so PCG can go on from it.
-                let weight = progress.krylov.filter(|_| change.metric.is_none()).map(|step| step.weight);
+                let weight = progress.cg_step.filter(|_| change.preconditioner.is_none()).map(|step| step.weight);
                 change.rule = Some(("cg", Box::new(weight.map_or_else(Cg::default, Cg::continuing))));
                 self.stage = Stage::Plain;
             }

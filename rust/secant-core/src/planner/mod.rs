@@ -6,10 +6,10 @@ mod candidates;
 mod choice;
 mod columns;
 mod costs;
+mod fingerprint;
 mod ledger;
 mod memory;
 mod prior;
-mod signature;
 #[cfg(test)]
 mod tests;
 mod trial;
@@ -17,12 +17,12 @@ mod trial;
 pub(crate) use choice::Choice;
 pub(crate) use columns::{block_iterations, block_size};
 pub(crate) use costs::{iteration_cost, pass_cost};
+pub(crate) use fingerprint::{Digest, Fingerprint};
 use memory::Memory;
-pub(crate) use signature::{Digest, Signature};
 
 use crate::engine::{Change, Planner, Progress};
 use crate::operator::Operator;
-use crate::precond::{self, Entries, Metric};
+use crate::precond::{self, Assembled, Preconditioner};
 use crate::rules::{Cg, Context, Rule, TwoVector};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
@@ -45,10 +45,10 @@ pub fn has_room_for_jacobi(space: &Space) -> bool {
 }
 
 /// The preconditioner that a run starts with, and its name.
-pub fn first_metric<S: Scalar>(space: &Space, operator: &dyn Operator<S>) -> Result<(&'static str, Metric<S>)> {
+pub fn first_metric<S: Scalar>(space: &Space, operator: &dyn Operator<S>) -> Result<(&'static str, Preconditioner<S>)> {
     match operator.stored().filter(|_| !S::NATIVE || has_room_for_jacobi(space)) {
-        Some(matrix) => Ok(("jacobi", Metric::or_halting(precond::jacobi(space, &matrix))?)),
-        None => Ok(("none", Metric::identity())),
+        Some(matrix) => Ok(("jacobi", Preconditioner::or_failed(precond::jacobi(space, &matrix))?)),
+        None => Ok(("none", Preconditioner::identity())),
     }
 }
 
@@ -79,18 +79,23 @@ impl Planner<f64> for Auto<'_> {
         let operator = context.operator.as_deref().expect("a quadratic");
         let mut change = Change::default();
         if let Some(choice) = self.choice.as_mut().filter(|choice| progress.history.len() > choice.next_review())
-            && let Some(entries) = Entries::of(&context.space, operator)
+            && let Some(entries) = Assembled::of(&context.space, operator)
         {
-            let trial = |metric: &Metric<f64>| trial::does_better(context, progress, metric);
-            let motions = choice.motions.clone();
-            let subject = Subject { space: &context.space, entries: &entries, motions: &motions, trial: &trial };
+            let trial = |preconditioner: &Preconditioner<f64>| trial::does_better(context, progress, preconditioner);
+            let near_null_space = choice.near_null_space.clone();
+            let subject =
+                Subject { space: &context.space, entries: &entries, near_null_space: &near_null_space, trial: &trial };
             if let Some(built) = choice.review(subject, iteration_cost(&context.space, operator), progress)? {
                 context.note(built.note);
-                change.metric = Some((built.name, built.metric));
+                change.preconditioner = Some((built.name, built.preconditioner));
             }
         }
         if let Some(memory) = &mut self.memory {
-            let is_direct = change.metric.as_ref().map_or(&context.metric, |(_, metric)| metric).is_direct();
+            let is_direct = change
+                .preconditioner
+                .as_ref()
+                .map_or(&context.preconditioner, |(_, preconditioner)| preconditioner)
+                .is_direct();
             memory.review(context, operator, progress, is_direct, &mut change);
         }
         Ok(change)

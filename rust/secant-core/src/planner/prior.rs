@@ -2,7 +2,7 @@
 
 use crate::layouts::nodes::sample;
 use crate::operator::Stored;
-use crate::precond::Entries;
+use crate::precond::Assembled;
 
 /// Few matrices that are not diagonally dominant take fewer iterations than this.
 const ITERATIONS: f64 = 40.0;
@@ -10,9 +10,9 @@ const ITERATIONS: f64 = 40.0;
 const MOST_AT_STAKE: f64 = 2e6;
 
 /// An iteration costs `plain`.
-pub(super) fn presumed_cost(entries: &Entries, n: usize, plain: f64) -> f64 {
+pub(super) fn presumed_cost(entries: &Assembled, n: usize, plain: f64) -> f64 {
     // The first iterations on a dense matrix cost little beside its factor, and ranks have no factor.
-    let (Stored::Sparse(_), None) = (&entries.matrix, entries.border) else {
+    let (Stored::Sparse(_), None) = (&entries.matrix, entries.off_diagonal) else {
         return 0.0;
     };
     let cost = plain * ITERATIONS.min(n as f64);

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::candidates::{Built, Candidate, Quote, Subject};
 use super::ledger::Outlook;
-use super::{Choice, Signature};
+use super::{Choice, Fingerprint};
 use crate::engine::Progress;
 use crate::operator::Stored;
-use crate::precond::multigrid::Motions;
-use crate::precond::{Entries, Metric};
+use crate::precond::multigrid::NearNullSpace;
+use crate::precond::{Assembled, Preconditioner};
 use crate::runtime::{Budget, Space};
 use crate::{Error, Result};
 
@@ -31,7 +31,14 @@ const CYCLE: Recorded = recorded("cycle", 50.0, 80.0);
 impl Recorded {
     fn built(&self) -> Built {
         let (name, set_up) = (self.name, self.quote.set_up);
-        Built { name, metric: Metric::identity(), set_up, application: 4.0, patience: 3, note: String::new() }
+        Built {
+            name,
+            preconditioner: Preconditioner::identity(),
+            set_up,
+            application: 4.0,
+            patience: 3,
+            note: String::new(),
+        }
     }
 }
 
@@ -45,7 +52,7 @@ impl Candidate for Recorded {
         if self.fits { Ok(Some(self.built())) } else { Err(Error::Memory { needed: 2, limit: Some(1) }) }
     }
 
-    fn carry(&mut self, _: Subject, _: &Signature) -> Result<Option<Built>> {
+    fn carry(&mut self, _: Subject, _: &Fingerprint) -> Result<Option<Built>> {
         Ok(self.is_built.then(|| self.built()))
     }
 }
@@ -54,10 +61,10 @@ fn among(candidates: &[Recorded]) -> Choice {
     Choice::among(candidates.iter().map(|&candidate| Box::new(candidate) as Box<dyn Candidate>).collect(), false)
 }
 
-fn placeholder() -> (Space, Entries<'static>) {
+fn placeholder() -> (Space, Assembled<'static>) {
     (
         Space::new(1, 1, Budget::unlimited()),
-        Entries { matrix: Stored::Dense(Arc::new(vec![1.0])), border: None, null_space: None },
+        Assembled { matrix: Stored::Dense(Arc::new(vec![1.0])), off_diagonal: None, null_space: None },
     )
 }
 
@@ -72,14 +79,19 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
             goal: 1e-8,
             since: 0,
             is_followed: false,
-            krylov: None,
+            cg_step: None,
             lanczos: &Default::default(),
             problem: (&[], 0.0),
         };
         if k >= choice.next_review()
             && let Some(built) = choice
                 .review(
-                    Subject { space: &space, entries: &matrix, motions: &Motions::Unknown, trial: &|_| Ok(true) },
+                    Subject {
+                        space: &space,
+                        entries: &matrix,
+                        near_null_space: &NearNullSpace::Unknown,
+                        trial: &|_| Ok(true),
+                    },
                     1.0,
                     &progress,
                 )
@@ -95,7 +107,7 @@ fn play(choice: &mut Choice, length: usize, waiting: usize) -> Option<(&'static 
 
 fn next_matrix(choice: &mut Choice) {
     let (space, matrix) = placeholder();
-    choice.carry(&space, &matrix, &Signature::of(&space, &matrix.matrix).unwrap()).unwrap();
+    choice.carry(&space, &matrix, &Fingerprint::of(&space, &matrix.matrix).unwrap()).unwrap();
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! A few steps with a doubtful preconditioner, apart from the run, before the run is given it.
 
 use crate::engine::{self, Method, Problem, Progress, Stopping};
-use crate::precond::Metric;
+use crate::precond::Preconditioner;
 use crate::rules::{Cg, Context};
 use crate::steps::Exact;
 use crate::{Result, Status};
@@ -9,8 +9,12 @@ use crate::{Result, Status};
 const STEPS: usize = 8;
 
 /// Whether they reach the goal, or a residual well below the run's least without a breakdown.
-pub(super) fn does_better(context: &Context<f64>, progress: &Progress, metric: &Metric<f64>) -> Result<bool> {
-    let apart = Context::new(context.space.clone(), metric.clone(), context.operator.clone());
+pub(super) fn does_better(
+    context: &Context<f64>,
+    progress: &Progress,
+    preconditioner: &Preconditioner<f64>,
+) -> Result<bool> {
+    let apart = Context::new(context.space.clone(), preconditioner.clone(), context.operator.clone());
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
     let (b, goal) = progress.problem;
     let outcome = engine::solve(apart, method, Problem::new(b, None), &Stopping::plain(0.0, goal, STEPS), &mut ())?;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Entries, Metric, Preconditioner};
-use crate::factor::{Analysis, Factor, Manner, Part, Structure, costs};
+use super::{Apply, Assembled, Preconditioner};
+use crate::factor::{Analysis, Factor, FactorOptions, Part, Structure, costs};
 use crate::operator::Stored;
 use crate::runtime::Space;
 use crate::{Error, Result, Status};
@@ -30,11 +30,12 @@ impl Cholesky {
         diagonal: &[f64],
         tries_single: bool,
     ) -> Result<Self> {
-        let single = Manner { single: true, shift: 0.0, least_pivot: LEAST_SINGLE_PIVOT };
-        let doubles = SHIFTS.map(|shift| Manner { shift, ..Manner::default() });
-        for manner in tries_single.then_some(single).into_iter().chain(doubles) {
-            if let Ok(factor) = Factor::new(space, structure, matrix.factor_rows(), diagonal, manner)? {
-                let is_singular = manner.shift > 0.0 || factor.least_pivot() < 16.0 * space.len() as f64 * f64::EPSILON;
+        let single = FactorOptions { single: true, shift: 0.0, least_pivot: LEAST_SINGLE_PIVOT };
+        let doubles = SHIFTS.map(|shift| FactorOptions { shift, ..FactorOptions::default() });
+        for options in tries_single.then_some(single).into_iter().chain(doubles) {
+            if let Ok(factor) = Factor::new(space, structure, matrix.factor_rows(), diagonal, options)? {
+                let is_singular =
+                    options.shift > 0.0 || factor.least_pivot() < 16.0 * space.len() as f64 * f64::EPSILON;
                 return Ok(Self { factor, is_singular });
             }
         }
@@ -53,10 +54,10 @@ pub fn suits_single(space: &Space, analysis: &Analysis, solves: f64) -> bool {
 /// The factorisation of a matrix, for `solves` right-hand sides. That is `None` if it is not the problem's own.
 pub fn cholesky(
     space: &Space,
-    entries: &Entries,
+    entries: &Assembled,
     solves: Option<f64>,
     known: &mut Option<Analysis>,
-) -> Result<(Metric<f64>, bool)> {
+) -> Result<(Preconditioner<f64>, bool)> {
     let mut factor = || {
         let diagonal = entries.diagonal(space)?;
         let analysis = Analysis::ensure(known, space, entries.matrix.factor_rows(), solves.unwrap_or(f64::INFINITY))?;
@@ -73,7 +74,7 @@ pub fn cholesky(
             let made: Cholesky = made?;
             let is_single = made.factor.is_single();
             let matrix = (entries.null_space.is_none() && !is_single).then(|| entries.matrix.clone());
-            Ok((Metric::new(Factored { factor: Arc::new(made), matrix }), is_single))
+            Ok((Preconditioner::new(Factored { factor: Arc::new(made), matrix }), is_single))
         }
     }
 }
@@ -85,7 +86,7 @@ pub struct Factored {
     pub matrix: Option<Stored<f64>>,
 }
 
-impl Preconditioner<f64> for Factored {
+impl Apply<f64> for Factored {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         self.apply_block(space, 1, g, z)
     }

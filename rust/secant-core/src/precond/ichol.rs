@@ -4,7 +4,7 @@
 use std::iter::zip;
 
 use super::lower::Lower;
-use super::{Entries, Metric, Preconditioner};
+use super::{Apply, Assembled, Preconditioner};
 use crate::layouts::csr::{Csr, CsrView};
 use crate::operator::{Stored, transposed};
 use crate::runtime::{Lease, Space};
@@ -48,7 +48,7 @@ fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>>
 }
 
 /// Starts from `shift`, and doubles it until the factorisation goes through. Also returns the shift used.
-pub fn ichol(space: &Space, entries: &Entries, mut shift: f64) -> Result<(Metric<f64>, f64)> {
+pub fn ichol(space: &Space, entries: &Assembled, mut shift: f64) -> Result<(Preconditioner<f64>, f64)> {
     let Stored::Sparse(matrix) = &entries.matrix else {
         // A dense pattern leaves nothing to drop.
         return Ok((super::cholesky::cholesky(space, entries, Some(f64::INFINITY), &mut None)?.0, 0.0));
@@ -61,7 +61,7 @@ pub fn ichol(space: &Space, entries: &Entries, mut shift: f64) -> Result<(Metric
     while shift <= most {
         if let Some(values) = attempt(space, &lower, shift)? {
             let rows = CsrView { starts: &lower.starts, columns: &lower.columns, values: &values };
-            return Ok((Metric::new(Incomplete { columns: transposed(rows), _lease: lease }), shift));
+            return Ok((Preconditioner::new(Incomplete { columns: transposed(rows), _lease: lease }), shift));
         }
         shift = FIRST_SHIFT.max(2.0 * shift);
     }
@@ -69,7 +69,7 @@ pub fn ichol(space: &Space, entries: &Entries, mut shift: f64) -> Result<(Metric
         .because("the matrix is not positive definite: no shift gives it an incomplete factor"))
 }
 
-impl Preconditioner<f64> for Incomplete {
+impl Apply<f64> for Incomplete {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         let columns = self.columns.view();
         space.copy(z, g);

@@ -1,6 +1,6 @@
 //! Jacobi: `B₀ = diag(H)`.
 
-use super::{Metric, Preconditioner};
+use super::{Apply, Preconditioner};
 use crate::kernels::blocks;
 use crate::operator::Stored;
 use crate::runtime::{Space, Vector};
@@ -34,13 +34,13 @@ pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) ->
     Ok(diagonal)
 }
 
-pub fn jacobi<S: Scalar>(space: &Space, matrix: &Stored<S>) -> Result<Metric<S>> {
+pub fn jacobi<S: Scalar>(space: &Space, matrix: &Stored<S>) -> Result<Preconditioner<S>> {
     let mut inverse = positive_diagonal(space, matrix)?;
     space.each([&mut inverse], |_, [entries]| entries.iter_mut().for_each(|entry| *entry = entry.inverse()));
-    Ok(Metric::new(Jacobi { inverse }))
+    Ok(Preconditioner::new(Jacobi { inverse }))
 }
 
-impl<S: Scalar> Preconditioner<S> for Jacobi<S> {
+impl<S: Scalar> Apply<S> for Jacobi<S> {
     fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
         space.each([z], |rows, [z]| blocks::set_product(z, &self.inverse[rows.clone()], &g[rows]));
         Ok(())

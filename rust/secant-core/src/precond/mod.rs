@@ -1,7 +1,7 @@
 //! Preconditioners: `M = B₀⁻¹`, an approximation of `H⁻¹`.
 
+mod assembled;
 mod cholesky;
-mod entries;
 mod ichol;
 mod jacobi;
 mod lower;
@@ -12,9 +12,9 @@ mod recipe;
 
 use std::sync::Arc;
 
+pub use assembled::Assembled;
 pub use cholesky::{Cholesky, Factored};
 pub(crate) use cholesky::{IN_SINGLE, suits_single};
-pub use entries::Entries;
 pub(crate) use ichol::ichol;
 pub use jacobi::jacobi;
 pub(crate) use nystrom::whitening;
@@ -28,7 +28,7 @@ use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 
-pub trait Preconditioner<S: Scalar>: Send + Sync {
+pub trait Apply<S: Scalar>: Send + Sync {
     /// `z = M g`
     fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()>;
 
@@ -62,26 +62,26 @@ pub trait Preconditioner<S: Scalar>: Send + Sync {
     }
 
     /// The levels of a multigrid.
-    fn outline(&self) -> Option<&multigrid::Outline> {
+    fn outline(&self) -> Option<&multigrid::Summary> {
         None
     }
 
     /// It is the user's, so it may not be symmetric.
-    fn is_foreign(&self) -> bool {
+    fn is_user_defined(&self) -> bool {
         false
     }
 }
 
 /// A preconditioner, or the identity.
 #[derive(Clone)]
-pub struct Metric<S>(Option<Arc<dyn Preconditioner<S>>>);
+pub struct Preconditioner<S>(Option<Arc<dyn Apply<S>>>);
 
-impl<S: Scalar> Metric<S> {
+impl<S: Scalar> Preconditioner<S> {
     pub fn identity() -> Self {
         Self(None)
     }
 
-    pub fn new(preconditioner: impl Preconditioner<S> + 'static) -> Self {
+    pub fn new(preconditioner: impl Apply<S> + 'static) -> Self {
         Self(Some(Arc::new(preconditioner)))
     }
 
@@ -91,9 +91,9 @@ impl<S: Scalar> Metric<S> {
     }
 
     /// Turns a set-up that showed the problem unsolvable into a run that ends with that status.
-    pub fn or_halting(built: Result<Self>) -> Result<Self> {
+    pub fn or_failed(built: Result<Self>) -> Result<Self> {
         match built {
-            Err(Error::Halt(status, cause)) => Ok(Self::new(Halting(status, cause))),
+            Err(Error::Halt(status, cause)) => Ok(Self::new(Failed(status, cause))),
             other => other,
         }
     }
@@ -115,16 +115,16 @@ impl<S: Scalar> Metric<S> {
     }
 
     /// Unless it has no block product.
-    pub fn for_blocks(&self) -> Option<&dyn Preconditioner<S>> {
+    pub fn for_blocks(&self) -> Option<&dyn Apply<S>> {
         self.0.as_deref().filter(|inner| inner.has_block_product())
     }
 
-    pub fn outline(&self) -> Option<&multigrid::Outline> {
+    pub fn outline(&self) -> Option<&multigrid::Summary> {
         self.0.as_ref()?.outline()
     }
 
-    pub fn is_foreign(&self) -> bool {
-        self.0.as_ref().is_some_and(|inner| inner.is_foreign())
+    pub fn is_user_defined(&self) -> bool {
+        self.0.as_ref().is_some_and(|inner| inner.is_user_defined())
     }
 
     pub fn diagonal(&self) -> Option<&[S]> {
@@ -168,7 +168,7 @@ impl<S: Scalar> Metric<S> {
     }
 }
 
-impl<S: Scalar> Operator<S> for Metric<S> {
+impl<S: Scalar> Operator<S> for Preconditioner<S> {
     fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
         self.apply(space, v, out)
     }
@@ -176,7 +176,7 @@ impl<S: Scalar> Operator<S> for Metric<S> {
 
 struct ByProducts<S>(Arc<dyn Operator<S>>, Option<Arc<dyn Operator<S>>>);
 
-impl<S: Scalar> Preconditioner<S> for ByProducts<S> {
+impl<S: Scalar> Apply<S> for ByProducts<S> {
     fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
         self.0.apply(&space.for_work(space.len() + self.0.entries()), g, z)
     }
@@ -185,14 +185,14 @@ impl<S: Scalar> Preconditioner<S> for ByProducts<S> {
         self.1.as_ref().map_or(Ok(false), |base| base.apply(space, v, out).map(|()| true))
     }
 
-    fn is_foreign(&self) -> bool {
+    fn is_user_defined(&self) -> bool {
         true
     }
 }
 
-struct Scaled<S>(Metric<S>, S);
+struct Scaled<S>(Preconditioner<S>, S);
 
-impl<S: Scalar> Preconditioner<S> for Scaled<S> {
+impl<S: Scalar> Apply<S> for Scaled<S> {
     fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
         self.0.apply(space, g, z)?;
         space.each([z], |_, [z]| blocks::scale(z, &self.1));
@@ -209,14 +209,14 @@ impl<S: Scalar> Preconditioner<S> for Scaled<S> {
         self.0.factor() * &self.1
     }
 
-    fn is_foreign(&self) -> bool {
-        self.0.is_foreign()
+    fn is_user_defined(&self) -> bool {
+        self.0.is_user_defined()
     }
 }
 
-struct Halting(Status, String);
+struct Failed(Status, String);
 
-impl<S: Scalar> Preconditioner<S> for Halting {
+impl<S: Scalar> Apply<S> for Failed {
     fn apply(&self, _: &Space, _: &[S], _: &mut [S]) -> Result<()> {
         Err(self.0.because(&self.1))
     }

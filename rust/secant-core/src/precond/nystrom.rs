@@ -8,7 +8,7 @@
 use ndarray::{Array2, ArrayView2, Axis};
 use secant_factor::eigh;
 
-use super::{Metric, Preconditioner};
+use super::{Apply, Preconditioner};
 use crate::kernels::blas;
 use crate::operator::{Operator, Stored};
 use crate::runtime::{Lease, Space};
@@ -44,10 +44,10 @@ pub(crate) fn whitening(gram: &Array2<f64>, least: f64) -> Option<(Vec<f64>, Arr
 }
 
 /// It takes `rank` products, where `rank ≤ n`.
-pub fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Result<Metric<f64>> {
+pub fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Result<Preconditioner<f64>> {
     let n = space.len();
     if rank == 0 {
-        return Ok(Metric::identity());
+        return Ok(Preconditioner::identity());
     }
     let (lease, _scratch) = space.budget.lease_both(8 * n * rank, 8 * rank * (2 * n + 6 * rank))?;
     // Vectors are rows here.
@@ -84,7 +84,11 @@ pub fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Resu
     // Squaring the root costs U its orthogonality by ε λ_most/λ, and M must stay positive definite.
     let polish = polar_factor(&blas::multiply(space, vectors.view(), vectors.t())).ok_or_else(indefinite)?;
     let weights = values.iter().map(|value| values[0] / value - 1.0).collect();
-    Ok(Metric::new(Nystrom { vectors: blas::multiply(space, polish.view(), vectors.view()), weights, _lease: lease }))
+    Ok(Preconditioner::new(Nystrom {
+        vectors: blas::multiply(space, polish.view(), vectors.view()),
+        weights,
+        _lease: lease,
+    }))
 }
 
 /// `gram^(-1/2)`, which makes nearly orthonormal rows orthonormal and moves them least.
@@ -94,7 +98,7 @@ fn polar_factor(gram: &Array2<f64>) -> Option<Array2<f64>> {
     Some(secant_factor::multiply(vectors.t(), scaled.view()))
 }
 
-impl Preconditioner<f64> for Nystrom {
+impl Apply<f64> for Nystrom {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         let rows = || self.vectors.as_slice().expect("a new array").chunks(g.len());
         let along = space.dots(&rows().map(|u| (u, g)).collect::<Vec<_>>())?;

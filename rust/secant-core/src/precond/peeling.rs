@@ -1,7 +1,7 @@
 //! `L D Lᵀ` of a graph that is nearly a tree, such as a power network or a circuit. Unknowns with few neighbours
 //! are eliminated as they turn up, so there is no analysis, and there are no panels.
 
-use super::{Metric, Preconditioner};
+use super::{Apply, Preconditioner};
 use crate::layouts::csr::CsrView;
 use crate::runtime::{Lease, Space};
 use crate::{Result, Status};
@@ -68,7 +68,7 @@ struct Peeled {
 }
 
 /// `diagonal` takes the place of the matrix's own.
-pub fn peeled(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<Metric<f64>> {
+pub fn peeled(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<Preconditioner<f64>> {
     let (n, mut work) = (matrix.rows(), MOST_WORK * matrix.entries());
     let (_lease, _scratch) =
         space.budget.lease_both(16 * n + 64 * matrix.entries(), 80 * n + 128 * matrix.entries())?;
@@ -114,10 +114,10 @@ pub fn peeled(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<M
         most += usize::from(5 * (made.steps.len() - before) < left.len()) * (1 + most / 6);
         left.retain(|&v| rows.spans[v as usize][1] != GONE);
     }
-    Ok(Metric::new(made))
+    Ok(Preconditioner::new(made))
 }
 
-impl Preconditioner<f64> for Peeled {
+impl Apply<f64> for Peeled {
     fn apply(&self, _: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         z.copy_from_slice(g);
         let mut rest = &self.links[..];

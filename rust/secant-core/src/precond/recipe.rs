@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::multigrid::{Motions, multigrid};
-use super::{Entries, Metric, cholesky, ichol, nystrom};
+use super::multigrid::{NearNullSpace, multigrid};
+use super::{Assembled, Preconditioner, cholesky, ichol, nystrom};
 use crate::factor::Analysis;
 use crate::operator::{Operator, Stored};
 use crate::runtime::Space;
@@ -19,9 +19,9 @@ pub enum Recipe {
     Nystrom {
         rank: usize,
     },
-    Multigrid(Motions),
+    Multigrid(NearNullSpace),
     /// One that the user has built.
-    Built(Metric<f64>),
+    Built(Preconditioner<f64>),
 }
 
 /// What a set-up has to report, which the first solve after it does.
@@ -40,8 +40,8 @@ fn refusal(name: &str) -> Error {
     Error::Invalid(format!("M={name:?} needs the entries of A, which an operator does not show"))
 }
 
-fn entries<'a>(name: &str, space: &Space, operator: &'a dyn Operator<f64>) -> Result<Entries<'a>> {
-    Entries::of(space, operator).ok_or_else(|| refusal(name))
+fn entries<'a>(name: &str, space: &Space, operator: &'a dyn Operator<f64>) -> Result<Assembled<'a>> {
+    Assembled::of(space, operator).ok_or_else(|| refusal(name))
 }
 
 impl Recipe {
@@ -52,29 +52,29 @@ impl Recipe {
         operator: &dyn Operator<f64>,
         (analysis, solves): (&mut Option<Analysis>, f64),
         report: &mut SetUp,
-    ) -> Result<Metric<f64>> {
+    ) -> Result<Preconditioner<f64>> {
         match self {
             Self::Cholesky(Some(other)) => {
                 Ok(cholesky::cholesky(space, &entries("cholesky", space, &*other)?, None, analysis)?.0)
             }
             Self::Cholesky(None) => {
-                let (metric, is_single) =
+                let (preconditioner, is_single) =
                     cholesky::cholesky(space, &entries("cholesky", space, operator)?, Some(solves), analysis)?;
                 report.notes.extend(is_single.then(|| cholesky::IN_SINGLE.into()));
-                Ok(metric)
+                Ok(preconditioner)
             }
             Self::Ichol { shift } => {
-                let (metric, used) = ichol(space, &entries("ichol", space, operator)?, shift)?;
+                let (preconditioner, used) = ichol(space, &entries("ichol", space, operator)?, shift)?;
                 if used > shift {
                     report.notes.push(format!("ichol broke down, so {used} times the diagonal was added for it"));
                 }
-                Ok(metric)
+                Ok(preconditioner)
             }
-            Self::Built(metric) => Ok(metric),
-            Self::Multigrid(motions) => {
-                let metric = multigrid(space, &entries("multigrid", space, operator)?, &motions, None)?;
-                report.notes.extend(metric.outline().into_iter().flat_map(|outline| outline.notes.clone()));
-                Ok(metric)
+            Self::Built(preconditioner) => Ok(preconditioner),
+            Self::Multigrid(near_null_space) => {
+                let preconditioner = multigrid(space, &entries("multigrid", space, operator)?, &near_null_space, None)?;
+                report.notes.extend(preconditioner.outline().into_iter().flat_map(|outline| outline.notes.clone()));
+                Ok(preconditioner)
             }
             Self::Nystrom { rank } => {
                 report.products = rank;

@@ -6,25 +6,25 @@ use std::sync::Arc;
 
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 
-use super::names::address;
-use super::{Names, Peers};
+use super::numbering::owner_and_index;
+use super::{Communicator, LocalNumbering};
 use crate::Result;
 use crate::runtime::{Space, Vector};
 
 #[derive(Clone, Copy)]
-pub enum Way {
+pub enum Direction {
     ToGhosts,
     ToOwners,
 }
 
 #[derive(Clone)]
 pub struct Halo {
-    pub peers: Peers,
+    pub comm: Communicator,
     pub own: usize,
     /// The unknowns of a node.
     pub width: usize,
     /// This rank's nodes that others have as ghosts, and its own ghosts.
-    lent: Arc<Side>,
+    exported: Arc<Side>,
     ghosts: Arc<Side>,
 }
 
@@ -68,29 +68,29 @@ impl Lists {
 
 impl Halo {
     pub fn alone(own: usize, width: usize) -> Self {
-        Self { peers: Peers::default(), own, width, lent: Arc::default(), ghosts: Arc::default() }
+        Self { comm: Communicator::default(), own, width, exported: Arc::default(), ghosts: Arc::default() }
     }
 
     /// Tells the owners of the ghosts.
-    pub fn new(names: &Names) -> Result<Self> {
-        let Names { ref peers, own, width, .. } = *names;
-        let Some(network) = peers.network() else {
+    pub fn new(numbering: &LocalNumbering) -> Result<Self> {
+        let LocalNumbering { ref comm, own, width, .. } = *numbering;
+        let Some(network) = comm.network() else {
             return Ok(Self::alone(own, width));
         };
-        let mut places: Vec<u32> = (own as u32..names.count() as u32).collect();
-        places.sort_unstable_by_key(|&place| names.of(place as usize));
-        let (mut counts, mut wanted) = (vec![0; peers.count()], Vec::with_capacity(places.len()));
-        for (rank, node) in places.iter().map(|&place| address(names.of(place as usize))) {
+        let mut places: Vec<u32> = (own as u32..numbering.count() as u32).collect();
+        places.sort_unstable_by_key(|&place| numbering.global(place as usize));
+        let (mut counts, mut wanted) = (vec![0; comm.size()], Vec::with_capacity(places.len()));
+        for (rank, node) in places.iter().map(|&place| owner_and_index(numbering.global(place as usize))) {
             counts[rank] += 1;
             wanted.push(node as u32);
         }
-        peers.check()?;
-        let asked = network.swap_counts(&counts)?;
-        let (ghosts, mut lent) =
+        comm.check()?;
+        let asked = network.alltoall(&counts)?;
+        let (ghosts, mut exported) =
             (Side::new(places, &counts), Side::new(vec![0; asked.iter().sum::<u64>() as _], &asked));
-        let [sends, receives] = [&ghosts, &lent].map(|side| side.sizes(|nodes| 4 * nodes.len()));
-        network.trade((cast_slice(&wanted), &sends), (cast_slice_mut(&mut lent.nodes), &receives))?;
-        Ok(Self { peers: peers.clone(), own, width, lent: Arc::new(lent), ghosts: Arc::new(ghosts) })
+        let [sends, receives] = [&ghosts, &exported].map(|side| side.sizes(|nodes| 4 * nodes.len()));
+        network.trade((cast_slice(&wanted), &sends), (cast_slice_mut(&mut exported.nodes), &receives))?;
+        Ok(Self { comm: comm.clone(), own, width, exported: Arc::new(exported), ghosts: Arc::new(ghosts) })
     }
 
     /// With the ghosts.
@@ -104,76 +104,87 @@ impl Halo {
 
     /// Follows a new order of this rank's own nodes.
     pub fn renumber(&mut self, new: impl Fn(usize) -> usize) {
-        Arc::make_mut(&mut self.lent).nodes.iter_mut().for_each(|node| *node = new(*node as usize) as u32);
+        Arc::make_mut(&mut self.exported).nodes.iter_mut().for_each(|node| *node = new(*node as usize) as u32);
     }
 
     /// The side that sends, and the one that receives.
-    fn sides(&self, way: Way) -> [&Side; 2] {
-        match way {
-            Way::ToGhosts => [&self.lent, &self.ghosts],
-            Way::ToOwners => [&self.ghosts, &self.lent],
+    fn sides(&self, direction: Direction) -> [&Side; 2] {
+        match direction {
+            Direction::ToGhosts => [&self.exported, &self.ghosts],
+            Direction::ToOwners => [&self.ghosts, &self.exported],
         }
     }
 
-    fn pass<V: Pod>(&self, way: Way, outgoing: &[V], width: usize) -> Result<Vec<V>> {
-        let mut incoming = vec![V::zeroed(); self.sides(way)[1].nodes.len() * width];
-        if let Some(network) = self.peers.network().filter(|_| outgoing.len() + incoming.len() > 0) {
+    fn pass<V: Pod>(&self, direction: Direction, outgoing: &[V], width: usize) -> Result<Vec<V>> {
+        let mut incoming = vec![V::zeroed(); self.sides(direction)[1].nodes.len() * width];
+        if let Some(network) = self.comm.network().filter(|_| outgoing.len() + incoming.len() > 0) {
             let [sends, receives] =
-                self.sides(way).map(|side| side.sizes(|nodes| nodes.len() * width * size_of::<V>()));
+                self.sides(direction).map(|side| side.sizes(|nodes| nodes.len() * width * size_of::<V>()));
             network.trade((cast_slice(outgoing), &sends), (cast_slice_mut(&mut incoming), &receives))?;
         }
         Ok(incoming)
     }
 
-    fn merge<V: Pod>(&self, way: Way, values: &mut [V], width: usize, merge: impl Fn(V, V) -> V) -> Result<()> {
-        let [from, to] = self.sides(way).map(|side| side.nodes.iter().map(|&node| node as usize * width));
+    fn merge<V: Pod>(
+        &self,
+        direction: Direction,
+        values: &mut [V],
+        width: usize,
+        merge: impl Fn(V, V) -> V,
+    ) -> Result<()> {
+        let [from, to] = self.sides(direction).map(|side| side.nodes.iter().map(|&node| node as usize * width));
         let mut outgoing = Vec::with_capacity(from.len() * width);
         from.for_each(|at| outgoing.extend(values[at..at + width].iter().copied()));
-        for (at, arrived) in zip(to, self.pass(way, &outgoing, width)?.chunks_exact(width)) {
+        for (at, arrived) in zip(to, self.pass(direction, &outgoing, width)?.chunks_exact(width)) {
             zip(&mut values[at..at + width], arrived).for_each(|(value, &new)| *value = merge(*value, new));
         }
         Ok(())
     }
 
-    /// Gives the ghosts their owners' values. In a set-up, this and `add_back` must follow [`Self::checked`].
-    pub fn fill<V: Pod>(&self, values: &mut [V]) -> Result<()> {
-        self.fill_rows(values, self.width)
+    /// Gives the ghosts their owners' values. In a set-up, this and `add_to_owners` must follow [`Self::checked`].
+    pub fn update_ghosts<V: Pod>(&self, values: &mut [V]) -> Result<()> {
+        self.update_ghost_rows(values, self.width)
     }
 
     /// The same with `width` values a node.
-    pub fn fill_rows<V: Pod>(&self, values: &mut [V], width: usize) -> Result<()> {
-        self.merge(Way::ToGhosts, values, width, |_, new| new)
+    pub fn update_ghost_rows<V: Pod>(&self, values: &mut [V], width: usize) -> Result<()> {
+        self.merge(Direction::ToGhosts, values, width, |_, new| new)
     }
 
     /// Adds the ghosts' values to their owners'.
-    pub fn add_back<V: Pod + Add<Output = V>>(&self, values: &mut [V]) -> Result<()> {
-        self.merge(Way::ToOwners, values, self.width, V::add)
+    pub fn add_to_owners<V: Pod + Add<Output = V>>(&self, values: &mut [V]) -> Result<()> {
+        self.merge(Direction::ToOwners, values, self.width, V::add)
     }
 
     pub fn checked(&self) -> Result<&Self> {
-        self.peers.check().map(|()| self)
+        self.comm.check().map(|()| self)
     }
 
     /// The own part of `values`, and then the ghosts'.
     pub fn widened(&self, space: &Space, values: &Vector<f64>) -> Result<Vector<f64>> {
-        if self.peers.is_alone() {
+        if self.comm.is_serial() {
             return Ok(values.clone());
         }
         let (mut wide, own) = (Vector::filled(&space.budget, self.unknowns(), 0.0)?, self.own * self.width);
         wide[..own].copy_from_slice(&values[..own]);
-        self.checked()?.fill(&mut wide).map(|()| wide)
+        self.checked()?.update_ghosts(&mut wide).map(|()| wide)
     }
 
     /// Sends a value for each node, and returns those that arrive, with their nodes.
-    pub fn send<V: Pod>(&self, way: Way, value: impl Fn(usize) -> V) -> Result<Vec<(usize, V)>> {
-        let [from, to] = self.sides(way).map(|side| side.nodes.iter().map(|&node| node as usize));
+    pub fn send<V: Pod>(&self, direction: Direction, value: impl Fn(usize) -> V) -> Result<Vec<(usize, V)>> {
+        let [from, to] = self.sides(direction).map(|side| side.nodes.iter().map(|&node| node as usize));
         let outgoing: Vec<V> = from.map(value).collect();
-        Ok(zip(to, self.checked()?.pass(way, &outgoing, 1)?).collect())
+        Ok(zip(to, self.checked()?.pass(direction, &outgoing, 1)?).collect())
     }
 
     /// Sends the numbers that `list` appends for each node.
-    pub fn send_lists(&self, space: &Space, way: Way, list: impl Fn(usize, &mut Vec<f64>)) -> Result<Lists> {
-        let ([from, to], mut outgoing) = (self.sides(way), Vec::new());
+    pub fn send_lists(
+        &self,
+        space: &Space,
+        direction: Direction,
+        list: impl Fn(usize, &mut Vec<f64>),
+    ) -> Result<Lists> {
+        let ([from, to], mut outgoing) = (self.sides(direction), Vec::new());
         let append = |&node: &u32| {
             let before = outgoing.len();
             list(node as usize, &mut outgoing);
@@ -181,10 +192,10 @@ impl Halo {
         };
         let lengths: Vec<u32> = from.nodes.iter().map(append).collect();
         let _outgoing = space.budget.lease(size_of_val(&outgoing[..]))?;
-        let coming = self.checked()?.pass(way, &lengths, 1)?;
+        let coming = self.checked()?.pass(direction, &lengths, 1)?;
         let total = |lengths: &[u32]| lengths.iter().map(|&length| length as usize).sum::<usize>();
         let mut numbers = Vector::filled(&space.budget, total(&coming), 0.0)?;
-        if let Some(network) = self.checked()?.peers.network() {
+        if let Some(network) = self.checked()?.comm.network() {
             let sends = from.sizes(|nodes| 8 * total(&lengths[nodes]));
             let receives = to.sizes(|nodes| 8 * total(&coming[nodes]));
             network.trade((cast_slice(&outgoing), &sends), (cast_slice_mut(&mut numbers), &receives))?;

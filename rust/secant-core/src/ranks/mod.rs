@@ -1,13 +1,13 @@
 //! Messages for what several ranks build and use together, such as a multigrid. Each rank owns some nodes, and
 //! knows as ghosts those of the others that its rows reach.
 
+mod communicator;
 mod halo;
-mod names;
-mod peers;
+mod numbering;
 
-pub use halo::{Halo, Lists, Way};
-pub use names::{Name, Names, address, name};
-pub use peers::Peers;
+pub use communicator::Communicator;
+pub use halo::{Direction, Halo, Lists};
+pub use numbering::{GlobalId, LocalNumbering, global_id, owner_and_index};
 
 use crate::{Error, Result};
 
@@ -18,12 +18,12 @@ pub type Sizes = [(usize, usize)];
 pub trait Network: Send + Sync {
     fn rank(&self) -> usize;
     fn ranks(&self) -> usize;
-    fn sum(&self, values: &mut [f64]) -> Result<()>;
+    fn allreduce(&self, values: &mut [f64]) -> Result<()>;
     /// Starts to send the entries that the neighbours need, and to receive theirs.
     fn start_exchange(&self, outgoing: Vec<f64>) -> Result<()>;
     fn finish_exchange(&self, incoming: &mut [f64]) -> Result<()>;
     /// Sends each rank one number, and returns the one from each.
-    fn swap_counts(&self, counts: &[u64]) -> Result<Vec<u64>>;
+    fn alltoall(&self, counts: &[u64]) -> Result<Vec<u64>>;
     fn trade(&self, outgoing: (&[u8], &Sizes), incoming: (&mut [u8], &Sizes)) -> Result<()>;
     /// Every process calls this with its error, if it has one, and gets the one to end with.
     fn share(&self, error: Option<Error>) -> Error;

@@ -61,7 +61,7 @@ impl<S: Scalar> Broyden<S> {
             self.hessian.push(space.copy_of(g)?);
         }
         space.ensure(&mut self.newton)?;
-        self.inverse.apply(space, g, context.metric.image(space, g, &mut self.z)?, &mut self.newton)
+        self.inverse.apply(space, g, context.preconditioner.image(space, g, &mut self.z)?, &mut self.newton)
     }
 
     /// Replaces `B` by `B/γ`, and returns the new `a`. The first step sets `γ = b/c` (Shanno and Phua 1978).
@@ -71,7 +71,7 @@ impl<S: Scalar> Broyden<S> {
         let fitted = if c.is_positive() { b / c } else { S::one() };
         let gamma = match self.phi {
             _ if self.inverse.is_initial() => fitted,
-            Phi::Given(_) if context.operator.is_none() && !context.foreign_steps && fitted.to_f64() > 1.0 => {
+            Phi::Given(_) if context.operator.is_none() && !context.external_steps && fitted.to_f64() > 1.0 => {
                 S::from_f64(fitted.to_f64().min(MOST_SHRINKING))
             }
             _ => return Ok(a),
@@ -118,7 +118,7 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         let mut u = space.combination(&[(alpha.inverse(), &self.newton), (alpha.inverse(), p)])?;
         if state.is_bent {
             // Then `a` is not pᵀBp either, which only shifts a φ other than those of BFGS, DFP and SR1.
-            self.inverse.apply(space, h, &context.metric.new_image(space, &state.hp)?, &mut u)?;
+            self.inverse.apply(space, h, &context.preconditioner.new_image(space, &state.hp)?, &mut u)?;
         }
         let a = if self.scaling { self.fit_scale(context, state, &mut u, [a, b.clone()])? } else { a };
         let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
@@ -158,7 +158,12 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         self.inverse.add(space, [p, u], block, Damping::applies(context))?;
         if self.damping.follow(context, alpha) {
             self.inverse.rho = self.damping.factor();
-            self.inverse.apply(space, g, if context.metric.is_identity() { g } else { &self.z }, &mut self.newton)?;
+            self.inverse.apply(
+                space,
+                g,
+                if context.preconditioner.is_identity() { g } else { &self.z },
+                &mut self.newton,
+            )?;
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 //! hybrid of Dai and Yuan (2001), `β = max(0, min(zᵀy, gᵀz) / p₋ᵀy)`, which equals it on exact steps.
 
 use super::conjugate::Conjugate;
-use super::{Context, GoesOn, Proposal, Rule, State, advance_plainly, propose_plainly};
+use super::{Context, Proposal, Rule, ShouldContinue, State, advance_plainly, propose_plainly};
 use crate::Result;
 use crate::kernels::blocks;
 use crate::runtime::Vector;
@@ -41,18 +41,19 @@ impl<S: Scalar> Rule<S> for Cg<S> {
         }
         let (beta, weight) = match self.turn.take() {
             Some(turn) => turn,
-            None => {
-                (S::zero(), context.space.dot(&state.g, context.metric.image(&context.space, &state.g, &mut self.z)?)?)
-            }
+            None => (
+                S::zero(),
+                context.space.dot(&state.g, context.preconditioner.image(&context.space, &state.g, &mut self.z)?)?,
+            ),
         };
         context.check_weight(&weight)?;
-        let z = if context.metric.is_identity() { &state.g[..] } else { &self.z[..] };
+        let z = if context.preconditioner.is_identity() { &state.g[..] } else { &self.z[..] };
         context.space.each([&mut state.p], |rows, [p]| blocks::blend(p, &beta, &-S::one(), &z[rows]));
         Ok(Some(weight))
     }
 
     fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()> {
-        let z = context.metric.image(&context.space, &state.g, &mut self.z)?;
+        let z = context.preconditioner.image(&context.space, &state.g, &mut self.z)?;
         let sums = context.space.dots(&[(z, &state.g), (z, &state.hp)])?;
         let (weight, along_y) = (sums[0].clone(), sums[1].times(&state.step_size));
         let least = if along_y < weight { along_y } else { weight.clone() };
@@ -83,12 +84,17 @@ impl<S: Scalar> Rule<S> for Cg<S> {
         }
     }
 
-    fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
-        self.fused.sprint(context, state, goes_on)
+    fn take_steps(
+        &mut self,
+        context: &Context<S>,
+        state: &mut State<S>,
+        should_continue: ShouldContinue,
+    ) -> Result<()> {
+        self.fused.take_steps(context, state, should_continue)
     }
 
-    fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
-        self.fused.settle(context, state);
+    fn flush(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
+        self.fused.flush(context, state);
         Ok(())
     }
 }

@@ -7,10 +7,10 @@
 //!
 //! `x` lags one step behind, so that it moves in the sweep that reads `p` anyway.
 
-use super::{Context, GoesOn, Krylov, Proposal, State};
+use super::{CgStep, Context, Proposal, ShouldContinue, State};
 use crate::Result;
 use crate::kernels::blocks;
-use crate::layouts::{Refresh, Sweeps};
+use crate::layouts::{CgSweeps, DirectionUpdate};
 use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
@@ -22,30 +22,36 @@ pub(super) struct Conjugate<S> {
     /// The same for the gradient behind `p`.
     pub previous_weight: Option<S>,
     /// The step along `p` that `x` has yet to take.
-    pub owed: S,
+    pub pending_step: S,
     /// `pᵀH p` at the end of a sprint.
     pub curvature: S,
 }
 
 impl<S: Scalar> Conjugate<S> {
     pub fn new() -> Self {
-        Self { z: Vector::default(), weight: None, previous_weight: None, owed: S::zero(), curvature: S::zero() }
+        Self {
+            z: Vector::default(),
+            weight: None,
+            previous_weight: None,
+            pending_step: S::zero(),
+            curvature: S::zero(),
+        }
     }
 
     pub fn forget(&mut self) {
-        (self.weight, self.previous_weight, self.owed) = (None, None, S::zero());
+        (self.weight, self.previous_weight, self.pending_step) = (None, None, S::zero());
     }
 
     fn is_fused(context: &Context<S>) -> bool {
-        context.metric.is_identity() || context.metric.diagonal().is_some()
+        context.preconditioner.is_identity() || context.preconditioner.diagonal().is_some()
     }
 
     fn measure(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<S> {
-        if context.metric.is_identity() {
+        if context.preconditioner.is_identity() {
             return Ok(state.gg.clone());
         }
         let scratch = if Self::is_fused(context) { &mut state.hp } else { &mut self.z };
-        context.space.dot(&state.g, context.metric.image(&context.space, &state.g, scratch)?)
+        context.space.dot(&state.g, context.preconditioner.image(&context.space, &state.g, scratch)?)
     }
 
     pub fn propose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Proposal<S>> {
@@ -54,23 +60,24 @@ impl<S: Scalar> Conjugate<S> {
         let weight = self.weight.take().map_or_else(|| self.measure(context, state), Ok)?;
         context.check_weight(&weight)?;
         let beta = self.previous_weight.replace(weight.clone()).map_or_else(S::zero, |previous| weight.over(&previous));
-        let alpha = std::mem::replace(&mut self.owed, S::zero());
+        let alpha = std::mem::replace(&mut self.pending_step, S::zero());
         let z = if Self::is_fused(context) { &state.g[..] } else { &self.z[..] };
-        let diagonal = context.metric.diagonal();
+        let diagonal = context.preconditioner.diagonal();
 
         let body = |rows: std::ops::Range<usize>, x: &mut [S], p: &mut [S]| {
-            blocks::step_and_turn(x, p, &alpha, &beta, diagonal.map(|d| &d[rows.clone()]), &z[rows]);
+            blocks::update_x_and_p(x, p, &alpha, &beta, diagonal.map(|d| &d[rows.clone()]), &z[rows]);
         };
-        let curvature = context.curvature(Refresh { x: &mut state.x, body: &body }, &mut state.p, &mut state.hp)?;
+        let curvature =
+            context.curvature(DirectionUpdate { x: &mut state.x, body: &body }, &mut state.p, &mut state.hp)?;
         context.check_curvature(&curvature)?;
-        let krylov =
-            Some(Krylov { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.over(&curvature).to_f64() });
-        Ok(Proposal { slope: -weight, curvature, krylov })
+        let cg_step =
+            Some(CgStep { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.over(&curvature).to_f64() });
+        Ok(Proposal { slope: -weight, curvature, cg_step })
     }
 
     /// `g += α hp`. In the same sweep, `also` gets the rows, the new `g` and its part of `extra`;
     /// the total of what it returns is the result.
-    pub fn descend<const W: usize>(
+    pub fn update_gradient<const W: usize>(
         &mut self,
         context: &Context<S>,
         (g, gg): (&mut [S], &mut S),
@@ -78,17 +85,16 @@ impl<S: Scalar> Conjugate<S> {
         extra: [&mut [S]; W],
         also: impl Fn(std::ops::Range<usize>, &[S], [&mut [S]; W]) -> S + Sync,
     ) -> Result<S> {
-        let (space, diagonal) = (&context.space, context.metric.diagonal());
-        self.owed = alpha.clone();
+        let (space, diagonal) = (&context.space, context.preconditioner.diagonal());
+        self.pending_step = alpha.clone();
         let mut sums = space.local_sweep_with(g, extra, |rows, g, extra| {
-            let [gg, weight] =
-                blocks::add_and_measure(g, &alpha, &hp[rows.clone()], diagonal.map(|d| &d[rows.clone()]));
+            let [gg, weight] = blocks::add_and_norms(g, &alpha, &hp[rows.clone()], diagonal.map(|d| &d[rows.clone()]));
             [gg, weight, also(rows, g, extra)]
         });
         // Any other M waits until the run is known to go on, unless that would cost a reduction.
         let eager = !Self::is_fused(context) && space.reducer.is_some();
         if eager {
-            sums[1] = space.local_dot(g, context.metric.image(space, g, &mut self.z)?);
+            sums[1] = space.local_dot(g, context.preconditioner.image(space, g, &mut self.z)?);
         }
         space.reduce(&mut sums)?;
         let [plain, weight, total] = sums;
@@ -97,13 +103,19 @@ impl<S: Scalar> Conjugate<S> {
         Ok(total)
     }
 
-    /// `descend` with nothing else in the sweep.
+    /// `update_gradient` with nothing else in the sweep.
     pub fn advance(&mut self, context: &Context<S>, state: &mut State<S>, alpha: S) -> Result<()> {
-        self.descend(context, (&mut state.g, &mut state.gg), (alpha, &state.hp), [], |_, _, []| S::zero()).map(drop)
+        self.update_gradient(context, (&mut state.g, &mut state.gg), (alpha, &state.hp), [], |_, _, []| S::zero())
+            .map(drop)
     }
 
     /// `propose` and `advance` in turn, on one process, once a step has left its weights.
-    pub fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
+    pub fn take_steps(
+        &mut self,
+        context: &Context<S>,
+        state: &mut State<S>,
+        should_continue: ShouldContinue,
+    ) -> Result<()> {
         let layout = context
             .operator
             .as_ref()
@@ -114,28 +126,37 @@ impl<S: Scalar> Conjugate<S> {
         };
         let vectors = [&mut state.x, &mut state.p, &mut state.g, &mut state.hp]
             .map(|vector| S::native_mut(vector).unwrap_or_default());
-        Sweeps::with(&context.space, layout, vectors, context.metric.diagonal().and_then(S::native), |sweeps| {
-            loop {
-                context.check_weight(weight)?;
-                let beta = weight.over(&std::mem::replace(previous, weight.clone()));
-                let curvature = sweeps.turn(std::mem::replace(&mut self.owed, S::zero()).to_f64(), beta.to_f64());
-                context.count_products(1);
-                context.check_curvature(&S::from_f64(curvature))?;
-                let krylov =
-                    Krylov { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.to_f64() / curvature };
-                context.check_step(&S::from_f64(krylov.step))?;
-                let [gg, new_weight] = sweeps.descend(krylov.step);
-                [state.gg, *weight, self.owed, self.curvature] =
-                    [gg, new_weight, krylov.step, curvature].map(S::from_f64);
-                if !goes_on(krylov, gg) {
-                    return Ok(());
+        CgSweeps::with(
+            &context.space,
+            layout,
+            vectors,
+            context.preconditioner.diagonal().and_then(S::native),
+            |sweeps| {
+                loop {
+                    context.check_weight(weight)?;
+                    let beta = weight.over(&std::mem::replace(previous, weight.clone()));
+                    let curvature = sweeps.update_and_multiply(
+                        std::mem::replace(&mut self.pending_step, S::zero()).to_f64(),
+                        beta.to_f64(),
+                    );
+                    context.count_products(1);
+                    context.check_curvature(&S::from_f64(curvature))?;
+                    let cg_step =
+                        CgStep { weight: weight.to_f64(), gg: state.gg.to_f64(), step: weight.to_f64() / curvature };
+                    context.check_step(&S::from_f64(cg_step.step))?;
+                    let [gg, new_weight] = sweeps.update_gradient(cg_step.step);
+                    [state.gg, *weight, self.pending_step, self.curvature] =
+                        [gg, new_weight, cg_step.step, curvature].map(S::from_f64);
+                    if !should_continue(cg_step, gg) {
+                        return Ok(());
+                    }
                 }
-            }
-        })
+            },
+        )
     }
 
-    pub fn settle(&mut self, context: &Context<S>, state: &mut State<S>) {
-        let (alpha, p) = (std::mem::replace(&mut self.owed, S::zero()), &state.p[..]);
+    pub fn flush(&mut self, context: &Context<S>, state: &mut State<S>) {
+        let (alpha, p) = (std::mem::replace(&mut self.pending_step, S::zero()), &state.p[..]);
         if !alpha.is_zero() {
             context.space.each([&mut state.x], |rows, [x]| blocks::add_scaled(x, &alpha, &p[rows]));
         }

@@ -3,9 +3,9 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::layouts::Refresh;
+use crate::layouts::DirectionUpdate;
 use crate::operator::Operator;
-use crate::precond::Metric;
+use crate::precond::Preconditioner;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
@@ -41,12 +41,12 @@ impl<S: Scalar> State<S> {
 #[derive(Clone)]
 pub struct Context<S> {
     pub space: Space,
-    pub metric: Metric<S>,
+    pub preconditioner: Preconditioner<S>,
     /// `None` for a general function.
     pub operator: Option<Arc<dyn Operator<S>>>,
     pub exact_steps: bool,
     /// Another method chooses the steps, and expects the plain update.
-    pub foreign_steps: bool,
+    pub external_steps: bool,
     /// Somebody reads `state.p` after every step.
     pub observed: bool,
     /// Negative curvature, of `H` or of `B₀`, ends the run. SciPy's `cg` carries on.
@@ -64,13 +64,13 @@ struct Tally {
 }
 
 impl<S: Scalar> Context<S> {
-    pub fn new(space: Space, metric: Metric<S>, operator: Option<Arc<dyn Operator<S>>>) -> Self {
+    pub fn new(space: Space, preconditioner: Preconditioner<S>, operator: Option<Arc<dyn Operator<S>>>) -> Self {
         Self {
             space,
-            metric,
+            preconditioner,
             operator,
             exact_steps: false,
-            foreign_steps: false,
+            external_steps: false,
             observed: false,
             definite: true,
             safeguards: true,
@@ -92,8 +92,8 @@ impl<S: Scalar> Context<S> {
         self.counted()?.apply_as_given(&self.space, v, out)
     }
 
-    pub fn curvature(&self, refresh: Refresh<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
-        self.counted()?.curvature(&self.space, refresh, p, hp)
+    pub fn curvature(&self, update: DirectionUpdate<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
+        self.counted()?.curvature(&self.space, update, p, hp)
     }
 
     pub fn count_products(&self, count: usize) {

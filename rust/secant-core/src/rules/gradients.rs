@@ -101,7 +101,8 @@ impl<S: Scalar> Gradients<S> {
             self.delta.at(context, state)?
         };
         let (space, g) = (&context.space, &state.g[..]);
-        let images = self.active.iter().map(|held| &held.z[..]).chain([context.metric.image(space, g, &mut self.z)?]);
+        let images =
+            self.active.iter().map(|held| &held.z[..]).chain([context.preconditioner.image(space, g, &mut self.z)?]);
         let mut along = space.dots(&images.map(|z| (z, g)).collect::<Vec<_>>())?;
         let whole = along.pop().unwrap_or_else(S::zero);
         if !state.gg.is_zero() {
@@ -117,7 +118,7 @@ impl<S: Scalar> Gradients<S> {
     }
 
     fn image<'a>(&'a self, context: &Context<S>, g: &'a [S]) -> &'a [S] {
-        if context.metric.is_identity() { g } else { &self.z }
+        if context.preconditioner.is_identity() { g } else { &self.z }
     }
 
     /// `a z + Σ cⱼ zⱼ`

@@ -75,7 +75,7 @@ impl<S: Scalar> LiteralGradients<S> {
         let (space, m) = (&context.space, self.active.len());
         let rho = self.rho.for_terms(context, state, m)?;
         check_nonzero(&delta, &rho)?;
-        let (g, z) = (state.g.clone(), context.metric.new_image(space, &state.g)?);
+        let (g, z) = (state.g.clone(), context.preconditioner.new_image(space, &state.g)?);
         let images = self.active.iter().map(|held| &held.z).chain([&z]);
         let gram = space.dots(&images.map(|z| (&z[..], &g[..])).collect::<Vec<_>>())?;
         self.active.iter_mut().zip(&gram).for_each(|(held, entry)| held.gram.push(entry.clone()));

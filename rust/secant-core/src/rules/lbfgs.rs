@@ -46,7 +46,7 @@ impl<S: Scalar> Lbfgs<S> {
     }
 
     fn image<'a>(&'a self, context: &Context<S>, g: &'a [S]) -> &'a [S] {
-        if context.metric.is_identity() { g } else { &self.z }
+        if context.preconditioner.is_identity() { g } else { &self.z }
     }
 
     fn gamma(&self) -> S {
@@ -112,7 +112,7 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
         let (space, g) = (&context.space, &state.g[..]);
         if self.along_g.is_none() {
-            context.metric.image(space, g, &mut self.z)?;
+            context.preconditioner.image(space, g, &mut self.z)?;
             let vectors = self.columns().map(|column| &column[..]).chain([self.image(context, g)]);
             self.along_g = Some(space.dots(&vectors.map(|vector| (vector, g)).collect::<Vec<_>>())?);
         }
@@ -136,18 +136,22 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         if !context.learns_from(&taken.curvature) {
             return Ok(());
         }
-        if self.scaling && !state.free.is_empty() && context.metric.is_identity() && taken.curvature.is_positive() {
+        if self.scaling
+            && !state.free.is_empty()
+            && context.preconditioner.is_identity()
+            && taken.curvature.is_positive()
+        {
             diagonal::update(space, &mut self.diagonal, [&state.p, h], &taken.curvature)?;
         }
         self.keep_latest(memory.saturating_sub(1));
         let (p, mut w) = (self.spares.copy_of(space, &state.p)?, self.spares.take(space)?);
-        if context.metric.is_identity() || state.is_bent {
-            context.metric.apply(space, h, &mut w)?;
-            context.metric.image(space, g, &mut self.z)?;
+        if context.preconditioner.is_identity() || state.is_bent {
+            context.preconditioner.apply(space, h, &mut w)?;
+            context.preconditioner.image(space, g, &mut self.z)?;
         } else {
             // B₀⁻¹h = (z₊ - z)/α saves an application of the preconditioner.
             let (mut z, per_step) = (self.spares.take(space)?, state.step_size.inverse());
-            context.metric.apply(space, g, &mut z)?;
+            context.preconditioner.apply(space, g, &mut z)?;
             space.combine(&mut w, &[(per_step.clone(), &z), (-per_step, &self.z)]);
             self.spares.extend([std::mem::replace(&mut self.z, z)]);
         }

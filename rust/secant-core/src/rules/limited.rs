@@ -172,7 +172,7 @@ impl<S: Scalar> LimitedMemory<S> {
         if let Some(scale) = given.as_ref().map(|v| &v.scale).filter(|scale| !scale.is_positive()) {
             return Err(Error::Invalid(format!("the scale of v must be positive, not {}", scale.to_f64())));
         }
-        let z = context.metric.image(space, g, &mut self.z)?;
+        let z = context.preconditioner.image(space, g, &mut self.z)?;
         let mut q: Vec<&[S]> = self.directions.iter().map(|direction| &direction.p[..]).collect();
         q.push(z);
         let (m, hs) = (q.len() - 1, self.terms.iter().map(|term| &term.h[..]).collect::<Vec<_>>());
@@ -257,8 +257,11 @@ impl<S: Scalar> LimitedMemory<S> {
         }
         if self.span == Span::Gradients {
             let g = self.spares.copy_of(space, &state.g)?;
-            let (p, b0_p) =
-                if context.metric.is_identity() { (g, None) } else { (self.spares.copy_of(space, &self.z)?, Some(g)) };
+            let (p, b0_p) = if context.preconditioner.is_identity() {
+                (g, None)
+            } else {
+                (self.spares.copy_of(space, &self.z)?, Some(g))
+            };
             self.directions.push(Direction { step: state.iteration, p, b0_p });
         }
         Ok(())
@@ -282,7 +285,7 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
             None => {
                 self.forget();
                 self.first_step = state.iteration;
-                let weight = space.dot(g, context.metric.image(space, g, &mut self.z)?)?;
+                let weight = space.dot(g, context.preconditioner.image(space, g, &mut self.z)?)?;
                 self.reduced.push_column(vec![weight.clone()], Vec::new());
                 (weight, vec![-S::one()], true)
             }
@@ -294,7 +297,7 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
                 .zip(self.directions.iter().map(|direction| &column(direction)[..]).chain([last]))
                 .collect::<Vec<_>>()
         };
-        if context.metric.is_identity() {
+        if context.preconditioner.is_identity() {
             space.combine(&mut state.p, &sum(Direction::b0_p, g));
         } else {
             let mut b0_p = self.spares.take(space)?;

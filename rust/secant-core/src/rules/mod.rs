@@ -44,12 +44,12 @@ pub struct Proposal<S> {
     pub slope: S,
     /// `pᵀH p`
     pub curvature: S,
-    pub krylov: Option<Krylov>,
+    pub cg_step: Option<CgStep>,
 }
 
 /// The coefficients of one PCG step, where a rule's step amounts to one.
 #[derive(Clone, Copy, Debug)]
-pub struct Krylov {
+pub struct CgStep {
     /// `gᵀB₀⁻¹g`
     pub weight: f64,
     /// `gᵀg`
@@ -59,7 +59,7 @@ pub struct Krylov {
 }
 
 /// Is told of each step and the `gᵀg` after it, and returns whether to take another.
-pub type GoesOn<'a> = &'a mut dyn FnMut(Krylov, f64) -> bool;
+pub type ShouldContinue<'a> = &'a mut dyn FnMut(CgStep, f64) -> bool;
 
 /// Which matrix a rule is asked to show.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,14 +101,14 @@ pub trait Rule<S: Scalar>: Send {
         propose_plainly(self, context, state)
     }
 
-    /// Moves by `state.step_size`, and sets `state.gg`. It may leave `x` and `g` to `settle`.
+    /// Moves by `state.step_size`, and sets `state.gg`. It may leave `x` and `g` to `flush`.
     fn advance(&mut self, context: &Context<S>, state: &mut State<S>, taken: &Proposal<S>) -> Result<()> {
         advance_plainly(self, context, state, taken)
     }
 
-    /// Takes exact steps, as `propose` and `advance` would but with less ado, for as long as `goes_on`.
+    /// Takes exact steps, as `propose` and `advance` would but with less ado, for as long as `should_continue`.
     /// It takes none unless they are plain PCG steps on a tuned layout.
-    fn sprint(&mut self, _context: &Context<S>, _state: &mut State<S>, _goes_on: GoesOn) -> Result<()> {
+    fn take_steps(&mut self, _context: &Context<S>, _state: &mut State<S>, _goes_on: ShouldContinue) -> Result<()> {
         Ok(())
     }
 
@@ -123,7 +123,7 @@ pub trait Rule<S: Scalar>: Send {
     }
 
     /// Brings `state.x` and `state.g` up to date.
-    fn settle(&mut self, _context: &Context<S>, _state: &mut State<S>) -> Result<()> {
+    fn flush(&mut self, _context: &Context<S>, _state: &mut State<S>) -> Result<()> {
         Ok(())
     }
 }
@@ -155,12 +155,12 @@ fn propose_plainly<S: Scalar>(
         let p = &p[rows.clone()];
         blocks::dots([(&g[rows.clone()], p), (&hp[rows], p)])
     })?;
-    let krylov = weight.filter(|_| context.exact_steps && curvature.is_positive()).map(|weight| Krylov {
+    let cg_step = weight.filter(|_| context.exact_steps && curvature.is_positive()).map(|weight| CgStep {
         weight: weight.to_f64(),
         gg: state.gg.to_f64(),
         step: (slope.over(&curvature) * slope.over(&weight)).to_f64(),
     });
-    Ok(Proposal { slope, curvature, krylov })
+    Ok(Proposal { slope, curvature, cg_step })
 }
 
 fn advance_plainly<S: Scalar>(
@@ -175,7 +175,7 @@ fn advance_plainly<S: Scalar>(
     let (alpha, p, hp) = (&state.step_size, &state.p[..], &state.hp[..]);
     let [gg] = context.space.sweep([&mut state.x, &mut state.g], |rows, [x, g]| {
         blocks::add_scaled(x, alpha, &p[rows.clone()]);
-        let [gg, _] = blocks::add_and_measure(g, alpha, &hp[rows], None);
+        let [gg, _] = blocks::add_and_norms(g, alpha, &hp[rows], None);
         [gg]
     })?;
     state.gg = gg;

@@ -13,7 +13,7 @@
 //! ```
 
 use super::conjugate::Conjugate;
-use super::{Context, Form, GoesOn, Parameter, Proposal, Rule, State, Traits};
+use super::{Context, Form, Parameter, Proposal, Rule, ShouldContinue, State, Traits};
 use crate::kernels::{Term, blocks};
 use crate::lowrank::LowRank;
 use crate::runtime::Vector;
@@ -65,7 +65,7 @@ impl<S: Scalar> TwoVector<S> {
 
     fn given_sigma(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
         if self.sigma.as_ref().is_some_and(Parameter::is_dynamic) {
-            self.settle(context, state)?;
+            self.flush(context, state)?;
         }
         self.sigma.as_ref().map(|sigma| sigma.at(context, state)).transpose()
     }
@@ -116,7 +116,7 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         });
         // `pᴺ` is conjugate to `q` and orthogonal to `ĝ`, so the two parts add without cross terms.
         let lag_curvature = self.lag.as_ref().map_or_else(S::zero, |lag| lag.curvature.clone());
-        let mut whole = Proposal { slope: -lag_curvature.clone(), curvature: lag_curvature, krylov: None };
+        let mut whole = Proposal { slope: -lag_curvature.clone(), curvature: lag_curvature, cg_step: None };
         self.q = None;
         if pcg.gg > self.negligible || self.lag.is_none() {
             let along_d = self.recurrence.propose(context, pcg)?;
@@ -125,7 +125,7 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
             let curvature = along_d.curvature.over(&sigma) / &sigma;
             whole.slope += along_d.slope.over(&sigma);
             whole.curvature += curvature.clone();
-            whole.krylov = along_d.krylov;
+            whole.cg_step = along_d.cg_step;
             self.q = Some(Newest { curvature, t: sigma.over(&optimal), pcg_step: -along_d.slope / &along_d.curvature });
             self.latest_sigma = sigma;
         }
@@ -160,7 +160,7 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         };
         let lagging = [&mut lag.newton[..], &mut lag.h_newton[..]];
         state.gg = match &self.q {
-            Some(q) => self.recurrence.descend(
+            Some(q) => self.recurrence.update_gradient(
                 context,
                 (&mut pcg.g, &mut pcg.gg),
                 (q.pcg_step.clone(), hd),
@@ -172,15 +172,20 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         Ok(())
     }
 
-    fn sprint(&mut self, context: &Context<S>, state: &mut State<S>, goes_on: GoesOn) -> Result<()> {
+    fn take_steps(
+        &mut self,
+        context: &Context<S>,
+        state: &mut State<S>,
+        should_continue: ShouldContinue,
+    ) -> Result<()> {
         let is_plain = self.lag.is_none() && !self.sigma.as_ref().is_some_and(Parameter::is_dynamic);
         let Some(pcg) = self.pcg.as_mut().filter(|_| is_plain) else {
             return Ok(());
         };
         let mut weight = None;
-        let ended = self.recurrence.sprint(context, pcg, &mut |krylov, gg| {
-            (state.gg, weight) = (S::from_f64(gg), Some(S::from_f64(krylov.weight)));
-            goes_on(krylov, gg)
+        let ended = self.recurrence.take_steps(context, pcg, &mut |cg_step, gg| {
+            (state.gg, weight) = (S::from_f64(gg), Some(S::from_f64(cg_step.weight)));
+            should_continue(cg_step, gg)
         });
         if let (None, Some(weight)) = (&self.sigma, weight) {
             self.latest_sigma = self.recurrence.curvature.over(&weight);
@@ -191,16 +196,16 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
     fn expose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
         self.whole(context, &mut state.p, |pcg| &pcg.p, |lag| &lag.newton)?;
         self.whole(context, &mut state.hp, |pcg| &pcg.hp, |lag| &lag.h_newton)?;
-        self.settle(context, state)
+        self.flush(context, state)
     }
 
-    fn settle(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
+    fn flush(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<()> {
         let Some(pcg) = &self.pcg else {
             return Ok(());
         };
         let (one, lag) = (S::one(), self.lag.as_ref());
-        let x_hat = [(one.clone(), &pcg.x[..]), (self.recurrence.owed.clone(), &pcg.p[..])];
-        let terms = if self.recurrence.owed.is_zero() { &x_hat[..1] } else { &x_hat[..] };
+        let x_hat = [(one.clone(), &pcg.x[..]), (self.recurrence.pending_step.clone(), &pcg.p[..])];
+        let terms = if self.recurrence.pending_step.is_zero() { &x_hat[..1] } else { &x_hat[..] };
         Self::with_lag(context, &mut state.x, terms, lag.map(|lag| (-S::one(), &lag.newton[..])))?;
         Self::with_lag(context, &mut state.g, &[(one, &pcg.g[..])], lag.map(|lag| (-S::one(), &lag.h_newton[..])))
     }
@@ -233,7 +238,8 @@ pub(super) fn block_inverse<'a, S: Scalar>(
             basis.push((p, hp, curvature));
         }
     }
-    let images = basis.iter().map(|(_, hp, _)| context.metric.new_image(space, hp)).collect::<Result<Vec<_>>>()?;
+    let images =
+        basis.iter().map(|(_, hp, _)| context.preconditioner.new_image(space, hp)).collect::<Result<Vec<_>>>()?;
     let (k, columns) = (basis.len(), basis.iter().map(|(p, ..)| p.clone()).chain(images.clone()));
     let mut inverse = LowRank::blank(scale.clone(), columns.collect());
     for (i, (_, hp, curvature)) in basis.iter().enumerate() {

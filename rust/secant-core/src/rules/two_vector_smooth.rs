@@ -63,7 +63,7 @@ impl Rule<f64> for SmoothTwoVector {
         if let Some(sigma) = &self.sigma {
             self.latest_sigma = sigma.at(context, state)?;
         }
-        let z = context.metric.new_image(space, &g)?;
+        let z = context.preconditioner.new_image(space, &g)?;
         let mut terms = vec![(-self.latest_sigma.recip(), &z[..])];
         if let Some(((q, hq), curvature)) = &self.conjugate {
             terms.push((space.dot(&z, hq)? / curvature / self.latest_sigma, q));
@@ -82,7 +82,8 @@ impl Rule<f64> for SmoothTwoVector {
             let curvature = space.dot(&q, &hq)?;
             let t = -space.dot(&g, &q)? / curvature;
             let next = space.combination(&[(1.0, &g), (t, &hq)])?;
-            let (overlap, size) = (space.dot(&next, &z)?, space.dot(&next, &context.metric.new_image(space, &next)?)?);
+            let (overlap, size) =
+                (space.dot(&next, &z)?, space.dot(&next, &context.preconditioner.new_image(space, &next)?)?);
             if curvature > 0.0 && t > 0.0 && overlap.abs() <= STALE * size.max(1e-8 * space.dot(&g, &z)?) {
                 self.latest_sigma /= t;
                 return self.learn(context, (q, hq), curvature, 1.0 - alpha, t - alpha);
@@ -91,7 +92,8 @@ impl Rule<f64> for SmoothTwoVector {
         (self.newton, self.conjugate) = (None, None);
         if taken.curvature > 0.0 {
             let t = -taken.slope / taken.curvature;
-            self.latest_sigma = space.dot(&state.hp, &context.metric.new_image(space, &state.hp)?)? / taken.curvature;
+            self.latest_sigma =
+                space.dot(&state.hp, &context.preconditioner.new_image(space, &state.hp)?)? / taken.curvature;
             self.learn(
                 context,
                 (space.copy_of(&state.p)?, space.copy_of(&state.hp)?),

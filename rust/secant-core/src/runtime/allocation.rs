@@ -19,10 +19,10 @@ pub(super) enum Storage<T> {
 }
 
 impl<T: Clone + 'static> Storage<T> {
-    /// With `is_passing`, large arrays of zeros are mapped. The heap would keep them resident once they are freed.
-    pub fn new(len: usize, value: T, is_passing: bool) -> Result<Self> {
+    /// With `is_transient`, large arrays of zeros are mapped. The heap would keep them resident once they are freed.
+    pub fn new(len: usize, value: T, is_transient: bool) -> Result<Self> {
         let needed = len.saturating_mul(size_of::<T>());
-        if is_passing && needed >= LEAST_MAPPED && is_zero_bits(&value) {
+        if is_transient && needed >= LEAST_MAPPED && is_zero_bits(&value) {
             let pages = MmapMut::map_anon(needed).map_err(|_| Error::Memory { needed, limit: None })?;
             return Ok(Self::Mapped(pages, PhantomData));
         }

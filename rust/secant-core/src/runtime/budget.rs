@@ -24,7 +24,7 @@ pub(crate) fn probe(bytes: usize) -> Result<()> {
 #[derive(Clone)]
 pub struct Budget {
     account: Arc<Account>,
-    pub(super) is_passing: bool,
+    pub(super) is_transient: bool,
 }
 
 /// Freed arrays with their bytes. They are dropped as soon as anything else needs the room.
@@ -52,17 +52,17 @@ impl Budget {
             allows_overdraft: false.into(),
             workspace: reuses.then(Mutex::default),
         });
-        Self { account, is_passing: false }
+        Self { account, is_transient: false }
     }
 
     /// The same budget, for a set-up whose arrays come and go in many sizes. None is kept for reuse.
-    pub fn passing(&self) -> Self {
-        Self { account: self.account.clone(), is_passing: true }
+    pub fn transient(&self) -> Self {
+        Self { account: self.account.clone(), is_transient: true }
     }
 
     /// The reverse: for an array that lasts, and that the next set-up may want again.
-    pub fn recurring(&self) -> Self {
-        Self { account: self.account.clone(), is_passing: false }
+    pub fn reusable(&self) -> Self {
+        Self { account: self.account.clone(), is_transient: false }
     }
 
     pub fn unlimited() -> Self {
@@ -105,7 +105,7 @@ impl Budget {
     }
 
     pub fn lease(&self, bytes: usize) -> Result<Lease> {
-        if bytes > self.available() && (self.is_passing || !self.account.allows_overdraft.load(Relaxed)) {
+        if bytes > self.available() && (self.is_transient || !self.account.allows_overdraft.load(Relaxed)) {
             return Err(Error::Memory { needed: self.used().saturating_add(bytes), limit: Some(self.limit()) });
         }
         if (self.used() + bytes) / PROBED != self.used() / PROBED {
@@ -130,14 +130,14 @@ impl Budget {
             let at = kept.iter().rposition(|(array, size)| *size == bytes && array.is::<Vec<T>>())?;
             kept.remove(at).0.downcast().ok().map(|array| *array)
         };
-        if self.is_passing { None } else { self.with_workspace(take)? }
+        if self.is_transient { None } else { self.with_workspace(take)? }
     }
 }
 
 impl Lease {
     /// Ends the lease, and offers the array that it was for to the workspace.
     pub(crate) fn end_with<T: Send + 'static>(self, array: Vec<T>) {
-        if self.budget.is_passing {
+        if self.budget.is_transient {
             return;
         }
         self.budget.with_workspace(|kept| {

@@ -2,10 +2,10 @@
 
 mod allocation;
 mod background;
+mod balancer;
 mod budget;
 mod cores;
 pub(crate) mod disjoint;
-mod pace;
 pub(crate) mod pool;
 pub(crate) mod sharing;
 pub(crate) mod space;
@@ -19,5 +19,5 @@ pub use budget::{Budget, Lease};
 pub use cores::{cores, default_threads, set_default_threads};
 pub use pool::shared_seconds;
 pub use space::{Interrupt, Reducer, Space};
-pub use tasks::{Arena, Crew, Scratch};
+pub use tasks::{Arena, Cancellation, Scratch};
 pub use vector::{Shared, Vector};

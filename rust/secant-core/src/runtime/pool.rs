@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::pace::Pace;
+use super::balancer::LoadBalancer;
 
 pub(crate) const MAX_PARTS: usize = 256;
 /// How long a worker looks for its next job before it sleeps.
@@ -84,7 +84,7 @@ pub(crate) struct Pool {
     busy: Padded<AtomicBool>,
     leader: Padded<UnsafeCell<Leader>>,
     panicked: AtomicBool,
-    pub pace: Pace,
+    pub balancer: LoadBalancer,
     /// For how many nanoseconds the caller and the first worker have both had work.
     pub overlap: AtomicU64,
 }
@@ -120,7 +120,7 @@ impl Pool {
             busy: Padded::default(),
             leader: Padded(Leader { jobs: 0, credit: Duration::ZERO, alone_until: None }.into()),
             panicked: false.into(),
-            pace: Pace::even(MAX_PARTS),
+            balancer: LoadBalancer::even(MAX_PARTS),
             overlap: 0.into(),
         }
     }
@@ -162,7 +162,7 @@ impl Pool {
         // Learning would slow the shortest jobs, so a sample of those will do.
         let is_studied = helpers + 1 == count && (number % 7 == 0 || own_end - start > SPIN);
         if let Some(work) = work.filter(|_| is_studied) {
-            self.pace.learn(ends.flatten().enumerate().map(|(i, end)| (work(i), end - start)));
+            self.balancer.learn(ends.flatten().enumerate().map(|(i, end)| (work(i), end - start)));
         }
         let panicked = self.panicked.load(Relaxed) && self.panicked.swap(false, Relaxed);
         self.busy.0.store(false, Release);
@@ -227,9 +227,9 @@ impl Pool {
 /// Short work that several threads need, done by the first to ask. Unlike with `Once`, the others stay awake.
 /// It holds `2r - 1` while round `r` is under way, and `2r` once that is done.
 #[derive(Default)]
-pub(crate) struct Chore(Padded<AtomicU64>);
+pub(crate) struct SpinOnce(Padded<AtomicU64>);
 
-impl Chore {
+impl SpinOnce {
     /// Rounds count from 1, and none is skipped.
     pub fn ensure(&self, round: u64, work: impl FnOnce()) {
         let (state, done) = (&self.0.0, 2 * round);

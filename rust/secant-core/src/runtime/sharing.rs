@@ -95,7 +95,7 @@ impl Space {
             return smallvec![Part { chunks: 0..chunks, work: total }];
         };
         let before = |chunk: usize| work_before(self.rows_of(0..chunk).end);
-        let speeds: SmallVec<[f32; 4]> = (0..self.threads().min(chunks)).map(|i| pool.pace.speed(i)).collect();
+        let speeds: SmallVec<[f32; 4]> = (0..self.threads().min(chunks)).map(|i| pool.balancer.speed(i)).collect();
         let (unit, mut goal) = (total as f32 / speeds.iter().sum::<f32>(), 0.0);
         let (mut parts, mut start) = (Parts::new(), 0);
         for speed in &speeds {
@@ -128,13 +128,13 @@ impl Space {
         let partials = Partials::new(parts, totals.len(), &mut room);
         // SAFETY: each part runs once, and all have ended before the sums are read.
         unsafe {
-            self.run_paced(parts, &|i| body(i, partials.of(parts, i)));
+            self.run_balanced(parts, &|i| body(i, partials.of(parts, i)));
             partials.add_to(parts, totals);
         }
     }
 
     /// [`Self::run`] for these parts, whose times guide the next cuts.
-    pub(crate) fn run_paced(&self, parts: &[Part], job: &dyn Task) {
+    pub(crate) fn run_balanced(&self, parts: &[Part], job: &dyn Task) {
         match self.pool() {
             Some(pool) if parts.len() > 1 => pool.run(parts.len(), job, Some(&|i| parts[i].work)),
             _ => (0..parts.len()).for_each(|i| job.run(i)),

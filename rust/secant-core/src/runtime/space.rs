@@ -15,7 +15,7 @@ use crate::{Error, Result};
 
 /// Adds partial sums across the processes that share a problem.
 pub trait Reducer: Send + Sync {
-    fn sum(&self, values: &mut [f64]) -> Result<()>;
+    fn allreduce(&self, values: &mut [f64]) -> Result<()>;
     /// Holds back this process's error until the next sum, where all of them stop.
     fn defer(&self, error: Error);
     /// Fails on every process if any has an error. To the others it looks like a sum of one number.
@@ -37,7 +37,7 @@ pub struct Space {
     threads: usize,
     pool: Option<&'static Pool>,
     /// The unknowns of all the processes together.
-    pub whole_len: usize,
+    pub global_len: usize,
     pub budget: Budget,
     pub reducer: Option<Arc<dyn Reducer>>,
     pub interrupt: Option<Interrupt>,
@@ -54,7 +54,7 @@ impl Space {
         let thread_limit = thread_limit.clamp(1, MAX_PARTS);
         Self {
             len,
-            whole_len: len,
+            global_len: len,
             chunk: chunk_len(len),
             chunks: len.div_ceil(chunk_len(len)),
             thread_limit,
@@ -72,10 +72,10 @@ impl Space {
         Self { interrupt: self.interrupt.clone(), ..Self::new(len, self.thread_limit, self.budget.clone()) }
     }
 
-    /// The same space, for a set-up. See [`Budget::passing`].
+    /// The same space, for a set-up. See [`Budget::transient`].
     pub fn for_set_up(&self) -> Self {
         let mut space = self.clone();
-        space.budget = self.budget.passing();
+        space.budget = self.budget.transient();
         space
     }
 
@@ -147,7 +147,7 @@ impl Space {
     /// The seam: turns this process's sums into the whole problem's.
     pub fn reduce<S: Scalar>(&self, sums: &mut [S]) -> Result<()> {
         match (S::native_mut(sums), &self.reducer) {
-            (Some(sums), Some(reducer)) => reducer.sum(sums),
+            (Some(sums), Some(reducer)) => reducer.allreduce(sums),
             (Some(_), None) => Ok(()),
             // One iteration on long numbers can take seconds.
             (None, _) => self.poll(),

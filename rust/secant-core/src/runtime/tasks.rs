@@ -32,7 +32,7 @@ impl<'a, W: Send> Scratch<'a, W> {
 }
 
 /// Lets a long job find out that it should stop.
-pub struct Crew<'a> {
+pub struct Cancellation<'a> {
     /// Only the caller's thread hears signals.
     listener: Option<&'a Space>,
     failure: &'a Failure,
@@ -40,25 +40,25 @@ pub struct Crew<'a> {
 
 #[derive(Default)]
 struct Failure {
-    has_come: AtomicBool,
+    is_set: AtomicBool,
     first: Mutex<Option<Error>>,
     at_work: AtomicUsize,
 }
 
 /// Counts a thread out, and stops the others if it is by a panic.
-struct Shift<'a>(&'a Failure);
+struct ActiveThread<'a>(&'a Failure);
 
-impl Drop for Shift<'_> {
+impl Drop for ActiveThread<'_> {
     fn drop(&mut self) {
-        self.0.has_come.fetch_or(std::thread::panicking(), Relaxed);
+        self.0.is_set.fetch_or(std::thread::panicking(), Relaxed);
         self.0.at_work.fetch_sub(1, Relaxed);
     }
 }
 
-impl Crew<'_> {
+impl Cancellation<'_> {
     /// Fails after Ctrl-C, or once another job has.
     pub fn check(&self) -> Result<()> {
-        match self.failure.has_come.load(Relaxed) {
+        match self.failure.is_set.load(Relaxed) {
             true => Err(Status::Stopped.because("another thread failed")),
             false => self.listener.map_or(Ok(()), Space::poll),
         }
@@ -81,53 +81,58 @@ impl Crew<'_> {
 
 impl Space {
     /// Runs `job` on every item. They are begun in their order. The first error, or Ctrl-C, ends it.
-    pub fn share_long<T>(
+    pub fn parallel_for_cancellable<T>(
         &self,
         items: impl Iterator<Item = T> + Send,
-        job: impl Fn(T, &Crew) -> Result<()> + Sync,
+        job: impl Fn(T, &Cancellation) -> Result<()> + Sync,
     ) -> Result<()> {
         let queue = Mutex::new(items);
-        self.drain(&|crew| {
+        self.drain(&|cancellation| {
             let item = locked(&queue).next();
-            item.map(|item| job(item, crew))
+            item.map(|item| job(item, cancellation))
         })
     }
 
     /// Has every thread call `next` until it has no more to do.
-    fn drain(&self, next: &(dyn Fn(&Crew) -> Option<Result<()>> + Sync)) -> Result<()> {
+    fn drain(&self, next: &(dyn Fn(&Cancellation) -> Option<Result<()>> + Sync)) -> Result<()> {
         let failure = Failure::default();
         self.run(self.threads(), &|part: usize| {
-            let crew = Crew { listener: (part == 0).then_some(self), failure: &failure };
+            let cancellation = Cancellation { listener: (part == 0).then_some(self), failure: &failure };
             let work = || {
                 failure.at_work.fetch_add(1, Relaxed);
-                let shift = Shift(&failure);
-                std::iter::from_fn(|| next(&crew)).try_for_each(|done| done.and_then(|()| crew.check()))?;
-                drop(shift);
+                let active = ActiveThread(&failure);
+                std::iter::from_fn(|| next(&cancellation))
+                    .try_for_each(|done| done.and_then(|()| cancellation.check()))?;
+                drop(active);
                 if part > 0 || failure.at_work.load(Relaxed) == 0 {
                     return Ok(());
                 }
                 let idle = Instant::now();
-                let waited = crew.wait(|| (failure.at_work.load(Relaxed) == 0).then_some(()));
+                let waited = cancellation.wait(|| (failure.at_work.load(Relaxed) == 0).then_some(()));
                 self.pool().map(|pool| pool.overlap.fetch_sub(idle.elapsed().as_nanos() as u64, Relaxed));
                 waited
             };
             if let Err(error) = work() {
                 locked(&failure.first).get_or_insert(error);
-                failure.has_come.store(true, Relaxed);
+                failure.is_set.store(true, Relaxed);
             }
         });
         failure.first.into_inner().unwrap_or_else(PoisonError::into_inner).map_or(Ok(()), Err)
     }
 
     /// The same for items that are each quick.
-    pub fn share<T>(&self, items: impl Iterator<Item = T> + Send, job: impl Fn(T) -> Result<()> + Sync) -> Result<()> {
-        self.share_long(items, |item, _| job(item))
+    pub fn parallel_for<T>(
+        &self,
+        items: impl Iterator<Item = T> + Send,
+        job: impl Fn(T) -> Result<()> + Sync,
+    ) -> Result<()> {
+        self.parallel_for_cancellable(items, |item, _| job(item))
     }
 
     /// Sets `out[i] = entry(i)`.
     pub fn fill<T: Send>(&self, out: &mut [T], entry: impl Fn(usize) -> T + Sync) -> Result<()> {
         let stretch = out.len().div_ceil(8 * self.threads()).clamp(64, 1 << 14);
-        self.share(out.chunks_mut(stretch).enumerate(), |(k, out)| {
+        self.parallel_for(out.chunks_mut(stretch).enumerate(), |(k, out)| {
             out.iter_mut().zip(k * stretch..).for_each(|(slot, i)| *slot = entry(i));
             Ok(())
         })

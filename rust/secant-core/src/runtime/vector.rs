@@ -59,7 +59,7 @@ const PAGE: usize = 4096;
 
 impl<T: Element> Buffer<T> {
     /// `used` is the storage of an earlier buffer of this length, whose entries stay.
-    fn filled(len: usize, value: T, used: Option<Vec<T>>, is_passing: bool) -> Result<Self> {
+    fn filled(len: usize, value: T, used: Option<Vec<T>>, is_transient: bool) -> Result<Self> {
         let size = size_of::<T>();
         // Streams that start at one offset in their pages would evict each other from the cache.
         static ROTATION: AtomicUsize = AtomicUsize::new(0);
@@ -70,7 +70,7 @@ impl<T: Element> Buffer<T> {
         let slack = if is_long { PAGE } else { CACHE_LINE * if is_pages { 12 } else { 1 } };
         let storage = match used {
             Some(storage) => Storage::Heap(storage),
-            None => Storage::new(len.saturating_add(slack / size), value, is_passing)?,
+            None => Storage::new(len.saturating_add(slack / size), value, is_transient)?,
         };
         advise_huge_pages(&storage);
         let aligned = Some(storage.as_ptr().align_offset(CACHE_LINE)).filter(|&skip| skip < CACHE_LINE / size);
@@ -114,7 +114,7 @@ impl<T: Element> Vector<T> {
         let bytes = len.saturating_mul(size_of::<T>());
         let (used, lease) = (budget.reclaim(bytes), budget.lease(bytes)?);
         let is_used = used.is_some();
-        let mut buffer = Buffer::filled(len, value, used, budget.is_passing)?;
+        let mut buffer = Buffer::filled(len, value, used, budget.is_transient)?;
         buffer.lease = Some((lease, Lease::end_with));
         Ok((Self(Arc::new(buffer)), is_used))
     }

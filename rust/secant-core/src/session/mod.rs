@@ -10,8 +10,8 @@ use crate::Result;
 use crate::engine::{self, HeadStart, Method, Observer, Outcome, Problem, Stopping};
 use crate::operator::Operator;
 use crate::planner::{self, Auto, Choice, iteration_cost};
-use crate::precond::multigrid::Motions;
-use crate::precond::{Entries, Metric, Recipe, SetUp};
+use crate::precond::multigrid::NearNullSpace;
+use crate::precond::{Assembled, Preconditioner, Recipe, SetUp};
 use crate::rules::Context;
 use crate::runtime::{Budget, Space};
 
@@ -62,18 +62,23 @@ impl Session {
     }
 
     /// Turns to a new matrix. With `chooses_metric`, the planner may change its `M`, and is told this of the motions.
-    pub fn meet(&mut self, space: &Space, operator: &dyn Operator<f64>, chooses_metric: Option<Motions>) -> Result<()> {
+    pub fn meet(
+        &mut self,
+        space: &Space,
+        operator: &dyn Operator<f64>,
+        chooses_metric: Option<NearNullSpace>,
+    ) -> Result<()> {
         (self.set_up, self.longest, self.latest) = (SetUp::default(), 0, 0);
         let follows = self.sequence.as_mut().map_or(Ok(false), |sequence| sequence.meet(space, operator))?;
         let earlier = self.choice.take().filter(|_| follows);
-        if let Some((motions, entries)) =
-            chooses_metric.and_then(|motions| Some((motions, Entries::of(space, operator)?)))
+        if let Some((near_null_space, entries)) =
+            chooses_metric.and_then(|near_null_space| Some((near_null_space, Assembled::of(space, operator)?)))
         {
             let in_background = self.sequence.as_ref().is_some_and(|sequence| sequence.in_background);
             let choice = self.choice.insert(earlier.unwrap_or_else(|| Choice::new(&entries, in_background)));
-            choice.motions = motions;
-            if let Some(signature) = self.sequence.as_ref().and_then(Sequence::signature) {
-                choice.carry(space, &entries, signature)?;
+            choice.near_null_space = near_null_space;
+            if let Some(fingerprint) = self.sequence.as_ref().and_then(Sequence::fingerprint) {
+                choice.carry(space, &entries, fingerprint)?;
             }
         }
         Ok(())
@@ -86,8 +91,8 @@ impl Session {
         operator: &dyn Operator<f64>,
         recipe: Recipe,
         solves: f64,
-    ) -> Result<Metric<f64>> {
-        Metric::or_halting(match &mut self.sequence {
+    ) -> Result<Preconditioner<f64>> {
+        Preconditioner::or_failed(match &mut self.sequence {
             Some(sequence) => sequence.build(space, operator, (recipe, solves), &mut self.set_up),
             None => recipe.build(space, operator, (&mut None, solves), &mut self.set_up),
         })
@@ -108,7 +113,10 @@ impl Session {
     /// With the planner's `M`, where it has one.
     fn with_chosen(&self, context: &Context<f64>) -> Context<f64> {
         let mut context = context.clone();
-        self.choice.iter().filter_map(Choice::in_use).for_each(|(_, metric)| context.metric = metric.clone());
+        self.choice
+            .iter()
+            .filter_map(Choice::in_use)
+            .for_each(|(_, preconditioner)| context.preconditioner = preconditioner.clone());
         context
     }
 

@@ -143,6 +143,6 @@ impl Confinement {
         })?;
         self.hold(space, state, spare)?;
         state.is_bent |= stopped + self.held > 0.0;
-        Ok((Proposal { slope, curvature, krylov: None }, [before, old]))
+        Ok((Proposal { slope, curvature, cg_step: None }, [before, old]))
     }
 }

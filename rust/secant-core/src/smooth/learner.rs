@@ -21,7 +21,7 @@ impl Learner {
         if rule.traits().needs_exact_steps {
             return Err(Error::Invalid("this rule's matrix is defined for exact steps on a quadratic only".into()));
         }
-        context.foreign_steps = true;
+        context.external_steps = true;
         let state = State::at(context.space.zeros()?, context.space.zeros()?, 0.0);
         let matrix = matrix_of(&mut *rule, &context, &state)?;
         Ok(Self { context, rule, state, matrix })
@@ -35,7 +35,7 @@ impl Learner {
     pub fn update(&mut self, s: Vector<f64>, y: Vector<f64>) -> Result<()> {
         let (bs, Self { context, rule, state, .. }) = (self.apply(Form::Hessian, &s)?, &mut *self);
         let space = &context.space;
-        let taken = Proposal { slope: -space.dot(&s, &bs)?, curvature: space.dot(&s, &y)?, krylov: None };
+        let taken = Proposal { slope: -space.dot(&s, &bs)?, curvature: space.dot(&s, &y)?, cg_step: None };
         if !(taken.slope.is_normal() && taken.curvature.is_normal()) {
             return Ok(());
         }

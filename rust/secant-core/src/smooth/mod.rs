@@ -62,9 +62,9 @@ pub fn minimize(
     let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches(), goal.bounds.clone());
     let state = evaluations.start(x0)?;
     // A first direction of about unit length keeps the rules' inner products within range.
-    let is_extreme = state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.metric.is_identity();
+    let is_extreme = state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.preconditioner.is_identity();
     if is_extreme && context.safeguard("B₀ was scaled to suit the size of the gradient") {
-        context.metric = context.metric.scaled((-state.gg.sqrt().log2().round()).exp2());
+        context.preconditioner = context.preconditioner.scaled((-state.gg.sqrt().log2().round()).exp2());
     }
     let (confinement, gtol) = (goal.bounds.clone().map(Confinement::new), goal.gtol);
     let (last_decrease, lowest) = Default::default();
@@ -200,7 +200,7 @@ impl Run<'_, '_> {
             // As in L-BFGS-B, the first step crosses a box at once, and is otherwise at most the unit one.
             _ if self.confinement.as_ref().is_some_and(|inside| inside.bounds.is_box(self.state.x.len())) => 1.0,
             _ if self.confinement.is_some() => length.recip().min(1.0),
-            _ if self.context.metric.is_identity() => length.recip(),
+            _ if self.context.preconditioner.is_identity() => length.recip(),
             _ => 1.0,
         }
     }
@@ -255,7 +255,7 @@ impl Run<'_, '_> {
                 space.each([&mut state.hp], |rows, [hp]| {
                     blocks::set_scaled_difference(hp, per_step, &new_g[rows.clone()], &left[1][rows])
                 });
-                (Proposal { slope, curvature: (sign * new_slope - slope) * per_step, krylov: None }, left)
+                (Proposal { slope, curvature: (sign * new_slope - slope) * per_step, cg_step: None }, left)
             }
         };
         self.evaluations.recycle(spares);

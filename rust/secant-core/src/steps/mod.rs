@@ -87,7 +87,7 @@ pub trait StepPolicy<S: Scalar>: Send {
     }
 
     /// It is the user's code, which may fail on one process and not on another.
-    fn is_foreign(&self) -> bool {
+    fn is_user_defined(&self) -> bool {
         false
     }
 

@@ -1,7 +1,7 @@
 //! Preconditioners, as their Python classes order them.
 
 use pyo3::prelude::*;
-use secant_core::precond::{Metric, Recipe, multigrid};
+use secant_core::precond::{Preconditioner, Recipe, multigrid};
 use secant_core::runtime::Space;
 
 use crate::arrays::borrow;
@@ -13,7 +13,7 @@ use crate::system::System;
 pub enum Order {
     Identity,
     /// The planner's to choose, and to change.
-    Auto(multigrid::Motions),
+    Auto(multigrid::NearNullSpace),
     Jacobi,
     /// `M`, and `B₀` if it is known.
     Given(Py<Matrix>, Option<Py<Matrix>>),
@@ -25,8 +25,8 @@ pub enum InFloats {
     Ichol { shift: f64 },
     Cholesky { other: Option<Py<Matrix>> },
     Nystrom { rank: usize },
-    Multigrid(multigrid::Motions),
-    Built(Metric<f64>),
+    Multigrid(multigrid::NearNullSpace),
+    Built(Preconditioner<f64>),
 }
 
 #[pyclass(frozen, module = "secant._native")]
@@ -45,8 +45,8 @@ impl PreconditionerRecipe {
     }
 
     #[staticmethod]
-    fn auto(motions: Option<Motions>) -> Self {
-        Self(Order::Auto(motions.unwrap_or_default().0))
+    fn auto(near_null_space: Option<NearNullSpace>) -> Self {
+        Self(Order::Auto(near_null_space.unwrap_or_default().0))
     }
 
     #[staticmethod]
@@ -75,19 +75,19 @@ impl PreconditionerRecipe {
     }
 
     #[staticmethod]
-    fn multigrid(motions: Option<Motions>) -> Self {
-        Self(Order::InFloats(InFloats::Multigrid(motions.unwrap_or_default().0)))
+    fn multigrid(near_null_space: Option<NearNullSpace>) -> Self {
+        Self(Order::InFloats(InFloats::Multigrid(near_null_space.unwrap_or_default().0)))
     }
 
     #[staticmethod]
     fn factored(factor: &Factor) -> Self {
-        Self(Order::InFloats(InFloats::Built(factor.metric())))
+        Self(Order::InFloats(InFloats::Built(factor.preconditioner())))
     }
 
     /// The preconditioner that another system has.
     #[staticmethod]
     fn built(system: &System) -> Self {
-        Self(Order::InFloats(InFloats::Built(system.context().metric)))
+        Self(Order::InFloats(InFloats::Built(system.context().preconditioner)))
     }
 }
 
@@ -108,8 +108,8 @@ impl InFloats {
             Self::Cholesky { other: None } => Recipe::Cholesky(None),
             Self::Cholesky { other: Some(other) } => Recipe::Cholesky(Some(other.get().operator(py, space)?)),
             &Self::Nystrom { rank } => Recipe::Nystrom { rank },
-            Self::Multigrid(motions) => Recipe::Multigrid(motions.clone()),
-            Self::Built(metric) => Recipe::Built(metric.clone()),
+            Self::Multigrid(near_null_space) => Recipe::Multigrid(near_null_space.clone()),
+            Self::Built(preconditioner) => Recipe::Built(preconditioner.clone()),
         })
     }
 }
@@ -117,17 +117,17 @@ impl InFloats {
 /// What the user knows of the motions that cost no energy. The arrays are flat, by rows.
 #[pyclass(frozen, from_py_object, module = "secant._native")]
 #[derive(Clone, Default)]
-pub struct Motions(pub multigrid::Motions);
+pub struct NearNullSpace(pub multigrid::NearNullSpace);
 
 #[pymethods]
-impl Motions {
+impl NearNullSpace {
     #[staticmethod]
     fn rigid(points: &Any, dimension: usize, pairs: bool) -> PyResult<Self> {
-        Ok(Self(multigrid::Motions::Rigid { points: borrow(points)?, dimension, pairs }))
+        Ok(Self(multigrid::NearNullSpace::Rigid { points: borrow(points)?, dimension, pairs }))
     }
 
     #[staticmethod]
     fn given(values: &Any, count: usize) -> PyResult<Self> {
-        Ok(Self(multigrid::Motions::Given(multigrid::Modes { values: borrow(values)?, count })))
+        Ok(Self(multigrid::NearNullSpace::Given(multigrid::Modes { values: borrow(values)?, count })))
     }
 }

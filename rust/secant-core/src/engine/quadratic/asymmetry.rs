@@ -11,18 +11,18 @@ const NOTED: f64 = 1e-3;
 const FATAL: f64 = 0.1;
 
 #[derive(Default)]
-pub(super) struct Watch {
+pub(super) struct SymmetryTest {
     last_test: usize,
     is_cleared: bool,
     pub is_broken: bool,
 }
 
 impl<S: Scalar> Run<'_, '_, S> {
-    pub(super) fn watch_symmetry(&mut self) -> Result<()> {
+    pub(super) fn test_symmetry(&mut self) -> Result<()> {
         let (taken, watch) = (self.state.iteration, &self.symmetry);
         let is_due =
             S::NATIVE && !watch.is_cleared && taken >= watch.last_test + WINDOW && taken.is_multiple_of(WINDOW);
-        if !(is_due && self.context.definite && self.context.metric.is_foreign()) {
+        if !(is_due && self.context.definite && self.context.preconditioner.is_user_defined()) {
             return Ok(());
         }
         let least = |norms: &[f64]| norms.iter().copied().fold(f64::INFINITY, f64::min);
@@ -31,12 +31,12 @@ impl<S: Scalar> Run<'_, '_, S> {
         if least(since) < 0.5 * least(before) {
             return Ok(());
         }
-        self.settle()?;
+        self.flush()?;
         let Some(asymmetry) = self.asymmetry()? else {
             return Ok(());
         };
         (self.symmetry.last_test, self.symmetry.is_cleared) = (2 * taken, asymmetry < 1e-6);
-        if asymmetry > FATAL && !self.referee.stopping.fixed_budget {
+        if asymmetry > FATAL && !self.residual_test.stopping.fixed_budget {
             return Err(Status::BadPreconditioner.because(
                 "M is not symmetric, and the run makes no headway with it. An incomplete LU or a one-way sweep \
                  is not; use a symmetric M such as \"ichol\"",
@@ -56,7 +56,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             return Ok(None);
         };
         let mut forms = |w: &[S]| {
-            self.context.metric.apply(space, w, &mut image)?;
+            self.context.preconditioner.apply(space, w, &mut image)?;
             space.dots(&[(u, &image), (v, &image)]).map(|sums| [sums[0].to_f64(), sums[1].to_f64()])
         };
         let ([uu, vu], [uv, vv]) = (forms(u)?, forms(v)?);

@@ -1,8 +1,8 @@
 //! The end of a run: which `x` to return, and the status that it deserves.
 
 use super::Run;
-use crate::engine::referee::Referee;
-use crate::engine::{Balance, Outcome};
+use crate::engine::stopping::ResidualTest;
+use crate::engine::{Outcome, ScaledTest};
 use crate::runtime::{Budget, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
@@ -27,26 +27,27 @@ impl<S: Scalar> Run<'_, '_, S> {
         self.context.space.budget = Budget::unlimited();
         // A rule may have taken `x` over, and then failed before its first step.
         if self.verified.is_none() || self.state.x.len() != self.context.space.len() {
-            self.settle()?;
+            self.flush()?;
         }
         let (x, gg, is_true) =
             self.answer(if out_of_memory { Status::MaxIterations } else { status }, error.is_some())?;
         let breaks_down = matches!(status, Status::NotPositiveDefinite | Status::BadPreconditioner | Status::Breakdown);
-        let is_met = is_true && gg <= self.referee.accepted;
-        let is_doubtful =
-            is_met && self.referee.stopping.balance == Balance::Warn && self.referee.imbalance.excess > DOUBTFUL;
-        if is_doubtful || (is_met && self.referee.is_unbalanced()) {
+        let is_met = is_true && gg <= self.residual_test.accepted;
+        let is_doubtful = is_met
+            && self.residual_test.stopping.scaled_test == ScaledTest::Warn
+            && self.residual_test.scaled_residual.excess > DOUBTFUL;
+        if is_doubtful || (is_met && self.residual_test.fails_scaled_test()) {
             let remedy = if is_doubtful { ". Use rule=\"auto\", which goes on, or a smaller rtol" } else { "" };
             self.context.note(format!(
                 "the rows of A differ so much in size that x may be inaccurate: with each divided by its diagonal \
                  entry, the relative residual is {:.2e}{remedy}",
-                self.referee.imbalance.residual
+                self.residual_test.scaled_residual.residual
             ));
         }
-        if is_met && !self.referee.is_unbalanced() {
+        if is_met && !self.residual_test.fails_scaled_test() {
             (status, cause) = (Status::Converged, "converged".into());
-        } else if breaks_down && self.referee.is_at_floor(&self.state.gg) {
-            (status, cause) = (Status::PrecisionLimit, self.referee.floor_reached().to_string());
+        } else if breaks_down && self.residual_test.is_at_floor(&self.state.gg) {
+            (status, cause) = (Status::PrecisionLimit, self.residual_test.floor_reached().to_string());
         } else if self.met_null_space(status, &gg) {
             let finding = "the matrix is singular to working precision, and b is not in its range: it is off by \
                            about the residual of x, the best point found. Project b, or use MINRES or LSQR";
@@ -54,12 +55,12 @@ impl<S: Scalar> Run<'_, '_, S> {
         }
         let message = match (gg.is_zero(), is_true) {
             (true, true) => format!("{cause} (the residual is 0)"),
-            (_, true) => format!("{cause} ({})", self.referee.summary(&gg)),
+            (_, true) => format!("{cause} ({})", self.residual_test.summary(&gg)),
             (_, false) => {
-                format!("{cause} ({}; by the recurrence, as no product could be had)", self.referee.summary(&gg))
+                format!("{cause} ({}; by the recurrence, as no product could be had)", self.residual_test.summary(&gg))
             }
         };
-        let (units, residual_norm) = (self.referee.units, self.referee.norm(&gg));
+        let (units, residual_norm) = (self.residual_test.units, self.residual_test.norm(&gg));
         let Self { context, method, state, history, lanczos, chosen, .. } = self;
         Ok(Outcome {
             x: units.outward(x),
@@ -85,13 +86,13 @@ impl<S: Scalar> Run<'_, '_, S> {
             Status::Stopped | Status::BadPreconditioner => false,
             Status::MaxIterations => {
                 has_long_steps
-                    && self.state.iteration > 2 * self.context.space.whole_len
-                    && !self.referee.stopping.fixed_budget
+                    && self.state.iteration > 2 * self.context.space.global_len
+                    && !self.residual_test.stopping.fixed_budget
             }
-            Status::PrecisionLimit => has_long_steps || self.referee.got_nowhere(gg),
+            Status::PrecisionLimit => has_long_steps || self.residual_test.made_no_progress(gg),
             _ => has_long_steps,
         };
-        is_suspect && self.context.definite && self.referee.is_far(gg)
+        is_suspect && self.context.definite && self.residual_test.is_far(gg)
     }
 
     /// The `x` to return, its `gᵀg`, and whether that is the true one.
@@ -104,37 +105,38 @@ impl<S: Scalar> Run<'_, '_, S> {
                 S::NATIVE && operator.stored().is_some() && self.context.space.reducer.is_none()
             });
         let mut scratch = std::mem::take(&mut self.state.hp);
-        let mut judge = |referee: &mut Referee<S>, mut x: Vector<S>, estimate: S| -> Result<_> {
-            let truth = can_multiply.then(|| referee.true_gradient(&self.context, &mut x, &mut scratch)).transpose()?;
+        let mut judge = |residual_test: &mut ResidualTest<S>, mut x: Vector<S>, estimate: S| -> Result<_> {
+            let truth =
+                can_multiply.then(|| residual_test.true_gradient(&self.context, &mut x, &mut scratch)).transpose()?;
             let truth = truth.filter(Scalar::is_finite);
-            truth.iter().try_for_each(|gg| referee.examine(&self.context, &x, &scratch, gg))?;
+            truth.iter().try_for_each(|gg| residual_test.examine(&self.context, &x, &scratch, gg))?;
             Ok((x, truth.clone().unwrap_or(estimate), truth.is_some()))
         };
         let x = std::mem::take(&mut self.state.x);
         let last = match self.verified.take() {
             Some(truth) => (x, truth, true),
-            None => judge(&mut self.referee, x, self.state.gg.clone())?,
+            None => judge(&mut self.residual_test, x, self.state.gg.clone())?,
         };
         if last.2 {
-            self.history[self.state.iteration] = self.referee.norm(&last.1);
+            self.history[self.state.iteration] = self.residual_test.norm(&last.1);
         }
-        if matches!(status, Status::Converged | Status::Stopped) || (last.2 && last.1 <= self.referee.accepted) {
+        if matches!(status, Status::Converged | Status::Stopped) || (last.2 && last.1 <= self.residual_test.accepted) {
             return Ok(last);
         }
         let sound = last.1.is_finite() && (last.2 || self.context.space.dot(&last.0, &last.0)?.is_finite());
         let beats_last = |gg: &S, margin: f64| !sound || S::from_f64(margin) * gg < last.1;
         // CG's residual may rise by the root of the condition number while its error falls.
         let margin = if matches!(status, Status::MaxIterations | Status::NonFinite) { 1e16 } else { 1.0 };
-        let wants_start = beats_last(&self.start.gg, margin) && !(sound && self.referee.stopping.fixed_budget);
-        let kept = self.referee.best().filter(|(_, gg)| beats_last(gg, 1.0));
-        let saved = self.lookout.saved.take().filter(|(_, gg)| sound && beats_last(gg, margin.min(1e4)));
+        let wants_start = beats_last(&self.start.gg, margin) && !(sound && self.residual_test.stopping.fixed_budget);
+        let kept = self.residual_test.best().filter(|(_, gg)| beats_last(gg, 1.0));
+        let saved = self.divergence_test.saved.take().filter(|(_, gg)| sound && beats_last(gg, margin.min(1e4)));
         let best = kept.into_iter().chain(saved).reduce(|a, b| if a.1 <= b.1 { a } else { b });
         match best.filter(|(_, gg)| *gg <= self.start.gg || !wants_start) {
-            Some((x, gg)) => judge(&mut self.referee, x, gg),
+            Some((x, gg)) => judge(&mut self.residual_test, x, gg),
             None if wants_start => {
                 let space = &self.context.space;
-                let x = self.start.x0.map_or_else(|| space.zeros(), |x0| self.referee.units.inward(space, x0))?;
-                self.referee.imbalance = self.start.imbalance;
+                let x = self.start.x0.map_or_else(|| space.zeros(), |x0| self.residual_test.units.inward(space, x0))?;
+                self.residual_test.scaled_residual = self.start.scaled_residual;
                 Ok((x, self.start.gg.clone(), true))
             }
             None => Ok(last),

@@ -3,9 +3,7 @@
 mod asymmetry;
 mod ending;
 
-use super::balance::Imbalance;
-use super::lookout::Lookout;
-use super::referee::{Referee, Verdict};
+use super::stopping::{DivergenceTest, ResidualTest, ScaledResidual, Verdict};
 use super::{
     Change, Lanczos, Method, Observer, Outcome, Past, Problem, Progress, Stopping, Units, remaining_iterations,
 };
@@ -21,7 +19,7 @@ const SHORT_RUN: usize = 10;
 /// A planner factors so small a matrix early if at all, so its layout can wait for that.
 const SMALL_MATRIX: usize = 30_000;
 /// A sprint reads about this many entries, which takes a few milliseconds.
-const SPRINT_ENTRIES: usize = 1 << 22;
+const BATCH_ENTRIES: usize = 1 << 22;
 /// The vectors that a run needs, whatever else wants the memory.
 const WORKING_VECTORS: usize = 7;
 /// A lower `maxiter` is the caller's own.
@@ -51,7 +49,7 @@ pub fn solve<S: Scalar>(
     }
     let space = &context.space;
     context.operator.iter().flat_map(|operator| operator.remarks()).for_each(|remark| context.note(remark));
-    let pinned = with_pinned_unknowns(&context, b, x0)?;
+    let pinned = with_dirichlet_values(&context, b, x0)?;
     let x0 = pinned.as_deref().or(x0);
     let mut bb = space.dot(b, b)?;
     let units = Units::of(space, b, &bb)?;
@@ -66,8 +64,8 @@ pub fn solve<S: Scalar>(
         Some(x0) if !bb.is_zero() && !filled_chunks(x0)?[0].is_zero() => Some(x0),
         _ => None,
     };
-    let mut referee = Referee::new(stopping, units, b, bb.clone());
-    let (mut state, x0) = starting_state(&context, &referee, (b, bb), x0, &past)?;
+    let mut residual_test = ResidualTest::new(stopping, units, b, bb.clone());
+    let (mut state, x0) = starting_state(&context, &residual_test, (b, bb), x0, &past)?;
 
     let Past { mut history, lanczos, was_stopped } = past;
     let verified = Some(state.gg.clone()).filter(Scalar::is_finite);
@@ -75,23 +73,24 @@ pub fn solve<S: Scalar>(
         state.gg = S::from_f64((norm / units.0).powi(2));
     }
     state.iteration = history.len();
-    history.push(referee.norm(&state.gg));
-    referee.examine(&context, &state.x, &state.g, &state.gg)?;
-    let start = Start { x0, gg: state.gg.clone(), imbalance: referee.imbalance };
-    let lookout = Lookout::new(&state.gg, context.definite && context.exact_steps && !stopping.fixed_budget);
+    history.push(residual_test.norm(&state.gg));
+    residual_test.examine(&context, &state.x, &state.g, &state.gg)?;
+    let start = Start { x0, gg: state.gg.clone(), scaled_residual: residual_test.scaled_residual };
+    let divergence_test =
+        DivergenceTest::new(&state.gg, context.definite && context.exact_steps && !stopping.fixed_budget);
     let mut run = Run {
         context,
         method,
         state,
-        referee,
-        lookout,
+        residual_test,
+        divergence_test,
         start,
         verified,
         history,
         lanczos,
         chosen: [None; 2],
         next_tuning: 0,
-        symmetry: asymmetry::Watch::default(),
+        symmetry: asymmetry::SymmetryTest::default(),
     };
     run.lanczos.restart();
     let end = if was_stopped {
@@ -103,8 +102,9 @@ pub fn solve<S: Scalar>(
 }
 
 /// `x0` with the unknowns solved that the operator says are pinned; `None` if none is.
-fn with_pinned_unknowns<S: Scalar>(context: &Context<S>, b: &[S], x0: Option<&[S]>) -> Result<Option<Vector<S>>> {
-    let Some(pinned) = context.operator.as_ref().map(|operator| operator.pinned()).filter(|rows| !rows.is_empty())
+fn with_dirichlet_values<S: Scalar>(context: &Context<S>, b: &[S], x0: Option<&[S]>) -> Result<Option<Vector<S>>> {
+    let Some(pinned) =
+        context.operator.as_ref().map(|operator| operator.dirichlet_rows()).filter(|rows| !rows.is_empty())
     else {
         return Ok(None);
     };
@@ -115,15 +115,15 @@ fn with_pinned_unknowns<S: Scalar>(context: &Context<S>, b: &[S], x0: Option<&[S
 
 fn starting_state<'a, S: Scalar>(
     context: &Context<S>,
-    referee: &Referee<S>,
+    residual_test: &ResidualTest<S>,
     (b, bb): (&[S], S),
     x0: Option<&'a [S]>,
     past: &Past,
 ) -> Result<(State<S>, Option<&'a [S]>)> {
     if let Some(x0) = x0 {
-        let (mut x, mut g) = (referee.units.inward(&context.space, x0)?, Vector::default());
-        let gg = referee.true_gradient(context, &mut x, &mut g)?;
-        let must_stand = past.iterations() > 0 || (referee.stopping.maxiter == 0 && blocks::all_finite(&x));
+        let (mut x, mut g) = (residual_test.units.inward(&context.space, x0)?, Vector::default());
+        let gg = residual_test.true_gradient(context, &mut x, &mut g)?;
+        let must_stand = past.iterations() > 0 || (residual_test.stopping.maxiter == 0 && blocks::all_finite(&x));
         if !S::NATIVE || gg.to_f64() < 1e100 * bb.to_f64() || must_stand {
             return Ok((State::at(x, g, gg), Some(x0)));
         }
@@ -135,16 +135,16 @@ fn starting_state<'a, S: Scalar>(
 struct Start<'a, S> {
     x0: Option<&'a [S]>,
     gg: S,
-    imbalance: Imbalance,
+    scaled_residual: ScaledResidual,
 }
 
 struct Run<'a, 'm, S> {
     context: Context<S>,
     method: Method<'m, S>,
     state: State<S>,
-    referee: Referee<'a, S>,
-    lookout: Lookout<S>,
-    symmetry: asymmetry::Watch,
+    residual_test: ResidualTest<'a, S>,
+    divergence_test: DivergenceTest<S>,
+    symmetry: asymmetry::SymmetryTest,
     start: Start<'a, S>,
     /// The true `gᵀg` of the current `x`, if it has been computed.
     verified: Option<S>,
@@ -160,13 +160,13 @@ impl<S: Scalar> Run<'_, '_, S> {
         if self.verified.is_none() && self.state.iteration > 0 {
             return Err(Status::NonFinite.because("a product with the matrix holds NaN or infinity"));
         }
-        if self.state.gg <= self.referee.goal && !self.referee.is_unbalanced() {
+        if self.state.gg <= self.residual_test.goal && !self.residual_test.fails_scaled_test() {
             return Ok(());
         }
-        let (maxiter, goal) = (self.referee.stopping.maxiter, self.referee.norm(&self.referee.goal));
-        self.referee.begin(&self.state.gg);
-        if self.referee.is_unbalanced() {
-            self.referee.pursue_balance(self.state.iteration, &self.state.gg);
+        let (maxiter, goal) = (self.residual_test.stopping.maxiter, self.residual_test.norm(&self.residual_test.goal));
+        self.residual_test.begin(&self.state.gg);
+        if self.residual_test.fails_scaled_test() {
+            self.residual_test.aim_at_scaled_test(self.state.iteration, &self.state.gg);
         }
         if self.state.iteration < maxiter {
             self.review()?;
@@ -175,11 +175,11 @@ impl<S: Scalar> Run<'_, '_, S> {
         let is_small =
             self.context.operator.as_ref().is_some_and(|operator| (1..SMALL_MATRIX).contains(&operator.entries()));
         let (mut zero_steps, between_polls) =
-            (0, if is_small && S::NATIVE && !self.context.metric.is_direct() { 8 } else { 1 });
+            (0, if is_small && S::NATIVE && !self.context.preconditioner.is_direct() { 8 } else { 1 });
         while self.state.iteration < maxiter {
             self.tune_if_long();
-            let has_sprinted = zero_steps == 0 && self.sprint()?;
-            if !has_sprinted {
+            let took_steps = zero_steps == 0 && self.take_steps()?;
+            if !took_steps {
                 let proposal = self.propose()?;
                 let alpha = self.choose_step(&proposal)?;
                 zero_steps = if alpha.is_zero() { zero_steps + 1 } else { 0 };
@@ -187,58 +187,59 @@ impl<S: Scalar> Run<'_, '_, S> {
             }
             self.check_gradient()?;
             if observer.wants_steps() {
-                self.settle()?;
-                let seen = observer.step(&self.context, &self.state, &mut *self.method.rule, self.referee.units);
+                self.flush()?;
+                let seen = observer.step(&self.context, &self.state, &mut *self.method.rule, self.residual_test.units);
                 self.context.space.agreed(seen)?;
             }
-            if self.referee.is_due(&self.state.gg) && self.verify()? {
+            if self.residual_test.is_due(&self.state.gg) && self.verify()? {
                 return Ok(());
             }
-            if self.lookout.wants(&self.state.gg) {
-                self.settle()?;
-                self.lookout.save(&self.context.space, &self.state.x, &self.state.gg);
+            if self.divergence_test.wants(&self.state.gg) {
+                self.flush()?;
+                self.divergence_test.save(&self.context.space, &self.state.x, &self.state.gg);
             }
-            self.watch_symmetry()?;
+            self.test_symmetry()?;
             if zero_steps >= MOST_ZERO_STEPS && !self.method.rule.traits().learns_from_zero_steps {
                 return Err(
                     Status::Breakdown.because("the step size stays 0, so the rule is stuck. Try another step policy")
                 );
             }
             self.context.space.deferred(observer.progress(&self.history, goal))?;
-            if has_sprinted || self.state.iteration.is_multiple_of(between_polls) {
+            if took_steps || self.state.iteration.is_multiple_of(between_polls) {
                 self.context.space.poll()?;
             }
             if self.state.iteration < maxiter {
                 self.review()?;
             }
         }
-        Err(Status::MaxIterations.because(match self.referee.stopping.fixed_budget {
+        Err(Status::MaxIterations.because(match self.residual_test.stopping.fixed_budget {
             true => format!("the budget of {maxiter} iterations is used up"),
             false if self.symmetry.is_broken => format!("not converged after {maxiter} iterations. Use a symmetric M"),
             false => format!("not converged after maxiter = {maxiter} iterations. Raise it, or use a stronger M"),
         }))
     }
 
-    fn settle(&mut self) -> Result<()> {
-        self.method.rule.settle(&self.context, &mut self.state)
+    fn flush(&mut self) -> Result<()> {
+        self.method.rule.flush(&self.context, &mut self.state)
     }
 
     /// The residual norm at which the run is expected to end, and the iteration since which it has headed there.
-    fn heading(&self) -> (f64, usize) {
-        let Referee { goal, balancing, .. } = &self.referee;
-        let (goal, since) = balancing.as_ref().map_or((goal, 0), |balancing| (&balancing.goal, balancing.since));
-        (self.referee.norm(goal), since.min(self.state.iteration))
+    fn current_goal(&self) -> (f64, usize) {
+        let ResidualTest { goal, scaled_goal, .. } = &self.residual_test;
+        let (goal, since) =
+            scaled_goal.as_ref().map_or((goal, 0), |scaled_goal| (&scaled_goal.goal, scaled_goal.since));
+        (self.residual_test.norm(goal), since.min(self.state.iteration))
     }
 
     /// Converts the matrix once enough iterations seem to lie ahead. It looks at 0, 3, 9, 27, …
     fn tune_if_long(&mut self) {
-        let (taken, stopping) = (self.state.iteration, self.referee.stopping);
+        let (taken, stopping) = (self.state.iteration, self.residual_test.stopping);
         let Some(operator) = self.context.operator.as_ref().filter(|_| taken >= self.next_tuning) else {
             return;
         };
         let waits = self.method.planner.is_some() && operator.entries() < SMALL_MATRIX;
         self.next_tuning = (3 * taken).max(if waits { 9 } else { 3 });
-        let (goal, since) = self.heading();
+        let (goal, since) = self.current_goal();
         let most = stopping.maxiter.saturating_sub(taken) as f64;
         let ahead =
             if stopping.fixed_budget { most } else { remaining_iterations(&self.history[since..], goal).min(most) };
@@ -247,7 +248,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         let products = if is_open { ahead.min(3.0 * taken as f64) } else { ahead };
         let spare = if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 };
         if ahead > SHORT_RUN as f64
-            && !self.context.metric.is_direct()
+            && !self.context.preconditioner.is_direct()
             && operator.tune(&self.context.space, products, spare)
         {
             self.next_tuning = usize::MAX;
@@ -256,26 +257,27 @@ impl<S: Scalar> Run<'_, '_, S> {
 
     /// Lets the planner change the method.
     fn review(&mut self) -> Result<()> {
-        let (goal, since) = self.heading();
+        let (goal, since) = self.current_goal();
         let Some(planner) = &mut self.method.planner else {
             return Ok(());
         };
-        let problem = (S::native(self.referee.b).unwrap_or_default(), self.referee.accepted.root());
+        let problem = (S::native(self.residual_test.b).unwrap_or_default(), self.residual_test.accepted.root());
         let progress = Progress {
             history: &self.history,
             goal,
             since,
-            is_followed: self.context.observed || self.referee.stopping.maxiter < LEAST_DEFAULT_LIMIT,
-            krylov: self.lanczos.latest(),
+            is_followed: self.context.observed || self.residual_test.stopping.maxiter < LEAST_DEFAULT_LIMIT,
+            cg_step: self.lanczos.latest(),
             lanczos: &self.lanczos,
             problem,
         };
-        let Change { rule, metric } = planner.review(&self.context, &progress)?;
-        if rule.is_some() || metric.is_some() {
-            self.settle()?;
+        let Change { rule, preconditioner } = planner.review(&self.context, &progress)?;
+        if rule.is_some() || preconditioner.is_some() {
+            self.flush()?;
         }
-        if let Some((name, metric)) = metric {
-            (self.chosen[1], self.context.metric, self.lanczos) = (Some(name), metric, Lanczos::default());
+        if let Some((name, preconditioner)) = preconditioner {
+            (self.chosen[1], self.context.preconditioner, self.lanczos) =
+                (Some(name), preconditioner, Lanczos::default());
             self.method.rule.forget();
         }
         if let Some((name, rule)) = rule {
@@ -295,7 +297,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             if step.is_normal() && step > 0.0 && !ORDINARY_STEPS.contains(&step) {
                 // Any multiple of B₀ gives the same iterates. Steps well below 1 damp rounding errors.
                 let exponent = step.log2() as i32 + 13;
-                self.context.metric = self.context.metric.scaled(S::from_f64(2f64.powi(exponent)));
+                self.context.preconditioner = self.context.preconditioner.scaled(S::from_f64(2f64.powi(exponent)));
                 self.context.note(format!("M was multiplied by 2^{exponent} to suit the size of the matrix"));
                 self.method.rule.forget();
                 proposal = self.method.rule.propose(&self.context, &mut self.state)?;
@@ -312,21 +314,21 @@ impl<S: Scalar> Run<'_, '_, S> {
     fn choose_step(&mut self, proposal: &Proposal<S>) -> Result<S> {
         let Proposal { slope, curvature, .. } = proposal.clone();
         let line = Parabola { iteration: self.state.iteration, slope, curvature };
-        if self.method.policy.is_foreign() {
+        if self.method.policy.is_user_defined() {
             self.method.rule.expose(&self.context, &mut self.state)?;
             self.method.policy.show(&self.context, &self.state);
         }
         let alpha = self.method.policy.step_size(&line);
-        let alpha = if self.method.policy.is_foreign() { self.context.space.agreed(alpha) } else { alpha }?;
+        let alpha = if self.method.policy.is_user_defined() { self.context.space.agreed(alpha) } else { alpha }?;
         self.context.check_step(&alpha)?;
         // Before going uphill, save a point worth returning to; a long one only if it is much better.
-        let fraction = if self.context.space.whole_len > 10_000 { 0.25 } else { 1.0 };
+        let fraction = if self.context.space.global_len > 10_000 { 0.25 } else { 1.0 };
         if !self.context.exact_steps
             && line.probe(&alpha)?.0.is_positive()
-            && self.referee.would_keep(&self.state.gg, fraction)
+            && self.residual_test.would_keep(&self.state.gg, fraction)
         {
-            self.settle()?;
-            self.referee.keep(&self.context, &self.state);
+            self.flush()?;
+            self.residual_test.keep(&self.context, &self.state);
         }
         Ok(alpha)
     }
@@ -335,14 +337,14 @@ impl<S: Scalar> Run<'_, '_, S> {
         (self.state.step_size, self.verified) = (alpha, None);
         self.state.iteration += 1;
         let moved = self.method.rule.advance(&self.context, &mut self.state, proposal);
-        self.history.push(self.referee.norm(&self.state.gg));
-        proposal.krylov.into_iter().for_each(|step| self.lanczos.push(step));
+        self.history.push(self.residual_test.norm(&self.state.gg));
+        proposal.cg_step.into_iter().for_each(|step| self.lanczos.push(step));
         moved
     }
 
     /// Takes the steps up to the next one that needs a look, at least one, if the rule can; returns whether it did.
-    fn sprint(&mut self) -> Result<bool> {
-        let Self { context, method, state, referee, lookout, history, lanczos, .. } = self;
+    fn take_steps(&mut self) -> Result<bool> {
+        let Self { context, method, state, residual_test, divergence_test, history, lanczos, .. } = self;
         let operator = context.operator.as_ref().filter(|_| S::NATIVE && context.exact_steps && !context.observed);
         let Some(entries) = operator.filter(|operator| operator.tuned().is_some()).map(|operator| operator.entries())
         else {
@@ -350,12 +352,12 @@ impl<S: Scalar> Run<'_, '_, S> {
         };
         let (first, review) =
             (state.iteration, method.planner.as_ref().map_or(usize::MAX, |planner| planner.next_review()));
-        let last = (first + SPRINT_ENTRIES / entries.max(1)).min(review).min(referee.stopping.maxiter);
-        let ended = method.rule.sprint(context, state, &mut |krylov, gg| {
+        let last = (first + BATCH_ENTRIES / entries.max(1)).min(review).min(residual_test.stopping.maxiter);
+        let ended = method.rule.take_steps(context, state, &mut |cg_step, gg| {
             let gg = S::from_f64(gg);
-            history.push(referee.norm(&gg));
-            lanczos.push(krylov);
-            history.len() <= last && gg.is_finite() && !referee.is_due(&gg) && !lookout.wants(&gg)
+            history.push(residual_test.norm(&gg));
+            lanczos.push(cg_step);
+            history.len() <= last && gg.is_finite() && !residual_test.is_due(&gg) && !divergence_test.wants(&gg)
         });
         state.iteration = history.len() - 1;
         if state.iteration > first {
@@ -373,12 +375,12 @@ impl<S: Scalar> Run<'_, '_, S> {
 
     /// Returns whether the run has converged.
     fn verify(&mut self) -> Result<bool> {
-        self.settle()?;
-        let (verdict, truth) = self.referee.verify(&self.context, &mut self.state)?;
-        self.history[self.state.iteration] = self.referee.norm(&truth);
+        self.flush()?;
+        let (verdict, truth) = self.residual_test.verify(&self.context, &mut self.state)?;
+        self.history[self.state.iteration] = self.residual_test.norm(&truth);
         self.verified = Some(truth);
         if let Verdict::Restart = verdict {
-            self.referee.check_progress(&self.state.gg)?;
+            self.residual_test.check_progress(&self.state.gg)?;
             if self.method.rule.traits().has_matrix {
                 self.context.note("the recurrence had drifted, so the rule went on from the true residual");
             }

@@ -3,11 +3,11 @@
 use std::sync::Mutex;
 
 use super::graph::{Graph, NONE};
-use super::leaves::Leaves;
+use super::minimum_degree::MinimumDegree;
 use super::refinement::Refiner;
 use super::separator;
 use crate::Result;
-use crate::runtime::{Crew, Scratch, Space};
+use crate::runtime::{Cancellation, Scratch, Space};
 
 /// A piece of up to these many vertices is left to minimum degree.
 const LEAF: usize = 500;
@@ -22,22 +22,22 @@ struct Piece<'a> {
 
 pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
     let mut order: Vec<u32> = (0..whole.len() as u32).collect();
-    let scratch = Scratch::new(|| Ok((Refiner::default(), Leaves::new(whole))));
+    let scratch = Scratch::new(|| Ok((Refiner::default(), MinimumDegree::new(whole))));
     let mut pieces = vec![Piece { vertices: &mut order, graph: None, is_leaf: whole.len() <= LEAF }];
     // The large pieces are cut a level at a time, until there are enough for every thread to finish its own.
     let small = whole.len() / (8 * space.threads());
     while !pieces.is_empty() {
         pieces.sort_by_key(|piece| std::cmp::Reverse(piece.vertices.len()));
         let later = Mutex::new(Vec::new());
-        space.share_long(pieces.into_iter(), |piece, crew| {
+        space.parallel_for_cancellable(pieces.into_iter(), |piece, cancellation| {
             scratch.with(|(refiner, leaves)| {
                 let (is_small, mut stack) = (piece.vertices.len() <= small, vec![piece]);
                 while let Some(piece) = stack.pop() {
                     match piece.is_leaf {
                         true => leaves.order(whole, piece.vertices),
-                        false if is_small => stack.extend(piece.cut(whole, refiner, crew)?),
+                        false if is_small => stack.extend(piece.cut(whole, refiner, cancellation)?),
                         false => {
-                            let halves = piece.cut(whole, refiner, crew)?;
+                            let halves = piece.cut(whole, refiner, cancellation)?;
                             later.lock().expect("nothing panics under the lock").extend(halves);
                         }
                     }
@@ -52,10 +52,10 @@ pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
 }
 
 impl<'a> Piece<'a> {
-    fn cut(self, whole: &Graph, refiner: &mut Refiner, crew: &Crew) -> Result<Vec<Piece<'a>>> {
-        crew.check()?;
+    fn cut(self, whole: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Vec<Piece<'a>>> {
+        cancellation.check()?;
         let (graph, mut vertices) = (self.graph.as_ref().unwrap_or(whole), self.vertices);
-        let cut = separator::find(graph, refiner, crew)?;
+        let cut = separator::find(graph, refiner, cancellation)?;
         let (mut chosen, mut places) = ([Vec::new(), Vec::new(), Vec::new()], vec![NONE; graph.len()]);
         for (v, &side) in cut.sides.iter().enumerate() {
             let side = &mut chosen[usize::from(side)];

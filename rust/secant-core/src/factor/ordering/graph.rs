@@ -12,7 +12,7 @@ pub struct Graph {
     pub starts: Vec<u32>,
     pub edges: Vec<u32>,
     /// Of the edges; empty if all are 1.
-    pub strengths: Vec<u32>,
+    pub edge_weights: Vec<u32>,
     pub weights: Vec<u32>,
 }
 
@@ -52,7 +52,7 @@ fn mixed(value: u64) -> u64 {
 }
 
 /// The unknowns of a node, or else rows with the same columns. Any ordering would keep them together.
-fn twins(matrix: CsrView<f64>) -> Groups {
+fn supervariables(matrix: CsrView<f64>) -> Groups {
     let (n, size) = (matrix.rows(), block_size(matrix));
     if size > 1 {
         return Groups::new((0..n).map(|i| (i / size) as u32).collect(), n / size);
@@ -61,10 +61,10 @@ fn twins(matrix: CsrView<f64>) -> Groups {
     let keys: Vec<u32> = (0..n).map(|i| matrix.row(i).0.iter().fold(0u32, |sum, &j| sum.wrapping_add(j))).collect();
     for i in 0..n {
         let row = matrix.row(i).0;
-        let is_twin = |&&j: &&u32| keys[j as usize] == keys[i] && matrix.row(j as usize).0 == row;
-        let twin = row.iter().take_while(|&&j| (j as usize) < i).find(is_twin);
-        of.push(twin.map_or(count, |&j| of[j as usize]));
-        count += u32::from(twin.is_none());
+        let is_identical = |&&j: &&u32| keys[j as usize] == keys[i] && matrix.row(j as usize).0 == row;
+        let identical = row.iter().take_while(|&&j| (j as usize) < i).find(is_identical);
+        of.push(identical.map_or(count, |&j| of[j as usize]));
+        count += u32::from(identical.is_none());
     }
     Groups::new(of, count as usize)
 }
@@ -72,7 +72,7 @@ fn twins(matrix: CsrView<f64>) -> Groups {
 impl Graph {
     /// With a vertex for each group of rows.
     pub fn of(matrix: CsrView<f64>) -> (Self, Groups) {
-        let groups = twins(matrix);
+        let groups = supervariables(matrix);
         let mut graph = contracted::<false>((matrix.starts, &matrix.columns[..matrix.entries()], &[]), |_| 1, &groups);
         let signed = |v: usize, u: u32| {
             let hash = mixed(u64::from(u.min(v as u32)) << 32 | u64::from(u.max(v as u32)));
@@ -111,7 +111,7 @@ impl Graph {
     }
 
     pub fn contracted(&self, groups: &Groups) -> Self {
-        contracted::<true>((&self.starts, &self.edges, &self.strengths), |v| self.weights[v], groups)
+        contracted::<true>((&self.starts, &self.edges, &self.edge_weights), |v| self.weights[v], groups)
     }
 
     /// The graph on the vertices that are `chosen`. `places` is `NONE` for all others that they touch.
@@ -138,7 +138,7 @@ impl Graph {
         Self {
             starts,
             edges,
-            strengths: Vec::new(),
+            edge_weights: Vec::new(),
             weights: chosen.iter().map(|&v| self.weights[v as usize]).collect(),
         }
     }
@@ -146,7 +146,7 @@ impl Graph {
 
 /// A vertex for each group. With `WEIGHS`, an edge is as strong as all that it stands for.
 fn contracted<const WEIGHS: bool>(
-    (starts, edges, strengths): (&[u32], &[u32], &[u32]),
+    (starts, edges, edge_weights): (&[u32], &[u32], &[u32]),
     weight: impl Fn(usize) -> u32,
     groups: &Groups,
 ) -> Graph {
@@ -164,13 +164,13 @@ fn contracted<const WEIGHS: bool>(
             if found.len() <= new + span.len() {
                 found.resize(2 * (new + span.len()) + 1, 0);
             }
-            let (found, strengths) = (&mut found[..], strengths.get(span.clone()).unwrap_or_default());
+            let (found, edge_weights) = (&mut found[..], edge_weights.get(span.clone()).unwrap_or_default());
             for (at, &u) in edges[span].iter().enumerate() {
                 let other = of[u as usize];
                 let sum = &mut sums[other as usize];
                 found[new] = other;
                 new += usize::from(*sum == 0);
-                *sum += strengths.get(at).map_or(1, |&strength| strength);
+                *sum += edge_weights.get(at).map_or(1, |&edge_weight| edge_weight);
             }
             total += weight(v as usize);
         }
@@ -178,7 +178,7 @@ fn contracted<const WEIGHS: bool>(
         coarse.edges.extend_from_slice(&found[..new]);
         let totals = found[..new].iter().map(|&other| std::mem::take(&mut sums[other as usize]));
         if WEIGHS {
-            coarse.strengths.extend(totals)
+            coarse.edge_weights.extend(totals)
         } else {
             totals.for_each(drop)
         }

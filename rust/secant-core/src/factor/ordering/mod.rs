@@ -2,7 +2,7 @@
 
 mod dissection;
 mod graph;
-mod leaves;
+mod minimum_degree;
 mod refinement;
 mod separator;
 mod tree;

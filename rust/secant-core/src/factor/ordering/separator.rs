@@ -4,7 +4,7 @@
 use super::graph::{Graph, Groups, NONE};
 use super::refinement::{Cut, Refiner, SEPARATOR};
 use crate::Result;
-use crate::runtime::Crew;
+use crate::runtime::Cancellation;
 
 /// The smallest graph has about these many vertices, and is cut from these many roots.
 const SMALLEST: usize = 60;
@@ -15,15 +15,15 @@ const TRIES: usize = 3;
 /// The most vertices in a cluster, while the graph is large enough for more than pairs.
 const CLUSTER: usize = 9;
 
-pub fn find(graph: &Graph, refiner: &mut Refiner, crew: &Crew) -> Result<Cut> {
+pub fn find(graph: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Cut> {
     let fork = if graph.len() > LARGE { graph.len() / 30 } else { 0 };
-    Search { total: graph.weights.iter().sum(), refiner, crew }.cut(graph, fork, 0)
+    Search { total: graph.weights.iter().sum(), refiner, cancellation }.cut(graph, fork, 0)
 }
 
 struct Search<'a> {
     total: u32,
     refiner: &'a mut Refiner,
-    crew: &'a Crew<'a>,
+    cancellation: &'a Cancellation<'a>,
 }
 
 impl Search<'_> {
@@ -38,9 +38,9 @@ impl Search<'_> {
             let starts = (0..ROOTS).map(|k| grown(graph, self.total, k * 2_654_435_761 % graph.len()));
             return Ok(best(starts.map(|start| self.refiner.improved(graph, start)).collect()));
         };
-        self.crew.check()?;
+        self.cancellation.check()?;
         let coarse = self.cut(&graph.contracted(&groups), fork, 0)?;
-        self.crew.check()?;
+        self.cancellation.check()?;
         let sides = groups.of.iter().map(|&group| coarse.sides[group as usize]).collect();
         let separator = coarse.separator.iter().flat_map(|&group| groups.members(group as usize)).copied().collect();
         Ok(self.refiner.improved(graph, Cut { sides, separator, weights: coarse.weights }))
@@ -65,9 +65,9 @@ fn clusters(graph: &Graph, heaviest: u32, seed: usize) -> Groups {
                 break;
             }
             let span = graph.span(root);
-            let strengths = graph.strengths.get(span.clone()).unwrap_or_default();
+            let edge_weights = graph.edge_weights.get(span.clone()).unwrap_or_default();
             let keys = graph.edges[span].iter().enumerate().map(|(at, &u)| {
-                let key = u64::from(strengths.get(at).map_or(1, |&strength| strength)) << 32 | u64::from(!u);
+                let key = u64::from(edge_weights.get(at).map_or(1, |&edge_weight| edge_weight)) << 32 | u64::from(!u);
                 if of[u as usize] == NONE { key } else { 0 }
             });
             next = !(keys.max().unwrap_or(0) as u32);

@@ -90,7 +90,7 @@ impl Layout for Diagonals {
         "diagonals"
     }
 
-    fn reach(&self) -> usize {
+    fn half_bandwidth(&self) -> usize {
         self.offsets[0]
     }
 
@@ -119,7 +119,7 @@ impl Layout for Diagonals {
     }
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
-        x.assert_covers(&rows, self.reach(), self.n);
+        x.assert_covers(&rows, self.half_bandwidth(), self.n);
         let y = &mut y.values[rows.start - y.first..rows.end - y.first];
         match size_of_val(&self.values[..]) > CACHED_BYTES {
             true => self.apply_any::<true>(rows, x, y),

@@ -152,13 +152,14 @@ impl Diagonals {
         x: &Window<&[f64]>,
         y: &mut [f64],
     ) -> Lanes {
-        let (reach, mut terms, mut energy) = (self.offsets[0], [(std::ptr::null(), std::ptr::null()); K], Lanes::ZERO);
-        let own = x.at(&(top - reach..top + y.len() + reach)).as_ptr().wrapping_add(reach);
+        let (half_bandwidth, mut terms, mut energy) =
+            (self.offsets[0], [(std::ptr::null(), std::ptr::null()); K], Lanes::ZERO);
+        let own = x.at(&(top - half_bandwidth..top + y.len() + half_bandwidth)).as_ptr().wrapping_add(half_bandwidth);
         for (term, &(entry, column)) in zip(&mut terms, &self.runs[..K]) {
             *term = (self.values.as_ptr().wrapping_add(entry + top), own.wrapping_offset(column));
         }
         let (pairs, last) = y.as_chunks_mut::<LANES>().0.as_chunks_mut::<2>();
-        // SAFETY: `x`, and so the matrix, goes on for `reach` on both sides of these rows.
+        // SAFETY: `x`, and so the matrix, goes on for `half_bandwidth` on both sides of these rows.
         unsafe {
             for (k, [first, second]) in pairs.iter_mut().enumerate() {
                 energy = energy + register::<K, PREFETCH>(&terms, 2 * k * LANES, first);
@@ -174,9 +175,9 @@ impl Diagonals {
     /// One chunk. `K` is the number of runs, or 0 for any.
     #[inline(always)]
     fn apply<const K: usize, const PREFETCH: bool>(&self, rows: Range<usize>, x: Window<&[f64]>, y: &mut [f64]) -> f64 {
-        let reach = self.offsets[0];
-        let start = reach.next_multiple_of(GROUP).clamp(rows.start, rows.end);
-        let end = if K == 0 { start } else { ((self.n - reach) / LANES * LANES).clamp(start, rows.end) };
+        let half_bandwidth = self.offsets[0];
+        let start = half_bandwidth.next_multiple_of(GROUP).clamp(rows.start, rows.end);
+        let end = if K == 0 { start } else { ((self.n - half_bandwidth) / LANES * LANES).clamp(start, rows.end) };
         let (head, rest) = y.split_at_mut(start - rows.start);
         let (middle, tail) = rest.split_at_mut(end - start);
         vectorized(

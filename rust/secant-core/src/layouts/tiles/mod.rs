@@ -8,7 +8,7 @@ mod product;
 use std::iter::zip;
 use std::ops::Range;
 
-use super::debts::Debts;
+use super::transpose_index::TransposeIndex;
 use super::{CACHED_ENTRIES, Layout, Window, cut};
 use crate::kernels::simd::with_simd;
 use crate::layouts::csr::CsrView;
@@ -24,7 +24,7 @@ const LEAST_ROW: usize = 12;
 
 pub struct Tiles {
     n: usize,
-    reach: usize,
+    half_bandwidth: usize,
     /// Where each band of four rows starts. Its last tile is the one on the diagonal, stored whole.
     starts: Vector<u32>,
     /// The first column of each tile, rising along a band.
@@ -32,7 +32,7 @@ pub struct Tiles {
     /// Each tile by rows.
     values: Vector<f64>,
     /// By bands.
-    debts: Option<Debts>,
+    transpose_index: Option<TransposeIndex>,
 }
 
 fn band_rows(band: usize, n: usize) -> Range<usize> {
@@ -63,7 +63,7 @@ fn list_tiles(matrix: CsrView<f64>, band: usize, tiles: &mut Vec<u32>) {
 }
 
 impl Tiles {
-    pub fn build(space: &Space, matrix: CsrView<f64>, reach: usize, room: usize) -> Option<Box<dyn Layout>> {
+    pub fn build(space: &Space, matrix: CsrView<f64>, half_bandwidth: usize, room: usize) -> Option<Box<dyn Layout>> {
         let (n, bands) = (matrix.rows(), matrix.rows().div_ceil(SIDE));
         (matrix.entries() >= LEAST_ROW * n).then_some(())?;
         let (mut sample, mut entries) = (Vec::new(), 0);
@@ -94,16 +94,18 @@ impl Tiles {
             (band, before) = (band + ends.len(), before + tiles.len());
         }
         let values = Vector::filled(&space.budget, count * AREA, 0.0).ok()?;
-        let debts = Debts::new(space, reach, bands, room - count * (8 * AREA + 4), |visit| {
-            for band in 0..bands {
-                let top = SIDE * band - SIDE * band % space.chunk_len();
-                let earlier = (starts[band] as usize..).take_while(|&tile| (columns[tile] as usize) < top);
-                earlier.for_each(|tile| visit(columns[tile] as usize / SIDE, SIDE * band, tile));
-            }
-        });
-        let mut layout = Self { n, reach: reach + SIDE, starts, columns, values, debts };
-        let is_sound =
-            |band: usize| layout.band(band).0.first().is_some_and(|&j| j as usize + layout.reach >= SIDE * band);
+        let transpose_index =
+            TransposeIndex::new(space, half_bandwidth, bands, room - count * (8 * AREA + 4), |visit| {
+                for band in 0..bands {
+                    let top = SIDE * band - SIDE * band % space.chunk_len();
+                    let earlier = (starts[band] as usize..).take_while(|&tile| (columns[tile] as usize) < top);
+                    earlier.for_each(|tile| visit(columns[tile] as usize / SIDE, SIDE * band, tile));
+                }
+            });
+        let mut layout = Self { n, half_bandwidth: half_bandwidth + SIDE, starts, columns, values, transpose_index };
+        let is_sound = |band: usize| {
+            layout.band(band).0.first().is_some_and(|&j| j as usize + layout.half_bandwidth >= SIDE * band)
+        };
         (0..bands).all(is_sound).then_some(())?;
         layout.refill(space, matrix)?;
         Some(Box::new(layout))
@@ -121,8 +123,8 @@ impl Layout for Tiles {
         "tiles"
     }
 
-    fn reach(&self) -> usize {
-        self.reach
+    fn half_bandwidth(&self) -> usize {
+        self.half_bandwidth
     }
 
     fn work_before(&self, row: usize) -> usize {
@@ -158,13 +160,13 @@ impl Layout for Tiles {
     }
 
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64 {
-        x.assert_covers(&rows, self.reach, self.n);
+        x.assert_covers(&rows, self.half_bandwidth, self.n);
         assert!(y.first <= rows.start && rows.end <= y.first + y.values.len());
         with_simd(product::Own(product::Chunk { layout: self, rows, x, y }))
     }
 
-    fn overhang(&self) -> usize {
-        self.reach
+    fn scatter_distance(&self) -> usize {
+        self.half_bandwidth
     }
 
     fn finish(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) {

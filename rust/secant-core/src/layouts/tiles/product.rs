@@ -100,7 +100,7 @@ impl WithSimd for Own<'_> {
             let (weights, mut below) = (spread(own), [Lanes::ZERO; 2]);
             for k in span[0] as usize..diagonal {
                 // SAFETY: `starts` counts the tiles. This one's columns lie before `top` and within
-                // `reach` of it, so `x` has them, and `y` does if it has the first.
+                // `half_bandwidth` of it, so `x` has them, and `y` does if it has the first.
                 unsafe {
                     let (j, tile) = (*columns.get_unchecked(k) as usize, tiles.get_unchecked(k));
                     prefetch(tile.as_ptr().wrapping_add(AHEAD));
@@ -136,10 +136,10 @@ impl WithSimd for Later<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         let Chunk { layout, rows, x, y } = self.0;
         let end = y.first + y.values.len();
-        if let Some(debts) = &layout.debts {
+        if let Some(transpose_index) = &layout.transpose_index {
             let tiles = layout.values.as_chunks::<AREA>().0;
             for (y, band) in zip(y.values.as_chunks_mut().0, y.first / SIDE..) {
-                for (top, tile) in debts.owed(band, rows.start) {
+                for (top, tile) in transpose_index.entries_from(band, rows.start) {
                     scatter(simd, load(&tiles[tile]), spread(four(x.values, top - x.first)), y);
                 }
             }

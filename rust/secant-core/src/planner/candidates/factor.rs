@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use super::separator::guessed_factor;
-use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
+use super::{Built, Candidate, Fingerprint, Outlook, Quote, Subject};
 use crate::factor::{Analysis, costs, may_be_thin};
 use crate::operator::Stored;
-use crate::precond::{Cholesky, Factored, IN_SINGLE, Metric, suits_single};
+use crate::precond::{Cholesky, Factored, IN_SINGLE, Preconditioner, suits_single};
 use crate::runtime::{Background, Lease, Space};
 use crate::{Error, Result};
 
@@ -20,7 +20,7 @@ const MOST_DRIFT: f64 = 0.3;
 const SMALL: f64 = 5e7;
 
 /// Something made from a matrix, which has a signature if it is one of a sequence.
-type From<T> = (T, Option<Signature>);
+type From<T> = (T, Option<Fingerprint>);
 
 #[derive(Default)]
 pub struct Factor {
@@ -38,7 +38,7 @@ pub struct Factor {
 /// What is known about the present matrix.
 #[derive(Default)]
 struct Present {
-    signature: Option<Signature>,
+    fingerprint: Option<Fingerprint>,
     /// How far it has drifted from the matrix of the kept factor.
     drift: Option<f64>,
     /// It has its own factor, or one is being made.
@@ -112,15 +112,15 @@ impl Factor {
         let (structure, matrix) = (analysis.structure(space)?, entries.matrix.clone());
         let tries_single = suits_single(space, analysis, solves);
         let job = move |space: &Space| Cholesky::new(space, &structure, &matrix, &diagonal, tries_single);
-        let signature = self.present.signature.clone();
+        let fingerprint = self.present.fingerprint.clone();
         self.present.is_settled = true;
         if self.in_background && space.thread_limit() > 1 {
-            self.pending = Some((space.in_background(job), signature));
+            self.pending = Some((space.in_background(job), fingerprint));
         } else {
             self.kept = None;
             let made = job(space)?;
             analysis.needs_double |= tries_single && !made.factor.is_single();
-            self.kept = Some((Arc::new(made), signature));
+            self.kept = Some((Arc::new(made), fingerprint));
         }
         Ok(true)
     }
@@ -133,7 +133,7 @@ impl Factor {
     /// Takes over a factor that the other thread has finished, and returns whether there was one.
     fn collect(&mut self) -> bool {
         let finished = self.pending.take_if(|(job, _)| job.is_finished());
-        let factor = finished.and_then(|(job, signature)| Some((Arc::new(job.result()?.ok()?), signature)));
+        let factor = finished.and_then(|(job, fingerprint)| Some((Arc::new(job.result()?.ok()?), fingerprint)));
         factor.map(|factor| self.kept = Some(factor)).is_some()
     }
 
@@ -143,10 +143,10 @@ impl Factor {
 
     /// The kept factor, fitted to the present matrix. It is dropped if it is too far off.
     fn fitted(&mut self, Subject { space, entries, .. }: Subject, mut note: String) -> Result<Option<Built>> {
-        let Some((factor, signature)) = &self.kept else {
+        let Some((factor, fingerprint)) = &self.kept else {
             return Ok(None);
         };
-        match (signature, &self.present.signature) {
+        match (fingerprint, &self.present.fingerprint) {
             (Some(then), Some(now)) if then.digest != now.digest => {
                 let size = then.drift_to(now, &entries.matrix);
                 if size >= self.worn_at.map_or(MOST_DRIFT, |worn| MOST_DRIFT.min(worn / 3.0)) {
@@ -164,8 +164,8 @@ impl Factor {
         if is_single {
             note = format!("{note}; {IN_SINGLE}");
         }
-        let metric = Metric::new(Factored { factor: factor.clone(), matrix: None });
-        Ok(Some(Built { name: "cholesky", metric, set_up, application, patience: 3, note }))
+        let preconditioner = Preconditioner::new(Factored { factor: factor.clone(), matrix: None });
+        Ok(Some(Built { name: "cholesky", preconditioner, set_up, application, patience: 3, note }))
     }
 
     /// [`Self::fitted`], unless the factor would blow up whatever of `b` lies outside the range.
@@ -174,7 +174,7 @@ impl Factor {
             return Ok(None);
         };
         self.present.is_tried = true;
-        Ok((!self.is_singular() || (subject.trial)(&built.metric)?).then_some(built))
+        Ok((!self.is_singular() || (subject.trial)(&built.preconditioner)?).then_some(built))
     }
 
     /// A singular factor of an earlier solve waits for a right-hand side to be tried on.
@@ -216,12 +216,12 @@ impl Candidate for Factor {
         if self.pending.is_some() || !is_made { Ok(None) } else { self.trusted(subject, note) }
     }
 
-    fn carry(&mut self, subject: Subject, signature: &Signature) -> Result<Option<Built>> {
-        let finished = std::mem::take(&mut self.present).signature;
-        if finished.is_none_or(|before| before.digest.pattern != signature.digest.pattern) {
+    fn carry(&mut self, subject: Subject, fingerprint: &Fingerprint) -> Result<Option<Built>> {
+        let finished = std::mem::take(&mut self.present).fingerprint;
+        if finished.is_none_or(|before| before.digest.pattern != fingerprint.digest.pattern) {
             (self.analysis, self.guess) = (None, None);
         }
-        self.present.signature = Some(signature.clone());
+        self.present.fingerprint = Some(fingerprint.clone());
         self.collect();
         Ok(self.fitted(subject, String::new())?.filter(|_| !self.is_singular()))
     }

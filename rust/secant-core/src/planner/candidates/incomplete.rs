@@ -15,9 +15,9 @@ impl Candidate for Incomplete {
 
     fn build(&mut self, Subject { space, entries, .. }: Subject, outlook: &Outlook) -> Result<Option<Built>> {
         let _reserve = space.budget.lease(16 * space.len())?;
-        let (metric, _) = precond::ichol(space, entries, 0.0)?;
+        let (preconditioner, _) = precond::ichol(space, entries, 0.0)?;
         let note =
             format!("moved to ichol at iteration {}, as memory_limit leaves no room for Cholesky", outlook.iteration);
-        Ok(Some(Built { name: "ichol", metric, set_up: 0.0, application: 0.0, patience: 8, note }))
+        Ok(Some(Built { name: "ichol", preconditioner, set_up: 0.0, application: 0.0, patience: 8, note }))
     }
 }

@@ -6,11 +6,11 @@ mod multigrid;
 mod peeling;
 mod separator;
 
-use super::Signature;
+use super::Fingerprint;
 use super::ledger::Outlook;
 use crate::Result;
-use crate::precond::multigrid::Motions;
-use crate::precond::{Entries, Metric};
+use crate::precond::multigrid::NearNullSpace;
+use crate::precond::{Assembled, Preconditioner};
 use crate::runtime::Space;
 
 /// Those whose price is dear to find come late.
@@ -38,7 +38,7 @@ pub trait Candidate: Send {
     fn build(&mut self, subject: Subject, outlook: &Outlook) -> Result<Option<Built>>;
 
     /// Turns to the next matrix of a sequence, and returns what it has built if that still serves.
-    fn carry(&mut self, _subject: Subject, _signature: &Signature) -> Result<Option<Built>> {
+    fn carry(&mut self, _subject: Subject, _signature: &Fingerprint) -> Result<Option<Built>> {
         Ok(None)
     }
 
@@ -58,10 +58,10 @@ pub trait Candidate: Send {
 #[derive(Clone, Copy)]
 pub struct Subject<'a> {
     pub space: &'a Space,
-    pub entries: &'a Entries<'a>,
-    pub motions: &'a Motions,
+    pub entries: &'a Assembled<'a>,
+    pub near_null_space: &'a NearNullSpace,
     /// Solves the column at hand with another `M`, briefly, and tells whether that did better than the run.
-    pub trial: &'a dyn Fn(&Metric<f64>) -> Result<bool>,
+    pub trial: &'a dyn Fn(&Preconditioner<f64>) -> Result<bool>,
 }
 
 /// In nanoseconds.
@@ -84,7 +84,7 @@ impl Quote {
 #[derive(Clone)]
 pub struct Built {
     pub name: &'static str,
-    pub metric: Metric<f64>,
+    pub preconditioner: Preconditioner<f64>,
     /// What it cost to build, and what it adds to an iteration.
     pub set_up: f64,
     pub application: f64,

@@ -3,13 +3,13 @@
 //! In a sequence a hierarchy is kept while its matrix is near, then refreshed on its old interpolation,
 //! and rebuilt once that costs more in iterations than it saves.
 
-use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
+use super::{Built, Candidate, Fingerprint, Outlook, Quote, Subject};
 use crate::Result;
 use crate::layouts::csr::CsrView;
 use crate::layouts::nodes::{block_size, is_diffusive};
 use crate::operator::Stored;
-use crate::precond::Entries;
-use crate::precond::multigrid::{Motions, Skeleton, multigrid};
+use crate::precond::Assembled;
+use crate::precond::multigrid::{NearNullSpace, SavedTransfers, multigrid};
 use crate::runtime::Space;
 
 /// A smaller matrix is always factored sooner.
@@ -24,11 +24,11 @@ const SPARED: f64 = 0.4;
 
 #[derive(Default)]
 pub struct Multigrid {
-    kept: Option<(Built, Option<Signature>)>,
-    signature: Option<Signature>,
+    kept: Option<(Built, Option<Fingerprint>)>,
+    fingerprint: Option<Fingerprint>,
     /// What a solve is expected to take with a new hierarchy.
     iterations: Option<f64>,
-    skeleton: Skeleton,
+    skeleton: SavedTransfers,
     present: Hierarchy,
     /// These many refreshes in a row were given up at once, and these many set-ups will be whole because of that.
     setbacks: u32,
@@ -48,15 +48,16 @@ enum Hierarchy {
 }
 
 /// The set-up and one cycle, in nanoseconds.
-fn costs(space: &Space, Entries { border, .. }: &Entries, entries: usize) -> (f64, f64) {
-    let (n, entries) = border.map_or((space.len(), entries), |border| border.heaviest);
+fn costs(space: &Space, Assembled { off_diagonal, .. }: &Assembled, entries: usize) -> (f64, f64) {
+    let (n, entries) = off_diagonal.map_or((space.len(), entries), |off_diagonal| off_diagonal.largest_block);
     let (n, entries) = (n as f64, entries as f64);
     (5e5 + 650.0 * n + 80.0 * entries, 2e4 + 12.0 * n + 1.6 * entries)
 }
 
-fn usual_iterations(matrix: CsrView<f64>, entries: &Entries, motions: &Motions) -> Result<f64> {
-    let is_blind = matches!(motions, Motions::Unknown) && (block_size(matrix) > 1 || !is_diffusive(matrix));
-    let [blind, all] = entries.peers().total([usize::from(is_blind) * matrix.rows(), matrix.rows()])?;
+fn usual_iterations(matrix: CsrView<f64>, entries: &Assembled, near_null_space: &NearNullSpace) -> Result<f64> {
+    let is_blind =
+        matches!(near_null_space, NearNullSpace::Unknown) && (block_size(matrix) > 1 || !is_diffusive(matrix));
+    let [blind, all] = entries.comm().allreduce_counts([usize::from(is_blind) * matrix.rows(), matrix.rows()])?;
     Ok(if 2 * blind > all { BLIND_ITERATIONS } else { ITERATIONS })
 }
 
@@ -68,27 +69,36 @@ impl Multigrid {
     /// Drops an interpolation that no longer serves.
     fn discard_skeleton(&mut self) {
         self.setbacks = if self.refreshes <= 1 { (self.setbacks + 1).min(6) } else { 0 };
-        (self.skeleton, self.whole_ones) = (Skeleton::default(), (1 << self.setbacks) - 1);
+        (self.skeleton, self.whole_ones) = (SavedTransfers::default(), (1 << self.setbacks) - 1);
     }
 }
 
 impl Candidate for Multigrid {
-    fn quote(&mut self, Subject { space, entries, motions, .. }: Subject, outlook: &Outlook) -> Result<Option<Quote>> {
+    fn quote(
+        &mut self,
+        Subject { space, entries, near_null_space, .. }: Subject,
+        outlook: &Outlook,
+    ) -> Result<Option<Quote>> {
         let Stored::Sparse(matrix) = &entries.matrix else {
             return Ok(None);
         };
         let (set_up, cycle) = costs(space, entries, matrix.view().entries());
         let set_up = if self.refreshes_next() { (1.0 - SPARED) * set_up } else { set_up };
-        if self.present == Hierarchy::New || self.has_failed || space.whole_len < LEAST_ROWS || outlook.saving < set_up
+        if self.present == Hierarchy::New || self.has_failed || space.global_len < LEAST_ROWS || outlook.saving < set_up
         {
             return Ok(None);
         }
-        let iterations = self.iterations.map_or_else(|| usual_iterations(matrix.view(), entries, motions), Ok)?;
+        let iterations =
+            self.iterations.map_or_else(|| usual_iterations(matrix.view(), entries, near_null_space), Ok)?;
         self.iterations = Some(iterations);
         Ok(Some(Quote { set_up, solve: iterations * (cycle + outlook.plain) }))
     }
 
-    fn build(&mut self, Subject { space, entries, motions, .. }: Subject, outlook: &Outlook) -> Result<Option<Built>> {
+    fn build(
+        &mut self,
+        Subject { space, entries, near_null_space, .. }: Subject,
+        outlook: &Outlook,
+    ) -> Result<Option<Built>> {
         if self.present == Hierarchy::Refreshed {
             self.discard_skeleton();
         }
@@ -96,13 +106,13 @@ impl Candidate for Multigrid {
         (self.present, self.refreshes) =
             if is_refresh { (Hierarchy::Refreshed, self.refreshes + 1) } else { (Hierarchy::New, 0) };
         let (mut skeleton, _) = (std::mem::take(&mut self.skeleton), self.kept.take());
-        let _reserve = entries.peers().together(|| space.for_set_up().budget.lease(8 * 4 * space.len()))?;
+        let _reserve = entries.comm().collectively(|| space.for_set_up().budget.lease(8 * 4 * space.len()))?;
         let has_room =
             matches!(&entries.matrix, Stored::Sparse(a) if space.budget.available() > 80 * a.view().entries());
-        let keeps = is_refresh || (self.signature.is_some() && self.whole_ones == 0 && has_room);
+        let keeps = is_refresh || (self.fingerprint.is_some() && self.whole_ones == 0 && has_room);
         self.whole_ones = self.whole_ones.saturating_sub(1);
-        let metric = multigrid(space, entries, motions, keeps.then_some(&mut skeleton))?;
-        let Some(outline) = metric.outline().filter(|outline| !outline.is_stalled()) else {
+        let preconditioner = multigrid(space, entries, near_null_space, keeps.then_some(&mut skeleton))?;
+        let Some(outline) = preconditioner.outline().filter(|outline| !outline.is_stalled()) else {
             self.has_failed = true;
             return Ok(None);
         };
@@ -111,8 +121,8 @@ impl Candidate for Multigrid {
         let note = [&[note], &outline.notes[..]].concat().join("; ");
         let (set_up, application) = costs(space, entries, outline.levels[0].entries);
         let set_up = if is_refresh { (1.0 - SPARED) * set_up } else { set_up };
-        let built = Built { name: "multigrid", metric, set_up, application, patience: 6, note };
-        Ok(Some(self.kept.insert((built, self.signature.clone())).0.clone()))
+        let built = Built { name: "multigrid", preconditioner, set_up, application, patience: 6, note };
+        Ok(Some(self.kept.insert((built, self.fingerprint.clone())).0.clone()))
     }
 
     fn served(&mut self, iterations: usize) {
@@ -131,18 +141,18 @@ impl Candidate for Multigrid {
 
     fn displaced(&mut self) {
         self.has_failed |= self.kept.take().is_some() && self.present == Hierarchy::New;
-        self.skeleton = Skeleton::default();
+        self.skeleton = SavedTransfers::default();
     }
 
-    fn carry(&mut self, subject: Subject, signature: &Signature) -> Result<Option<Built>> {
-        let before = self.signature.replace(signature.clone()).map(|before| before.digest);
-        if before.is_none_or(|before| before.pattern != signature.digest.pattern) {
+    fn carry(&mut self, subject: Subject, fingerprint: &Fingerprint) -> Result<Option<Built>> {
+        let before = self.fingerprint.replace(fingerprint.clone()).map(|before| before.digest);
+        if before.is_none_or(|before| before.pattern != fingerprint.digest.pattern) {
             (self.has_failed, self.iterations, self.skeleton) = Default::default();
         }
-        if before != Some(signature.digest) {
+        if before != Some(fingerprint.digest) {
             self.present = Hierarchy::NoneOfItsOwn;
         }
-        let is_far = |then: &Signature| then.drift_to(signature, &subject.entries.matrix) >= MOST_DRIFT;
+        let is_far = |then: &Fingerprint| then.drift_to(fingerprint, &subject.entries.matrix) >= MOST_DRIFT;
         self.kept.take_if(|(_, then)| then.as_ref().is_none_or(is_far));
         Ok(self.kept.as_ref().map(|(built, _)| built.clone()))
     }

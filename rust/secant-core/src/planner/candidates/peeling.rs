@@ -1,6 +1,6 @@
 //! Direct elimination of a small graph that is nearly a tree.
 
-use super::{Built, Candidate, Outlook, Quote, Signature, Subject};
+use super::{Built, Candidate, Fingerprint, Outlook, Quote, Subject};
 use crate::layouts::nodes::sample;
 use crate::operator::Stored;
 use crate::planner::Digest;
@@ -32,15 +32,21 @@ impl Candidate for Peeling {
             return Ok(None);
         };
         let (count, _reserve) = (matrix.view().entries() as f64, space.budget.lease(8 * 4 * space.len())?);
-        let metric = precond::peeled(space, matrix.view(), &entries.diagonal(space)?)?;
+        let preconditioner = precond::peeled(space, matrix.view(), &entries.diagonal(space)?)?;
         let note = outlook.note("factored the matrix");
-        let built =
-            Built { name: "cholesky", metric, set_up: 40.0 * count, application: 8.0 * count, patience: 3, note };
+        let built = Built {
+            name: "cholesky",
+            preconditioner,
+            set_up: 40.0 * count,
+            application: 8.0 * count,
+            patience: 3,
+            note,
+        };
         Ok(Some(self.kept.insert(built).clone()))
     }
 
-    fn carry(&mut self, _: Subject, signature: &Signature) -> Result<Option<Built>> {
-        let is_new = self.digest.replace(signature.digest) != Some(signature.digest);
+    fn carry(&mut self, _: Subject, fingerprint: &Fingerprint) -> Result<Option<Built>> {
+        let is_new = self.digest.replace(fingerprint.digest) != Some(fingerprint.digest);
         self.kept.take_if(|_| is_new);
         Ok(self.kept.clone())
     }

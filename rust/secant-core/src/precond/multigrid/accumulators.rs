@@ -1,24 +1,24 @@
 //! Sums of sparse rows.
 
 use crate::Result;
-use crate::layouts::ragged::Entries;
+use crate::layouts::ragged::RowBuffer;
 use crate::runtime::{Space, Vector};
 
 /// A dense row that is zero between uses, with a list of the places that are not. Padding goes to
 /// one more place, which is never zero.
-pub struct Row {
+pub struct Accumulator {
     values: Vector<f64>,
     places: Vec<u32>,
 }
 
-/// A [`Row`] in use.
-pub struct Sum<'a> {
+/// A [`Accumulator`] in use.
+pub struct OpenAccumulator<'a> {
     values: &'a mut [f64],
     places: &'a mut Vec<u32>,
     count: usize,
 }
 
-impl Row {
+impl Accumulator {
     pub fn new(space: &Space, width: usize) -> Result<Self> {
         let mut values = Vector::filled(&space.budget, width + 1, 0.0)?;
         values[width] = 1.0;
@@ -26,12 +26,12 @@ impl Row {
     }
 
     #[inline(always)]
-    pub fn open(&mut self) -> Sum<'_> {
-        Sum { values: &mut self.values, places: &mut self.places, count: 0 }
+    pub fn open(&mut self) -> OpenAccumulator<'_> {
+        OpenAccumulator { values: &mut self.values, places: &mut self.places, count: 0 }
     }
 }
 
-impl Sum<'_> {
+impl OpenAccumulator<'_> {
     /// Adds `factor` times entries in different columns. It has no branch on whether a place is new, which could
     /// not be predicted. All its loads come before its stores, as many hosts let no load pass a store.
     #[inline(always)]
@@ -69,20 +69,20 @@ impl Sum<'_> {
 }
 
 /// A sparse row of blocks.
-pub struct Blocks {
+pub struct BlockAccumulator {
     /// For each column, 1 more than its place in the row; 0 between uses.
     slots: Vector<u32>,
-    pub sums: Entries<f64>,
+    pub sums: RowBuffer<f64>,
 }
 
-impl Blocks {
+impl BlockAccumulator {
     pub fn new(space: &Space, width: usize) -> Result<Self> {
-        Ok(Self { slots: Vector::filled(&space.budget, width, 0)?, sums: Entries::default() })
+        Ok(Self { slots: Vector::filled(&space.budget, width, 0)?, sums: RowBuffer::default() })
     }
 
     #[inline(always)]
     pub fn block(&mut self, column: usize, area: usize) -> &mut [f64] {
-        let (slot, Entries { columns, values }) = (&mut self.slots[column], &mut self.sums);
+        let (slot, RowBuffer { columns, values }) = (&mut self.slots[column], &mut self.sums);
         if *slot == 0 {
             columns.push(column as u32);
             values.resize(columns.len() * area, 0.0);

@@ -1,36 +1,36 @@
 //! Aggregates (Vaněk, Mandel and Brezina 1996): a node and its strong neighbours, where all of those are
 //! free. The nodes that are left over join the aggregate that they are tied to most strongly.
 
-use super::labels::{FINE, FOREIGN, Labels};
+use super::coarse_map::{CoarseMap, FINE, REMOTE};
 use super::strength::Graph;
 use crate::Result;
-use crate::ranks::{Halo, Way};
+use crate::ranks::{Direction, Halo};
 use crate::runtime::{Space, Vector};
 
 /// Each aggregate will have `width` unknowns. A node without strong neighbours stays outside all of them.
-pub fn aggregate(space: &Space, graph: Graph, halo: &Halo, width: usize) -> Result<Labels> {
+pub fn aggregate(space: &Space, graph: Graph, halo: &Halo, width: usize) -> Result<CoarseMap> {
     let (mut cores, mut count) = (Vector::filled(&space.budget, halo.nodes(), FINE)?, 0);
-    for is_own_turn in halo.peers.turns() {
-        if is_own_turn {
+    for is_own_colour in halo.comm.colours() {
+        if is_own_colour {
             count = claim(space, graph, &mut cores)?;
         }
-        for way in [Way::ToOwners, Way::ToGhosts] {
-            for (i, is_taken) in halo.send(way, |i| u8::from(cores[i] != FINE))? {
-                cores[i] = cores[i].min(if is_taken == 1 { FOREIGN } else { FINE });
+        for direction in [Direction::ToOwners, Direction::ToGhosts] {
+            for (i, is_taken) in halo.send(direction, |i| u8::from(cores[i] != FINE))? {
+                cores[i] = cores[i].min(if is_taken == 1 { REMOTE } else { FINE });
             }
         }
     }
-    let mut labels = Labels::new(halo, cores, count, width)?;
-    labels.tell_owners(halo)?;
-    labels.tell_ghosts(halo)?;
-    let cores = &std::mem::replace(&mut labels.of, Vector::filled(&space.budget, halo.nodes(), 0u32)?)[..];
-    space.fill(&mut labels.of[..halo.own], |i| {
+    let mut coarse_map = CoarseMap::new(halo, cores, count, width)?;
+    coarse_map.resolve_remote(halo)?;
+    coarse_map.update_ghosts(halo)?;
+    let cores = &std::mem::replace(&mut coarse_map.of, Vector::filled(&space.budget, halo.nodes(), 0u32)?)[..];
+    space.fill(&mut coarse_map.of[..halo.own], |i| {
         let ties = || graph.weights(i).filter(|&(j, _)| cores[j] != FINE);
         let strongest =
             || ties().fold((FINE, 0.0), |best, (j, weight)| if weight > best.1 { (cores[j], weight) } else { best }).0;
         if cores[i] == FINE { strongest() } else { cores[i] }
     })?;
-    labels.tell_ghosts(halo).map(|()| labels)
+    coarse_map.update_ghosts(halo).map(|()| coarse_map)
 }
 
 /// Makes the aggregates around this rank's nodes, and returns how many.

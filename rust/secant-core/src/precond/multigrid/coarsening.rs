@@ -9,36 +9,36 @@
 //!
 //! Where the coarse matrix would fill up, as with hubs, each unknown takes its value from one coarse one.
 
+use super::coarse_map::CoarseMap;
 use super::galerkin::Product;
 use super::grid::Grid;
-use super::labels::Labels;
 use super::modes::{self, Modes};
 use super::strength::{Graph, Strength};
 use super::{aggregation, elimination, galerkin, interpolation, splitting};
 use crate::Result;
 use crate::layouts::nodes::sample;
-use crate::layouts::ragged::{NARROW, Narrow, Ragged};
-use crate::ranks::Names;
+use crate::layouts::ragged::{BlockCsr, ELL_WIDTH, Ell};
+use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
 
 pub struct Coarsening {
     pub method: &'static str,
     /// After an exact elimination, 1 for each unknown that went.
     pub eliminated: Option<Vector<u8>>,
-    pub interpolation: Ragged<f32>,
-    pub restriction: Ragged<f32>,
+    pub interpolation: BlockCsr<f32>,
+    pub restriction: BlockCsr<f32>,
     pub product: Product,
 }
 
 /// Why a level is the last.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Ending {
+pub enum LastLevel {
     /// Its diagonal dominates, so the smoother is enough.
     Dominant,
     Stalled,
 }
 
-pub type Step = std::result::Result<Coarsening, Ending>;
+pub type Step = std::result::Result<Coarsening, LastLevel>;
 
 /// Makes each level from the one above, in turn.
 pub trait Coarsen {
@@ -57,37 +57,37 @@ pub struct Strategy {
     modes: Option<Modes>,
     is_first: bool,
     /// A level has filled up, so the next will too.
-    is_crowded: bool,
+    has_filled_in: bool,
 }
 
-fn stalls(grid: &Grid, labels: &Labels) -> Option<Ending> {
-    match labels.whole {
-        0 => Some(Ending::Dominant),
-        count => (10 * count > 9 * (grid.whole.unknowns / grid.halo.width)).then_some(Ending::Stalled),
+fn stalls(grid: &Grid, coarse_map: &CoarseMap) -> Option<LastLevel> {
+    match coarse_map.global {
+        0 => Some(LastLevel::Dominant),
+        count => (10 * count > 9 * (grid.global.unknowns / grid.halo.width)).then_some(LastLevel::Stalled),
     }
 }
 
 /// Whether few strong neighbours have much larger diagonal entries. An aggregate could join two stiff regions through such a row.
-fn is_mild(graph: Graph, Grid { diagonal, halo, .. }: &Grid) -> Result<bool> {
+fn has_smooth_coefficients(graph: Graph, Grid { diagonal, halo, .. }: &Grid) -> Result<bool> {
     let rows = sample(graph.len(), 4000);
     let jumps = rows
         .clone()
         .filter(|&i| graph.neighbours(i).iter().any(|&j| diagonal[j as usize] > 10.0 * diagonal[i]))
         .count();
-    let [jumps, tried] = halo.peers.total([jumps, rows.count()])?;
+    let [jumps, tried] = halo.comm.allreduce_counts([jumps, rows.count()])?;
     Ok(100 * jumps < tried)
 }
 
 /// `None` if the coarse matrix would have over `most` entries.
-pub fn with_narrow(
+pub fn with_ell(
     space: &Space,
     grid: &Grid,
     method: &'static str,
-    (p, names): (Narrow, Names),
+    (p, numbering): (Ell, LocalNumbering),
     most: usize,
 ) -> Result<Option<Coarsening>> {
     let restriction = p.matrix.transposed(space)?;
-    let product = galerkin::of_scalars(space, &restriction, grid, (&p, names), most)?;
+    let product = galerkin::of_scalars(space, &restriction, grid, (&p, numbering), most)?;
     Ok(product.map(|product| Coarsening { method, eliminated: None, interpolation: p.matrix, restriction, product }))
 }
 
@@ -97,7 +97,7 @@ impl Coarsen for Strategy {
     }
 
     fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
-        let most = (MOST_FILL * grid.whole.entries as f64) as usize;
+        let most = (MOST_FILL * grid.global.entries as f64) as usize;
         match self.modes.take() {
             Some(modes) => self.with_modes(space, grid, &modes, radius()?, most),
             None => {
@@ -109,7 +109,7 @@ impl Coarsen for Strategy {
 
 impl Strategy {
     pub fn new(modes: Option<Modes>) -> Self {
-        Self { modes, is_first: true, is_crowded: false }
+        Self { modes, is_first: true, has_filled_in: false }
     }
 
     pub fn has_modes(&self) -> bool {
@@ -118,13 +118,15 @@ impl Strategy {
 
     fn eliminate(&mut self, space: &Space, grid: &Grid) -> Result<Option<Coarsening>> {
         // Four neighbours become six links, which pays only on a grid, where two unknowns share each.
-        for (degree, share) in [(3, 0.25), (NARROW, 0.48)] {
-            if let Some(labels) = elimination::choose(space, grid, degree, share)? {
-                self.is_first &= degree == NARROW;
-                let (p, eliminated) =
-                    (elimination::interpolation(space, grid, &labels)?, Some(elimination::marks(space, &labels)?));
-                drop(labels.of);
-                let done = with_narrow(space, grid, "elimination", (p, labels.names), usize::MAX)?;
+        for (degree, share) in [(3, 0.25), (ELL_WIDTH, 0.48)] {
+            if let Some(coarse_map) = elimination::choose(space, grid, degree, share)? {
+                self.is_first &= degree == ELL_WIDTH;
+                let (p, eliminated) = (
+                    elimination::interpolation(space, grid, &coarse_map)?,
+                    Some(elimination::marks(space, &coarse_map)?),
+                );
+                drop(coarse_map.of);
+                let done = with_ell(space, grid, "elimination", (p, coarse_map.numbering), usize::MAX)?;
                 return Ok(done.map(|coarsening| Coarsening { eliminated, ..coarsening }));
             }
         }
@@ -132,52 +134,53 @@ impl Strategy {
     }
 
     fn with_modes(&mut self, space: &Space, grid: &Grid, modes: &Modes, radius: f64, most: usize) -> Result<Step> {
-        let labels =
+        let coarse_map =
             aggregation::aggregate(space, Strength::of_blocks(space, grid, 0.1)?.graph(), &grid.halo, modes.count)?;
-        if let Some(ending) = stalls(grid, &labels) {
-            return Ok(Err(ending));
+        if let Some(reason) = stalls(grid, &coarse_map) {
+            return Ok(Err(reason));
         }
         for (method, radius) in [("aggregation", Some(radius)), ("plain aggregation", None)] {
-            let (interpolation, coarse) = modes::interpolation(space, grid, &labels, modes, radius)?;
+            let (interpolation, coarse) = modes::interpolation(space, grid, &coarse_map, modes, radius)?;
             let restriction = interpolation.transposed(space)?;
-            let p = (&interpolation, labels.names.clone());
+            let p = (&interpolation, coarse_map.numbering.clone());
             if let Some(product) = galerkin::of_blocks(space, &restriction, grid, p, most / modes.count.pow(2))? {
                 self.modes = Some(coarse);
                 return Ok(Ok(Coarsening { method, eliminated: None, interpolation, restriction, product }));
             }
         }
-        Ok(Err(Ending::Stalled))
+        Ok(Err(LastLevel::Stalled))
     }
 
     fn of_scalars(&mut self, space: &Space, grid: &Grid, most: usize) -> Result<Step> {
         let halo = &grid.halo;
-        self.is_crowded |= grid.matrix.has_hubs(&halo.peers)?;
-        self.is_first &= !self.is_crowded;
+        self.has_filled_in |= grid.matrix.has_hubs(&halo.comm)?;
+        self.is_first &= !self.has_filled_in;
         loop {
             let strength = Strength::of_scalars(space, grid, 0.25)?;
             let graph = strength.graph();
-            let may_aggregate = std::mem::take(&mut self.is_first) && is_mild(graph, grid)?;
+            let may_aggregate = std::mem::take(&mut self.is_first) && has_smooth_coefficients(graph, grid)?;
             let aggregates = may_aggregate.then(|| aggregation::aggregate(space, graph, halo, 1)).transpose()?;
             // Small ones come of anisotropy.
-            let aggregates = aggregates.filter(|labels| 5 * labels.whole < grid.whole.unknowns);
+            let aggregates = aggregates.filter(|coarse_map| 5 * coarse_map.global < grid.global.unknowns);
             let is_split = aggregates.is_none();
-            let mut labels = aggregates.map_or_else(|| splitting::split(space, graph, halo), Ok)?;
-            if let Some(ending) = stalls(grid, &labels) {
-                return Ok(Err(ending));
+            let mut coarse_map = aggregates.map_or_else(|| splitting::split(space, graph, halo), Ok)?;
+            if let Some(reason) = stalls(grid, &coarse_map) {
+                return Ok(Err(reason));
             }
-            let (method, p) = match (is_split, self.is_crowded) {
-                (false, _) => ("aggregation", interpolation::smoothed(space, graph, &labels, NARROW)?),
-                (true, false) => ("splitting", interpolation::extended(space, graph, grid, &mut labels, 3)?),
-                (true, true) => ("plain splitting", interpolation::extended(space, graph, grid, &mut labels, 1)?),
+            let (method, p) = match (is_split, self.has_filled_in) {
+                (false, _) => ("aggregation", interpolation::smoothed(space, graph, &coarse_map, ELL_WIDTH)?),
+                (true, false) => ("splitting", interpolation::extended(space, graph, grid, &mut coarse_map, 3)?),
+                (true, true) => ("plain splitting", interpolation::extended(space, graph, grid, &mut coarse_map, 1)?),
             };
             // The product is the peak of the set-up's memory.
-            drop((strength, labels.of));
-            if let Some(coarsening) = with_narrow(space, grid, method, (p, labels.names), most)? {
-                self.is_crowded &= 2 * halo.peers.total([coarsening.product.matrix.entries()])?[0] > grid.whole.entries;
+            drop((strength, coarse_map.of));
+            if let Some(coarsening) = with_ell(space, grid, method, (p, coarse_map.numbering), most)? {
+                self.has_filled_in &=
+                    2 * halo.comm.allreduce_counts([coarsening.product.matrix.entries()])?[0] > grid.global.entries;
                 return Ok(Ok(coarsening));
             }
-            if std::mem::replace(&mut self.is_crowded, true) {
-                return Ok(Err(Ending::Stalled));
+            if std::mem::replace(&mut self.has_filled_in, true) {
+                return Ok(Err(LastLevel::Stalled));
             }
         }
     }

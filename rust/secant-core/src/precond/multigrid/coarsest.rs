@@ -1,6 +1,6 @@
 //! The last level, which is small: a dense Cholesky factor in float64 of its scaled matrix.
 
-use super::grid::{Grid, NEGATIVE, VOID, indefinite};
+use super::grid::{Grid, NEGATIVE, ZERO_PIVOT, indefinite};
 use crate::Result;
 use crate::kernels::blocks::{add_scaled, dot};
 use crate::kernels::real::Real;
@@ -11,14 +11,14 @@ pub struct Coarsest {
     /// `L`, by rows.
     factor: Vector<f64>,
     /// The least pivot over its mass, as for a [`Grid`].
-    pub softest: f64,
+    pub least_eigenvalue: f64,
 }
 
 impl Coarsest {
     /// A pivot that is a rounding error is replaced, which grounds that part of the null space.
     pub fn new(space: &Space, grid: &Grid) -> Result<Self> {
         let (a, n, size, scale) = (grid.matrix.view(), grid.len(), grid.matrix.shape.block[0], &grid.scale);
-        let (mut storage, mut softest) = (Vector::filled(&space.budget, n * n, 0.0)?, grid.softest);
+        let (mut storage, mut least_eigenvalue) = (Vector::filled(&space.budget, n * n, 0.0)?, grid.least_eigenvalue);
         let factor = &mut storage[..];
         for node in 0..a.shape.rows {
             for (other, block) in a.blocks(node, size * size) {
@@ -34,16 +34,16 @@ impl Coarsest {
             for (j, earlier) in done.chunks_exact(n).enumerate() {
                 row[j] = (row[j] - dot(&row[..j], &earlier[..j])) / earlier[j];
             }
-            let (pivot, mass) = (1.0 - dot(&row[..i], &row[..i]), grid.mass[i] / grid.diagonal[i]);
+            let (pivot, magnitude) = (1.0 - dot(&row[..i], &row[..i]), grid.magnitude[i] / grid.diagonal[i]);
             // A null vector gathers the errors of all its entries in its last pivot.
-            let is_void = pivot <= VOID * mass * (i + 1) as f64;
-            if pivot < NEGATIVE * mass * n as f64 || pivot.is_nan() {
+            let is_zero = pivot <= ZERO_PIVOT * magnitude * (i + 1) as f64;
+            if pivot < NEGATIVE * magnitude * n as f64 || pivot.is_nan() {
                 return Err(indefinite());
             }
-            softest = if is_void { softest } else { softest.min(pivot / mass) };
-            row[i] = if is_void { 1.0 } else { pivot.sqrt() };
+            least_eigenvalue = if is_zero { least_eigenvalue } else { least_eigenvalue.min(pivot / magnitude) };
+            row[i] = if is_zero { 1.0 } else { pivot.sqrt() };
         }
-        Ok(Self { size: n, factor: storage, softest })
+        Ok(Self { size: n, factor: storage, least_eigenvalue })
     }
 
     pub fn solve<T: Real>(&self, b: &[T], out: &mut [T]) {

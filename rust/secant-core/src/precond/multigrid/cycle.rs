@@ -12,15 +12,15 @@ use super::coarsest::Coarsest;
 use super::smoother::Smoother;
 use crate::Result;
 use crate::kernels::real::Real;
-use crate::layouts::packed::Packed;
+use crate::layouts::block_sell::BlockSell;
 use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 
 pub struct Transfer<T> {
-    pub restriction: Packed<T>,
-    pub interpolation: Packed<T>,
+    pub restriction: BlockSell<T>,
+    pub interpolation: BlockSell<T>,
     /// Of the coarse unknowns that they reach.
-    pub reach: Halo,
+    pub p_halo: Halo,
 }
 
 pub enum Level<T> {
@@ -48,7 +48,7 @@ impl<T: Real> Work<T> {
 
     /// Takes the steps from 0. The first needs no product, so alone it is left as the factor of `b` that is returned.
     fn smooth_down(&mut self, space: &Space, smoother: &Smoother<T>) -> Result<Option<f64>> {
-        smoother.halo.fill(&mut self.b)?;
+        smoother.halo.update_ghosts(&mut self.b)?;
         let [first, second, ref rest @ ..] = smoother.weights[..] else {
             return Ok(Some(smoother.weights[0]));
         };
@@ -58,7 +58,7 @@ impl<T: Real> Work<T> {
 
     fn smooth(&mut self, space: &Space, smoother: &Smoother<T>, weights: &[f64]) -> Result<()> {
         for &weight in weights {
-            smoother.halo.fill(&mut self.x)?;
+            smoother.halo.update_ghosts(&mut self.x)?;
             smoother.step(space, &self.b, (1.0, &self.x), weight, &mut self.spare);
             std::mem::swap(&mut self.x, &mut self.spare);
         }
@@ -69,18 +69,18 @@ impl<T: Real> Work<T> {
 /// From `work[0].b` to `work[0].x`.
 pub fn cycle<T: Real>(space: &Space, levels: &[Level<T>], work: &mut [Work<T>]) -> Result<()> {
     let (own, below) = work.split_first_mut().expect("a level");
-    let descend = |Transfer { restriction, reach, .. }: &Transfer<T>, residual: &[T], below: &mut [Work<T>]| {
+    let descend = |Transfer { restriction, p_halo, .. }: &Transfer<T>, residual: &[T], below: &mut [Work<T>]| {
         restriction.multiply(space, residual, &mut below[0].b, &|_, sums, b| b.copy_from_slice(sums));
-        reach.add_back(&mut below[0].b)?;
+        p_halo.add_to_owners(&mut below[0].b)?;
         space.poll()?;
         cycle(space, &levels[1..], below)?;
-        reach.fill(&mut below[0].x)
+        p_halo.update_ghosts(&mut below[0].x)
     };
     match &levels[0] {
         Level::Smoothed(smoother, transfer) => {
             let factor = own.smooth_down(space, smoother)?;
             if factor.is_none() {
-                smoother.halo.fill(&mut own.x)?;
+                smoother.halo.update_ghosts(&mut own.x)?;
             }
             smoother.residual(space, &own.b, factor.map_or((1.0, &own.x), |factor| (factor, &own.b)), &mut own.spare);
             descend(transfer, &own.spare, below)?;

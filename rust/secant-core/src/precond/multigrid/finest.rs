@@ -1,15 +1,15 @@
 //! The user's matrix as the first level: in a good order, in blocks where its unknowns go by nodes, and definite.
 
-use super::accumulators::Blocks;
+use super::accumulators::BlockAccumulator;
 use super::grid::Grid;
 use super::modes::Modes;
-use super::motions::{self, Motions};
+use super::near_null_space::{self, NearNullSpace};
 use crate::Result;
 use crate::layouts::csr::{Csr, CsrView};
-use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, with_sizes};
+use crate::layouts::ragged::{BlockCsr, Builder, RowBuffer, Shape, with_sizes};
 use crate::layouts::renumber::{Renumbering, is_scattered};
-use crate::operator::Border;
-use crate::ranks::{Halo, Peers};
+use crate::operator::OffDiagonal;
+use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Space, Vector};
 
 pub struct Finest {
@@ -24,19 +24,21 @@ impl Finest {
     /// `diagonal` is positive, and doubled in the rows that are `grounds`. An order may be `known` for this pattern.
     pub fn new(
         space: &Space,
-        (square, border): (&Csr<f64>, Option<&Border>),
+        (square, off_diagonal): (&Csr<f64>, Option<&OffDiagonal>),
         mut diagonal: Vector<f64>,
         grounds: &[usize],
-        motions: &Motions,
+        near_null_space: &NearNullSpace,
         known: Option<Renumbering>,
     ) -> Result<Self> {
-        let size =
-            motions.block_size(square.view(), &border.map_or_else(Peers::default, |border| border.peers.clone()))?;
+        let size = near_null_space.block_size(
+            square.view(),
+            &off_diagonal.map_or_else(Communicator::default, |off_diagonal| off_diagonal.comm.clone()),
+        )?;
         let mut order = known
             .filter(|known| known.block == size)
             .map_or_else(|| better_order(space, square, size), |known| Ok(Some(known)))?;
-        let (matrix, mut halo) = match border {
-            Some(border) => border.widened(space, square.view(), size)?,
+        let (matrix, mut halo) = match off_diagonal {
+            Some(off_diagonal) => off_diagonal.widened(space, square.view(), size)?,
             None => (square.clone(), Halo::alone(space.len() / size, size)),
         };
         if let Some(order) = &mut order {
@@ -51,7 +53,7 @@ impl Finest {
             let given = std::mem::replace(&mut diagonal, space.zeros()?);
             space.fill(&mut diagonal, |i| given[old(i)])?;
         }
-        let modes = motions.modes(space, &halo, old)?;
+        let modes = near_null_space.modes(space, &halo, old)?;
         let mut grid;
         let mut weights = None;
         if modes.is_some() {
@@ -62,10 +64,10 @@ impl Finest {
                 Some(order) => order.apply(space, { matrix }.view())?,
                 None => matrix,
             };
-            weights = motions::weights(space, matrix.view(), &halo, &diagonal)?;
+            weights = near_null_space::weights(space, matrix.view(), &halo, &diagonal)?;
             grid = match &weights {
                 Some(weights) => weighted(space, matrix.view(), halo, diagonal, weights)?,
-                None => Grid::new(space, Ragged::of(&matrix, halo.nodes()), halo, &diagonal)?,
+                None => Grid::new(space, BlockCsr::of(&matrix, halo.nodes()), halo, &diagonal)?,
             };
             grounds.iter().for_each(|&row| grid.ground(new(row)));
         }
@@ -79,13 +81,13 @@ impl Finest {
 
 fn better_order(space: &Space, square: &Csr<f64>, size: usize) -> Result<Option<Renumbering>> {
     // No order brings a hub near to all its neighbours.
-    let gains = is_scattered(square.view()) && !Ragged::of(square, space.len()).has_hubs(&Peers::default())?;
+    let gains = is_scattered(square.view()) && !BlockCsr::of(square, space.len()).has_hubs(&Communicator::default())?;
     gains.then(|| Renumbering::new(space, square.view(), size)).transpose()
 }
 
 /// `W A W`
 fn weighted(space: &Space, a: CsrView<f64>, halo: Halo, mut diagonal: Vector<f64>, weights: &[f64]) -> Result<Grid> {
-    let row = |_: &mut (), i: usize, out: &mut Entries<f64>| {
+    let row = |_: &mut (), i: usize, out: &mut RowBuffer<f64>| {
         a.pairs(i).for_each(|(j, value)| out.push(j, weights[i] * value * weights[j]))
     };
     diagonal.iter_mut().zip(weights).for_each(|(entry, weight)| *entry *= weight * weight);
@@ -100,11 +102,11 @@ fn in_blocks(
     halo: &Halo,
     order: Option<&Renumbering>,
     diagonal: &[f64],
-) -> Result<Ragged<f64>> {
+) -> Result<BlockCsr<f64>> {
     let size = halo.width;
     let shape = Shape { rows: halo.own, columns: halo.nodes(), block: [size; 2] };
     let (old, new) = (order.map(|order| &order.old[..]), order.map(|order| &order.new[..]));
-    let row = |sums: &mut Blocks, node: usize, out: &mut Entries<f64>| {
+    let row = |sums: &mut BlockAccumulator, node: usize, out: &mut RowBuffer<f64>| {
         with_sizes!(size = size, [2, 3], {
             let (top, area) = (old.map_or(node * size, |old| old[node * size] as usize), size * size);
             if let Some(&later) = old.and_then(|old| old.get((node + 1) * size)) {
@@ -132,5 +134,5 @@ fn in_blocks(
         out.values.extend_from_slice(&sums.sums.values);
         sums.clear();
     };
-    Builder::new(space, shape, || Blocks::new(space, shape.columns), row).build()
+    Builder::new(space, shape, || BlockAccumulator::new(space, shape.columns), row).build()
 }

@@ -1,37 +1,37 @@
 //! The coarse matrix `Pᵀ A P`. Each of its rows is made from one row of `Pᵀ A`, which is never stored.
 
-use super::accumulators::{Blocks, Row};
+use super::accumulators::{Accumulator, BlockAccumulator};
 use super::grid::Grid;
-use super::overlap::{narrow_with_ghosts, summed, with_ghosts};
+use super::overlap::{ell_with_ghosts, summed, with_ghosts};
 use crate::Result;
 use crate::kernels::simd::{prefetch, without_gathers};
-use crate::layouts::ragged::{Builder, Entries, Narrow, Ragged, Shape, View, with_sizes};
-use crate::ranks::{Halo, Names};
+use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, Ell, RowBuffer, Shape, with_sizes};
+use crate::ranks::{Halo, LocalNumbering};
 use crate::runtime::Space;
 
 /// The terms of several ranks overlap, so together they may have up to this many times the entries of their sum.
 const MOST_OVERLAP: usize = 4;
 
 pub struct Product {
-    pub matrix: Ragged<f64>,
+    pub matrix: BlockCsr<f64>,
     /// Of its columns, and of those of `P`.
     pub halo: Halo,
-    pub reach: Halo,
+    pub p_halo: Halo,
 }
 
-/// For scalars. `names` are those of the columns of `P`. `None` if it would have over `most` entries.
+/// For scalars. `numbering` are those of the columns of `P`. `None` if it would have over `most` entries.
 pub fn of_scalars(
     space: &Space,
-    r: &Ragged<f32>,
+    r: &BlockCsr<f32>,
     grid: &Grid,
-    (p, mut names): (&Narrow, Names),
+    (p, mut numbering): (&Ell, LocalNumbering),
     most: usize,
 ) -> Result<Option<Product>> {
-    let reach = Halo::new(&names)?;
-    let p = narrow_with_ghosts(space, p, &grid.halo, &mut names)?;
+    let p_halo = Halo::new(&numbering)?;
+    let p = ell_with_ghosts(space, p, &grid.halo, &mut numbering)?;
     let (r, a, (columns, weights), Shape { rows: fine, columns: coarse, .. }) =
         (r.view(), grid.matrix.view(), p.rows(), p.matrix.shape);
-    let row = |[first, second]: &mut [Row; 2], c: usize, out: &mut Entries<f64>| {
+    let row = |[first, second]: &mut [Accumulator; 2], c: usize, out: &mut RowBuffer<f64>| {
         without_gathers(
             #[inline(always)]
             || {
@@ -57,28 +57,28 @@ pub fn of_scalars(
             },
         )
     };
-    let scratch = || Ok([Row::new(space, fine)?, Row::new(space, coarse)?]);
-    within(space, most, (reach, &names), Builder::new(space, Shape::scalar(r.shape.rows, coarse), scratch, row))
+    let scratch = || Ok([Accumulator::new(space, fine)?, Accumulator::new(space, coarse)?]);
+    within(space, most, (p_halo, &numbering), Builder::new(space, Shape::scalar(r.shape.rows, coarse), scratch, row))
 }
 
 /// The same for blocks.
 pub fn of_blocks(
     space: &Space,
-    r: &Ragged<f32>,
+    r: &BlockCsr<f32>,
     grid: &Grid,
-    (p, mut names): (&Ragged<f32>, Names),
+    (p, mut numbering): (&BlockCsr<f32>, LocalNumbering),
     most: usize,
 ) -> Result<Option<Product>> {
-    let reach = Halo::new(&names)?;
-    let p = with_ghosts(space, p, &grid.halo, &mut names)?;
+    let p_halo = Halo::new(&numbering)?;
+    let p = with_ghosts(space, p, &grid.halo, &mut numbering)?;
     let (r, a, p) = (r.view(), grid.matrix.view(), p.view());
     let Shape { rows: fine, columns: coarse, block: [size, modes] } = p.shape;
     let shape = Shape { rows: r.shape.rows, columns: coarse, block: [modes; 2] };
-    let scratch = || Ok([Blocks::new(space, fine)?, Blocks::new(space, coarse)?]);
+    let scratch = || Ok([BlockAccumulator::new(space, fine)?, BlockAccumulator::new(space, coarse)?]);
     within(
         space,
         most,
-        (reach, &names),
+        (p_halo, &numbering),
         Builder::new(space, shape, scratch, |scratch, c, out| {
             without_gathers(
                 #[inline(always)]
@@ -98,25 +98,29 @@ pub fn of_blocks(
 fn within<W: Send>(
     space: &Space,
     most: usize,
-    (reach, names): (Halo, &Names),
+    (p_halo, numbering): (Halo, &LocalNumbering),
     term: Builder<f64, W>,
 ) -> Result<Option<Product>> {
-    let (peers, estimate) = (&names.peers, term.estimate()?);
-    let [terms] = peers.total([estimate])?;
-    if terms > most.saturating_mul(peers.count().min(MOST_OVERLAP)) {
+    let (comm, estimate) = (&numbering.comm, term.estimate()?);
+    let [terms] = comm.allreduce_counts([estimate])?;
+    if terms > most.saturating_mul(comm.size().min(MOST_OVERLAP)) {
         return Ok(None);
     }
-    let (matrix, halo) = summed(space, term.build_about(estimate)?, &reach, names)?;
-    Ok((terms <= most || peers.total([matrix.blocks])?[0] <= most).then_some(Product { matrix, halo, reach }))
+    let (matrix, halo) = summed(space, term.build_about(estimate)?, &p_halo, numbering)?;
+    Ok((terms <= most || comm.allreduce_counts([matrix.blocks])?[0] <= most).then_some(Product {
+        matrix,
+        halo,
+        p_halo,
+    }))
 }
 
 #[inline(always)]
 fn block_row(
     [size, modes]: [usize; 2],
-    (r, a, p): (View<f32>, View<f64>, View<f32>),
+    (r, a, p): (BlockCsrView<f32>, BlockCsrView<f64>, BlockCsrView<f32>),
     c: usize,
-    [ra, rap]: &mut [Blocks; 2],
-    out: &mut Entries<f64>,
+    [ra, rap]: &mut [BlockAccumulator; 2],
+    out: &mut RowBuffer<f64>,
 ) {
     for (i, weights) in r.blocks(c, modes * size) {
         for (j, block) in a.blocks(i, size * size) {

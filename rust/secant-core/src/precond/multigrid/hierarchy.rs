@@ -1,20 +1,20 @@
 //! Building the levels, from the finest down.
 
-use super::coarsening::{Coarsen, Coarsening, Ending};
+use super::coarsening::{Coarsen, Coarsening, LastLevel};
 use super::coarsest::Coarsest;
 use super::cycle::{Level, Transfer};
-use super::grid::{Grid, Whole};
+use super::grid::{GlobalSize, Grid};
 use super::smoother::Smoother;
 use crate::Result;
 use crate::kernels::real::Real;
-use crate::layouts::packed::{Packed, Scaled};
-use crate::layouts::ragged::Ragged;
+use crate::layouts::block_sell::{BlockSell, Scaled};
+use crate::layouts::ragged::BlockCsr;
 use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 
 /// What a user is told of a level.
 #[derive(Clone)]
-pub struct Summary {
+pub struct LevelSummary {
     pub unknowns: usize,
     pub entries: usize,
     /// Those that have rows of it.
@@ -27,9 +27,9 @@ pub struct Hierarchy<T> {
     pub levels: Vec<Level<T>>,
     /// Of each level's vectors.
     pub lengths: Vec<usize>,
-    pub summaries: Vec<Summary>,
+    pub summaries: Vec<LevelSummary>,
     /// An upper bound on the least eigenvalue of `D⁻¹A`.
-    pub softest: f64,
+    pub least_eigenvalue: f64,
 }
 
 /// The method of a last level that could not be coarsened.
@@ -39,62 +39,71 @@ const MOST_COMPLEXITY: usize = 8;
 
 impl<T: Real> Hierarchy<T> {
     pub fn new(space: &Space, mut grid: Grid, strategy: &mut dyn Coarsen) -> Result<Self> {
-        let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<Summary>::new(), grid.whole.entries);
-        let (mut lengths, peers) = (vec![grid.halo.unknowns()], grid.halo.peers.clone());
+        let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<LevelSummary>::new(), grid.global.entries);
+        let (mut lengths, comm) = (vec![grid.halo.unknowns()], grid.halo.comm.clone());
         // Its factor costs about as much as a few products with the finest matrix.
         let small = ((12.0 * finest as f64).cbrt() as usize).clamp(40, 1000);
-        let softest = loop {
+        let least_eigenvalue = loop {
             let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree());
-            let Whole { unknowns, entries, ranks } = grid.whole;
-            let summary = |method| Summary { unknowns, entries, ranks, method };
+            let GlobalSize { unknowns, entries, ranks } = grid.global;
+            let summary = |method| LevelSummary { unknowns, entries, ranks, method };
             if unknowns <= small && ranks <= 1 {
                 let coarsest = Coarsest::new(space, &grid)?;
-                let softest = coarsest.softest;
+                let least_eigenvalue = coarsest.least_eigenvalue;
                 summaries.push(summary("cholesky"));
                 levels.push(Level::Factored(coarsest));
-                break softest;
+                break least_eigenvalue;
             }
             // It is made as late as can be, which lowers the peak of memory.
             let mut early = None;
             let radius = &mut || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
-            let is_bloated = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
-            let step = if is_bloated { Err(Ending::Stalled) } else { strategy.coarsen(space, &grid, radius)? };
+            let is_too_complex = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
+            let step = if is_too_complex { Err(LastLevel::Stalled) } else { strategy.coarsen(space, &grid, radius)? };
             let smoother = || early.map_or_else(|| Smoother::new(space, &grid, degree), Ok);
             let Coarsening { method, eliminated, interpolation, restriction, product } = match step {
                 Ok(coarsening) => coarsening,
-                Err(ending) => {
-                    summaries.push(summary(if ending == Ending::Stalled { STALLED } else { "smoothing" }));
+                Err(reason) => {
+                    summaries.push(summary(if reason == LastLevel::Stalled { STALLED } else { "smoothing" }));
                     levels.push(Level::Alone(smoother()?));
-                    break grid.softest;
+                    break grid.least_eigenvalue;
                 }
             };
             summaries.push(summary(method));
-            let (reach, coarse) = (product.reach.clone(), grid.coarser(space, &restriction, product)?);
-            lengths.push(reach.unknowns().max(coarse.halo.unknowns()));
-            let transfer = transfer(space, [interpolation, restriction], reach, [&grid, &coarse])?;
+            let (p_halo, coarse) = (product.p_halo.clone(), grid.coarser(space, &restriction, product)?);
+            lengths.push(p_halo.unknowns().max(coarse.halo.unknowns()));
+            let transfer = transfer(space, [interpolation, restriction], p_halo, [&grid, &coarse])?;
             levels.push(match eliminated {
                 Some(marks) => Level::Eliminated(marks, transfer),
                 None => Level::Smoothed(smoother()?, transfer),
             });
             grid = coarse;
         };
-        Ok(Self { levels, lengths, summaries, softest: peers.each(softest)?.into_iter().fold(softest, f64::min) })
+        Ok(Self {
+            levels,
+            lengths,
+            summaries,
+            least_eigenvalue: comm.allgather(least_eigenvalue)?.into_iter().fold(least_eigenvalue, f64::min),
+        })
     }
 }
 
 /// Between the scaled levels, `P` becomes `D^½ P D_coarse^-½`.
 fn transfer<T: Real>(
     space: &Space,
-    [p, r]: [Ragged<f32>; 2],
-    reach: Halo,
+    [p, r]: [BlockCsr<f32>; 2],
+    p_halo: Halo,
     [fine, coarse]: [&Grid; 2],
 ) -> Result<Transfer<T>> {
     let (mut roots, diagonal, scale) =
         (Vector::filled(&space.budget, fine.len(), 0.0)?, &fine.diagonal[..], &fine.scale[..]);
     space.fill(&mut roots, |i| diagonal[i] * scale[i])?;
-    let reached = reach.widened(space, &coarse.scale)?;
-    let packed = |matrix: Ragged<f32>, left, right| {
-        Packed::new(space, Scaled { matrix: matrix.view(), left, right, omits_diagonal: false }, matrix.blocks)
+    let coarse_scale = p_halo.widened(space, &coarse.scale)?;
+    let packed = |matrix: BlockCsr<f32>, left, right| {
+        BlockSell::new(space, Scaled { matrix: matrix.view(), left, right, omits_diagonal: false }, matrix.blocks)
     };
-    Ok(Transfer { restriction: packed(r, &reached, &roots)?, interpolation: packed(p, &roots, &reached)?, reach })
+    Ok(Transfer {
+        restriction: packed(r, &coarse_scale, &roots)?,
+        interpolation: packed(p, &roots, &coarse_scale)?,
+        p_halo,
+    })
 }

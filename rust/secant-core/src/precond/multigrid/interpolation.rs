@@ -17,13 +17,13 @@
 use std::array::from_fn;
 use std::hint::select_unpredictable;
 
-use super::accumulators::{Row, Sum};
+use super::accumulators::{Accumulator, OpenAccumulator};
+use super::coarse_map::{CoarseMap, FINE};
 use super::grid::Grid;
-use super::labels::{FINE, Labels};
 use super::overlap::with_ghosts;
 use super::strength::Graph;
 use crate::Result;
-use crate::layouts::ragged::{Builder, Entries, NARROW, Narrow, Shape};
+use crate::layouts::ragged::{Builder, ELL_WIDTH, Ell, RowBuffer, Shape};
 use crate::runtime::Space;
 
 /// Smaller shares of a row's largest entry are dropped.
@@ -34,14 +34,14 @@ const DAMPING: f64 = 0.8;
 /// Keeps the `most` largest entries, scaled so that they sum to what all would. Returns how many there are.
 #[inline(always)]
 fn truncated(
-    sum: Sum,
+    sum: OpenAccumulator,
     excess: f64,
     (most, least): (usize, f32),
-    columns: &mut [u32; NARROW],
-    values: &mut [f32; NARROW],
+    columns: &mut [u32; ELL_WIDTH],
+    values: &mut [f32; ELL_WIDTH],
 ) -> usize {
     // A key holds a weight above a column, so that sorting needs no branch.
-    let (mut largest, mut total) = ([0u64; NARROW], 0.0);
+    let (mut largest, mut total) = ([0u64; ELL_WIDTH], 0.0);
     for (column, weight) in sum.drain() {
         let mut key = u64::from((weight as f32).to_bits()) << 32 | column as u64;
         total += weight;
@@ -50,17 +50,18 @@ fn truncated(
         }
     }
     let weights = largest.map(|key| f32::from_bits((key >> 32) as u32));
-    let is_kept: [bool; NARROW] = from_fn(|k| (k < most) & (weights[k] > least * weights[0]));
-    let kept: [f64; NARROW] = from_fn(|k| f64::from(weights[k] * f32::from(u8::from(is_kept[k]))));
+    let is_kept: [bool; ELL_WIDTH] = from_fn(|k| (k < most) & (weights[k] > least * weights[0]));
+    let kept: [f64; ELL_WIDTH] = from_fn(|k| f64::from(weights[k] * f32::from(u8::from(is_kept[k]))));
     let factor = if is_kept[0] { total / ((total + excess) * kept.iter().sum::<f64>()) } else { 0.0 };
     *columns = from_fn(|k| select_unpredictable(is_kept[k], largest[k] as u32, columns[k]));
     *values = kept.map(|weight| (factor * weight) as f32);
     is_kept.into_iter().map(usize::from).sum()
 }
 
-pub fn extended(space: &Space, graph: Graph, grid: &Grid, labels: &mut Labels, most: usize) -> Result<Narrow> {
-    let (shape, label, diagonal) = (Shape::scalar(graph.len(), labels.count()), &labels.of[..], &grid.diagonal[..]);
-    let to_coarse = |_: &mut (), i: usize, out: &mut Entries<f32>| {
+pub fn extended(space: &Space, graph: Graph, grid: &Grid, coarse_map: &mut CoarseMap, most: usize) -> Result<Ell> {
+    let (shape, label, diagonal) =
+        (Shape::scalar(graph.len(), coarse_map.count()), &coarse_map.of[..], &grid.diagonal[..]);
+    let to_coarse = |_: &mut (), i: usize, out: &mut RowBuffer<f32>| {
         if label[i] == FINE {
             graph.batches::<4>(i, |columns, weights| {
                 let coarse = columns.map(|j| label.get(j as usize).map_or(FINE, |&label| label));
@@ -69,12 +70,12 @@ pub fn extended(space: &Space, graph: Graph, grid: &Grid, labels: &mut Labels, m
         }
     };
     let direct = Builder::new(space, shape, || Ok(()), to_coarse).build()?;
-    let direct = with_ghosts(space, &{ direct }, &grid.halo, &mut labels.names)?;
+    let direct = with_ghosts(space, &{ direct }, &grid.halo, &mut coarse_map.numbering)?;
     let direct = direct.view();
-    Narrow::new(
+    Ell::new(
         space,
         Shape { columns: direct.shape.columns, ..shape },
-        || Row::new(space, direct.shape.columns),
+        || Accumulator::new(space, direct.shape.columns),
         |scratch, i, columns, values| {
             if label[i] != FINE {
                 (columns[0], values[0]) = (label[i], 1.0);
@@ -100,14 +101,14 @@ pub fn extended(space: &Space, graph: Graph, grid: &Grid, labels: &mut Labels, m
     )
 }
 
-pub fn smoothed(space: &Space, graph: Graph, labels: &Labels, most: usize) -> Result<Narrow> {
-    let (shape, label) = (Shape::scalar(graph.len(), labels.count()), &labels.of[..]);
+pub fn smoothed(space: &Space, graph: Graph, coarse_map: &CoarseMap, most: usize) -> Result<Ell> {
+    let (shape, label) = (Shape::scalar(graph.len(), coarse_map.count()), &coarse_map.of[..]);
     // An unknown outside the aggregates counts as padding.
     let column = |i: usize| [label[i].min(shape.columns as u32)];
-    Narrow::new(
+    Ell::new(
         space,
         shape,
-        || Row::new(space, shape.columns),
+        || Accumulator::new(space, shape.columns),
         |scratch, i, columns, values| {
             let (mut sum, mut all, excess) = (scratch.open(), 0.0, graph.excess(i));
             for (k, weight) in graph.weights(i) {

@@ -4,6 +4,7 @@
 
 mod accumulators;
 mod aggregation;
+mod coarse_map;
 mod coarsening;
 mod coarsest;
 mod cycle;
@@ -14,12 +15,11 @@ mod gathering;
 mod grid;
 mod hierarchy;
 mod interpolation;
-mod labels;
 mod modes;
-mod motions;
+mod near_null_space;
 mod operator;
 mod overlap;
-mod skeleton;
+mod reuse;
 mod smoother;
 mod splitting;
 mod strength;
@@ -28,12 +28,12 @@ mod tests;
 
 use std::sync::Arc;
 
-pub use hierarchy::Summary;
+pub use hierarchy::LevelSummary;
 pub use modes::Modes;
-pub use motions::Motions;
-pub use skeleton::Skeleton;
+pub use near_null_space::NearNullSpace;
+pub use reuse::SavedTransfers;
 
-use super::{Entries, Metric, Preconditioner};
+use super::{Apply, Assembled, Preconditioner};
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::layouts::csr::Csr;
@@ -42,107 +42,115 @@ use crate::runtime::{Space, Vector};
 use coarsening::Strategy;
 use finest::Finest;
 use hierarchy::{Hierarchy, STALLED};
-use operator::Cycle;
+use operator::VCycle;
 
 /// In float32 a cycle's rounding errors grow as the root of `1/λ_min(D⁻¹A)`, and cost iterations below this.
-const SOFTEST_IN_SINGLE: f64 = 1e-10;
+const LEAST_EIGENVALUE_IN_SINGLE: f64 = 1e-10;
 
 /// What was built.
 #[derive(Clone)]
-pub struct Outline {
-    pub levels: Vec<Summary>,
+pub struct Summary {
+    pub levels: Vec<LevelSummary>,
     pub storage: &'static str,
     /// The unknowns of a node.
     pub block_size: usize,
     pub notes: Vec<String>,
 }
 
-impl Outline {
+impl Summary {
     /// Coarsening failed, so the cycle is little more than a smoother.
     pub fn is_stalled(&self) -> bool {
         self.levels.last().is_some_and(|level| level.method == STALLED)
     }
 }
 
-struct Multigrid<T>(Cycle<T>, Outline);
+struct Multigrid<T>(VCycle<T>, Summary);
 
-impl<T: Real> Preconditioner<f64> for Multigrid<T> {
+impl<T: Real> Apply<f64> for Multigrid<T> {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
         self.0.apply(space, g, z)
     }
 
-    fn outline(&self) -> Option<&Outline> {
+    fn outline(&self) -> Option<&Summary> {
         Some(&self.1)
     }
 }
 
-/// A `skeleton` is followed, or filled in if it is empty. It must be from a matrix with the same pattern.
+/// A `saved` is followed, or filled in if it is empty. It must be from a matrix with the same pattern.
 pub fn multigrid(
     space: &Space,
-    entries: &Entries,
-    motions: &Motions,
-    skeleton: Option<&mut Skeleton>,
-) -> Result<Metric<f64>> {
+    entries: &Assembled,
+    near_null_space: &NearNullSpace,
+    saved: Option<&mut SavedTransfers>,
+) -> Result<Preconditioner<f64>> {
     let mut own = space.for_set_up();
     own.reducer = None;
-    entries.peers().together(|| in_enough_digits(&own, entries, motions, skeleton))
+    entries.comm().collectively(|| in_enough_digits(&own, entries, near_null_space, saved))
 }
 
 fn in_enough_digits(
     space: &Space,
-    entries: &Entries,
-    motions: &Motions,
-    mut skeleton: Option<&mut Skeleton>,
-) -> Result<Metric<f64>> {
+    entries: &Assembled,
+    near_null_space: &NearNullSpace,
+    mut saved: Option<&mut SavedTransfers>,
+) -> Result<Preconditioner<f64>> {
     let matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => without_zeros(space, (**values).as_ref())?,
     };
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
-    let order = skeleton.as_ref().and_then(|skeleton| skeleton.order.clone());
-    let finest =
-        || Finest::new(space, (&matrix, entries.border), entries.diagonal(space)?, &grounds, motions, order.clone());
-    let (single, softest) = stored_as::<f32>(space, finest()?, motions, skeleton.as_deref_mut())?;
-    if softest >= SOFTEST_IN_SINGLE {
+    let order = saved.as_ref().and_then(|saved| saved.order.clone());
+    let finest = || {
+        Finest::new(
+            space,
+            (&matrix, entries.off_diagonal),
+            entries.diagonal(space)?,
+            &grounds,
+            near_null_space,
+            order.clone(),
+        )
+    };
+    let (single, least_eigenvalue) = stored_as::<f32>(space, finest()?, near_null_space, saved.as_deref_mut())?;
+    if least_eigenvalue >= LEAST_EIGENVALUE_IN_SINGLE {
         return Ok(single);
     }
     drop(single);
-    Ok(stored_as::<f64>(space, finest()?, motions, skeleton)?.0)
+    Ok(stored_as::<f64>(space, finest()?, near_null_space, saved)?.0)
 }
 
 /// Also returns an upper bound on the least eigenvalue of `D⁻¹A`.
 fn stored_as<T: Real>(
     space: &Space,
     finest: Finest,
-    motions: &Motions,
-    skeleton: Option<&mut Skeleton>,
-) -> Result<(Metric<f64>, f64)> {
+    near_null_space: &NearNullSpace,
+    saved: Option<&mut SavedTransfers>,
+) -> Result<(Preconditioner<f64>, f64)> {
     let (Finest { grid, modes, order, scale }, mut notes) = (finest, Vec::new());
-    let (block_size, peers) = (grid.halo.width, grid.halo.peers.clone());
-    let hierarchy = match skeleton {
-        Some(skeleton) => {
-            skeleton.order = order.clone();
-            let guide = &mut skeleton.guide(&grid, Strategy::new(modes));
-            Hierarchy::<T>::new(space, grid, guide)?
+    let (block_size, comm) = (grid.halo.width, grid.halo.comm.clone());
+    let hierarchy = match saved {
+        Some(saved) => {
+            saved.order = order.clone();
+            let reusing = &mut saved.reusing(&grid, Strategy::new(modes));
+            Hierarchy::<T>::new(space, grid, reusing)?
         }
         None => Hierarchy::<T>::new(space, grid, &mut Strategy::new(modes))?,
     };
-    let (levels, softest) = (hierarchy.summaries.clone(), hierarchy.softest);
-    if matches!(motions, Motions::Unknown) && block_size > 1 && levels.len() > 1 {
+    let (levels, least_eigenvalue) = (hierarchy.summaries.clone(), hierarchy.least_eigenvalue);
+    if matches!(near_null_space, NearNullSpace::Unknown) && block_size > 1 && levels.len() > 1 {
         notes.push(format!(
             "multigrid found {block_size} unknowns a node. If this is a solid, pass coordinates: its rotations \
              would save most of the iterations"
         ));
     }
-    if !peers.is_alone() {
+    if !comm.is_serial() {
         let ranks: Vec<_> = levels.iter().map(|level| level.ranks.to_string()).collect();
         notes.push(format!("the multigrid's levels lie on these many ranks: {}", ranks.join(", ")));
     }
-    let mut outline = Outline { levels, storage: T::NAME, block_size, notes };
+    let mut outline = Summary { levels, storage: T::NAME, block_size, notes };
     if outline.is_stalled() {
         outline.notes.push("multigrid could not coarsen this matrix far. M=\"cholesky\" may be quicker".into());
     }
-    Ok((Metric::new(Multigrid(Cycle::new(space, hierarchy, scale, order)?, outline)), softest))
+    Ok((Preconditioner::new(Multigrid(VCycle::new(space, hierarchy, scale, order)?, outline)), least_eigenvalue))
 }
 
 fn without_zeros(space: &Space, dense: &[f64]) -> Result<Csr<f64>> {

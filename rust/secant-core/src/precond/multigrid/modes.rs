@@ -4,14 +4,14 @@
 //! B = T B_coarse,  by a QR factorisation on each aggregate;    P = (I - 4/(3ρ) D⁻¹A) T,  ρ = λ_max(D⁻¹A)
 //! ```
 
-use super::accumulators::Blocks;
+use super::accumulators::BlockAccumulator;
+use super::coarse_map::{CoarseMap, FINE};
 use super::grid::Grid;
-use super::labels::{FINE, Labels};
 use crate::Result;
 use crate::kernels::blocks::dot;
 use crate::kernels::simd::without_gathers;
-use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, View, with_sizes};
-use crate::ranks::{Halo, Way};
+use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_sizes};
+use crate::ranks::{Direction, Halo};
 use crate::runtime::{Shared, Space, Vector};
 
 /// A mode of which less than this share is new on an aggregate is dropped there.
@@ -28,22 +28,22 @@ pub struct Modes {
 pub fn interpolation(
     space: &Space,
     grid: &Grid,
-    labels: &Labels,
+    coarse_map: &CoarseMap,
     modes: &Modes,
     radius: Option<f64>,
-) -> Result<(Ragged<f32>, Modes)> {
-    let (a, label, count, known) = (grid.matrix.view(), &labels.of[..], modes.count, labels.count());
+) -> Result<(BlockCsr<f32>, Modes)> {
+    let (a, label, count, known) = (grid.matrix.view(), &coarse_map.of[..], modes.count, coarse_map.count());
     let (size, nodes, fine, area) = (a.shape.block[0], a.shape.rows, (*modes.values).as_ref(), count * count);
-    let [coarse, inverses] = triangles(space, grid, labels, modes)?;
+    let [coarse, inverses] = qr_factors(space, grid, coarse_map, modes)?;
     let mut tentative = Vector::filled(&space.budget, grid.halo.unknowns() * count, 0.0)?;
     space.fill(&mut tentative[..grid.len() * count], |at| {
         let (row, mode) = (at / count, at % count);
         let term = |c: u32, k: usize| fine[row * count + k] * inverses[c as usize * area + k * count + mode];
         Some(label[row / size]).filter(|&c| c != FINE).map_or(0.0, |c| (0..=mode).map(|k| term(c, k)).sum())
     })?;
-    grid.halo.checked()?.fill_rows(&mut tentative, size * count)?;
+    grid.halo.checked()?.update_ghost_rows(&mut tentative, size * count)?;
     let damping = radius.map(|radius| 4.0 / (3.0 * radius));
-    let row = |sums: &mut Blocks, i: usize, out: &mut Entries<f32>| {
+    let row = |sums: &mut BlockAccumulator, i: usize, out: &mut RowBuffer<f32>| {
         let step = Step { a, label, tentative: &tentative, diagonal: &grid.diagonal, damping };
         without_gathers(
             #[inline(always)]
@@ -51,20 +51,20 @@ pub fn interpolation(
         )
     };
     let shape = Shape { rows: nodes, columns: known, block: [size, count] };
-    let interpolation = Builder::new(space, shape, || Blocks::new(space, known), row).build()?;
+    let interpolation = Builder::new(space, shape, || BlockAccumulator::new(space, known), row).build()?;
     Ok((interpolation, Modes { values: std::sync::Arc::new(coarse), count }))
 }
 
 /// `R` for each aggregate of this rank, and its pseudo-inverse for the ghosts too, so that `T = B R⁺`.
-fn triangles(space: &Space, grid: &Grid, labels: &Labels, modes: &Modes) -> Result<[Vector<f64>; 2]> {
-    let (label, reach, count) = (&labels.of[..], Halo::new(&labels.names)?, modes.count);
+fn qr_factors(space: &Space, grid: &Grid, coarse_map: &CoarseMap, modes: &Modes) -> Result<[Vector<f64>; 2]> {
+    let (label, p_halo, count) = (&coarse_map.of[..], Halo::new(&coarse_map.numbering)?, modes.count);
     let (size, nodes, fine, area) = (grid.halo.width, grid.halo.own, (*modes.values).as_ref(), count * count);
-    let member = |_: &mut (), i: usize, out: &mut Entries<f32>| {
+    let member = |_: &mut (), i: usize, out: &mut RowBuffer<f32>| {
         if label[i] != FINE {
             out.push(label[i] as usize, 1.0)
         }
     };
-    let members = Builder::new(space, Shape::scalar(nodes, reach.nodes()), || Ok(()), member)
+    let members = Builder::new(space, Shape::scalar(nodes, p_halo.nodes()), || Ok(()), member)
         .build_about(nodes)?
         .transposed(space)?;
     // Each unknown of an aggregate: its diagonal entry, and then its modes.
@@ -74,11 +74,11 @@ fn triangles(space: &Space, grid: &Grid, labels: &Labels, modes: &Modes) -> Resu
             table.extend_from_slice(&fine[row * count..][..count]);
         }
     };
-    let foreign = reach.send_lists(space, Way::ToOwners, tabulate)?;
-    let mut coarse = Vector::filled(&space.budget, reach.own * area, 0.0)?;
-    let mut inverses = Vector::filled(&space.budget, reach.nodes() * area, 0.0)?;
+    let foreign = p_halo.send_lists(space, Direction::ToOwners, tabulate)?;
+    let mut coarse = Vector::filled(&space.budget, p_halo.own * area, 0.0)?;
+    let mut inverses = Vector::filled(&space.budget, p_halo.nodes() * area, 0.0)?;
     let stretches = coarse.chunks_mut(32 * area).zip(inverses.chunks_mut(32 * area));
-    space.share(stretches.enumerate(), |(k, (coarse, inverses))| {
+    space.parallel_for(stretches.enumerate(), |(k, (coarse, inverses))| {
         let (mut table, mut columns) = (Vec::new(), Vec::new());
         for (c, (r, inverse)) in (32 * k..).zip(coarse.chunks_mut(area).zip(inverses.chunks_mut(area))) {
             table.clear();
@@ -94,7 +94,7 @@ fn triangles(space: &Space, grid: &Grid, labels: &Labels, modes: &Modes) -> Resu
         }
         Ok(())
     })?;
-    reach.checked()?.fill_rows(&mut inverses, area)?;
+    p_halo.checked()?.update_ghost_rows(&mut inverses, area)?;
     Ok([coarse, inverses])
 }
 
@@ -106,10 +106,10 @@ fn orthonormalise(columns: &mut [f64], count: usize, r: &mut [f64], inverse: &mu
         let before = dot(column, column);
         inverse[mode * count + mode] = 1.0;
         for (k, earlier) in done.chunks_exact(len).enumerate() {
-            let shadow = dot(earlier, column);
-            column.iter_mut().zip(earlier).for_each(|(entry, earlier)| *entry -= shadow * earlier);
-            r[k * count + mode] = shadow;
-            (0..=k).for_each(|l| inverse[l * count + mode] -= shadow * inverse[l * count + k]);
+            let projection = dot(earlier, column);
+            column.iter_mut().zip(earlier).for_each(|(entry, earlier)| *entry -= projection * earlier);
+            r[k * count + mode] = projection;
+            (0..=k).for_each(|l| inverse[l * count + mode] -= projection * inverse[l * count + k]);
         }
         let norm = Some(dot(column, column)).filter(|&square| square > DEPENDENT * DEPENDENT * before).map(f64::sqrt);
         let factor = norm.map_or(0.0, f64::recip);
@@ -120,7 +120,7 @@ fn orthonormalise(columns: &mut [f64], count: usize, r: &mut [f64], inverse: &mu
 }
 
 struct Step<'a> {
-    a: View<'a, f64>,
+    a: BlockCsrView<'a, f64>,
     label: &'a [u32],
     tentative: &'a [f64],
     diagonal: &'a [f64],
@@ -129,7 +129,7 @@ struct Step<'a> {
 
 impl Step<'_> {
     #[inline(always)]
-    fn row(&self, [size, count]: [usize; 2], i: usize, sums: &mut Blocks, out: &mut Entries<f32>) {
+    fn row(&self, [size, count]: [usize; 2], i: usize, sums: &mut BlockAccumulator, out: &mut RowBuffer<f32>) {
         let (area, own) = (size * count, self.label[i]);
         let tentative = |j: usize| &self.tentative[j * area..][..area];
         if own == FINE {

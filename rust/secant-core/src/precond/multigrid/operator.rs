@@ -12,7 +12,7 @@ use crate::runtime::{Space, Vector};
 /// A scaled right-hand side with a norm within `2^±RANGE` is safe in float32.
 const RANGE: f64 = 40.0;
 
-pub struct Cycle<T> {
+pub struct VCycle<T> {
     levels: Vec<Level<T>>,
     /// In the order of the levels.
     scale: Vector<f64>,
@@ -21,7 +21,7 @@ pub struct Cycle<T> {
     lengths: Vec<usize>,
 }
 
-impl<T: Real> Cycle<T> {
+impl<T: Real> VCycle<T> {
     pub fn new(space: &Space, hierarchy: Hierarchy<T>, scale: Vector<f64>, order: Option<Renumbering>) -> Result<Self> {
         let Hierarchy { levels, lengths, .. } = hierarchy;
         let mut cycle = Self { levels, scale, order, work: Mutex::default(), lengths };

@@ -11,15 +11,15 @@ use std::iter::zip;
 use super::grid::Grid;
 use crate::Result;
 use crate::kernels::real::Real;
-use crate::layouts::packed::{Packed, Scaled};
-use crate::ranks::{Halo, name};
+use crate::layouts::block_sell::{BlockSell, Scaled};
+use crate::ranks::{Halo, global_id};
 use crate::runtime::{Space, Vector};
 
 /// The factor on Lanczos's estimate of `ρ`.
 const MARGIN: f64 = 1.08;
 
 pub struct Smoother<T> {
-    pub off_diagonal: Packed<T>,
+    pub off_diagonal: BlockSell<T>,
     /// A vector's ghosts must be filled before it is multiplied.
     pub halo: Halo,
     pub radius: f64,
@@ -29,10 +29,10 @@ pub struct Smoother<T> {
 impl<T: Real> Smoother<T> {
     pub fn new(space: &Space, grid: &Grid, degree: usize) -> Result<Self> {
         let source = Scaled { matrix: grid.matrix.view(), left: &grid.scale, right: &grid.scale, omits_diagonal: true };
-        let (off_diagonal, whole) = (Packed::new(space, source, grid.matrix.blocks)?, grid.whole.unknowns);
+        let (off_diagonal, global) = (BlockSell::new(space, source, grid.matrix.blocks)?, grid.global.unknowns);
         let mut smoother = Self { off_diagonal, halo: grid.halo.clone(), radius: 1.0, weights: Vec::new() };
         smoother.radius =
-            MARGIN * smoother.largest_ritz_value(space, grid.len(), lanczos_steps(whole, degree).min(whole))?;
+            MARGIN * smoother.largest_ritz_value(space, grid.len(), lanczos_steps(global, degree).min(global))?;
         let root = |j: usize| smoother.radius * (j as f64 * PI / (2 * degree + 1) as f64).sin().powi(2);
         smoother.weights = (1..=degree).rev().map(|j| root(j).recip()).collect();
         Ok(smoother)
@@ -63,22 +63,22 @@ impl<T: Real> Smoother<T> {
         let space = &space.with_len(len).for_work(self.off_diagonal.entries);
         let vector = || Vector::filled(&space.budget, self.halo.unknowns(), T::default());
         let (mut before, mut v, mut next) = (vector()?, vector()?, vector()?);
-        let (peers, rank) = (&self.halo.peers, self.halo.peers.rank());
+        let (comm, rank) = (&self.halo.comm, self.halo.comm.rank());
         let dot = |a: &[T], b: &[T]| {
             let mut sum = [dot(space, a, b)];
-            peers.sum(&mut sum).map(|()| sum[0])
+            comm.allreduce(&mut sum).map(|()| sum[0])
         };
-        space.fill(&mut v[..len], |i| T::of(noise(name(rank, i))))?;
+        space.fill(&mut v[..len], |i| T::of(noise(global_id(rank, i))))?;
         let (mut diagonal, mut squares, mut previous) = (Vec::new(), Vec::new(), f64::INFINITY);
         let mut vv = dot(&v, &v)?;
         for _ in 0..steps {
             space.poll()?;
-            self.halo.checked()?.fill(&mut v)?;
+            self.halo.checked()?.update_ghosts(&mut v)?;
             self.combine(space, [&before, &v], [-vv / previous, 1.0, 1.0], &mut next);
             let alpha = dot(&v, &next)? / vv;
             diagonal.push(alpha);
             squares.push(vv / previous);
-            space.share(zip(next[..len].chunks_mut(1 << 14), v.chunks(1 << 14)), |(next, v)| {
+            space.parallel_for(zip(next[..len].chunks_mut(1 << 14), v.chunks(1 << 14)), |(next, v)| {
                 zip(next, v).for_each(|(next, &v)| *next = *next - T::of(alpha) * v);
                 Ok(())
             })?;

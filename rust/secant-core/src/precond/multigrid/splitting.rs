@@ -1,7 +1,7 @@
 //! Choosing the coarse unknowns among the fine ones (Ruge and Stüben 1987), greedily: an unknown
 //! becomes coarse unless it already depends strongly on a coarse one.
 
-use super::labels::Labels;
+use super::coarse_map::CoarseMap;
 use super::strength::Graph;
 use crate::Result;
 use crate::ranks::Halo;
@@ -11,7 +11,7 @@ use crate::runtime::{Space, Vector};
 /// An unknown has an influence of 1 if others depend on it as much as it does on them.
 const CLASSES: [f32; 5] = [1.5, 1.2, 0.99, 0.8, 0.5];
 
-pub fn split(space: &Space, graph: Graph, halo: &Halo) -> Result<Labels> {
+pub fn split(space: &Space, graph: Graph, halo: &Halo) -> Result<CoarseMap> {
     let n = graph.len();
     let mut classes = Vector::filled(&space.budget, n, 0u8)?;
     let mut influence = Vector::filled(&space.budget, halo.nodes() + 1, 0f32)?;
@@ -23,20 +23,20 @@ pub fn split(space: &Space, graph: Graph, halo: &Halo) -> Result<Labels> {
             (0..4).for_each(|k| sums[columns[k] as usize] = before[k] + weights[k] * per_total);
         });
     }
-    halo.checked()?.add_back(sums)?;
+    halo.checked()?.add_to_owners(sums)?;
     space.fill(&mut classes, |i| CLASSES.iter().map(|&least| u8::from(influence[i] < least)).sum())?;
     drop(influence);
     let is_coarse = &mut Vector::filled(&space.budget, halo.nodes() + 1, 0u8)?[..];
     for class in 0..=CLASSES.len() as u8 {
-        for is_own_turn in halo.peers.turns() {
+        for is_own_colour in halo.comm.colours() {
             space.poll()?;
-            if is_own_turn {
+            if is_own_colour {
                 choose(graph, &classes, class, is_coarse);
             }
-            halo.checked()?.fill(is_coarse)?;
+            halo.checked()?.update_ghosts(is_coarse)?;
         }
     }
-    Labels::numbering(space, halo, is_coarse)
+    CoarseMap::from_marks(space, halo, is_coarse)
 }
 
 fn choose(graph: Graph, classes: &[u8], class: u8, is_coarse: &mut [u8]) {

@@ -8,17 +8,17 @@
 use super::grid::Grid;
 use crate::Result;
 use crate::kernels::simd::{lanes, without_gathers};
-use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, View, with_sizes};
+use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_sizes};
 use crate::runtime::Space;
 
 /// A row whose other entries sum to less than this share of its diagonal is left to the smoother.
 const DOMINATED: f64 = 0.25;
 
-pub struct Strength(Ragged<f32>);
+pub struct Strength(BlockCsr<f32>);
 
 /// Each row holds its weights, and then its excess.
 #[derive(Clone, Copy)]
-pub struct Graph<'a>(View<'a, f32>);
+pub struct Graph<'a>(BlockCsrView<'a, f32>);
 
 impl<'a> Graph<'a> {
     pub fn len(&self) -> usize {
@@ -54,7 +54,7 @@ impl Strength {
 
     pub fn of_scalars(space: &Space, grid: &Grid, theta: f64) -> Result<Self> {
         let (a, diagonal) = (grid.matrix.view(), &grid.diagonal[..]);
-        let row = |_: &mut (), i: usize, out: &mut Entries<f32>| {
+        let row = |_: &mut (), i: usize, out: &mut RowBuffer<f32>| {
             without_gathers(
                 #[inline(always)]
                 || {
@@ -86,7 +86,7 @@ impl Strength {
 
     pub fn of_blocks(space: &Space, grid: &Grid, theta: f32) -> Result<Self> {
         let (a, scale) = (grid.matrix.view(), &grid.scale[..]);
-        let row = |norms: &mut Vec<f32>, i: usize, out: &mut Entries<f32>| {
+        let row = |norms: &mut Vec<f32>, i: usize, out: &mut RowBuffer<f32>| {
             norms.clear();
             with_sizes!(size = a.shape.block[0], [3, 6], {
                 let left = &scale[i * size..][..size];

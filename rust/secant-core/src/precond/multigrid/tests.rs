@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use ndarray::{Array1, Array2, s};
 
+use super::coarse_map::FINE;
 use super::coarsening::{Coarsen, Strategy};
 use super::finest::Finest;
 use super::grid::Grid;
 use super::hierarchy::Hierarchy;
-use super::labels::FINE;
-use super::operator::Cycle;
+use super::operator::VCycle;
 use super::smoother::Smoother;
 use super::strength::Strength;
 use super::*;
-use crate::layouts::packed::{Packed, Scaled};
-use crate::layouts::ragged::{Builder, Entries, Ragged, Shape, Value};
+use crate::layouts::block_sell::{BlockSell, Scaled};
+use crate::layouts::ragged::{BlockCsr, Builder, RowBuffer, Shape, Value};
 use crate::runtime::Budget;
 
 fn noise(k: usize) -> f64 {
@@ -44,10 +44,10 @@ fn problem(side: usize, size: usize, orders: f64) -> Array2<f64> {
 
 fn finest(space: &Space, a: &Array2<f64>) -> Finest {
     let matrix = without_zeros(space, a.as_slice().unwrap()).unwrap();
-    Finest::new(space, (&matrix, None), a.diag().to_vec().into(), &[], &Motions::Unknown, None).unwrap()
+    Finest::new(space, (&matrix, None), a.diag().to_vec().into(), &[], &NearNullSpace::Unknown, None).unwrap()
 }
 
-fn dense<T: Value>(matrix: &Ragged<T>) -> Array2<f64> {
+fn dense<T: Value>(matrix: &BlockCsr<T>) -> Array2<f64> {
     let Shape { rows, columns, block: [high, wide] } = matrix.shape;
     let mut all = Array2::zeros((rows * high, columns * wide));
     for i in 0..rows {
@@ -87,7 +87,7 @@ fn packed_products_and_transposes_of_any_shape() {
     for (block, width, threads) in [([1, 1], 200_000, 1), ([1, 1], 300, 3), ([3, 6], 90, 8), ([5, 2], 50, 2)] {
         let (space, shape) = (space(1, threads), Shape { rows: 150, columns: width, block });
         // Runs, scattered columns, empty rows and one long row.
-        let row = |_: &mut (), i: usize, out: &mut Entries<f64>| {
+        let row = |_: &mut (), i: usize, out: &mut RowBuffer<f64>| {
             let count = if i == 77 {
                 50
             } else if i < 40 {
@@ -104,7 +104,7 @@ fn packed_products_and_transposes_of_any_shape() {
         let (left, right) = (vec![2.0; 150 * block[0]], vec![0.25; width * block[1]]);
         let source = Scaled { matrix: matrix.view(), left: &left, right: &right, omits_diagonal: false };
         let (x, mut y) = (Array1::from_shape_fn(right.len(), noise), vec![0.0; left.len()]);
-        let packed = Packed::<f64>::new(&space, source, matrix.blocks).unwrap();
+        let packed = BlockSell::<f64>::new(&space, source, matrix.blocks).unwrap();
         packed.multiply(&space, x.as_slice().unwrap(), &mut y, &|_, sums, y| y.copy_from_slice(sums));
         assert!(y.iter().zip(dense(&matrix).dot(&x)).all(|(found, expected)| (found - expected / 2.0).abs() < 1e-12));
         assert!(width > 300 || dense(&matrix.transposed(&space).unwrap()) == dense(&matrix).t());
@@ -116,22 +116,28 @@ fn a_splitting_its_interpolation_and_the_coarse_matrix() {
     let (a, space) = (problem(12, 1, 3.0), space(144, 3));
     let (grid, w) = (finest(&space, &a).grid, weights(&a));
     let strength = Strength::of_scalars(&space, &grid, 0.25).unwrap();
-    let mut labels = splitting::split(&space, strength.graph(), &grid.halo).unwrap();
-    let choice = Array2::from_shape_fn((144, labels.count()), |(i, c)| f64::from(u8::from(labels.of[i] == c as u32)));
+    let mut coarse_map = splitting::split(&space, strength.graph(), &grid.halo).unwrap();
+    let choice =
+        Array2::from_shape_fn((144, coarse_map.count()), |(i, c)| f64::from(u8::from(coarse_map.of[i] == c as u32)));
     let (direct, mut n) = (w.dot(&choice), choice.clone());
-    for i in (0..144).filter(|&i| labels.of[i] == FINE) {
+    for i in (0..144).filter(|&i| coarse_map.of[i] == FINE) {
         assert!(direct.row(i).sum() > 0.0, "every fine unknown depends on a coarse one");
         n.row_mut(i).assign(&direct.row(i));
-        for k in (0..144).filter(|&k| labels.of[k] == FINE && w[[i, k]] > 0.0) {
+        for k in (0..144).filter(|&k| coarse_map.of[k] == FINE && w[[i, k]] > 0.0) {
             n.row_mut(i).scaled_add(w[[i, k]] / (direct.row(k).sum() - a[[k, i]] / a[[k, k]]), &direct.row(k));
         }
     }
-    let p = interpolation::extended(&space, strength.graph(), &grid, &mut labels, 4).unwrap();
-    let excess = |i: usize| if labels.of[i] == FINE { a.row(i).sum() / a[[i, i]] } else { 0.0 };
+    let p = interpolation::extended(&space, strength.graph(), &grid, &mut coarse_map, 4).unwrap();
+    let excess = |i: usize| if coarse_map.of[i] == FINE { a.row(i).sum() / a[[i, i]] } else { 0.0 };
     assert_close(&dense(&p.matrix), &finished(n, excess, 0.25), 1e-6);
-    let coarse =
-        galerkin::of_scalars(&space, &p.matrix.transposed(&space).unwrap(), &grid, (&p, labels.names), usize::MAX)
-            .unwrap();
+    let coarse = galerkin::of_scalars(
+        &space,
+        &p.matrix.transposed(&space).unwrap(),
+        &grid,
+        (&p, coarse_map.numbering),
+        usize::MAX,
+    )
+    .unwrap();
     assert_close(&dense(&coarse.unwrap().matrix), &dense(&p.matrix).t().dot(&a).dot(&dense(&p.matrix)), 1e-13);
 }
 
@@ -140,15 +146,15 @@ fn aggregates_and_their_smoothed_indicators() {
     let (a, space) = (problem(12, 1, 0.5), space(144, 2));
     let grid = finest(&space, &a).grid;
     let strength = Strength::of_scalars(&space, &grid, 0.25).unwrap();
-    let labels = aggregation::aggregate(&space, strength.graph(), &grid.halo, 1).unwrap();
-    assert!(labels.of.iter().all(|&label| label != FINE) && (12..36).contains(&labels.count()));
+    let coarse_map = aggregation::aggregate(&space, strength.graph(), &grid.halo, 1).unwrap();
+    assert!(coarse_map.of.iter().all(|&label| label != FINE) && (12..36).contains(&coarse_map.count()));
     let indicators =
-        Array2::from_shape_fn((144, labels.count()), |(i, c)| f64::from(u8::from(labels.of[i] == c as u32)));
+        Array2::from_shape_fn((144, coarse_map.count()), |(i, c)| f64::from(u8::from(coarse_map.of[i] == c as u32)));
     let (w, excess) = (weights(&a), |i: usize| a.row(i).sum() / a[[i, i]]);
     let lumped = Array2::from_diag(&Array1::from_shape_fn(144, |i| w.row(i).sum() + excess(i)));
     let expected = finished((0.8 * w + 0.2 * lumped).dot(&indicators), |i| 0.8 * excess(i), 0.05);
     assert_close(
-        &dense(&interpolation::smoothed(&space, strength.graph(), &labels, 4).unwrap().matrix),
+        &dense(&interpolation::smoothed(&space, strength.graph(), &coarse_map, 4).unwrap().matrix),
         &expected,
         1e-6,
     );
@@ -160,17 +166,18 @@ fn interpolation_keeps_the_modes_even_where_they_are_dependent() {
     let grid = finest(&space, &a).grid;
     let b = Array2::from_shape_fn((147, 6), |(i, k)| noise(6 * i + k % 5));
     let modes = Modes { values: Arc::new(b.as_slice().unwrap().to_vec()), count: 6 };
-    let labels =
+    let coarse_map =
         aggregation::aggregate(&space, Strength::of_blocks(&space, &grid, 0.1).unwrap().graph(), &grid.halo, 6)
             .unwrap();
-    let (tentative, _) = modes::interpolation(&space, &grid, &labels, &modes, None).unwrap();
-    let (p, coarse) = modes::interpolation(&space, &grid, &labels, &modes, Some(2.0)).unwrap();
-    let coarse = Array2::from_shape_vec((6 * labels.count(), 6), (*coarse.values).as_ref().to_vec()).unwrap();
+    let (tentative, _) = modes::interpolation(&space, &grid, &coarse_map, &modes, None).unwrap();
+    let (p, coarse) = modes::interpolation(&space, &grid, &coarse_map, &modes, Some(2.0)).unwrap();
+    let coarse = Array2::from_shape_vec((6 * coarse_map.count(), 6), (*coarse.values).as_ref().to_vec()).unwrap();
     assert_close(&dense(&tentative).dot(&coarse), &b, 1e-6);
     let step = Array2::eye(147) - Array2::from_diag(&a.diag().mapv(|entry| 2.0 / 3.0 / entry)).dot(&a);
     assert_close(&dense(&p), &step.dot(&dense(&tentative)), 1e-6);
     let product =
-        galerkin::of_blocks(&space, &p.transposed(&space).unwrap(), &grid, (&p, labels.names), usize::MAX).unwrap();
+        galerkin::of_blocks(&space, &p.transposed(&space).unwrap(), &grid, (&p, coarse_map.numbering), usize::MAX)
+            .unwrap();
     assert_close(&dense(&product.unwrap().matrix), &dense(&p).t().dot(&a).dot(&dense(&p)), 1e-13);
 }
 
@@ -212,7 +219,7 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
         let (n, space) = (a.nrows(), space(a.nrows(), 2));
         let Finest { grid, modes, order, scale } = finest(&space, &a);
         let hierarchy = Hierarchy::<f64>::new(&space, grid, &mut Strategy::new(modes.clone())).unwrap();
-        let (depth, cycle) = (hierarchy.levels.len(), Cycle::new(&space, hierarchy, scale, order).unwrap());
+        let (depth, cycle) = (hierarchy.levels.len(), VCycle::new(&space, hierarchy, scale, order).unwrap());
         let mut m = Array2::zeros((n, n));
         for (unit, mut row) in Array2::eye(n).rows().into_iter().zip(m.rows_mut()) {
             cycle.apply(&space, unit.as_slice().unwrap(), row.as_slice_mut().unwrap()).unwrap();

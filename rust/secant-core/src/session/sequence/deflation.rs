@@ -9,10 +9,10 @@
 
 use std::sync::Arc;
 
-use super::harvest::{Harvest, Modes, rows};
+use super::harvest::{Harvest, RitzVectors, rows};
 use crate::Result;
 use crate::kernels::blocks;
-use crate::precond::{Metric, Preconditioner};
+use crate::precond::{Apply, Preconditioner};
 use crate::rules::Context;
 use crate::runtime::{Space, Vector};
 
@@ -20,22 +20,23 @@ use crate::runtime::{Space, Vector};
 const UNCHANGED: f64 = 1e-6;
 
 pub(super) struct Deflation {
-    pub modes: Arc<Modes>,
-    pub inner: Metric<f64>,
+    pub modes: Arc<RitzVectors>,
+    pub inner: Preconditioner<f64>,
 }
 
 fn along(space: &Space, matrix: &ndarray::Array2<f64>, v: &[f64]) -> Result<Vec<f64>> {
     space.dots(&rows(matrix).map(|row| (row, v)).collect::<Vec<_>>())
 }
 
-impl Preconditioner<f64> for Deflation {
+impl Apply<f64> for Deflation {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
-        let Modes { w, aw, largest, .. } = &*self.modes;
+        let RitzVectors { w, aw, largest, .. } = &*self.modes;
         let shares = along(space, w, g)?;
         let rest = space
             .combination(&shares.iter().map(|share| -share).zip(rows(aw)).chain([(1.0, g)]).collect::<Vec<_>>())?;
         let image = self.inner.new_image(space, &rest)?;
-        let weights = shares.iter().zip(along(space, aw, &image)?).map(|(share, shadow)| largest * share - shadow);
+        let weights =
+            shares.iter().zip(along(space, aw, &image)?).map(|(share, projection)| largest * share - projection);
         space.combine(z, &weights.zip(rows(w)).chain([(1.0, &image[..])]).collect::<Vec<_>>());
         Ok(())
     }
@@ -44,13 +45,13 @@ impl Preconditioner<f64> for Deflation {
 /// `x0`, corrected so that its residual is orthogonal to the modes. It takes no product.
 pub(super) fn corrected_start(
     space: &Space,
-    modes: &Modes,
+    modes: &RitzVectors,
     b: &[f64],
     x0: Option<&[f64]>,
 ) -> Result<Option<Vector<f64>>> {
     let mut weights = along(space, &modes.w, b)?;
     if let Some(x0) = x0 {
-        weights.iter_mut().zip(along(space, &modes.aw, x0)?).for_each(|(weight, shadow)| *weight -= shadow);
+        weights.iter_mut().zip(along(space, &modes.aw, x0)?).for_each(|(weight, projection)| *weight -= projection);
     }
     let x = space
         .combination(&weights.into_iter().zip(rows(&modes.w)).chain(x0.map(|x0| (1.0, x0))).collect::<Vec<_>>())?;
@@ -60,7 +61,7 @@ pub(super) fn corrected_start(
 /// Records the modes of an earlier matrix with their images under the present one.
 ///
 /// If the matrix is the same, one product shows that the old images serve. Otherwise each mode takes a product.
-pub(super) fn carry_over(context: &Context<f64>, modes: &Modes, harvest: &mut Harvest) -> Result<()> {
+pub(super) fn carry_over(context: &Context<f64>, modes: &RitzVectors, harvest: &mut Harvest) -> Result<()> {
     let space = &context.space;
     let (mut v, mut av, mut probe) = (space.zeros()?, space.zeros()?, space.zeros()?);
     space.combine(&mut v, &rows(&modes.w).map(|row| (1.0, row)).collect::<Vec<_>>());

@@ -10,16 +10,16 @@ use secant_factor::{eigh, multiply};
 
 use crate::Result;
 use crate::kernels::{blas, blocks};
-use crate::layouts::Refresh;
+use crate::layouts::DirectionUpdate;
 use crate::operator::{NullSpace, Operator, Stored};
-use crate::precond::{Metric, whitening};
+use crate::precond::{Preconditioner, whitening};
 use crate::runtime::{Lease, Space, Vector};
 
 /// Directions whose Gram eigenvalue is below this share of the largest would amplify the rounding in `AZ`.
 const INDEPENDENT: f64 = 1e-8;
 
 /// Rows `W` with `W A Wᵀ = I`, their images, and the largest of their Ritz values.
-pub(super) struct Modes {
+pub(super) struct RitzVectors {
     pub w: Array2<f64>,
     pub aw: Array2<f64>,
     pub largest: f64,
@@ -28,7 +28,7 @@ pub(super) struct Modes {
 
 pub(super) struct Harvest {
     wanted: usize,
-    metric: Metric<f64>,
+    preconditioner: Preconditioner<f64>,
     /// The first `count` rows are in use, each with `zᵀAz = 1`.
     z: Array2<f64>,
     az: Array2<f64>,
@@ -53,12 +53,12 @@ impl Harvest {
         wanted + wanted.max(20)
     }
 
-    pub fn new(space: &Space, metric: Metric<f64>, wanted: usize) -> Result<Self> {
+    pub fn new(space: &Space, preconditioner: Preconditioner<f64>, wanted: usize) -> Result<Self> {
         let (n, window) = (space.len(), Self::window(wanted));
         let lease = space.budget.lease(8 * (2 * window + wanted) * n + 64 * window * window)?;
         let (z, az, weighted) =
             (Array2::zeros((window, n)), Array2::zeros((window, n)), Array2::zeros((window, window)));
-        Ok(Self { wanted, metric, z, az, weighted, count: 0, scratch: Vector::default(), _lease: lease })
+        Ok(Self { wanted, preconditioner, z, az, weighted, count: 0, scratch: Vector::default(), _lease: lease })
     }
 
     pub fn record(&mut self, space: &Space, v: &[f64], av: &[f64]) -> Result<()> {
@@ -73,7 +73,7 @@ impl Harvest {
         for (window, vector) in [(&mut self.z, v), (&mut self.az, av)] {
             blocks::set_scaled(window.row_mut(k).as_slice_mut().expect("a row"), &per_norm, vector);
         }
-        let image = self.metric.image(space, av, &mut self.scratch)?;
+        let image = self.preconditioner.image(space, av, &mut self.scratch)?;
         for (i, sum) in
             space.dots(&rows(&self.az).take(k + 1).map(|row| (row, image)).collect::<Vec<_>>())?.into_iter().enumerate()
         {
@@ -109,7 +109,7 @@ impl Harvest {
         self.count = values.len();
     }
 
-    pub fn modes(&mut self, space: &Space) -> Result<Option<Modes>> {
+    pub fn modes(&mut self, space: &Space) -> Result<Option<RitzVectors>> {
         self.cut_down(space);
         let Some(largest) =
             self.count.checked_sub(1).map(|last| self.weighted[[last, last]]).filter(|value| *value > 0.0)
@@ -117,7 +117,7 @@ impl Harvest {
             return Ok(None);
         };
         let lease = space.budget.lease(16 * self.count * space.len())?;
-        Ok(Some(Modes {
+        Ok(Some(RitzVectors {
             w: self.in_use(&self.z).to_owned(),
             aw: self.in_use(&self.az).to_owned(),
             largest,
@@ -151,8 +151,8 @@ impl Operator<f64> for Recording {
         self.record(space, v, out)
     }
 
-    fn curvature(&self, space: &Space, refresh: Refresh<f64>, p: &mut [f64], hp: &mut [f64]) -> Result<f64> {
-        let curvature = self.inner.curvature(space, refresh, p, hp)?;
+    fn curvature(&self, space: &Space, update: DirectionUpdate<f64>, p: &mut [f64], hp: &mut [f64]) -> Result<f64> {
+        let curvature = self.inner.curvature(space, update, p, hp)?;
         self.record(space, p, hp).map(|()| curvature)
     }
 
@@ -168,8 +168,8 @@ impl Operator<f64> for Recording {
         self.inner.null_space(space)
     }
 
-    fn pinned(&self) -> &[(u32, f64)] {
-        self.inner.pinned()
+    fn dirichlet_rows(&self) -> &[(u32, f64)] {
+        self.inner.dirichlet_rows()
     }
 
     fn remarks(&self) -> Vec<String> {

@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex};
 
 use super::deflation::{Deflation, carry_over};
-use super::harvest::{Harvest, Modes, Recording};
+use super::harvest::{Harvest, Recording, RitzVectors};
 use crate::Result;
 use crate::planner::{iteration_cost, pass_cost};
-use crate::precond::Metric;
+use crate::precond::Preconditioner;
 use crate::rules::Context;
 use crate::runtime::Space;
 
@@ -26,15 +26,15 @@ const FIXED_COST: f64 = 300e3;
 
 #[derive(Default)]
 pub(super) struct Recycling {
-    modes: Option<Arc<Modes>>,
+    modes: Option<Arc<RitzVectors>>,
     /// The iterations of the latest plain solve, and the nanoseconds that one took.
     pub measured: Option<(usize, f64)>,
 }
 
 /// A solve that recycles.
-pub struct Cycle {
+pub struct RecycledSolve {
     recording: Arc<Recording>,
-    pub(super) modes: Option<Arc<Modes>>,
+    pub(super) modes: Option<Arc<RitzVectors>>,
 }
 
 impl Recycling {
@@ -58,12 +58,12 @@ impl Recycling {
     }
 
     /// Changes `context` to deflate what is known, and to harvest more.
-    pub fn begin(&mut self, context: &mut Context<f64>, recycle: Recycle) -> Result<Option<Cycle>> {
+    pub fn begin(&mut self, context: &mut Context<f64>, recycle: Recycle) -> Result<Option<RecycledSolve>> {
         let (wanted, earlier, space) = (self.wanted(context, recycle), self.modes.take(), context.space.clone());
         if wanted == 0 {
             return Ok(None);
         }
-        let (mut harvest, mut modes) = (Harvest::new(&space, context.metric.clone(), wanted)?, None);
+        let (mut harvest, mut modes) = (Harvest::new(&space, context.preconditioner.clone(), wanted)?, None);
         if let Some(earlier) = earlier {
             carry_over(context, &earlier, &mut harvest)?;
             drop(earlier);
@@ -71,18 +71,19 @@ impl Recycling {
         }
         if let Some(modes) = &modes {
             context.note(format!("deflated {} vectors from earlier solves", modes.w.nrows()));
-            context.metric = Metric::new(Deflation { modes: modes.clone(), inner: context.metric.clone() });
+            context.preconditioner =
+                Preconditioner::new(Deflation { modes: modes.clone(), inner: context.preconditioner.clone() });
         }
         let recording = Arc::new(Recording {
             inner: context.operator.clone().expect("a quadratic"),
             harvest: Mutex::new(Some(harvest)),
         });
         context.operator = Some(recording.clone());
-        Ok(Some(Cycle { recording, modes }))
+        Ok(Some(RecycledSolve { recording, modes }))
     }
 
-    pub fn end(&mut self, space: &Space, cycle: Cycle) -> Result<()> {
-        if let Some(mut harvest) = cycle.recording.harvest.lock().ok().and_then(|mut harvest| harvest.take()) {
+    pub fn end(&mut self, space: &Space, recycled: RecycledSolve) -> Result<()> {
+        if let Some(mut harvest) = recycled.recording.harvest.lock().ok().and_then(|mut harvest| harvest.take()) {
             self.modes = harvest.modes(space)?.map(Arc::new);
         }
         Ok(())

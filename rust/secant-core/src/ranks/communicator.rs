@@ -1,7 +1,7 @@
 //! The ranks that build something together. A process that is alone has none, and sends nothing.
 //!
 //! A set-up may fail on one rank at any point. So each of its messages follows a check, which is a sum of one
-//! flag, and a rank that fails leaves by [`Peers::together`], which raises that flag at the others' next check.
+//! flag, and a rank that fails leaves by [`Communicator::collectively`], which raises that flag at the others' next check.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -11,10 +11,10 @@ use super::Network;
 use crate::{Error, Result};
 
 /// A prime, so that the neighbours in a grid of ranks seldom share a turn.
-const MOST_TURNS: usize = 11;
+const MOST_COLOURS: usize = 11;
 
 #[derive(Clone, Default)]
-pub struct Peers(Option<Arc<Link>>);
+pub struct Communicator(Option<Arc<Link>>);
 
 struct Link {
     network: Arc<dyn Network>,
@@ -22,7 +22,7 @@ struct Link {
     has_failed: AtomicBool,
 }
 
-impl Peers {
+impl Communicator {
     pub fn new(network: Arc<dyn Network>) -> Self {
         Self(Some(Arc::new(Link { network, has_failed: false.into() })))
     }
@@ -31,7 +31,7 @@ impl Peers {
         self.0.as_ref().map(|link| &*link.network)
     }
 
-    pub fn is_alone(&self) -> bool {
+    pub fn is_serial(&self) -> bool {
         self.0.is_none()
     }
 
@@ -39,12 +39,12 @@ impl Peers {
         self.network().map_or(0, Network::rank)
     }
 
-    pub fn count(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.network().map_or(1, Network::ranks)
     }
 
     /// Runs `body` on every rank. If it fails on one, it fails on all. It does not nest.
-    pub fn together<T>(&self, body: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub fn collectively<T>(&self, body: impl FnOnce() -> Result<T>) -> Result<T> {
         let Some(link) = &self.0 else {
             return body();
         };
@@ -71,7 +71,7 @@ impl Peers {
             return own.map_or(Ok(()), Err);
         };
         let mut failures = [f64::from(u8::from(own.is_some()))];
-        network.sum(&mut failures)?;
+        network.allreduce(&mut failures)?;
         if failures == [0.0] {
             return Ok(());
         }
@@ -79,37 +79,37 @@ impl Peers {
         Err(network.share(own))
     }
 
-    pub fn sum(&self, values: &mut [f64]) -> Result<()> {
+    pub fn allreduce(&self, values: &mut [f64]) -> Result<()> {
         self.check()?;
-        self.network().map_or(Ok(()), |network| network.sum(values))
+        self.network().map_or(Ok(()), |network| network.allreduce(values))
     }
 
-    pub fn total<const N: usize>(&self, counts: [usize; N]) -> Result<[usize; N]> {
+    pub fn allreduce_counts<const N: usize>(&self, counts: [usize; N]) -> Result<[usize; N]> {
         let mut sums = counts.map(|count| count as f64);
-        self.sum(&mut sums)?;
+        self.allreduce(&mut sums)?;
         Ok(sums.map(|sum| sum as usize))
     }
 
     /// Every rank's value.
-    pub fn each(&self, own: f64) -> Result<Vec<f64>> {
-        let mut all = vec![0.0; self.count()];
+    pub fn allgather(&self, own: f64) -> Result<Vec<f64>> {
+        let mut all = vec![0.0; self.size()];
         all[self.rank()] = own;
-        self.sum(&mut all).map(|()| all)
+        self.allreduce(&mut all).map(|()| all)
     }
 
     /// Every rank's values, end to end.
-    pub fn joined(&self, own: &[f64]) -> Result<Vec<f64>> {
-        let lengths = self.each(own.len() as f64)?;
+    pub fn allgatherv(&self, own: &[f64]) -> Result<Vec<f64>> {
+        let lengths = self.allgather(own.len() as f64)?;
         let before = |rank: usize| lengths[..rank].iter().sum::<f64>() as usize;
-        let mut all = vec![0.0; before(self.count())];
+        let mut all = vec![0.0; before(self.size())];
         all[before(self.rank())..][..own.len()].copy_from_slice(own);
-        self.sum(&mut all).map(|()| all)
+        self.allreduce(&mut all).map(|()| all)
     }
 
     /// For a greedy pass over all the ranks' nodes: whether each turn is this rank's. Ranks that share a turn
     /// may make choices that clash.
-    pub fn turns(&self) -> impl Iterator<Item = bool> + use<> {
-        let own = self.rank() % MOST_TURNS;
-        (0..self.count().min(MOST_TURNS)).map(move |turn| turn == own)
+    pub fn colours(&self) -> impl Iterator<Item = bool> + use<> {
+        let own = self.rank() % MOST_COLOURS;
+        (0..self.size().min(MOST_COLOURS)).map(move |colour| colour == own)
     }
 }

@@ -16,14 +16,14 @@ use crate::runtime::sharing::{Partials, Parts};
 
 /// What the next sweep does.
 #[derive(Clone, Copy, Default)]
-struct Order {
+struct Command {
     alpha: f64,
-    /// `None` for [`Sweeps::descend`].
+    /// `None` for [`CgSweeps::update_gradient`].
     beta: Option<f64>,
-    turns: u64,
+    products: u64,
 }
 
-pub struct Sweeps<'a> {
+pub struct CgSweeps<'a> {
     fused: Fused<'a>,
     g: Disjoint<'a, f64>,
     /// `M`, where none is the identity.
@@ -31,46 +31,46 @@ pub struct Sweeps<'a> {
     parts: Parts,
     /// Two for each chunk.
     sums: Partials<'a, f64>,
-    order: Padded<Order>,
+    command: Padded<Command>,
 }
 
-impl Sweeps<'_> {
+impl CgSweeps<'_> {
     pub fn with<R>(
         space: &Space,
         layout: &dyn Layout,
         [x, p, g, hp]: [&mut [f64]; 4],
         diagonal: Option<&[f64]>,
-        body: impl FnOnce(&mut Sweeps) -> R,
+        body: impl FnOnce(&mut CgSweeps) -> R,
     ) -> R {
         let (parts, mut room) = (space.parts(|row| layout.work_before(row)), Default::default());
         let (fused, sums) = (Fused::new(space, layout, &parts, [x, p, hp], &[]), Partials::new(&parts, 2, &mut room));
-        body(&mut Sweeps { fused, g: Disjoint::new(g), diagonal, parts, sums, order: Padded::default() })
+        body(&mut CgSweeps { fused, g: Disjoint::new(g), diagonal, parts, sums, command: Padded::default() })
     }
 
     /// `x += α p;  p = β p - M g;  hp = H p`, and returns `pᵀhp`.
     #[inline(always)]
-    pub fn turn(&mut self, alpha: f64, beta: f64) -> f64 {
+    pub fn update_and_multiply(&mut self, alpha: f64, beta: f64) -> f64 {
         let Fused { space, layout, x, p, y, .. } = &mut self.fused;
         if space.chunks() == 1 {
-            blocks::step_and_turn(x.whole(), p.whole(), &alpha, &beta, self.diagonal, self.g.whole());
+            blocks::update_x_and_p(x.whole(), p.whole(), &alpha, &beta, self.diagonal, self.g.whole());
             return layout.multiply(
                 0..space.len(),
                 Window { first: 0, values: p.whole() },
                 Window { first: 0, values: y.whole() },
             );
         }
-        self.order.0 = Order { alpha, beta: Some(beta), turns: self.order.0.turns + 1 };
-        self.fused.space.run_paced(&self.parts, self);
+        self.command.0 = Command { alpha, beta: Some(beta), products: self.command.0.products + 1 };
+        self.fused.space.run_balanced(&self.parts, self);
         self.totals()[0]
     }
 
     /// `g += α hp`, and returns `[gᵀg, gᵀM g]`.
     #[inline(always)]
-    pub fn descend(&mut self, alpha: f64) -> [f64; 2] {
+    pub fn update_gradient(&mut self, alpha: f64) -> [f64; 2] {
         if self.fused.space.chunks() == 1 {
-            return blocks::add_and_measure(self.g.whole(), &alpha, self.fused.y.whole(), self.diagonal);
+            return blocks::add_and_norms(self.g.whole(), &alpha, self.fused.y.whole(), self.diagonal);
         }
-        self.order.0 = Order { alpha, beta: None, ..self.order.0 };
+        self.command.0 = Command { alpha, beta: None, ..self.command.0 };
         self.fused.space.run(self.parts.len(), self);
         self.totals()
     }
@@ -83,25 +83,25 @@ impl Sweeps<'_> {
     }
 }
 
-impl Task for Sweeps<'_> {
+impl Task for CgSweeps<'_> {
     fn run(&self, i: usize) {
-        let (Order { alpha, beta, turns }, space) = (self.order.0, self.fused.space);
+        let (Command { alpha, beta, products }, space) = (self.command.0, self.fused.space);
         let diagonal = |rows: &Range<usize>| self.diagonal.map(|diagonal| &diagonal[rows.clone()]);
         // SAFETY: a sweep runs each part once.
         let sums = unsafe { self.sums.of(&self.parts, i) }.as_chunks_mut::<2>().0;
         if let Some(beta) = beta {
-            let refresh = |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| {
+            let update = |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| {
                 // SAFETY: nothing writes `g` during a turn.
-                blocks::step_and_turn(x, p, &alpha, &beta, diagonal(&rows), unsafe { self.g.read(rows) });
+                blocks::update_x_and_p(x, p, &alpha, &beta, diagonal(&rows), unsafe { self.g.read(rows) });
             };
-            // SAFETY: a sweep runs each part once, and `turns` counts the rounds.
-            return unsafe { self.fused.run_part(i, turns, &refresh, sums.iter_mut().map(|[sum, _]| sum)) };
+            // SAFETY: a sweep runs each part once, and `products` counts the rounds.
+            return unsafe { self.fused.run_part(i, products, &update, sums.iter_mut().map(|[sum, _]| sum)) };
         }
         // Backwards, each sweep starts where the last has left the most in cache.
         for (rows, sums) in zip(space.each_chunk(self.parts[i].chunks.clone()).rev(), sums.iter_mut().rev()) {
             // SAFETY: the parts do not overlap, and nothing writes `hp` during a descent.
             let (g, hp) = unsafe { (self.g.write(rows.clone()), self.fused.y.read(rows.clone())) };
-            *sums = blocks::add_and_measure(g, &alpha, hp, diagonal(&rows));
+            *sums = blocks::add_and_norms(g, &alpha, hp, diagonal(&rows));
         }
     }
 }

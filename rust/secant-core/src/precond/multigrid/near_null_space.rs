@@ -6,12 +6,12 @@ use super::modes::Modes;
 use crate::Result;
 use crate::layouts::csr::CsrView;
 use crate::layouts::nodes::{block_size, sample};
-use crate::ranks::{Halo, Peers};
+use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Shared, Space, Vector};
 
 /// What the user knows of them.
 #[derive(Clone, Default)]
-pub enum Motions {
+pub enum NearNullSpace {
     #[default]
     Unknown,
     /// Those of a solid with nodes at these points. With `pairs`, each unknown has a real and an imaginary part.
@@ -23,13 +23,13 @@ pub enum Motions {
     Given(Modes),
 }
 
-impl Motions {
+impl NearNullSpace {
     /// The unknowns of a node: what most rows show, unless a rank's rows would end within a node.
-    pub fn block_size(&self, square: CsrView<f64>, peers: &Peers) -> Result<usize> {
+    pub fn block_size(&self, square: CsrView<f64>, comm: &Communicator) -> Result<usize> {
         let (own, n) = (self.own_block_size(square), square.rows());
-        let votes = peers.total::<7>(std::array::from_fn(|size| if size == own { n } else { 0 }))?;
+        let votes = comm.allreduce_counts::<7>(std::array::from_fn(|size| if size == own { n } else { 0 }))?;
         let size = (1..votes.len()).rev().max_by_key(|&size| votes[size]).unwrap_or(1);
-        Ok(if peers.total([n % size])? == [0] { size } else { 1 })
+        Ok(if comm.allreduce_counts([n % size])? == [0] { size } else { 1 })
     }
 
     fn own_block_size(&self, matrix: CsrView<f64>) -> usize {
@@ -53,7 +53,7 @@ impl Motions {
         let size = halo.width;
         let tabulated = |count: usize, mode: &(dyn Fn(usize, usize) -> f64 + Sync)| {
             let mut values = Vector::filled(&space.budget, space.len() * count, 0.0)?;
-            space.share(values.chunks_mut(1024 * count).enumerate(), |(stretch, values)| {
+            space.parallel_for(values.chunks_mut(1024 * count).enumerate(), |(stretch, values)| {
                 for (row, i) in values.chunks_mut(count).zip(1024 * stretch..) {
                     row.iter_mut().enumerate().for_each(|(k, value)| *value = mode(old(i), k));
                 }
@@ -67,7 +67,7 @@ impl Motions {
             Self::Given(Modes { values, count }) => tabulated(*count, &|i, k| (**values).as_ref()[i * count + k]),
             &Self::Rigid { ref points, dimension, pairs } => {
                 let (points, count) = ((**points).as_ref(), dimension * (dimension + 1) / 2);
-                let firsts = halo.peers.joined(points.get(..dimension).unwrap_or_default())?;
+                let firsts = halo.comm.allgatherv(points.get(..dimension).unwrap_or_default())?;
                 let mode = |i: usize, k: usize| rigid(points, &firsts[..dimension], i, k);
                 match pairs {
                     true => tabulated(2 * count, &|i, k| if i % 2 == k % 2 { mode(i / 2, k / 2) } else { 0.0 }),
@@ -98,7 +98,10 @@ pub fn weights(space: &Space, matrix: CsrView<f64>, halo: &Halo, diagonal: &[f64
     let misfits = |weight: &dyn Fn(usize) -> f64| {
         let sum = |i: usize| matrix.pairs(i).map(|(j, value)| value * weight(j)).sum::<f64>();
         let rows = sample(halo.own, 400);
-        halo.peers.total([rows.clone().filter(|&i| sum(i) < -0.02 * diagonal[i] * weight(i)).count(), rows.count()])
+        halo.comm.allreduce_counts([
+            rows.clone().filter(|&i| sum(i) < -0.02 * diagonal[i] * weight(i)).count(),
+            rows.count(),
+        ])
     };
     let [before, tried] = misfits(&|_| 1.0)?;
     if 20 * before <= tried {
@@ -107,11 +110,11 @@ pub fn weights(space: &Space, matrix: CsrView<f64>, halo: &Halo, diagonal: &[f64
     let vector = || Vector::filled(&space.budget, halo.nodes(), 0.0);
     let (mut weights, mut next) = (vector()?, vector()?);
     space.fill(&mut weights[..halo.own], |i| diagonal[i].sqrt().recip())?;
-    halo.checked()?.fill(&mut weights)?;
+    halo.checked()?.update_ghosts(&mut weights)?;
     for _ in 0..12 {
         let w = &weights[..];
         space.fill(&mut next[..halo.own], |i| (w[i] - 0.6 * matrix.row_times(i, w) / diagonal[i]).max(0.4 * w[i]))?;
-        halo.checked()?.fill(&mut next)?;
+        halo.checked()?.update_ghosts(&mut next)?;
         std::mem::swap(&mut weights, &mut next);
     }
     Ok((2 * misfits(&|i| weights[i])?[0] < before).then_some(weights))

@@ -7,7 +7,7 @@ mod product;
 
 use std::ops::Range;
 
-use super::ragged::{Shape, Value, View, with_sizes};
+use super::ragged::{BlockCsrView, Shape, Value, with_sizes};
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::kernels::simd::LANES;
@@ -48,7 +48,7 @@ struct Chunk {
     values: Range<usize>,
 }
 
-pub struct Packed<T> {
+pub struct BlockSell<T> {
     shape: Shape,
     chunk_rows: usize,
     chunks: Vec<Chunk>,
@@ -64,7 +64,7 @@ pub struct Packed<T> {
 /// What is stored: `left[i] · aᵢⱼ · right[j]`.
 #[derive(Clone, Copy)]
 pub struct Scaled<'a, V> {
-    pub matrix: View<'a, V>,
+    pub matrix: BlockCsrView<'a, V>,
     pub left: &'a [f64],
     pub right: &'a [f64],
     pub omits_diagonal: bool,
@@ -79,7 +79,7 @@ struct Draft<T> {
     values: Vec<T>,
 }
 
-impl<T: Real> Packed<T> {
+impl<T: Real> BlockSell<T> {
     /// `blocks` is about how many the matrix has.
     pub fn new<V: Value>(space: &Space, source: Scaled<V>, blocks: usize) -> Result<Self> {
         let shape = source.matrix.shape;
@@ -94,7 +94,7 @@ impl<T: Real> Packed<T> {
             let mut words = Vector::filled(&space.budget, capacities[0], 0u16)?;
             let mut values = Vector::filled(&space.budget, capacities[1], T::default())?;
             let arenas = (Arena::new(&mut words), Arena::new(&mut values));
-            space.share(chunks.iter_mut().enumerate(), |(k, chunk)| {
+            space.parallel_for(chunks.iter_mut().enumerate(), |(k, chunk)| {
                 drafts.with(|draft| {
                     chunk.slices = draft.fill(source, k * chunk_rows..shape.rows.min((k + 1) * chunk_rows));
                     let starts = (arenas.0.append(&draft.words), arenas.1.append(&draft.values));

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
-use super::{CHUNK, Chunk, Kind, MOST_BLOCK, Packed};
+use super::{BlockSell, CHUNK, Chunk, Kind, MOST_BLOCK};
 use crate::kernels::real::Real;
 use crate::kernels::simd::{LANES, lanes, prefetch, without_gathers};
 use crate::layouts::ragged::with_sizes;
@@ -17,7 +17,7 @@ use crate::runtime::pool::Padded;
 /// Takes some rows, their sums in the product, and their part of the output.
 pub type Finish<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &mut [T]) + Sync);
 
-impl<T: Real> Packed<T> {
+impl<T: Real> BlockSell<T> {
     /// Hands `A x` to `finish`, a chunk of rows at a time. The vectors may be longer than need be.
     pub fn multiply(&self, space: &Space, x: &[T], out: &mut [T], finish: Finish<T>) {
         let ([high, wide], count) = (self.shape.block, self.chunks.len());

@@ -29,7 +29,7 @@ impl Digest {
 }
 
 #[derive(Clone)]
-pub struct Signature {
+pub struct Fingerprint {
     pub digest: Digest,
     diagonal: Vector<f64>,
     /// Some entries below the diagonal, with their rows and columns.
@@ -43,7 +43,7 @@ fn entry(matrix: &Stored<f64>, n: usize, i: usize, j: usize) -> f64 {
     }
 }
 
-impl Signature {
+impl Fingerprint {
     pub fn of(space: &Space, matrix: &Stored<f64>) -> Result<Self> {
         let (n, mut sample) = (space.len(), Vec::new());
         for i in (0..SAMPLED_ROWS.min(n)).map(|k| k * 2_654_435_761 % n) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::Result;
 use crate::layouts::csr::{Csr, CsrView};
 use crate::layouts::ragged::too_large;
-use crate::ranks::{Halo, Name, Names, Peers, address, name};
+use crate::ranks::{Communicator, GlobalId, Halo, LocalNumbering, global_id, owner_and_index};
 use crate::runtime::{Space, Vector};
 
 pub struct Coupling {
@@ -14,27 +14,27 @@ pub struct Coupling {
     /// Those entries. A column is a place among the values that arrive.
     pub entries: Csr<f64>,
     /// The unknowns whose values arrive, in rising order.
-    pub incoming: Vec<Name>,
+    pub incoming: Vec<GlobalId>,
     /// For each of them, whether a row of its own fixes it. Its column is then no part of the symmetric matrix.
-    pub is_pinned: Vec<bool>,
+    pub is_dirichlet: Vec<bool>,
     /// The rows whose values leave, in the order that they do.
     pub outgoing: Vec<u32>,
     /// The relative error of an entry.
     pub rounding: f64,
 }
 
-pub struct Border {
-    pub peers: Peers,
+pub struct OffDiagonal {
+    pub comm: Communicator,
     pub coupling: Coupling,
     /// The most unknowns and the most entries that a rank has. All take their decisions from these.
-    pub heaviest: (usize, usize),
+    pub largest_block: (usize, usize),
 }
 
-impl Border {
-    pub(crate) fn new(peers: Peers, coupling: Coupling, square: CsrView<f64>) -> Result<Self> {
-        let most = |own: usize| peers.each(own as f64).map(|all| all.into_iter().fold(0.0, f64::max) as usize);
-        let heaviest = (most(square.rows())?, most(square.entries() + coupling.entries.view().entries())?);
-        Ok(Self { peers, coupling, heaviest })
+impl OffDiagonal {
+    pub(crate) fn new(comm: Communicator, coupling: Coupling, square: CsrView<f64>) -> Result<Self> {
+        let most = |own: usize| comm.allgather(own as f64).map(|all| all.into_iter().fold(0.0, f64::max) as usize);
+        let largest_block = (most(square.rows())?, most(square.entries() + coupling.entries.view().entries())?);
+        Ok(Self { comm, coupling, largest_block })
     }
 
     /// The entries of a row that lie in other ranks' columns.
@@ -45,18 +45,18 @@ impl Border {
 
     /// The halo of nodes with `width` unknowns, and the column there of each unknown that arrives.
     pub fn halo(&self, unknowns: usize, width: usize) -> Result<(Halo, Vec<u32>)> {
-        let mut names = Names::new(&self.peers, unknowns / width, width);
-        let column = |&unknown: &Name| {
-            let (rank, row) = address(unknown);
-            names.place(name(rank, row / width)) * width as u32 + (row % width) as u32
+        let mut numbering = LocalNumbering::new(&self.comm, unknowns / width, width);
+        let column = |&unknown: &GlobalId| {
+            let (rank, row) = owner_and_index(unknown);
+            numbering.local(global_id(rank, row / width)) * width as u32 + (row % width) as u32
         };
         let columns = self.coupling.incoming.iter().map(column).collect();
-        Ok((Halo::new(&names)?, columns))
+        Ok((Halo::new(&numbering)?, columns))
     }
 
     /// This rank's whole rows, sorted, with the ghosts' columns after its own.
     pub fn widened(&self, space: &Space, square: CsrView<f64>, width: usize) -> Result<(Csr<f64>, Halo)> {
-        let (Coupling { rows, entries, is_pinned, .. }, n) = (&self.coupling, square.rows());
+        let (Coupling { rows, entries, is_dirichlet, .. }, n) = (&self.coupling, square.rows());
         let (halo, ghost_columns) = self.halo(n, width)?;
         let most = u32::try_from(square.entries() + entries.view().entries()).map_err(|_| too_large())? as usize;
         let mut starts = Vector::filled(&space.budget, n + 1, 0u32)?;
@@ -69,7 +69,7 @@ impl Border {
             values[end..][..own.1.len()].copy_from_slice(own.1);
             end += own.0.len();
             if let Some((k, _)) = coupled.next_if(|&(_, &row)| row as usize == i) {
-                for (place, &value) in entries.view().pairs(k).filter(|&(place, _)| !is_pinned[place]) {
+                for (place, &value) in entries.view().pairs(k).filter(|&(place, _)| !is_dirichlet[place]) {
                     (columns[end], values[end], end) = (ghost_columns[place], value, end + 1);
                 }
             }

@@ -20,7 +20,7 @@ pub(super) struct Slice {
     pub base: u32,
 }
 
-pub(super) struct Slices<I> {
+pub(super) struct Sell<I> {
     slices: Vec<Slice>,
     /// The first slice of each chunk, and the end of the last.
     chunk_starts: Vec<u32>,
@@ -54,7 +54,7 @@ fn plan(matrix: CsrView<f64>, rows: Range<usize>, pick: &impl Pick, slices: &mut
     }
 }
 
-impl<I: Copy + Default + Send + Sync + 'static + TryFrom<usize>> Slices<I> {
+impl<I: Copy + Default + Send + Sync + 'static + TryFrom<usize>> Sell<I> {
     /// `allowed` gives the columns that a chunk's rows may use. Takes its bytes out of `room`.
     pub fn build(
         space: &Space,
@@ -164,7 +164,7 @@ impl Slice {
     }
 }
 
-impl<I> Slices<I> {
+impl<I> Sell<I> {
     pub fn of_chunk(&self, c: usize) -> &[Slice] {
         &self.slices[self.chunk_starts[c] as usize..self.chunk_starts[c + 1] as usize]
     }

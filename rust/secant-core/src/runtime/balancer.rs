@@ -26,9 +26,9 @@ impl Speed {
 }
 
 /// For each thread, the running estimate and the speed in use. They average about 1.
-pub(crate) struct Pace(Vec<[Speed; 2]>);
+pub(crate) struct LoadBalancer(Vec<[Speed; 2]>);
 
-impl Pace {
+impl LoadBalancer {
     pub fn even(threads: usize) -> Self {
         Self((0..threads).map(|_| [1f32; 2].map(|speed| Speed(speed.to_bits().into()))).collect())
     }
@@ -63,9 +63,9 @@ mod tests {
     use super::*;
 
     fn ratio_after(jobs: usize, micros: [u64; 2]) -> f32 {
-        let pace = Pace::even(2);
-        (0..jobs).for_each(|_| pace.learn(micros.into_iter().map(|time| (100, Duration::from_micros(time)))));
-        pace.speed(0) / pace.speed(1)
+        let balancer = LoadBalancer::even(2);
+        (0..jobs).for_each(|_| balancer.learn(micros.into_iter().map(|time| (100, Duration::from_micros(time)))));
+        balancer.speed(0) / balancer.speed(1)
     }
 
     #[test]

@@ -4,7 +4,7 @@
 use super::graph::Graph;
 use crate::kernels::simd::without_gathers;
 
-pub struct Leaves {
+pub struct MinimumDegree {
     /// For each vertex of the whole graph, 1 more than its number in the piece or around it; 0 between uses.
     places: Vec<u32>,
     vertices: Vec<u32>,
@@ -15,7 +15,7 @@ pub struct Leaves {
 /// The most vertices around a piece that are told apart.
 const MOST_AROUND: usize = 1024;
 
-impl Leaves {
+impl MinimumDegree {
     pub fn new(graph: &Graph) -> Self {
         Self { places: vec![0; graph.len()], vertices: Vec::new(), rows: Vec::new(), keys: Vec::new() }
     }

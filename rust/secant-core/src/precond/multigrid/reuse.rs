@@ -1,18 +1,18 @@
 //! What a hierarchy leaves to the next matrix with its pattern: the order, and each level's interpolation.
 //! Only the coarse matrices and the smoothers are then made anew. It is for one process.
 
-use super::coarsening::{Coarsen, Coarsening, Ending, Step, Strategy, with_narrow};
+use super::coarse_map::CoarseMap;
+use super::coarsening::{Coarsen, Coarsening, LastLevel, Step, Strategy, with_ell};
 use super::grid::Grid;
-use super::labels::Labels;
 use super::{elimination, galerkin};
 use crate::Result;
-use crate::layouts::ragged::{Narrow, Ragged};
+use crate::layouts::ragged::{BlockCsr, Ell};
 use crate::layouts::renumber::Renumbering;
-use crate::ranks::Names;
+use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
 
 #[derive(Default)]
-pub struct Skeleton {
+pub struct SavedTransfers {
     pub(super) order: Option<Renumbering>,
     /// The unknowns of a node, and whether the levels are in blocks.
     form: (usize, bool),
@@ -22,32 +22,32 @@ pub struct Skeleton {
 enum Kept {
     /// An elimination is exact only with the new entries, so just its choice of unknowns is kept.
     Marks(Vector<u8>),
-    Transfer(&'static str, [Ragged<f32>; 2]),
-    End(Ending),
+    Transfer(&'static str, [BlockCsr<f32>; 2]),
+    End(LastLevel),
 }
 
-impl Skeleton {
+impl SavedTransfers {
     pub fn is_empty(&self) -> bool {
         self.levels.is_empty()
     }
 
     /// Coarsens `finest` as before if it can. If not, it follows `strategy`, and keeps what that does.
-    pub(super) fn guide(&mut self, finest: &Grid, strategy: Strategy) -> impl Coarsen + use<'_> {
+    pub(super) fn reusing(&mut self, finest: &Grid, strategy: Strategy) -> impl Coarsen + use<'_> {
         let form = (finest.matrix.shape.block[0], strategy.has_modes());
         if std::mem::replace(&mut self.form, form) != form {
             self.levels.clear();
         }
-        Guided { levels: &mut self.levels, depth: 0, strategy }
+        Reusing { levels: &mut self.levels, depth: 0, strategy }
     }
 }
 
-struct Guided<'a> {
+struct Reusing<'a> {
     levels: &'a mut Vec<Kept>,
     depth: usize,
     strategy: Strategy,
 }
 
-impl Coarsen for Guided<'_> {
+impl Coarsen for Reusing<'_> {
     fn degree(&self) -> usize {
         self.strategy.degree()
     }
@@ -62,7 +62,7 @@ impl Coarsen for Guided<'_> {
         self.levels.push(match &step {
             Ok(Coarsening { eliminated: Some(marks), .. }) => Kept::Marks(marks.clone()),
             Ok(done) => Kept::Transfer(done.method, [done.interpolation.clone(), done.restriction.clone()]),
-            Err(ending) => Kept::End(*ending),
+            Err(reason) => Kept::End(*reason),
         });
         Ok(step)
     }
@@ -71,28 +71,29 @@ impl Coarsen for Guided<'_> {
 impl Kept {
     fn on(&self, space: &Space, grid: &Grid, in_blocks: bool) -> Result<Step> {
         let done = match self {
-            Self::End(ending) => return Ok(Err(*ending)),
+            Self::End(reason) => return Ok(Err(*reason)),
             Self::Marks(marks) => {
                 let mut stays = Vector::filled(&space.budget, marks.len(), 0u8)?;
                 space.fill(&mut stays, |i| marks[i] ^ 1)?;
-                let labels = Labels::numbering(space, &grid.halo, &stays)?;
-                let p = (elimination::interpolation(space, grid, &labels)?, labels.names);
-                let done = with_narrow(space, grid, "elimination", p, usize::MAX)?;
+                let coarse_map = CoarseMap::from_marks(space, &grid.halo, &stays)?;
+                let p = (elimination::interpolation(space, grid, &coarse_map)?, coarse_map.numbering);
+                let done = with_ell(space, grid, "elimination", p, usize::MAX)?;
                 done.map(|coarsening| Coarsening { eliminated: Some(marks.clone()), ..coarsening })
             }
             Self::Transfer(method, transfers) => {
                 let [interpolation, restriction] = transfers.clone();
-                let names = Names::new(&grid.halo.peers, interpolation.shape.columns, interpolation.shape.block[1]);
+                let numbering =
+                    LocalNumbering::new(&grid.halo.comm, interpolation.shape.columns, interpolation.shape.block[1]);
                 let product = match in_blocks {
-                    true => galerkin::of_blocks(space, &restriction, grid, (&interpolation, names), usize::MAX)?,
+                    true => galerkin::of_blocks(space, &restriction, grid, (&interpolation, numbering), usize::MAX)?,
                     false => {
-                        let p = Narrow { matrix: interpolation.clone() };
-                        galerkin::of_scalars(space, &restriction, grid, (&p, names), usize::MAX)?
+                        let p = Ell { matrix: interpolation.clone() };
+                        galerkin::of_scalars(space, &restriction, grid, (&p, numbering), usize::MAX)?
                     }
                 };
                 product.map(|product| Coarsening { method, eliminated: None, interpolation, restriction, product })
             }
         };
-        Ok(done.ok_or(Ending::Stalled))
+        Ok(done.ok_or(LastLevel::Stalled))
     }
 }

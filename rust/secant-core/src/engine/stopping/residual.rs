@@ -1,7 +1,8 @@
 //! Deciding when a run is over. The recurrence only says when to look; the true residual decides.
 
-use super::balance::{Balance, Imbalance, imbalance};
-use super::{Stopping, Units};
+use super::Stopping;
+use super::scaled::{ScaledResidual, ScaledTest, scaled_residual};
+use crate::engine::Units;
 use crate::kernels::blocks;
 use crate::rules::{Context, State};
 use crate::runtime::Vector;
@@ -13,14 +14,14 @@ const PATIENCE: usize = 3;
 /// Within a factor of two of the tolerance, another try often succeeds.
 const PATIENCE_WHEN_CLOSE: usize = 8;
 
-pub(super) enum Verdict {
+pub enum Verdict {
     Converged,
     Continue,
     /// `g` was replaced by the true gradient.
     Restart,
 }
 
-pub(super) struct Balancing<S> {
+pub struct ScaledGoal<S> {
     pub since: usize,
     /// Where the recurrence is expected to be when the scaled residual passes.
     pub goal: S,
@@ -28,7 +29,7 @@ pub(super) struct Balancing<S> {
 }
 
 /// All sizes here are squared norms, in the engine's units.
-pub(super) struct Referee<'a, S> {
+pub struct ResidualTest<'a, S> {
     pub stopping: &'a Stopping<S>,
     pub units: Units,
     pub b: &'a [S],
@@ -37,9 +38,9 @@ pub(super) struct Referee<'a, S> {
     /// What will do for the answer: `goal`, or more where rounding it to `f32` may cost that.
     pub accepted: S,
     /// Of the latest point that was judged.
-    pub imbalance: Imbalance,
+    pub scaled_residual: ScaledResidual,
     /// Once the plain residual has passed and the scaled one has not.
-    pub balancing: Option<Balancing<S>>,
+    pub scaled_goal: Option<ScaledGoal<S>>,
     /// The true residual is computed when the recurrence gets here.
     checkpoint: S,
     /// The best `x` that was saved, and its `gᵀg`.
@@ -47,12 +48,24 @@ pub(super) struct Referee<'a, S> {
     stalls: usize,
 }
 
-impl<'a, S: Scalar> Referee<'a, S> {
+impl<'a, S: Scalar> ResidualTest<'a, S> {
     pub fn new(stopping: &'a Stopping<S>, units: Units, b: &'a [S], bb: S) -> Self {
         let goal = (stopping.rtol.squared() * &bb).max_or(stopping.atol.over(&S::from_f64(units.0)).squared());
         let accepted = goal.clone().max_or(S::from_f64(stopping.rounded_rtol).squared() * &bb);
-        let (imbalance, checkpoint) = (Imbalance::default(), goal.clone());
-        Self { stopping, units, b, bb, checkpoint, goal, accepted, imbalance, balancing: None, best: None, stalls: 0 }
+        let (scaled_residual, checkpoint) = (ScaledResidual::default(), goal.clone());
+        Self {
+            stopping,
+            units,
+            b,
+            bb,
+            checkpoint,
+            goal,
+            accepted,
+            scaled_residual,
+            scaled_goal: None,
+            best: None,
+            stalls: 0,
+        }
     }
 
     pub fn norm(&self, gg: &S) -> f64 {
@@ -85,7 +98,7 @@ impl<'a, S: Scalar> Referee<'a, S> {
     }
 
     /// Whether the residual is still about that of `x = 0`, with no rounding of the answer to blame.
-    pub fn got_nowhere(&self, gg: &S) -> bool {
+    pub fn made_no_progress(&self, gg: &S) -> bool {
         !self.rounds() && *gg >= S::from_f64(0.25) * &self.bb
     }
 
@@ -101,15 +114,15 @@ impl<'a, S: Scalar> Referee<'a, S> {
         context.space.ensure(g)?;
         context.multiply_as_given(x, g)?;
         let [gg] = context.space.sweep([g], |rows, [g]| {
-            let [gg, _] = blocks::add_and_measure(g, &-S::one(), &self.b[rows], None);
+            let [gg, _] = blocks::add_and_norms(g, &-S::one(), &self.b[rows], None);
             [gg]
         })?;
         Ok(gg)
     }
 
-    fn imbalance_of(&self, context: &Context<S>, x: &[S], g: &[S]) -> Result<Imbalance> {
-        if self.stopping.balance == Balance::Ignore || self.bb.is_zero() {
-            return Ok(Imbalance::default());
+    fn scaled_residual_of(&self, context: &Context<S>, x: &[S], g: &[S]) -> Result<ScaledResidual> {
+        if self.stopping.scaled_test == ScaledTest::Ignore || self.bb.is_zero() {
+            return Ok(ScaledResidual::default());
         }
         let epsilon = match (self.stopping.single, S::NATIVE) {
             (true, _) => S::from_f64(f32::EPSILON.into()),
@@ -117,49 +130,52 @@ impl<'a, S: Scalar> Referee<'a, S> {
             // Big floats are returned without their ten guard digits.
             _ => S::epsilon() * S::from_f64(1e11),
         };
-        imbalance(context, [x, g, self.b], (&self.bb, self.goal.over(&self.bb), epsilon))
+        scaled_residual(context, [x, g, self.b], (&self.bb, self.goal.over(&self.bb), epsilon))
     }
 
     /// Takes the true gradient `g` of a point, and looks at its scaled residual if the plain one will do.
     pub fn examine(&mut self, context: &Context<S>, x: &[S], g: &[S], gg: &S) -> Result<()> {
-        self.imbalance = if *gg <= self.accepted { self.imbalance_of(context, x, g)? } else { Imbalance::default() };
+        self.scaled_residual =
+            if *gg <= self.accepted { self.scaled_residual_of(context, x, g)? } else { ScaledResidual::default() };
         Ok(())
     }
 
     /// Whether the point that was last examined lacks nothing but balance.
-    pub fn is_unbalanced(&self) -> bool {
-        self.stopping.balance == Balance::Require && self.imbalance.excess > 1.0
+    pub fn fails_scaled_test(&self) -> bool {
+        self.stopping.scaled_test == ScaledTest::Require && self.scaled_residual.excess > 1.0
     }
 
     /// Sets the next checkpoint for an unbalanced point, from which the recurrence goes on with `gg`.
-    pub fn pursue_balance(&mut self, iteration: usize, gg: &S) {
-        let excess = self.imbalance.excess.min(1e100);
+    pub fn aim_at_scaled_test(&mut self, iteration: usize, gg: &S) {
+        let excess = self.scaled_residual.excess.min(1e100);
         let goal = S::from_f64(0.5 / excess) * gg;
         self.checkpoint = goal.clone().max_or(S::from_f64(1e-8) * gg);
-        let (since, least) = self.balancing.take().map_or((iteration + 1, excess), |old| (old.since, old.least_excess));
-        self.balancing = Some(Balancing { since, goal, least_excess: least.min(excess) });
+        let (since, least) =
+            self.scaled_goal.take().map_or((iteration + 1, excess), |old| (old.since, old.least_excess));
+        self.scaled_goal = Some(ScaledGoal { since, goal, least_excess: least.min(excess) });
     }
 
     /// The verdict on an unbalanced point, whose true gradient is in `state.hp`.
-    fn rebalance(&mut self, context: &Context<S>, state: &mut State<S>, truth: &S) -> Result<Verdict> {
-        let (excess, believed) = (self.imbalance.excess, self.imbalance_of(context, &state.x, &state.g)?.excess);
-        let is_honest = excess <= 2.0 * believed && !self.imbalance.is_hopeless && !state.gg.is_zero();
-        if !is_honest {
-            let halved = self.balancing.as_ref().is_none_or(|balancing| excess < 0.25 * balancing.least_excess);
+    fn scaled_verdict(&mut self, context: &Context<S>, state: &mut State<S>, truth: &S) -> Result<Verdict> {
+        let (excess, believed) =
+            (self.scaled_residual.excess, self.scaled_residual_of(context, &state.x, &state.g)?.excess);
+        let is_accurate = excess <= 2.0 * believed && !self.scaled_residual.is_unattainable && !state.gg.is_zero();
+        if !is_accurate {
+            let halved = self.scaled_goal.as_ref().is_none_or(|scaled_goal| excess < 0.25 * scaled_goal.least_excess);
             self.stalls = if halved { 0 } else { self.stalls + 1 };
             std::mem::swap(&mut state.g, &mut state.hp);
             state.gg = truth.clone();
         }
-        self.pursue_balance(state.iteration, &state.gg);
-        Ok(if is_honest { Verdict::Continue } else { Verdict::Restart })
+        self.aim_at_scaled_test(state.iteration, &state.gg);
+        Ok(if is_accurate { Verdict::Continue } else { Verdict::Restart })
     }
 
     /// Computes the true residual of a settled state, and returns it with the verdict.
     pub fn verify(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<(Verdict, S)> {
         let truth = self.true_gradient(context, &mut state.x, &mut state.hp)?;
         self.examine(context, &state.x, &state.hp, &truth)?;
-        if self.is_unbalanced() {
-            return Ok((self.rebalance(context, state, &truth)?, truth));
+        if self.fails_scaled_test() {
+            return Ok((self.scaled_verdict(context, state, &truth)?, truth));
         }
         if truth <= self.accepted {
             return Ok((Verdict::Converged, truth));

@@ -11,12 +11,12 @@ const MOST_KEPT: usize = 6;
 const RELATED: f64 = 0.1;
 
 #[derive(Default)]
-pub(super) struct Starts {
+pub(super) struct InitialGuesses {
     /// The latest first: `x`, and `b` scaled to length 1.
     solved: VecDeque<(Vector<f64>, Vector<f64>)>,
 }
 
-impl Starts {
+impl InitialGuesses {
     pub fn record(&mut self, space: &Space, x: &[f64], b: &[f64]) -> Result<()> {
         let per_length = space.dot(b, b)?.sqrt().recip();
         self.solved.truncate(MOST_KEPT - 1);
@@ -43,9 +43,11 @@ impl Starts {
             // Made conjugate to the others before the product, since solutions in a row are nearly parallel.
             let mut v = solution.clone();
             for _ in 0..2 * usize::from(!basis.is_empty()) {
-                let shadows = space.dots(&basis.iter().map(|(_, av, _)| (&av[..], &v[..])).collect::<Vec<_>>())?;
-                let terms =
-                    basis.iter().zip(shadows).map(|((earlier, _, energy), shadow)| (-shadow / energy, &earlier[..]));
+                let projections = space.dots(&basis.iter().map(|(_, av, _)| (&av[..], &v[..])).collect::<Vec<_>>())?;
+                let terms = basis
+                    .iter()
+                    .zip(projections)
+                    .map(|((earlier, _, energy), projection)| (-projection / energy, &earlier[..]));
                 v = space.combination(&terms.chain([(1.0, &v[..])]).collect::<Vec<_>>())?;
             }
             let mut av = space.zeros()?;

@@ -23,7 +23,7 @@ use crate::scalar::Scalar;
 
 /// What an answer that fails those tests leads to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Balance {
+pub enum ScaledTest {
     Ignore,
     Warn,
     Require,
@@ -35,24 +35,24 @@ const SLACK: f64 = 100.0;
 const ROUNDINGS: f64 = 16.0;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Imbalance {
+pub struct ScaledResidual {
     /// The square of the factor by which the worse test fails; at most 1 if both hold.
     pub excess: f64,
     /// The relative residual of that test.
     pub residual: f64,
     /// The rounding of `b` alone makes it fail.
-    pub is_hopeless: bool,
+    pub is_unattainable: bool,
 }
 
 /// `relative` is the square of the run's relative tolerance, and `epsilon` the rounding of the answer.
-pub(super) fn imbalance<S: Scalar>(
+pub(super) fn scaled_residual<S: Scalar>(
     context: &Context<S>,
     [x, g, b]: [&[S]; 3],
     (bb, relative, epsilon): (&S, S, S),
-) -> Result<Imbalance> {
+) -> Result<ScaledResidual> {
     let (space, matrix) = (&context.space, context.operator.as_ref().and_then(|operator| operator.own_block()));
     let Some(matrix) = matrix.filter(|_| !S::EXACT && relative < S::one()) else {
-        return Ok(Imbalance::default());
+        return Ok(ScaledResidual::default());
     };
     // The size of `x` beside `b`, without which the squares could leave the range of floats.
     let unit = Some(bb.over(&space.dot(x, b)?.abs().max_or(bb.times(&S::from_f64(1e-300))))).filter(S::is_finite);
@@ -82,26 +82,28 @@ pub(super) fn imbalance<S: Scalar>(
     let test = |gg: S, size: S, xx: &S| {
         let allowed = tolerance.times(&size).max_or(floor.times(xx));
         match allowed.is_positive() && size.is_positive() {
-            true => {
-                Imbalance { excess: gg.over(&allowed).to_f64(), residual: gg.over(&size).root(), is_hopeless: false }
-            }
-            false => Imbalance::default(),
+            true => ScaledResidual {
+                excess: gg.over(&allowed).to_f64(),
+                residual: gg.over(&size).root(),
+                is_unattainable: false,
+            },
+            false => ScaledResidual::default(),
         }
     };
     let (ten_x, noisy) = (S::from_f64(100.0) * &x1, (floor.times(&b2) + &g2).to_f64());
     let (rows, both) = (test(g1, if ten_x < b1 { ten_x } else { b1 }, &x1), test(g2, b2, &x2));
     let worse = if both.excess > rows.excess { both } else { rows };
     // Beside `t ‖x‖²`, for a unit of the sum.
-    let share = weights.to_f64() / space.whole_len as f64 / x1.to_f64();
+    let share = weights.to_f64() / space.global_len as f64 / x1.to_f64();
     let (allowed, native) = (tolerance.root().max(1e-8), S::native(g).zip(S::native(b)).zip(matrix.native()));
     let Some(((g, b), matrix)) = native.filter(|_| worse.excess <= 1.0 && share * noisy > allowed) else {
         return Ok(worse);
     };
     let [residual, noise] = coupled_errors(space, matrix, [g, b], unit.to_f64())?.map(|sum| share * sum);
-    let swamping = Imbalance {
+    let swamping = ScaledResidual {
         excess: (residual + noise) / allowed,
         residual: (residual + noise).sqrt(),
-        is_hopeless: noise > allowed,
+        is_unattainable: noise > allowed,
     };
     Ok(if swamping.excess > 1.0 { swamping } else { worse })
 }

@@ -2,25 +2,29 @@
 
 use super::jacobi::positive_diagonal;
 use crate::Result;
-use crate::operator::{Border, NullSpace, Operator, Stored};
-use crate::ranks::Peers;
+use crate::operator::{NullSpace, OffDiagonal, Operator, Stored};
+use crate::ranks::Communicator;
 use crate::runtime::{Space, Vector};
 
 #[derive(Clone)]
-pub struct Entries<'a> {
-    /// With a `border`, this rank's square block.
+pub struct Assembled<'a> {
+    /// With a `off_diagonal`, this rank's square block.
     pub matrix: Stored<f64>,
-    pub border: Option<&'a Border>,
+    pub off_diagonal: Option<&'a OffDiagonal>,
     pub null_space: Option<&'a NullSpace>,
 }
 
-impl<'a> Entries<'a> {
+impl<'a> Assembled<'a> {
     pub fn of(space: &Space, operator: &'a dyn Operator<f64>) -> Option<Self> {
-        Some(Self { matrix: operator.own_block()?, border: operator.border(), null_space: operator.null_space(space) })
+        Some(Self {
+            matrix: operator.own_block()?,
+            off_diagonal: operator.off_diagonal(),
+            null_space: operator.null_space(space),
+        })
     }
 
-    pub fn peers(&self) -> Peers {
-        self.border.map_or_else(Peers::default, |border| border.peers.clone())
+    pub fn comm(&self) -> Communicator {
+        self.off_diagonal.map_or_else(Communicator::default, |off_diagonal| off_diagonal.comm.clone())
     }
 
     /// The diagonal to use in place of the matrix's own: positive, and doubled at one row of each floating part.

@@ -9,14 +9,14 @@ const RISE: f64 = 16.0;
 /// A point is saved if it is this much better than the one before.
 const GAIN: f64 = 4.0;
 
-pub(super) struct Lookout<S> {
+pub struct DivergenceTest<S> {
     least: S,
     /// The size to beat; 0 for a run that saves nothing.
     bar: S,
     pub saved: Option<(Vector<S>, S)>,
 }
 
-impl<S: Scalar> Lookout<S> {
+impl<S: Scalar> DivergenceTest<S> {
     pub fn new(gg: &S, is_wanted: bool) -> Self {
         let bar = if is_wanted && !S::EXACT { gg.over(&S::from_f64(GAIN)) } else { S::zero() };
         Self { least: gg.clone(), bar, saved: None }

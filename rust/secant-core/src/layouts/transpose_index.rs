@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use crate::runtime::{Space, Vector};
 
-pub struct Debts {
+pub struct TransposeIndex {
     starts: Vector<u32>,
     /// The row that owes, and where the layout keeps the entry. They come in the order of a product on one thread.
     rows: Vector<u32>,
@@ -17,29 +17,29 @@ pub struct Debts {
 /// Takes a creditor, the row that owes it, and the place of the entry.
 pub type Visit<'a> = &'a mut dyn FnMut(usize, usize, usize);
 
-impl Debts {
+impl TransposeIndex {
     /// `None` where reading the band is cheap, or the index does not fit in `room`. `each` visits every debt, in order.
-    pub fn new(space: &Space, band: usize, creditors: usize, room: usize, each: impl Fn(Visit)) -> Option<Self> {
+    pub fn new(space: &Space, band: usize, columns: usize, room: usize, each: impl Fn(Visit)) -> Option<Self> {
         (space.threads() > 2 && 2 * band * space.threads() > space.len()).then_some(())?;
-        let mut starts = Vector::filled(&space.budget, creditors + 2, 0u32).ok()?;
+        let mut starts = Vector::filled(&space.budget, columns + 2, 0u32).ok()?;
         let next = &mut starts[..];
-        each(&mut |creditor, _, _| next[creditor + 2] += 1);
-        (0..creditors).for_each(|k| next[k + 2] += next[k + 1]);
-        let count = Some(next[creditors + 1] as usize).filter(|count| 8 * count + 4 * creditors <= room)?;
+        each(&mut |column, _, _| next[column + 2] += 1);
+        (0..columns).for_each(|k| next[k + 2] += next[k + 1]);
+        let count = Some(next[columns + 1] as usize).filter(|count| 8 * count + 4 * columns <= room)?;
         let list = || Vector::filled(&space.budget, count, 0u32).ok();
         let (mut rows, mut places) = (list()?, list()?);
         let slots = (&mut rows[..], &mut places[..]);
-        each(&mut |creditor, row, place| {
-            let at = next[creditor + 1] as usize;
-            (slots.0[at], slots.1[at], next[creditor + 1]) = (row as u32, place as u32, at as u32 + 1);
+        each(&mut |column, row, place| {
+            let at = next[column + 1] as usize;
+            (slots.0[at], slots.1[at], next[column + 1]) = (row as u32, place as u32, at as u32 + 1);
         });
         Some(Self { starts, rows, places })
     }
 
     /// What the rows from `first` on owe, which starts a chunk: each row, and the place of its entry.
     #[inline(always)]
-    pub fn owed(&self, creditor: usize, first: usize) -> impl Iterator<Item = (usize, usize)> {
-        let span: Range<usize> = self.starts[creditor] as usize..self.starts[creditor + 1] as usize;
+    pub fn entries_from(&self, column: usize, first: usize) -> impl Iterator<Item = (usize, usize)> {
+        let span: Range<usize> = self.starts[column] as usize..self.starts[column + 1] as usize;
         let (rows, places) = (&self.rows[span.clone()], &self.places[span]);
         let paid = rows.partition_point(|&row| (row as usize) < first);
         rows[paid..].iter().zip(&places[paid..]).map(|(&row, &place)| (row as usize, place as usize))

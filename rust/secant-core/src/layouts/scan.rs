@@ -7,23 +7,23 @@ use crate::kernels::simd::vectorized;
 use crate::scalar::Scalar;
 
 #[derive(Clone, Copy, Default)]
-pub struct Survey {
+pub struct Scan {
     pub largest_column: u32,
     /// Some row is out of order or repeats a column.
-    pub untidy: bool,
+    pub is_unsorted: bool,
     /// No entry is further than this from the diagonal.
-    pub reach: u32,
+    pub half_bandwidth: u32,
     /// A sum of hashes in which an entry cancels its mirror image: 0 for a symmetric matrix of floats.
-    pub imbalance: u64,
+    pub asymmetry_hash: u64,
 }
 
-impl Survey {
+impl Scan {
     pub fn with(self, other: Self) -> Self {
         Self {
             largest_column: self.largest_column.max(other.largest_column),
-            untidy: self.untidy | other.untidy,
-            reach: self.reach.max(other.reach),
-            imbalance: self.imbalance.wrapping_add(other.imbalance),
+            is_unsorted: self.is_unsorted | other.is_unsorted,
+            half_bandwidth: self.half_bandwidth.max(other.half_bandwidth),
+            asymmetry_hash: self.asymmetry_hash.wrapping_add(other.asymmetry_hash),
         }
     }
 }
@@ -39,7 +39,7 @@ fn signed_hash(i: u32, j: u32, value: f64) -> u64 {
 }
 
 /// `scratch` is any vector. It gets each entry's row, so that the rest are flat passes.
-pub fn survey<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, scratch: &mut Vec<u32>) -> Survey {
+pub fn scan<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, scratch: &mut Vec<u32>) -> Scan {
     const SPLAT: usize = 16;
     let entries = matrix.starts[rows.start] as usize..matrix.starts[rows.end] as usize;
     let (columns, values) =
@@ -56,10 +56,10 @@ pub fn survey<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, scratch: &mut V
                     at += SPLAT;
                 }
             }
-            let (rows, mut found) = (&scratch[..columns.len()], Survey::default());
+            let (rows, mut found) = (&scratch[..columns.len()], Scan::default());
             for k in 0..columns.len() {
                 found.largest_column = found.largest_column.max(columns[k]);
-                found.reach = found.reach.max(rows[k].abs_diff(columns[k]));
+                found.half_bandwidth = found.half_bandwidth.max(rows[k].abs_diff(columns[k]));
             }
             let mut descents = 0;
             for k in 1..columns.len() {
@@ -67,9 +67,9 @@ pub fn survey<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, scratch: &mut V
             }
             let (rows, columns) = (&rows[..values.len()], &columns[..values.len()]);
             for k in 0..values.len() {
-                found.imbalance = found.imbalance.wrapping_add(signed_hash(rows[k], columns[k], values[k]));
+                found.asymmetry_hash = found.asymmetry_hash.wrapping_add(signed_hash(rows[k], columns[k], values[k]));
             }
-            Survey { untidy: descents != 0, ..found }
+            Scan { is_unsorted: descents != 0, ..found }
         },
     )
 }

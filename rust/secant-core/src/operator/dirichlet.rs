@@ -5,14 +5,14 @@
 
 use std::sync::Arc;
 
-use super::{Dense, LayoutShelf, NullSpace, Operator, Sparse, Stored, Symmetry, Wording};
+use super::{Dense, Description, LayoutCache, NullSpace, Operator, Sparse, Stored, Symmetry};
 use crate::layouts::csr::Csr;
-use crate::layouts::{Layout, Refresh};
+use crate::layouts::{DirectionUpdate, Layout};
 use crate::runtime::{Lease, Shared, Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 
-pub struct Pinned<S> {
+pub struct Dirichlet<S> {
     given: Box<dyn Operator<S>>,
     symmetric: Box<dyn Operator<S>>,
     rows: Vec<(u32, S)>,
@@ -31,14 +31,14 @@ fn flags<S>(space: &Space, rows: &[(u32, S)]) -> Result<Vector<bool>> {
     Ok(flags)
 }
 
-/// The checked matrix, as a [`Pinned`] one if only that makes it symmetric.
+/// The checked matrix, as a [`Dirichlet`] one if only that makes it symmetric.
 pub fn sparse_operator<S: Scalar>(
     space: &Space,
     matrix: Csr<S>,
     symmetry: Symmetry,
-    wording: Wording,
+    description: Description,
 ) -> Result<Arc<dyn Operator<S>>> {
-    let mut given = Sparse::new(space, matrix, symmetry, wording)?;
+    let mut given = Sparse::new(space, matrix, symmetry, description)?;
     let Some(refusal) = given.refusal.take().filter(|_| symmetry == Symmetry::Require) else {
         return Ok(Arc::new(given));
     };
@@ -48,10 +48,10 @@ pub fn sparse_operator<S: Scalar>(
     if rows.is_empty() {
         return Err(refusal);
     }
-    let is_pinned = flags(space, &rows)?;
+    let is_dirichlet = flags(space, &rows)?;
     let kept = |i: usize| {
-        let is_pinned = &is_pinned;
-        matrix.pairs(i).filter(move |&(j, _)| i == j || !(is_pinned[i] || is_pinned[j]))
+        let is_dirichlet = &is_dirichlet;
+        matrix.pairs(i).filter(move |&(j, _)| i == j || !(is_dirichlet[i] || is_dirichlet[j]))
     };
     let mut starts = Vector::filled(&space.budget, n + 1, 0u32)?;
     (0..n).for_each(|i| starts[i + 1] = starts[i] + kept(i).count() as u32);
@@ -61,12 +61,12 @@ pub fn sparse_operator<S: Scalar>(
         (*column, *slot) = (j as u32, value.clone());
     }
     let copy = Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values));
-    let mut symmetric = Sparse::new(space, copy, symmetry, Wording { transposed: false, ..wording })?;
+    let mut symmetric = Sparse::new(space, copy, symmetry, Description { transposed: false, ..description })?;
     let fault = symmetric.refusal.take();
     // The first row of a lower triangle looks pinned too.
     let is_triangle = |side| (0..n).all(|i| matrix.pairs(i).all(|(j, value)| j.cmp(&i) != side || value.is_zero()));
     let is_triangle = is_triangle(std::cmp::Ordering::Less) || is_triangle(std::cmp::Ordering::Greater);
-    Pinned { given: Box::new(given), symmetric: Box::new(symmetric), rows, _lease: lease }
+    Dirichlet { given: Box::new(given), symmetric: Box::new(symmetric), rows, _lease: lease }
         .unless(is_triangle.then_some(refusal).or(fault))
 }
 
@@ -75,35 +75,35 @@ pub fn dense_operator(
     space: &Space,
     values: Shared<f64>,
     symmetry: Symmetry,
-    wording: Wording,
+    description: Description,
 ) -> Result<Arc<dyn Operator<f64>>> {
-    let mut given = Dense::new(space, values.clone(), symmetry, wording)?;
+    let mut given = Dense::new(space, values.clone(), symmetry, description)?;
     let Some(refusal) = given.refusal.take().filter(|_| symmetry == Symmetry::Require) else {
         return Ok(Arc::new(given));
     };
     let (values, n) = ((*values).as_ref(), space.len());
-    let entry = |i: usize, j: usize| &values[if wording.transposed { j * n + i } else { i * n + j }];
+    let entry = |i: usize, j: usize| &values[if description.transposed { j * n + i } else { i * n + j }];
     let rows: Vec<_> = (0..n).filter_map(|i| lone_entry(i, (0..n).map(|j| (j, entry(i, j))))).collect();
     let is_empty = |below: bool| (0..n).all(|i| (0..i).all(|j| *if below { entry(i, j) } else { entry(j, i) } == 0.0));
     if rows.is_empty() || is_empty(true) || is_empty(false) {
         return Err(refusal);
     }
-    let (is_pinned, mut copy) = (flags(space, &rows)?, Vector::filled(&space.budget, n * n, 0.0)?);
+    let (is_dirichlet, mut copy) = (flags(space, &rows)?, Vector::filled(&space.budget, n * n, 0.0)?);
     for (i, row) in copy.chunks_mut(n).enumerate() {
-        (0..n).filter(|&j| i == j || !is_pinned[j]).for_each(|j| row[j] = *entry(i, j));
+        (0..n).filter(|&j| i == j || !is_dirichlet[j]).for_each(|j| row[j] = *entry(i, j));
     }
-    let mut symmetric = Dense::new(space, Arc::new(copy), symmetry, Wording { transposed: false, ..wording })?;
+    let mut symmetric = Dense::new(space, Arc::new(copy), symmetry, Description { transposed: false, ..description })?;
     let (fault, lease) = (symmetric.refusal.take(), space.budget.lease(16 * rows.len())?);
-    Pinned { given: Box::new(given), symmetric: Box::new(symmetric), rows, _lease: lease }.unless(fault)
+    Dirichlet { given: Box::new(given), symmetric: Box::new(symmetric), rows, _lease: lease }.unless(fault)
 }
 
-impl<S: Scalar> Pinned<S> {
+impl<S: Scalar> Dirichlet<S> {
     fn unless(self, refusal: Option<Error>) -> Result<Arc<dyn Operator<S>>> {
         refusal.map_or_else(|| Ok(Arc::new(self) as _), Err)
     }
 }
 
-impl<S: Scalar> Operator<S> for Pinned<S> {
+impl<S: Scalar> Operator<S> for Dirichlet<S> {
     fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
         self.given.apply_as_given(space, v, out)
     }
@@ -112,8 +112,8 @@ impl<S: Scalar> Operator<S> for Pinned<S> {
         self.symmetric.apply(space, v, out)
     }
 
-    fn curvature(&self, space: &Space, refresh: Refresh<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
-        self.symmetric.curvature(space, refresh, p, hp)
+    fn curvature(&self, space: &Space, update: DirectionUpdate<S>, p: &mut [S], hp: &mut [S]) -> Result<S> {
+        self.symmetric.curvature(space, update, p, hp)
     }
 
     fn stored(&self) -> Option<Stored<S>> {
@@ -124,7 +124,7 @@ impl<S: Scalar> Operator<S> for Pinned<S> {
         self.symmetric.null_space(space)
     }
 
-    fn pinned(&self) -> &[(u32, S)] {
+    fn dirichlet_rows(&self) -> &[(u32, S)] {
         &self.rows
     }
 
@@ -145,8 +145,8 @@ impl<S: Scalar> Operator<S> for Pinned<S> {
         self.symmetric.tuned()
     }
 
-    fn share_layouts(&self, shelf: &LayoutShelf, pattern: u64) {
-        self.symmetric.share_layouts(shelf, pattern);
+    fn share_layouts(&self, cache: &LayoutCache, pattern: u64) {
+        self.symmetric.share_layouts(cache, pattern);
     }
 
     fn layout(&self) -> &'static str {

@@ -6,12 +6,12 @@ import numpy as np
 
 from secant._input.arrays import check_finite, numeric_array, to_floats
 from secant._input.matrices import Form
-from secant._native import Motions
+from secant._native import NearNullSpace
 
 _MOST_MODES = 24
 
 
-def rigid_motions(coordinates: Any, form: Form) -> Motions | None:
+def rigid_body_modes(coordinates: Any, form: Form) -> NearNullSpace | None:
     if coordinates is None:
         return None
     points = numeric_array(coordinates, "coordinates")
@@ -32,10 +32,10 @@ def rigid_motions(coordinates: Any, form: Form) -> Motions | None:
             f"{' or '.join(shapes) or '(nodes, 2 or 3)'}: a row for each node, and an unknown for each entry. {advice}"
         )
     check_finite(points, "coordinates")
-    return Motions.rigid(to_floats(points, "coordinates").reshape(-1), points.shape[1], form.is_complex)
+    return NearNullSpace.rigid(to_floats(points, "coordinates").reshape(-1), points.shape[1], form.is_complex)
 
 
-def given_motions(near_nullspace: Any, form: Form) -> Motions:
+def given_modes(near_nullspace: Any, form: Form) -> NearNullSpace:
     modes = numeric_array(near_nullspace, "near_nullspace")
     most = _MOST_MODES // (1 + form.is_complex)
     if modes.ndim not in (1, 2) or len(modes) != form.size or not 1 <= np.prod(modes.shape[1:]) <= most:
@@ -47,7 +47,7 @@ def given_motions(near_nullspace: Any, form: Form) -> Motions:
     if not form.is_complex:
         if modes.dtype.kind == "c":
             raise TypeError("near_nullspace is complex, but the problem is real")
-        return Motions.given(to_floats(modes, "near_nullspace").reshape(-1), count)
+        return NearNullSpace.given(to_floats(modes, "near_nullspace").reshape(-1), count)
     # On (re, im) pairs, v and i v are two modes.
     both = np.stack([modes, 1j * modes], axis=-1).reshape(form.size, 2 * count).astype(complex)
-    return Motions.given(np.stack([both.real, both.imag], axis=1).reshape(-1), 2 * count)
+    return NearNullSpace.given(np.stack([both.real, both.imag], axis=1).reshape(-1), 2 * count)
