@@ -25,6 +25,7 @@ pub mod runtime;
 pub mod scalar;
 pub mod session;
 pub mod smooth;
+pub mod sparse;
 pub mod steps;
 pub mod text;
 

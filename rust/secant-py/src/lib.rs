@@ -31,6 +31,8 @@ use pyo3::prelude::*;
 
 #[pymodule]
 mod _native {
+    use pyo3::prelude::*;
+
     #[pymodule_export]
     use super::{
         approximation::Approximation,
@@ -48,7 +50,6 @@ mod _native {
         text::parse_table,
         threads::{cores, default_threads, shared_seconds},
     };
-    use pyo3::prelude::*;
 
     /// The SIMD instructions in use: "avx512", "avx2" or "baseline".
     #[pyfunction]

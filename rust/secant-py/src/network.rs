@@ -4,9 +4,9 @@
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PySlice};
-use secant_core::layouts::csr::Csr;
 use secant_core::operator::Coupling;
 use secant_core::ranks::{Network, Sizes};
+use secant_core::sparse::Csr;
 use secant_core::{Error, Result, Status};
 
 use crate::arrays::borrow;

@@ -1,7 +1,8 @@
 //! The user's callback, the progress bar and Ctrl-C.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pyo3::exceptions::PyStopIteration;

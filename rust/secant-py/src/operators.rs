@@ -6,10 +6,10 @@ use numpy::PyArray1;
 use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::kernels::interleaved::{self, Block};
-use secant_core::layouts::csr::Csr;
 use secant_core::operator::{Description, Operator, Symmetry, dense_operator, sparse_operator};
 use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
+use secant_core::sparse::Csr;
 
 use crate::arrays;
 use crate::calls::Invoke;

@@ -1,39 +1,28 @@
 //! The null space of a matrix on several ranks. Each finds the floating pieces of its own rows, and those
 //! that touch are joined. Only a forest over the pieces on the borders is sent to all.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Result;
-use crate::layouts::csr::CsrView;
 use crate::operator::{NullSpace, OffDiagonal, Part};
 use crate::ranks::{Direction, GlobalId, global_id, owner_and_index};
 use crate::runtime::Space;
+use crate::sparse::CsrView;
+use crate::sparse::graph::union_find::{find, union};
 
 /// Stands for every piece that is tied down. A floating one is named by its number from 1.
-const ANCHORED: GlobalId = 0;
+const GROUND: GlobalId = 0;
 
-/// Each piece's parent, which has a lesser name.
-#[derive(Default)]
-struct Forest(HashMap<GlobalId, GlobalId>);
-
-impl Forest {
-    fn root(&mut self, mut piece: GlobalId) -> GlobalId {
-        while let Some(&parent) = self.0.get(&piece) {
-            let Some(&beyond) = self.0.get(&parent) else {
-                return parent;
-            };
-            self.0.insert(piece, beyond);
-            piece = beyond;
-        }
-        piece
+/// For the ground and each piece that has a link, the least piece that it is connected to.
+fn roots(links: &BTreeSet<[GlobalId; 2]>) -> BTreeMap<GlobalId, GlobalId> {
+    let pieces = Vec::from_iter(links.iter().flatten().copied().chain([GROUND]).collect::<BTreeSet<_>>());
+    let label = |piece: GlobalId| pieces.partition_point(|&other| other < piece) as u32;
+    let mut parents: Vec<u32> = (1..pieces.len() as u32).collect();
+    for &[one, other] in links {
+        let root = find(&mut parents, label(one));
+        union(&mut parents, root, label(other));
     }
-
-    fn join(&mut self, one: GlobalId, other: GlobalId) {
-        let (one, other) = (self.root(one), self.root(other));
-        if one != other {
-            self.0.insert(one.max(other), one.min(other));
-        }
-    }
+    pieces.iter().map(|&piece| (piece, pieces[find(&mut parents, label(piece)) as usize])).collect()
 }
 
 pub fn null_space(space: &Space, square: CsrView<f64>, off_diagonal: &OffDiagonal) -> Result<NullSpace> {
@@ -42,33 +31,24 @@ pub fn null_space(space: &Space, square: CsrView<f64>, off_diagonal: &OffDiagona
     if comm.allreduce_counts([pieces.dimension()])? == [0] {
         return Ok(pieces);
     }
-    let piece = |row: usize| pieces.part(row).map_or(ANCHORED, |piece| global_id(rank, piece + 1));
+    let piece = |row: usize| pieces.part(row).map_or(GROUND, |piece| global_id(rank, piece + 1));
     let (halo, columns) = off_diagonal.halo(square.rows(), 1)?;
-    let mut ghosts = vec![ANCHORED; halo.nodes() - halo.own];
+    let mut ghosts = vec![GROUND; halo.nodes() - halo.own];
     halo.send(Direction::ToGhosts, piece)?.into_iter().for_each(|(ghost, piece)| ghosts[ghost - halo.own] = piece);
 
-    let (mut forest, mut touches) = (Forest::default(), vec![false; pieces.dimension()]);
-    for (k, &row) in coupling.rows.iter().enumerate() {
-        if let Some(own) = pieces.part(row as usize) {
-            for (place, _) in coupling.entries.view().pairs(k).filter(|&(_, &value)| value != 0.0) {
-                forest.join(global_id(rank, own + 1), ghosts[columns[place] as usize - halo.own]);
-                touches[own] = true;
-            }
-        }
+    let mut links = BTreeSet::new();
+    for (k, &row) in coupling.rows.iter().enumerate().filter(|&(_, &row)| piece(row as usize) != GROUND) {
+        let neighbours = coupling.entries.view().pairs(k).filter(|&(_, &value)| value != 0.0);
+        links.extend(neighbours.map(|(place, _)| [piece(row as usize), ghosts[columns[place] as usize - halo.own]]));
     }
-    let links: Vec<f64> = forest.0.iter().flat_map(|(&piece, &parent)| [piece as f64, parent as f64]).collect();
-    comm.allgatherv(&links)?
-        .as_chunks()
-        .0
-        .iter()
-        .for_each(|&[one, other]| forest.join(one as GlobalId, other as GlobalId));
+    let forest: Vec<f64> = roots(&links).into_iter().flat_map(|(piece, root)| [piece as f64, root as f64]).collect();
+    let root_of = roots(&comm.allgatherv(&forest)?.as_chunks().0.iter().map(|link| link.map(|id| id as _)).collect());
 
     // A part is grounded in the piece with its largest diagonal entry.
-    let mut roots: Vec<_> =
-        (0..touches.len()).map(|k| touches[k].then(|| forest.root(global_id(rank, k + 1)))).collect();
+    let mut roots: Vec<_> = (1..=pieces.dimension()).map(|k| root_of.get(&global_id(rank, k)).copied()).collect();
     let mut records = Vec::new();
     for (k, (root, Part { size, largest, .. })) in roots.iter().zip(pieces.parts()).enumerate() {
-        let floating = root.filter(|&root| root != ANCHORED);
+        let floating = root.filter(|&root| root != GROUND);
         records.extend(
             floating.into_iter().flat_map(|root| [root as f64, global_id(rank, k + 1) as f64, *size, *largest]),
         );

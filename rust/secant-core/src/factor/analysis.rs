@@ -7,8 +7,9 @@ use super::band::Band;
 use super::ordering::Ordering;
 use super::{Rows, Structure, costs};
 use crate::Result;
-use crate::layouts::csr::CsrView;
 use crate::runtime::Space;
+use crate::sparse::CsrView;
+use crate::sparse::probing::may_be_thin;
 
 #[derive(Clone)]
 enum Stage {
@@ -100,10 +101,4 @@ impl Analysis {
         self.stage = Stage::Done(structure.clone());
         Ok(structure)
     }
-}
-
-/// Whether a band is worth a look: the matrix is small, or some of its rows show that it is thin.
-pub fn may_be_thin(matrix: CsrView<f64>) -> bool {
-    let is_near = |i: usize| matrix.row(i).0.last().is_none_or(|&j| j as usize <= i + 100);
-    matrix.rows() <= 20_000 || crate::layouts::nodes::sample(matrix.rows(), 50).all(is_near)
 }

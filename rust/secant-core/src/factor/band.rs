@@ -3,8 +3,9 @@
 
 use super::costs;
 use crate::Result;
-use crate::layouts::csr::CsrView;
 use crate::runtime::{Space, Vector};
+use crate::sparse::CsrView;
+use crate::sparse::graph::breadth_first;
 
 pub struct Band {
     pub order: Vector<u32>,
@@ -27,13 +28,18 @@ impl Band {
         if given.cost() < 6.0 * costs::breadth_first(n, matrix.entries()) + costs::band(n, 0.0, 0.0) {
             return Ok(given);
         }
-        let (mut order, mut seen) = (list()?, Vector::filled(&space.budget, n, false)?);
+
         // A vertex with few neighbours tends to lie at an end, and the last one reached from there at another.
         let first = (0..n).min_by_key(|&i| matrix.row(i).0.len()).unwrap_or(0);
-        let last = breadth_first(matrix, first, &mut seen, &mut order, &mut ends);
-        space.poll()?;
-        breadth_first(matrix, last, &mut seen, &mut order, &mut ends);
-        let other = Self::of(order, &ends);
+        let mut last = None;
+        breadth_first(space, matrix, 1, first, |place, reached| {
+            last = last.or((place + 1 == reached.len()).then(|| reached[place] as usize));
+        })?;
+        let (ends, mut order) = (&mut ends[..], list()?);
+        let queue =
+            breadth_first(space, matrix, 1, last.unwrap_or(0), |place, reached| ends[place] = reached.len() as u32)?;
+        order.copy_from_slice(&queue[..n]);
+        let other = Self::of(order, ends);
         Ok(if other.cost() < given.cost() { other } else { given })
     }
 
@@ -58,24 +64,4 @@ impl Band {
     pub fn cost(&self) -> f64 {
         costs::band(self.order.len(), self.entries, self.multiplications)
     }
-}
-
-/// Fills in the order and its columns' ends, and returns the last row that is connected to `root`.
-fn breadth_first(matrix: CsrView<f64>, root: usize, seen: &mut [bool], order: &mut [u32], ends: &mut [u32]) -> usize {
-    let (mut head, mut tail, mut last) = (0, 0, None);
-    seen.fill(false);
-    for root in (root..order.len()).chain(0..root) {
-        if !std::mem::replace(&mut seen[root], true) {
-            (order[tail], tail) = (root as u32, tail + 1);
-        }
-        while head < tail {
-            for &j in matrix.row(order[head] as usize).0 {
-                order.get_mut(tail).into_iter().for_each(|slot| *slot = j);
-                tail += usize::from(!std::mem::replace(&mut seen[j as usize], true));
-            }
-            (ends[head], head) = (tail as u32, head + 1);
-        }
-        last.get_or_insert(order[tail - 1] as usize);
-    }
-    last.unwrap_or(0)
 }

@@ -11,15 +11,15 @@ mod substitution;
 
 use std::sync::Arc;
 
-pub use analysis::{Analysis, may_be_thin};
+pub use analysis::Analysis;
 pub use numeric::Rows;
+use numeric::Source;
 pub use structure::Structure;
+use substitution::Triangle;
 
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::runtime::{Space, Vector};
-use numeric::Source;
-use substitution::Triangle;
 
 enum Values {
     Single(Vector<f32>),

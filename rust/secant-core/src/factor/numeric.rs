@@ -4,15 +4,16 @@
 //! panel while its last sources are still being made, which keeps all of them busy within one large front.
 
 use std::iter::zip;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, OnceLock};
 
 use super::panel::{self, Columns, ColumnsMut, Entry};
 use super::structure::{Panel, Structure, Update, WIDEST};
 use crate::Result;
 use crate::kernels::simd::vectorized;
-use crate::layouts::csr::CsrView;
 use crate::runtime::{Cancellation, Scratch, Space, Vector};
+use crate::sparse::CsrView;
 
 /// The rows of an update that are multiplied and scattered at once, which stay in the cache.
 const STRETCH: usize = 384;

@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::band::Band;
-use super::ordering::{NONE, Ordering};
+use super::ordering::Ordering;
 use crate::Result;
 use crate::runtime::{Lease, Space, Vector};
+use crate::sparse::graph::NONE;
 
 /// The widest panel. Wider ones multiply faster, and leave the threads less to do at once.
 pub const WIDEST: usize = 256;

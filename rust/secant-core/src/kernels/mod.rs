@@ -3,6 +3,7 @@
 pub mod blas;
 pub mod blocks;
 mod columns;
+pub mod hash;
 pub mod interleaved;
 pub mod real;
 pub(crate) mod simd;

@@ -2,11 +2,11 @@
 
 use std::iter::zip;
 
-use super::csr::CsrView;
 use crate::kernels::interleaved::{Block, WIDEST};
 use crate::kernels::simd::{LANES, Lanes, prefetch, vectorized};
 use crate::runtime::Space;
 use crate::runtime::disjoint::Disjoint;
+use crate::sparse::CsrView;
 
 /// `out = A block`, and returns `blockᵀout` for each column. No entry is further than `half_bandwidth` from the diagonal.
 pub fn multiply(

@@ -6,14 +6,9 @@
 pub mod block;
 pub mod block_sell;
 mod cg_sweeps;
-pub mod csr;
 pub mod dense;
 mod diagonals;
-pub mod nodes;
 mod product;
-pub mod ragged;
-pub mod renumber;
-pub mod scan;
 mod sell;
 mod sliced;
 mod tiles;
@@ -21,13 +16,14 @@ mod transpose_index;
 
 use std::ops::Range;
 
-use crate::runtime::Space;
 pub use cg_sweeps::CgSweeps;
-use csr::CsrView;
 pub use diagonals::Diagonals;
 pub use product::{DirectionUpdate, EarlySend, Input, product};
 pub use sliced::Sliced;
 pub use tiles::Tiles;
+
+use crate::runtime::Space;
+use crate::sparse::CsrView;
 
 /// The entries of a vector from index `first` on.
 pub struct Window<T> {
@@ -78,16 +74,6 @@ pub fn choose(space: &Space, matrix: CsrView<f64>, half_bandwidth: usize, room: 
     Diagonals::build(space, matrix, room)
         .or_else(|| Tiles::build(space, matrix, half_bandwidth, room))
         .or_else(|| Sliced::build(space, matrix, half_bandwidth, room))
-}
-
-/// Cuts `slice` at the given rising offsets, which start at 0.
-fn cut<T>(mut slice: &mut [T], offsets: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
-    let mut taken = 0;
-    let mut piece = |end: usize| {
-        let len = end - std::mem::replace(&mut taken, end);
-        slice.split_off_mut(..len).expect("offsets lie inside the slice")
-    };
-    offsets.skip(1).map(&mut piece).collect()
 }
 
 #[cfg(test)]

@@ -4,12 +4,12 @@
 use std::iter::zip;
 use std::ops::Range;
 
-use super::csr::CsrView;
-use super::cut;
 use crate::kernels::simd::LANES;
+use crate::runtime::disjoint::cut;
 use crate::runtime::sharing::Part;
 use crate::runtime::space::chunk_len;
 use crate::runtime::{Lease, Space, Vector};
+use crate::sparse::CsrView;
 
 pub(super) struct Slice {
     /// Its rows, counted from the start of their chunk. Spare lanes repeat one, with no entries.

@@ -7,7 +7,6 @@
 use std::iter::zip;
 use std::ops::Range;
 
-use super::csr::CsrView;
 use super::sell::{Pick, Sell};
 use super::transpose_index::TransposeIndex;
 use super::{CACHED_ENTRIES, Layout, Window};
@@ -15,6 +14,7 @@ use crate::kernels::blocks;
 use crate::kernels::simd::{LANES, Pair, lanes, opaque, prefetch, prefetch_far};
 use crate::runtime::space::chunk_len;
 use crate::runtime::{Space, Vector};
+use crate::sparse::CsrView;
 
 pub struct Sliced {
     half_bandwidth: usize,

@@ -3,10 +3,10 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
-use super::csr::Csr;
 use super::*;
 use crate::kernels::blocks;
 use crate::runtime::Budget;
+use crate::sparse::Csr;
 
 fn noise(seed: usize) -> f64 {
     ((seed as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29).wrapping_mul(0xD134_2543_DE82_EF95) >> 11)

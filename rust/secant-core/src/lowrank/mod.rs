@@ -5,7 +5,6 @@ mod reduced;
 mod small;
 
 use ndarray::Array2;
-
 pub use reduced::ReducedHessian;
 pub use small::{dot, eliminate, times, woodbury_core};
 

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use super::{Dense, Description, LayoutCache, NullSpace, Operator, Sparse, Stored, Symmetry};
-use crate::layouts::csr::Csr;
 use crate::layouts::{DirectionUpdate, Layout};
 use crate::runtime::{Lease, Shared, Space, Vector};
 use crate::scalar::Scalar;
+use crate::sparse::Csr;
 use crate::{Error, Result};
 
 pub struct Dirichlet<S> {

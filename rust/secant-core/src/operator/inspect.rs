@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::Description;
 use crate::kernels::blocks;
-use crate::layouts::csr::{Csr, CsrView};
-use crate::layouts::scan::{Scan, scan};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
+use crate::sparse::CsrView;
+use crate::sparse::scan::{Scan, scan};
 use crate::{Error, Result};
 
 pub(super) fn check_finite<S: Scalar>(values: &[S], name: impl Fn(usize) -> String) -> Result<()> {
@@ -74,37 +74,4 @@ fn first_fault<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, description: &
             Error::Invalid(format!("{} has the index {}, out of range for size {n}", description.name, j as i32))
         }
     }
-}
-
-/// A copy with sorted rows, in which duplicates are added up.
-pub(super) fn canonical<S: Scalar>(matrix: CsrView<S>) -> Csr<S> {
-    let (mut starts, mut columns) = (vec![0], Vec::with_capacity(matrix.entries()));
-    let (mut values, mut row) = (Vec::with_capacity(matrix.entries()), Vec::new());
-    for i in 0..matrix.rows() {
-        row.clear();
-        row.extend(matrix.pairs(i));
-        row.sort_by_key(|&(j, _)| j);
-        for same in row.chunk_by(|a, b| a.0 == b.0) {
-            columns.push(same[0].0 as u32);
-            values.push(same[1..].iter().fold(same[0].1.clone(), |sum, (_, value)| sum + *value));
-        }
-        starts.push(columns.len() as u32);
-    }
-    Csr::owned(starts, columns, values)
-}
-
-/// Its rows come out sorted.
-pub(crate) fn transposed<S: Scalar>(matrix: CsrView<S>) -> Csr<S> {
-    let (n, entries) = (matrix.rows(), matrix.entries());
-    let mut starts = vec![0u32; n + 1];
-    matrix.columns[..entries].iter().for_each(|&j| starts[j as usize + 1] += 1);
-    (0..n).for_each(|j| starts[j + 1] += starts[j]);
-    let (mut next, mut columns, mut values) = (starts.clone(), vec![0; entries], vec![S::zero(); entries]);
-    for i in 0..n {
-        for (j, value) in matrix.pairs(i) {
-            (columns[next[j] as usize], values[next[j] as usize]) = (i as u32, value.clone());
-            next[j] += 1;
-        }
-    }
-    Csr::owned(starts, columns, values)
 }

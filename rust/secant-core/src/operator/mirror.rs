@@ -1,9 +1,10 @@
 //! Comparing a sparse matrix with its transpose, where the two are not the same bit for bit.
 
 use super::symmetry::differ;
-use crate::layouts::csr::CsrView;
+use crate::kernels::hash::quick_mix;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
+use crate::sparse::CsrView;
 
 /// A smaller matrix is always searched.
 const LEAST_PROBED: usize = 20_000;
@@ -29,8 +30,7 @@ fn skew(space: &Space, matrix: CsrView<f64>) -> Option<f64> {
     let mut storage = Vector::filled(&space.budget, 2 * space.len(), 0.0).ok()?;
     let probes = storage.as_chunks_mut::<2>().0;
     let fill = |i: usize| {
-        let mixed = (i as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        let bits = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        let bits = quick_mix(i as u64);
         let unit = matrix.get(i, i).map_or(f64::NAN, |entry| entry.abs().sqrt().recip()) / f64::from(1 << 30);
         [f64::from((bits >> 32) as i32) * unit, f64::from((bits ^ bits >> 33) as i32) * unit]
     };

@@ -13,7 +13,6 @@ mod symmetry;
 
 pub use dense::Dense;
 pub use dirichlet::{Dirichlet, dense_operator, sparse_operator};
-pub(crate) use inspect::transposed;
 pub use null::{NullSpace, Part};
 pub use off_diagonal::{Coupling, OffDiagonal};
 pub use sparse::{LayoutCache, Sparse};

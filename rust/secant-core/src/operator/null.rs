@@ -6,15 +6,13 @@ use std::sync::OnceLock;
 
 use super::stored::Rows;
 use crate::Result;
-use crate::layouts::csr::CsrView;
 use crate::runtime::{Space, Vector};
-
-/// The label of a row in a part that is tied down somewhere.
-const ANCHORED: u32 = 0;
+use crate::sparse::CsrView;
+use crate::sparse::graph::union_find::{GROUND, find, union};
 
 #[derive(Default)]
 pub struct NullSpace {
-    /// For each row, `ANCHORED` or 1 more than the number of its part; empty without any part.
+    /// For each row, `GROUND` or 1 more than the number of its part; empty without any part.
     labels: Vector<u32>,
     parts: Vec<Part>,
     /// These many parts come first, and lie on several processes.
@@ -56,31 +54,31 @@ impl NullSpace {
     fn of<'a>(space: &Space, matrix: Rows, outside: impl Fn(usize) -> &'a [f64], rounding: f64) -> Result<Self> {
         let n = space.len();
         // Until the end, a label is 1 more than an earlier row of the same part, or than the row itself.
-        let mut storage = Vector::filled(&space.budget, n, ANCHORED)?;
+        let mut storage = Vector::filled(&space.budget, n, GROUND)?;
         let (labels, mut open) = (&mut storage[..], 0);
         // Two sweeps that look at one neighbour each settle most matrices that are not singular.
         for i in 0..n {
             let row = matrix.row(i);
-            if !row.first().is_some_and(|j| j < i && labels[j] == ANCHORED)
+            if !row.first().is_some_and(|j| j < i && labels[j] == GROUND)
                 && sums_to_zero([row.values, outside(i)], rounding)
             {
                 (labels[i], open) = (i as u32 + 1, open + 1);
             }
         }
         for i in (0..if open < n && open > 0 { n } else { 0 }).rev() {
-            if labels[i] != ANCHORED && matrix.row(i).last().is_some_and(|j| labels[j] == ANCHORED) {
-                (labels[i], open) = (ANCHORED, open - 1);
+            if labels[i] != GROUND && matrix.row(i).last().is_some_and(|j| labels[j] == GROUND) {
+                (labels[i], open) = (GROUND, open - 1);
             }
         }
         if open == 0 {
             return Ok(Self::default());
         }
-        let (_parts, has_anchors) = (space.budget.lease(size_of::<Part>() * open)?, open < n);
+        let (_parts, has_grounded_rows) = (space.budget.lease(size_of::<Part>() * open)?, open < n);
         for i in 0..n {
-            if labels[i] != ANCHORED {
+            if labels[i] != GROUND {
                 let row = matrix.row(i);
-                let links = row.pairs().filter(|&(j, value)| value != 0.0 && (j < i || has_anchors));
-                links.fold(root(labels, i), |own, (j, _)| join(labels, own, j));
+                let links = row.pairs().filter(|&(j, value)| value != 0.0 && (j < i || has_grounded_rows));
+                links.fold(find(labels, i as u32 + 1), |root, (j, _)| union(labels, root, j as u32 + 1));
             }
         }
         let mut parts: Vec<Part> = Vec::new();
@@ -88,7 +86,7 @@ impl NullSpace {
             if labels[i] == i as u32 + 1 {
                 parts.push(Part { ground: Some(i as u32), ..Part::default() });
                 labels[i] = parts.len() as u32;
-            } else if labels[i] != ANCHORED {
+            } else if labels[i] != GROUND {
                 labels[i] = labels[labels[i] as usize - 1];
             }
             if let Some(Part { ground, size, largest }) = labels[i].checked_sub(1).map(|part| &mut parts[part as usize])
@@ -115,8 +113,8 @@ impl NullSpace {
         shared: usize,
         dimension: usize,
     ) -> Self {
-        for label in self.labels.iter_mut().filter(|label| **label != ANCHORED) {
-            *label = numbers[*label as usize - 1].map_or(ANCHORED, |part| part as u32 + 1);
+        for label in self.labels.iter_mut().filter(|label| **label != GROUND) {
+            *label = numbers[*label as usize - 1].map_or(GROUND, |part| part as u32 + 1);
         }
         Self { labels: self.labels, parts, shared, dimension }
     }
@@ -161,26 +159,4 @@ fn sums_to_zero([own, outside]: [&[f64]; 2], rounding: f64) -> bool {
         own.iter().chain(outside).fold((0.0, 0.0), |(sum, size), value| (sum + value, size + value.abs()));
     // Long sums gather errors, both in the matrix's assembly and here.
     sum.abs() <= size * (rounding + f64::EPSILON * (12.0 + ((own.len() + outside.len()) as f64).sqrt()))
-}
-
-/// The label of the first row of a row's part, or `ANCHORED`. It shortens the way there.
-#[inline(always)]
-fn root(labels: &mut [u32], row: usize) -> u32 {
-    let mut label = row as u32 + 1;
-    while label != ANCHORED && labels[label as usize - 1] != label {
-        let next = labels[label as usize - 1];
-        let beyond = if next == ANCHORED { ANCHORED } else { labels[next as usize - 1] };
-        (labels[label as usize - 1], label) = (beyond, beyond);
-    }
-    label
-}
-
-/// Joins the part with the label `own` to that of `row`, and returns their label.
-#[inline(always)]
-fn join(labels: &mut [u32], own: u32, row: usize) -> u32 {
-    let other = root(labels, row);
-    if other != own {
-        labels[own.max(other) as usize - 1] = own.min(other);
-    }
-    own.min(other)
 }

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use crate::Result;
-use crate::layouts::csr::{Csr, CsrView};
-use crate::layouts::ragged::too_large;
 use crate::ranks::{Communicator, GlobalId, Halo, LocalNumbering, global_id, owner_and_index};
 use crate::runtime::{Space, Vector};
+use crate::sparse::{Csr, CsrView, too_large};
 
 pub struct Coupling {
     /// The rows with entries in other ranks' columns, in rising order.

@@ -4,10 +4,10 @@
 use std::sync::{Mutex, PoisonError};
 
 use crate::Result;
-use crate::layouts::csr::CsrView;
-use crate::layouts::renumber::{Renumbering, is_scattered};
 use crate::layouts::{self, Input, Layout};
 use crate::runtime::{Space, Vector};
+use crate::sparse::probing::is_scattered;
+use crate::sparse::{CsrView, Renumbering};
 
 pub(super) struct Renumbered {
     order: Renumbering,

@@ -2,18 +2,18 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
-use super::inspect::{canonical, inspect, transposed};
+use super::inspect::inspect;
 use super::mirror::find_asymmetry;
 use super::renumbered::Renumbered;
 use super::stored::Rows;
 use super::symmetry::remarks;
 use super::{Description, NullSpace, Operator, Stored, Symmetry, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
-use crate::layouts::csr::{Csr, CsrView};
-use crate::layouts::renumber::is_scattered;
 use crate::layouts::{self, DirectionUpdate, Input, Layout};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
+use crate::sparse::probing::is_scattered;
+use crate::sparse::{Csr, CsrView};
 use crate::{Error, Result};
 
 /// Renumbering repays its cost in about this many products.
@@ -61,12 +61,12 @@ impl<S: Scalar> Sparse<S> {
         let copy_bytes = matrix.view().entries() * (4 + size_of::<S>()) + 8 * space.len();
         if description.transposed && (found.is_unsorted || found.asymmetry_hash != 0) {
             copy = Some(space.budget.lease(copy_bytes)?);
-            (matrix, description.transposed) = (transposed(matrix.view()), false);
+            (matrix, description.transposed) = (matrix.view().transposed(), false);
             found = inspect(space, matrix.view(), &description)?;
         }
         if found.is_unsorted {
             let lease = space.budget.lease(copy_bytes)?;
-            (matrix, copy) = (canonical(matrix.view()), Some(lease));
+            (matrix, copy) = (matrix.view().canonical(), Some(lease));
             found = inspect(space, matrix.view(), &description)?;
         }
         let (half_bandwidth, asymmetry_hash) = (found.half_bandwidth as usize, found.asymmetry_hash);

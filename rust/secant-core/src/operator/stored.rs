@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use crate::layouts::csr::{Csr, CsrView};
 use crate::runtime::{Shared, Space, Vector};
 use crate::scalar::Scalar;
+use crate::sparse::{Csr, CsrView};
 use crate::{Result, factor};
 
 #[derive(Clone)]

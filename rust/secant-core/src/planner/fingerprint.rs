@@ -7,6 +7,7 @@ use crate::Result;
 use crate::kernels::blocks;
 use crate::operator::Stored;
 use crate::runtime::{Space, Vector};
+use crate::sparse::probing;
 
 const SAMPLED_ROWS: usize = 256;
 
@@ -46,7 +47,7 @@ fn entry(matrix: &Stored<f64>, n: usize, i: usize, j: usize) -> f64 {
 impl Fingerprint {
     pub fn of(space: &Space, matrix: &Stored<f64>) -> Result<Self> {
         let (n, mut sample) = (space.len(), Vec::new());
-        for i in (0..SAMPLED_ROWS.min(n)).map(|k| k * 2_654_435_761 % n) {
+        for i in probing::sample(n, SAMPLED_ROWS) {
             match matrix {
                 Stored::Sparse(sparse) => sample
                     .extend(sparse.view().pairs(i).filter(|&(j, _)| j < i).take(4).map(|(j, &value)| (i, j, value))),

@@ -14,6 +14,7 @@ mod prior;
 mod tests;
 mod trial;
 
+use candidates::Subject;
 pub(crate) use choice::Choice;
 pub(crate) use columns::{block_iterations, block_size};
 pub(crate) use costs::{iteration_cost, pass_cost};
@@ -27,7 +28,6 @@ use crate::rules::{Cg, Context, Rule, TwoVector};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
 use crate::{Error, Result};
-use candidates::Subject;
 
 /// Forecasts from fewer iterations than this mean little.
 const FIRST_REVIEW: usize = 8;

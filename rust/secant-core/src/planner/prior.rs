@@ -1,8 +1,8 @@
 //! What a run is presumed to cost before its first step.
 
-use crate::layouts::nodes::sample;
 use crate::operator::Stored;
 use crate::precond::Assembled;
+use crate::sparse::probing::sample;
 
 /// Few matrices that are not diagonally dominant take fewer iterations than this.
 const ITERATIONS: f64 = 40.0;

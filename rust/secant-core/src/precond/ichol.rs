@@ -5,9 +5,9 @@ use std::iter::zip;
 
 use super::lower::Lower;
 use super::{Apply, Assembled, Preconditioner};
-use crate::layouts::csr::{Csr, CsrView};
-use crate::operator::{Stored, transposed};
+use crate::operator::Stored;
 use crate::runtime::{Lease, Space};
+use crate::sparse::{Csr, CsrView};
 use crate::{Result, Status};
 
 const FIRST_SHIFT: f64 = 1e-3;
@@ -61,7 +61,7 @@ pub fn ichol(space: &Space, entries: &Assembled, mut shift: f64) -> Result<(Prec
     while shift <= most {
         if let Some(values) = attempt(space, &lower, shift)? {
             let rows = CsrView { starts: &lower.starts, columns: &lower.columns, values: &values };
-            return Ok((Preconditioner::new(Incomplete { columns: transposed(rows), _lease: lease }), shift));
+            return Ok((Preconditioner::new(Incomplete { columns: rows.transposed(), _lease: lease }), shift));
         }
         shift = FIRST_SHIFT.max(2.0 * shift);
     }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use crate::Result;
-use crate::layouts::csr::Csr;
 use crate::runtime::{Lease, Space};
+use crate::sparse::Csr;
 
 pub struct Lower {
     /// Every row ends in its diagonal entry, which is positive.

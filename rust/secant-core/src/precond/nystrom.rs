@@ -10,6 +10,7 @@ use secant_factor::eigh;
 
 use super::{Apply, Preconditioner};
 use crate::kernels::blas;
+use crate::kernels::hash::uniform;
 use crate::operator::{Operator, Stored};
 use crate::runtime::{Lease, Space};
 use crate::{Result, Status};
@@ -23,13 +24,6 @@ struct Nystrom {
     /// `λ_least / λ - 1`
     weights: Vec<f64>,
     _lease: Lease,
-}
-
-/// A fixed stream of numbers in (-1, 1), so that runs repeat: the finaliser of SplitMix64.
-fn uniform(index: usize) -> f64 {
-    let mix = |z: u64, shift: u32, factor: u64| (z ^ (z >> shift)).wrapping_mul(factor);
-    let z = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    mix(mix(z, 30, 0xBF58_476D_1CE4_E5B9), 27, 0x94D0_49BB_1331_11EB) as i64 as f64 / i64::MAX as f64
 }
 
 /// The rows `C` for which `C gram Cᵀ = I`, with the eigenvalues behind them. Those below `least`

@@ -2,8 +2,8 @@
 //! are eliminated as they turn up, so there is no analysis, and there are no panels.
 
 use super::{Apply, Preconditioner};
-use crate::layouts::csr::CsrView;
 use crate::runtime::{Lease, Space};
+use crate::sparse::CsrView;
 use crate::{Result, Status};
 
 /// It gives up after these many steps for each entry of the matrix.

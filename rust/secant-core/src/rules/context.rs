@@ -1,6 +1,7 @@
 //! What a rule is given: the setting of the run, and the point that it has reached.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use crate::layouts::DirectionUpdate;

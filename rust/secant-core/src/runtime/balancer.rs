@@ -1,7 +1,8 @@
 //! How fast each thread has lately been. Cores differ: some are built smaller, and some share their
 //! units with another program. No result depends on how rows are shared, so the faster take more.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// About this much recent work decides.

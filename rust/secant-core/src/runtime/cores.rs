@@ -1,6 +1,7 @@
 //! How many threads a solve may take.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::pool::MAX_PARTS;
 

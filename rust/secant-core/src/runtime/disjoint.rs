@@ -42,3 +42,13 @@ impl<'a, T> Disjoint<'a, T> {
         unsafe { std::slice::from_raw_parts(self.start.add(range.start), range.len()) }
     }
 }
+
+/// Cuts `slice` at the given rising offsets, which start at 0.
+pub(crate) fn cut<T>(mut slice: &mut [T], offsets: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
+    let mut taken = 0;
+    let mut piece = |end: usize| {
+        let len = end - std::mem::replace(&mut taken, end);
+        slice.split_off_mut(..len).expect("offsets lie inside the slice")
+    };
+    offsets.skip(1).map(&mut piece).collect()
+}

@@ -133,6 +133,21 @@ impl Space {
         }
     }
 
+    /// Calls `body` with the rows of each of [`Self::parts`], and its piece of `out`.
+    pub(crate) fn each_part<T: Send + Sync>(
+        &self,
+        work_before: impl Fn(usize) -> usize,
+        out: &mut [T],
+        body: &(impl Fn(Range<usize>, &mut [T]) + Sync),
+    ) {
+        let (parts, out) = (self.parts(work_before), Disjoint::new(out));
+        self.run_balanced(&parts, &|i: usize| {
+            let rows = self.rows_of(parts[i].chunks.clone());
+            // SAFETY: the parts do not overlap.
+            body(rows.clone(), unsafe { out.write(rows) });
+        });
+    }
+
     /// [`Self::run`] for these parts, whose times guide the next cuts.
     pub(crate) fn run_balanced(&self, parts: &[Part], job: &dyn Task) {
         match self.pool() {

@@ -1,10 +1,12 @@
 //! Uneven work, such as a set-up's: threads take items as they come free, and write where there is room.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use super::Space;
+use super::vector::Element;
+use super::{Space, Vector};
 use crate::{Error, Result, Status};
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -127,6 +129,13 @@ impl Space {
         job: impl Fn(T) -> Result<()> + Sync,
     ) -> Result<()> {
         self.parallel_for_cancellable(items, |item, _| job(item))
+    }
+
+    /// A new vector with `entry(i)` at each `i < len`.
+    pub fn tabulate<T: Element + Default>(&self, len: usize, entry: impl Fn(usize) -> T + Sync) -> Result<Vector<T>> {
+        let mut vector = Vector::filled(&self.budget, len, T::default())?;
+        self.fill(&mut vector, entry)?;
+        Ok(vector)
     }
 
     /// Sets `out[i] = entry(i)`.

@@ -2,7 +2,8 @@
 
 use std::cell::Cell;
 
-use dashu_float::{FBig, round::mode::HalfEven};
+use dashu_float::FBig;
+use dashu_float::round::mode::HalfEven;
 use dashu_int::IBig;
 
 use super::{Scalar, scaled_root};

@@ -2,12 +2,12 @@
 
 use std::sync::Mutex;
 
-use super::graph::{Graph, NONE};
 use super::minimum_degree::MinimumDegree;
 use super::refinement::Refiner;
 use super::separator;
 use crate::Result;
 use crate::runtime::{Cancellation, Scratch, Space};
+use crate::sparse::graph::{Graph, NONE};
 
 /// A piece of up to these many vertices is left to minimum degree.
 const LEAF: usize = 500;

@@ -1,8 +1,8 @@
 //! Minimum degree on a small piece of a graph, with each vertex's neighbours as a set of bits.
 //! The separators around the piece count in the degrees, though they are eliminated later.
 
-use super::graph::Graph;
 use crate::kernels::simd::without_gathers;
+use crate::sparse::graph::Graph;
 
 pub struct MinimumDegree {
     /// For each vertex of the whole graph, 1 more than its number in the piece or around it; 0 between uses.

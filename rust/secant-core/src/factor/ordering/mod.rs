@@ -1,7 +1,7 @@
 //! The order of elimination, which decides what a factor costs.
 
 mod dissection;
-mod graph;
+
 mod minimum_degree;
 mod refinement;
 mod separator;
@@ -9,12 +9,12 @@ mod tree;
 
 use std::sync::Arc;
 
-pub use graph::{Graph, Groups, NONE};
 pub use tree::Tree;
 
 use super::costs;
-use crate::layouts::csr::CsrView;
 use crate::runtime::{Lease, Space};
+use crate::sparse::CsrView;
+use crate::sparse::graph::{Graph, Groups};
 use crate::{Error, Result};
 
 pub struct Ordering {

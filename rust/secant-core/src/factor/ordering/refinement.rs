@@ -3,7 +3,7 @@
 
 use std::collections::BinaryHeap;
 
-use super::graph::Graph;
+use crate::sparse::graph::Graph;
 
 pub const SEPARATOR: u8 = 2;
 /// More passes gain less than they cost.

@@ -1,10 +1,10 @@
 //! A small set of vertices that cuts a graph in two, by the multilevel scheme of Karypis and Kumar (1998):
 //! shrink the graph, cut the smallest, and improve the cut on the way back.
 
-use super::graph::{Graph, Groups, NONE};
 use super::refinement::{Cut, Refiner, SEPARATOR};
 use crate::Result;
 use crate::runtime::Cancellation;
+use crate::sparse::graph::{Graph, Groups, NONE};
 
 /// The smallest graph has about these many vertices, and is cut from these many roots.
 const SMALLEST: usize = 60;
@@ -18,6 +18,11 @@ const CLUSTER: usize = 9;
 pub fn find(graph: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Cut> {
     let fork = if graph.len() > LARGE { graph.len() / 30 } else { 0 };
     Search { total: graph.weights.iter().sum(), refiner, cancellation }.cut(graph, fork, 0)
+}
+
+/// Where try number `seed` starts among `n` vertices, by Knuth's multiplicative hash.
+fn starting_vertex(seed: usize, n: usize) -> usize {
+    seed * 2_654_435_761 % n
 }
 
 struct Search<'a> {
@@ -35,7 +40,7 @@ impl Search<'_> {
         }
         let groups = (graph.len() > SMALLEST).then(|| clusters(graph, self.total / SMALLEST as u32, seed));
         let Some(groups) = groups.filter(|groups| 10 * groups.count() < 9 * graph.len()) else {
-            let starts = (0..ROOTS).map(|k| grown(graph, self.total, k * 2_654_435_761 % graph.len()));
+            let starts = (0..ROOTS).map(|k| grown(graph, self.total, starting_vertex(k, graph.len())));
             return Ok(best(starts.map(|start| self.refiner.improved(graph, start)).collect()));
         };
         self.cancellation.check()?;
@@ -51,7 +56,7 @@ impl Search<'_> {
 fn clusters(graph: &Graph, heaviest: u32, seed: usize) -> Groups {
     let (n, size) = (graph.len(), if graph.len() > 200 { CLUSTER } else { 2 });
     let (mut of, mut starts, mut members) = (vec![NONE; n], vec![0], Vec::with_capacity(n));
-    let first = seed * 2_654_435_761 % n;
+    let first = starting_vertex(seed, n);
     for root in (first..n).chain(0..first) {
         if of[root] != NONE {
             continue;

@@ -1,9 +1,9 @@
 //! The elimination tree (Liu 1986), and the lengths of the factor's columns (Gilbert, Ng and Peyton 1994).
 
-use super::graph::{Graph, NONE};
 use crate::Result;
 use crate::factor::costs;
 use crate::runtime::Space;
+use crate::sparse::graph::{Graph, NONE};
 
 /// Vertices go by their places in the order, in which every subtree is one stretch.
 pub struct Tree {

@@ -7,11 +7,11 @@ mod product;
 
 use std::ops::Range;
 
-use super::ragged::{BlockCsrView, Shape, Value, with_sizes};
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::kernels::simd::LANES;
 use crate::runtime::{Arena, Lease, Scratch, Space, Vector};
+use crate::sparse::{BlockCsrView, Shape, Value, with_sizes};
 
 /// The largest height or width of a block.
 pub const MOST_BLOCK: usize = 24;

@@ -2,17 +2,18 @@
 
 use std::iter::zip;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::SmallVec;
 
 use super::{BlockSell, CHUNK, Chunk, Kind, MOST_BLOCK};
 use crate::kernels::real::Real;
 use crate::kernels::simd::{LANES, lanes, prefetch, without_gathers};
-use crate::layouts::ragged::with_sizes;
 use crate::runtime::Space;
 use crate::runtime::disjoint::Disjoint;
 use crate::runtime::pool::Padded;
+use crate::sparse::with_sizes;
 
 /// Takes some rows, their sums in the product, and their part of the output.
 pub type Finish<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &mut [T]) + Sync);

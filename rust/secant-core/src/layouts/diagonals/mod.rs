@@ -5,14 +5,18 @@ mod product;
 use std::iter::zip;
 use std::ops::Range;
 
-use super::{Layout, Window, cut};
+use super::{Layout, Window};
 use crate::kernels::simd::LANES;
-use crate::layouts::csr::CsrView;
+use crate::runtime::disjoint::cut;
 use crate::runtime::{Space, Vector};
+use crate::sparse::CsrView;
+use crate::sparse::probing::sample;
 
 const MOST_DIAGONALS: usize = 96;
 /// Stored values for each entry of the triangle, beyond which indices are cheaper than zeros.
 const MOST_FILL: f64 = 1.8;
+/// One row in 32 is searched for diagonals before the copy, but no more than these many.
+const MOST_SAMPLED: usize = 4096;
 /// Registers of rows taken together.
 const UNROLL: usize = 4;
 const GROUP: usize = UNROLL * LANES;
@@ -59,12 +63,7 @@ impl Diagonals {
         let most = MOST_DIAGONALS.min(worthwhile as usize).min(room / (8 * n.max(1)));
         // A sample of rows usually shows every diagonal, or that there are too many.
         let mut offsets = vec![0];
-        collect_offsets(
-            matrix,
-            (0..(32 + n / 32).min(n).min(4096)).map(|k| (n - 1 + k * 2_654_435_761) % n),
-            &mut offsets,
-            most,
-        )?;
+        collect_offsets(matrix, sample(n, (32 + n / 32).min(MOST_SAMPLED)), &mut offsets, most)?;
         Self::with_offsets(space, matrix, &offsets).or_else(|| {
             collect_offsets(matrix, 0..n, &mut offsets, most)?;
             Self::with_offsets(space, matrix, &offsets)

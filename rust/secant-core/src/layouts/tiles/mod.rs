@@ -9,10 +9,11 @@ use std::iter::zip;
 use std::ops::Range;
 
 use super::transpose_index::TransposeIndex;
-use super::{CACHED_ENTRIES, Layout, Window, cut};
+use super::{CACHED_ENTRIES, Layout, Window};
 use crate::kernels::simd::with_simd;
-use crate::layouts::csr::CsrView;
+use crate::runtime::disjoint::cut;
 use crate::runtime::{Space, Vector};
+use crate::sparse::{CsrView, probing};
 
 const SIDE: usize = 4;
 const AREA: usize = SIDE * SIDE;
@@ -21,6 +22,8 @@ const AREA: usize = SIDE * SIDE;
 const MOST_FILL: [f64; 2] = [2.9, 1.6];
 /// Shorter rows have too few tiles to repay the work at the end of each band.
 const LEAST_ROW: usize = 12;
+/// The fill is estimated from these many bands.
+const SAMPLED_BANDS: usize = 48;
 
 pub struct Tiles {
     n: usize,
@@ -67,7 +70,7 @@ impl Tiles {
         let (n, bands) = (matrix.rows(), matrix.rows().div_ceil(SIDE));
         (matrix.entries() >= LEAST_ROW * n).then_some(())?;
         let (mut sample, mut entries) = (Vec::new(), 0);
-        for band in (0..48.min(bands)).map(|k| k * 2_654_435_761 % bands) {
+        for band in probing::sample(bands, SAMPLED_BANDS) {
             list_tiles(matrix, band, &mut sample);
             entries += band_rows(band, n).map(|i| matrix.pairs(i).take_while(|&(j, _)| j <= i).count()).sum::<usize>();
         }

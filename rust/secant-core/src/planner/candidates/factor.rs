@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use super::separator::guessed_factor;
 use super::{Built, Candidate, Fingerprint, Outlook, Quote, Subject};
-use crate::factor::{Analysis, costs, may_be_thin};
+use crate::factor::{Analysis, costs};
 use crate::operator::Stored;
 use crate::precond::{Cholesky, Factored, IN_SINGLE, Preconditioner, suits_single};
 use crate::runtime::{Background, Lease, Space};
+use crate::sparse::probing::may_be_thin;
 use crate::{Error, Result};
 
 /// A factor is no use for a matrix that has drifted from its own by more than this.

@@ -5,12 +5,12 @@
 
 use super::{Built, Candidate, Fingerprint, Outlook, Quote, Subject};
 use crate::Result;
-use crate::layouts::csr::CsrView;
-use crate::layouts::nodes::{block_size, is_diffusive};
 use crate::operator::Stored;
 use crate::precond::Assembled;
 use crate::precond::multigrid::{NearNullSpace, SavedTransfers, multigrid};
 use crate::runtime::Space;
+use crate::sparse::CsrView;
+use crate::sparse::probing::{block_size, is_diffusive};
 
 /// A smaller matrix is always factored sooner.
 const LEAST_ROWS: usize = 3_000;

@@ -1,9 +1,9 @@
 //! Direct elimination of a small graph that is nearly a tree.
 
 use super::{Built, Candidate, Fingerprint, Outlook, Quote, Subject};
-use crate::layouts::nodes::sample;
 use crate::operator::Stored;
 use crate::planner::Digest;
+use crate::sparse::probing::sample;
 use crate::{Result, precond};
 
 /// A failure costs several times the quote, which is little only on a small matrix.
@@ -22,7 +22,7 @@ impl Candidate for Peeling {
         };
         let (matrix, n, count) = (matrix.view(), matrix.view().rows(), matrix.view().entries());
         // Many unknowns lie on chains, or end them.
-        let is_stringy = || 6 * sample(n, 60).filter(|&i| matrix.row(i).0.len() <= 3).count() >= 60.min(4 * n);
+        let is_stringy = || 6 * sample(n, 60).filter(|&i| matrix.row(i).0.len() <= 3).count() >= 60.min(n);
         let quote = Quote { set_up: 40.0 * count as f64, solve: 8.0 * count as f64 };
         Ok((n <= MOST_ROWS && count <= 5 * n && is_stringy()).then_some(quote))
     }

@@ -1,16 +1,14 @@
 //! The user's matrix as the first level: in a good order, in blocks where its unknowns go by nodes, and definite.
 
-use super::accumulators::BlockAccumulator;
 use super::grid::Grid;
-use super::modes::Modes;
-use super::near_null_space::{self, NearNullSpace};
+use super::near_null_space::{self, Modes, NearNullSpace};
 use crate::Result;
-use crate::layouts::csr::{Csr, CsrView};
-use crate::layouts::ragged::{BlockCsr, Builder, RowBuffer, Shape, with_sizes};
-use crate::layouts::renumber::{Renumbering, is_scattered};
 use crate::operator::OffDiagonal;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Space, Vector};
+use crate::sparse::accumulators::BlockAccumulator;
+use crate::sparse::probing::{has_hubs, is_scattered};
+use crate::sparse::{BlockCsr, Builder, Csr, CsrView, Renumbering, RowBuffer, Shape, with_sizes};
 
 pub struct Finest {
     pub grid: Grid,
@@ -81,7 +79,7 @@ impl Finest {
 
 fn better_order(space: &Space, square: &Csr<f64>, size: usize) -> Result<Option<Renumbering>> {
     // No order brings a hub near to all its neighbours.
-    let gains = is_scattered(square.view()) && !BlockCsr::of(square, space.len()).has_hubs(&Communicator::default())?;
+    let gains = is_scattered(square.view()) && !has_hubs(&BlockCsr::of(square, space.len()), &Communicator::default())?;
     gains.then(|| Renumbering::new(space, square.view(), size)).transpose()
 }
 

@@ -1,9 +1,8 @@
 //! One level's matrix during the set-up, in float64 and unscaled.
 
-use super::galerkin::Product;
-use crate::layouts::ragged::BlockCsr;
 use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
+use crate::sparse::BlockCsr;
 use crate::{Result, Status};
 
 /// A diagonal entry below this share of its mass is a rounding error: its unknown is in the null space.
@@ -40,18 +39,12 @@ pub fn indefinite() -> crate::Error {
     Status::NotPositiveDefinite.because("the matrix is not positive definite: a coarse level of its multigrid is not")
 }
 
-fn vector(space: &Space, len: usize, entry: impl Fn(usize) -> f64 + Sync) -> Result<Vector<f64>> {
-    let mut vector = Vector::filled(&space.budget, len, 0.0)?;
-    space.fill(&mut vector, entry)?;
-    Ok(vector)
-}
-
 impl Grid {
     pub fn new(space: &Space, matrix: BlockCsr<f64>, halo: Halo, diagonal: &Vector<f64>) -> Result<Self> {
         let (diagonal, own) = (halo.widened(space, diagonal)?, halo.own * halo.width);
         let [unknowns, entries, ranks] = halo.comm.allreduce_counts([own, matrix.entries(), usize::from(own > 0)])?;
         let global = GlobalSize { unknowns, entries, ranks };
-        let scale = vector(space, diagonal.len(), |i| diagonal[i].sqrt().recip())?;
+        let scale = space.tabulate(diagonal.len(), |i| diagonal[i].sqrt().recip())?;
         Ok(Self {
             matrix,
             halo,
@@ -62,45 +55,6 @@ impl Grid {
             least_eigenvalue: 1.0,
             grounds: Vec::new(),
         })
-    }
-
-    /// The level with this matrix, to which `restriction` leads.
-    pub fn coarser(&self, space: &Space, restriction: &BlockCsr<f32>, product: Product) -> Result<Self> {
-        let Product { matrix, halo, p_halo } = product;
-        let (a, r, [modes, size], fine) =
-            (matrix.view(), restriction.view(), restriction.shape.block, &self.magnitude[..]);
-        let len = a.shape.rows * modes;
-        let place = |k: usize| if modes == 1 { (k, 0) } else { (k / modes, k % modes) };
-        let mut magnitude = vector(space, p_halo.unknowns(), |k| {
-            let (c, mode) = place(k);
-            let term = |weight: f32, i: usize| f64::from(weight).powi(2) * fine[i];
-            let of_block = |(i, block): (usize, &[f32])| {
-                (0..size).map(|at| term(block[mode * size + at], i * size + at)).sum::<f64>()
-            };
-            match modes * size {
-                1 => r.pairs(c).map(|(i, weight)| term(weight, i)).sum(),
-                area => r.blocks(c, area).map(of_block).sum(),
-            }
-        })?;
-        p_halo.checked()?.add_to_owners(&mut magnitude)?;
-        let mut diagonal = vector(space, len, |k| {
-            let (c, mode) = place(k);
-            let at = a.columns(c).iter().position(|&j| j as usize == c);
-            at.and_then(|at| a.blocks(c, modes * modes).nth(at)).map_or(0.0, |(_, block)| block[mode * (modes + 1)])
-        })?;
-        let mut least_eigenvalue = self.least_eigenvalue;
-        for (entry, magnitude) in diagonal.iter_mut().zip(&mut *magnitude) {
-            *magnitude = if *magnitude > 0.0 { *magnitude } else { 1.0 };
-            let magnitude = *magnitude;
-            if *entry < NEGATIVE * magnitude || !entry.is_finite() {
-                return Err(indefinite());
-            } else if *entry <= ZERO_PIVOT * magnitude {
-                *entry = magnitude;
-            } else if *entry < least_eigenvalue * magnitude {
-                least_eigenvalue = *entry / magnitude;
-            }
-        }
-        Ok(Self { magnitude, least_eigenvalue, ..Self::new(space, matrix, halo, &diagonal)? })
     }
 
     pub fn ground(&mut self, row: usize) {

@@ -1,16 +1,15 @@
 //! Building the levels, from the finest down.
 
-use super::coarsening::{Coarsen, Coarsening, LastLevel};
-use super::coarsest::Coarsest;
 use super::cycle::{Level, Transfer};
 use super::grid::{GlobalSize, Grid};
-use super::smoother::Smoother;
+use super::smoothing::{Coarsest, Smoother};
+use super::strategy::{Coarsen, Coarsening, LastLevel};
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::layouts::block_sell::{BlockSell, Scaled};
-use crate::layouts::ragged::BlockCsr;
 use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
+use crate::sparse::BlockCsr;
 
 /// What a user is told of a level.
 #[derive(Clone)]
@@ -69,7 +68,7 @@ impl<T: Real> Hierarchy<T> {
                 }
             };
             summaries.push(summary(method));
-            let (p_halo, coarse) = (product.p_halo.clone(), grid.coarser(space, &restriction, product)?);
+            let (p_halo, coarse) = (product.p_halo.clone(), product.into_grid(space, &grid, &restriction)?);
             lengths.push(p_halo.unknowns().max(coarse.halo.unknowns()));
             let transfer = transfer(space, [interpolation, restriction], p_halo, [&grid, &coarse])?;
             levels.push(match eliminated {

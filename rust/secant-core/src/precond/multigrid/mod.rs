@@ -2,47 +2,33 @@
 //!
 //! On several ranks, each holds some rows of each level, whose columns go on to ghosts: see [`crate::ranks`].
 
-mod accumulators;
-mod aggregation;
-mod coarse_map;
 mod coarsening;
-mod coarsest;
 mod cycle;
-mod elimination;
 mod finest;
-mod galerkin;
-mod gathering;
 mod grid;
 mod hierarchy;
-mod interpolation;
-mod modes;
 mod near_null_space;
-mod operator;
-mod overlap;
+mod prolongation;
 mod reuse;
-mod smoother;
-mod splitting;
-mod strength;
+mod smoothing;
+mod strategy;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-
+use cycle::VCycle;
+use finest::Finest;
 pub use hierarchy::LevelSummary;
-pub use modes::Modes;
-pub use near_null_space::NearNullSpace;
+use hierarchy::{Hierarchy, STALLED};
+pub use near_null_space::{Modes, NearNullSpace};
 pub use reuse::SavedTransfers;
+use strategy::Strategy;
 
 use super::{Apply, Assembled, Preconditioner};
 use crate::Result;
 use crate::kernels::real::Real;
-use crate::layouts::csr::Csr;
 use crate::operator::Stored;
-use crate::runtime::{Space, Vector};
-use coarsening::Strategy;
-use finest::Finest;
-use hierarchy::{Hierarchy, STALLED};
-use operator::VCycle;
+use crate::runtime::Space;
+use crate::sparse::Csr;
 
 /// In float32 a cycle's rounding errors grow as the root of `1/λ_min(D⁻¹A)`, and cost iterations below this.
 const LEAST_EIGENVALUE_IN_SINGLE: f64 = 1e-10;
@@ -96,7 +82,7 @@ fn in_enough_digits(
 ) -> Result<Preconditioner<f64>> {
     let matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
-        Stored::Dense(values) => without_zeros(space, (**values).as_ref())?,
+        Stored::Dense(values) => Csr::from_dense(space, (**values).as_ref())?,
     };
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = saved.as_ref().and_then(|saved| saved.order.clone());
@@ -150,20 +136,8 @@ fn stored_as<T: Real>(
     if outline.is_stalled() {
         outline.notes.push("multigrid could not coarsen this matrix far. M=\"cholesky\" may be quicker".into());
     }
-    Ok((Preconditioner::new(Multigrid(VCycle::new(space, hierarchy, scale, order)?, outline)), least_eigenvalue))
-}
-
-fn without_zeros(space: &Space, dense: &[f64]) -> Result<Csr<f64>> {
-    let n = space.len();
-    let filled = || dense.iter().enumerate().filter(|&(_, &value)| value != 0.0);
-    let count = u32::try_from(filled().count()).map_err(|_| crate::layouts::ragged::too_large())? as usize;
-    let (mut starts, mut columns) =
-        (Vector::filled(&space.budget, n + 1, 0u32)?, Vector::filled(&space.budget, count, 0u32)?);
-    let mut values = Vector::filled(&space.budget, count, 0.0)?;
-    for ((column, slot), (at, &value)) in columns.iter_mut().zip(values.iter_mut()).zip(filled()) {
-        (*column, *slot) = ((at % n) as u32, value);
-        starts[at / n + 1] += 1;
-    }
-    (0..n).for_each(|i| starts[i + 1] += starts[i]);
-    Ok(Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
+    Ok((
+        Preconditioner::new(Multigrid(VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, order)?, outline)),
+        least_eigenvalue,
+    ))
 }

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::modes::Modes;
 use crate::Result;
-use crate::layouts::csr::CsrView;
-use crate::layouts::nodes::{block_size, sample};
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Shared, Space, Vector};
+use crate::sparse::CsrView;
+use crate::sparse::probing::{block_size, sample};
 
 /// What the user knows of them.
 #[derive(Clone, Default)]
@@ -21,6 +20,13 @@ pub enum NearNullSpace {
         pairs: bool,
     },
     Given(Modes),
+}
+
+#[derive(Clone)]
+pub struct Modes {
+    /// By rows: `count` values for each unknown.
+    pub values: Shared<f64>,
+    pub count: usize,
 }
 
 impl NearNullSpace {

@@ -4,18 +4,17 @@ use std::sync::Arc;
 
 use ndarray::{Array1, Array2, s};
 
-use super::coarse_map::FINE;
-use super::coarsening::{Coarsen, Strategy};
+use super::coarsening::{FINE, Strength, aggregation, splitting};
 use super::finest::Finest;
 use super::grid::Grid;
 use super::hierarchy::Hierarchy;
-use super::operator::VCycle;
-use super::smoother::Smoother;
-use super::strength::Strength;
+use super::prolongation::{block, galerkin, scalar};
+use super::smoothing::Smoother;
+use super::strategy::{Coarsen, Strategy};
 use super::*;
 use crate::layouts::block_sell::{BlockSell, Scaled};
-use crate::layouts::ragged::{BlockCsr, Builder, RowBuffer, Shape, Value};
 use crate::runtime::Budget;
+use crate::sparse::{BlockCsr, Builder, RowBuffer, Shape, Value};
 
 fn noise(k: usize) -> f64 {
     ((k as f64 + 1.0).sin() * 1e4).rem_euclid(1.0)
@@ -43,7 +42,7 @@ fn problem(side: usize, size: usize, orders: f64) -> Array2<f64> {
 }
 
 fn finest(space: &Space, a: &Array2<f64>) -> Finest {
-    let matrix = without_zeros(space, a.as_slice().unwrap()).unwrap();
+    let matrix = Csr::from_dense(space, a.as_slice().unwrap()).unwrap();
     Finest::new(space, (&matrix, None), a.diag().to_vec().into(), &[], &NearNullSpace::Unknown, None).unwrap()
 }
 
@@ -127,7 +126,7 @@ fn a_splitting_its_interpolation_and_the_coarse_matrix() {
             n.row_mut(i).scaled_add(w[[i, k]] / (direct.row(k).sum() - a[[k, i]] / a[[k, k]]), &direct.row(k));
         }
     }
-    let p = interpolation::extended(&space, strength.graph(), &grid, &mut coarse_map, 4).unwrap();
+    let p = scalar::extended(&space, strength.graph(), &grid, &mut coarse_map, 4).unwrap();
     let excess = |i: usize| if coarse_map.of[i] == FINE { a.row(i).sum() / a[[i, i]] } else { 0.0 };
     assert_close(&dense(&p.matrix), &finished(n, excess, 0.25), 1e-6);
     let coarse = galerkin::of_scalars(
@@ -153,11 +152,7 @@ fn aggregates_and_their_smoothed_indicators() {
     let (w, excess) = (weights(&a), |i: usize| a.row(i).sum() / a[[i, i]]);
     let lumped = Array2::from_diag(&Array1::from_shape_fn(144, |i| w.row(i).sum() + excess(i)));
     let expected = finished((0.8 * w + 0.2 * lumped).dot(&indicators), |i| 0.8 * excess(i), 0.05);
-    assert_close(
-        &dense(&interpolation::smoothed(&space, strength.graph(), &coarse_map, 4).unwrap().matrix),
-        &expected,
-        1e-6,
-    );
+    assert_close(&dense(&scalar::smoothed(&space, strength.graph(), &coarse_map, 4).unwrap().matrix), &expected, 1e-6);
 }
 
 #[test]
@@ -169,8 +164,8 @@ fn interpolation_keeps_the_modes_even_where_they_are_dependent() {
     let coarse_map =
         aggregation::aggregate(&space, Strength::of_blocks(&space, &grid, 0.1).unwrap().graph(), &grid.halo, 6)
             .unwrap();
-    let (tentative, _) = modes::interpolation(&space, &grid, &coarse_map, &modes, None).unwrap();
-    let (p, coarse) = modes::interpolation(&space, &grid, &coarse_map, &modes, Some(2.0)).unwrap();
+    let (tentative, _) = block::interpolation(&space, &grid, &coarse_map, &modes, None).unwrap();
+    let (p, coarse) = block::interpolation(&space, &grid, &coarse_map, &modes, Some(2.0)).unwrap();
     let coarse = Array2::from_shape_vec((6 * coarse_map.count(), 6), (*coarse.values).as_ref().to_vec()).unwrap();
     assert_close(&dense(&tentative).dot(&coarse), &b, 1e-6);
     let step = Array2::eye(147) - Array2::from_diag(&a.diag().mapv(|entry| 2.0 / 3.0 / entry)).dot(&a);
@@ -202,7 +197,7 @@ fn plain_cycle(space: &Space, grid: &Grid, strategy: &mut Strategy, depth: usize
     }
     let radius = || Ok(Smoother::<f64>::new(space, grid, degree)?.radius);
     let step = strategy.coarsen(space, grid, &mut { radius }).unwrap().ok().unwrap();
-    let (p, coarse) = (dense(&step.interpolation), grid.coarser(space, &step.restriction, step.product).unwrap());
+    let (p, coarse) = (dense(&step.interpolation), step.product.into_grid(space, grid, &step.restriction).unwrap());
     let correction = p.dot(&plain_cycle(space, &coarse, strategy, depth - 1)).dot(&p.t());
     if let Some(marks) = step.eliminated {
         return correction + Array2::from_diag(&Array1::from_shape_fn(a.nrows(), |i| f64::from(marks[i]) / a[[i, i]]));
@@ -219,7 +214,8 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
         let (n, space) = (a.nrows(), space(a.nrows(), 2));
         let Finest { grid, modes, order, scale } = finest(&space, &a);
         let hierarchy = Hierarchy::<f64>::new(&space, grid, &mut Strategy::new(modes.clone())).unwrap();
-        let (depth, cycle) = (hierarchy.levels.len(), VCycle::new(&space, hierarchy, scale, order).unwrap());
+        let (depth, cycle) =
+            (hierarchy.levels.len(), VCycle::new(&space, hierarchy.levels, hierarchy.lengths, scale, order).unwrap());
         let mut m = Array2::zeros((n, n));
         for (unit, mut row) in Array2::eye(n).rows().into_iter().zip(m.rows_mut()) {
             cycle.apply(&space, unit.as_slice().unwrap(), row.as_slice_mut().unwrap()).unwrap();

@@ -6,13 +6,16 @@
 //!
 //! Every level is scaled to a unit diagonal, which keeps float32 in range.
 
+mod operator;
+
 use std::iter::zip;
 
-use super::coarsest::Coarsest;
-use super::smoother::Smoother;
+pub use operator::VCycle;
+
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::layouts::block_sell::BlockSell;
+use crate::precond::multigrid::smoothing::{Coarsest, Smoother};
 use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 

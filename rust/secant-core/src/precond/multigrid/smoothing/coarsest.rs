@@ -1,9 +1,9 @@
 //! The last level, which is small: a dense Cholesky factor in float64 of its scaled matrix.
 
-use super::grid::{Grid, NEGATIVE, ZERO_PIVOT, indefinite};
 use crate::Result;
 use crate::kernels::blocks::{add_scaled, dot};
 use crate::kernels::real::Real;
+use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_PIVOT, indefinite};
 use crate::runtime::{Space, Vector};
 
 pub struct Coarsest {

@@ -6,9 +6,8 @@
 //! ```
 
 use super::coarse_map::{CoarseMap, FINE};
-use super::grid::Grid;
 use crate::Result;
-use crate::layouts::ragged::{Ell, Shape};
+use crate::precond::multigrid::grid::Grid;
 use crate::runtime::{Space, Vector};
 
 /// `None` unless at least a `share` of the unknowns can go, which have at most `degree` neighbours.
@@ -32,27 +31,6 @@ pub fn choose(space: &Space, grid: &Grid, degree: usize, share: f64) -> Result<O
         candidates().for_each(|i| stays[i] |= u8::from(ghosts(i).any(|j| stays[j] == 0)));
     }
     Ok(Some(CoarseMap::from_marks(space, halo, stays)?).filter(|coarse_map| is_enough(n - coarse_map.global)))
-}
-
-pub fn interpolation(space: &Space, grid: &Grid, coarse_map: &CoarseMap) -> Result<Ell> {
-    let (a, label, diagonal) = (grid.matrix.view(), &coarse_map.of[..], &grid.diagonal[..]);
-    Ell::new(
-        space,
-        Shape::scalar(grid.len(), coarse_map.count()),
-        || Ok(()),
-        |(), i, columns, values| {
-            if label[i] != FINE {
-                (columns[0], values[0]) = (label[i], 1.0);
-                return 1;
-            }
-            let (coarse, inverse) = (a.pairs(i).filter(|&(j, _)| label[j] != FINE), -diagonal[i].recip());
-            let slots = columns.iter_mut().zip(values).zip(coarse);
-            slots.fold(0, |count, ((column, weight), (j, value))| {
-                (*column, *weight) = (label[j], (value * inverse) as f32);
-                count + 1
-            })
-        },
-    )
 }
 
 /// 1 for each unknown that is eliminated.

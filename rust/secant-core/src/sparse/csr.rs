@@ -6,8 +6,7 @@ use std::sync::Arc;
 use crate::Result;
 use crate::kernels::blocks;
 use crate::kernels::simd::prefetch;
-use crate::runtime::disjoint::Disjoint;
-use crate::runtime::{Shared, Space};
+use crate::runtime::{Shared, Space, Vector};
 use crate::scalar::Scalar;
 
 /// The arrays may be the caller's, so every index into them is checked.
@@ -46,6 +45,24 @@ impl<S: Scalar> Csr<S> {
 
     pub fn view(&self) -> CsrView<'_, S> {
         CsrView { starts: (*self.starts).as_ref(), columns: (*self.columns).as_ref(), values: (*self.values).as_ref() }
+    }
+}
+
+impl Csr<f64> {
+    /// The entries of a row-major matrix that are not 0.
+    pub fn from_dense(space: &Space, dense: &[f64]) -> Result<Self> {
+        let n = space.len();
+        let filled = || dense.iter().enumerate().filter(|&(_, &value)| value != 0.0);
+        let count = u32::try_from(filled().count()).map_err(|_| super::too_large())? as usize;
+        let (mut starts, mut columns) =
+            (Vector::filled(&space.budget, n + 1, 0u32)?, Vector::filled(&space.budget, count, 0u32)?);
+        let mut values = Vector::filled(&space.budget, count, 0.0)?;
+        for ((column, slot), (at, &value)) in columns.iter_mut().zip(values.iter_mut()).zip(filled()) {
+            (*column, *slot) = ((at % n) as u32, value);
+            starts[at / n + 1] += 1;
+        }
+        (0..n).for_each(|i| starts[i + 1] += starts[i]);
+        Ok(Self::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
     }
 }
 
@@ -140,14 +157,42 @@ impl<'a, S: Scalar> CsrView<'a, S> {
             }
             return Ok(());
         }
-        let (parts, y) = (space.parts(|row| self.work_before(row)), Disjoint::new(y));
-        space.run_parts::<S>(&parts, &mut [], &|part, _| {
-            let rows = space.rows_of(parts[part].chunks.clone());
-            // SAFETY: the parts do not overlap.
-            for (y, i) in std::iter::zip(unsafe { y.write(rows.clone()) }, rows) {
-                *y = self.row_times(i, x);
-            }
+        space.each_part(|row| self.work_before(row), y, &|rows, y| {
+            std::iter::zip(y, rows).for_each(|(y, i)| *y = self.row_times(i, x));
         });
         Ok(())
+    }
+
+    /// A copy with sorted rows, in which duplicates are added up.
+    pub fn canonical(&self) -> Csr<S> {
+        let (mut starts, mut columns) = (vec![0], Vec::with_capacity(self.entries()));
+        let (mut values, mut row) = (Vec::with_capacity(self.entries()), Vec::new());
+        for i in 0..self.rows() {
+            row.clear();
+            row.extend(self.pairs(i));
+            row.sort_by_key(|&(j, _)| j);
+            for same in row.chunk_by(|a, b| a.0 == b.0) {
+                columns.push(same[0].0 as u32);
+                values.push(same[1..].iter().fold(same[0].1.clone(), |sum, (_, value)| sum + *value));
+            }
+            starts.push(columns.len() as u32);
+        }
+        Csr::owned(starts, columns, values)
+    }
+
+    /// Its rows come out sorted.
+    pub fn transposed(&self) -> Csr<S> {
+        let (n, entries) = (self.rows(), self.entries());
+        let mut starts = vec![0u32; n + 1];
+        self.columns[..entries].iter().for_each(|&j| starts[j as usize + 1] += 1);
+        (0..n).for_each(|j| starts[j + 1] += starts[j]);
+        let (mut next, mut columns, mut values) = (starts.clone(), vec![0; entries], vec![S::zero(); entries]);
+        for i in 0..n {
+            for (j, value) in self.pairs(i) {
+                (columns[next[j] as usize], values[next[j] as usize]) = (i as u32, value.clone());
+                next[j] += 1;
+            }
+        }
+        Csr::owned(starts, columns, values)
     }
 }

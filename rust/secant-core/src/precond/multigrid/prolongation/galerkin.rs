@@ -1,13 +1,13 @@
 //! The coarse matrix `Pᵀ A P`. Each of its rows is made from one row of `Pᵀ A`, which is never stored.
 
-use super::accumulators::{Accumulator, BlockAccumulator};
-use super::grid::Grid;
-use super::overlap::{ell_with_ghosts, summed, with_ghosts};
+use super::ghost_rows::{ell_with_ghosts, summed, with_ghosts};
 use crate::Result;
 use crate::kernels::simd::{prefetch, without_gathers};
-use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, Ell, RowBuffer, Shape, with_sizes};
+use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_PIVOT, indefinite};
 use crate::ranks::{Halo, LocalNumbering};
 use crate::runtime::Space;
+use crate::sparse::accumulators::{Accumulator, BlockAccumulator};
+use crate::sparse::{BlockCsr, BlockCsrView, Builder, Ell, RowBuffer, Shape, with_sizes};
 
 /// The terms of several ranks overlap, so together they may have up to this many times the entries of their sum.
 const MOST_OVERLAP: usize = 4;
@@ -17,6 +17,49 @@ pub struct Product {
     /// Of its columns, and of those of `P`.
     pub halo: Halo,
     pub p_halo: Halo,
+}
+
+impl Product {
+    /// The coarse level, to which `restriction` leads from the level `above`.
+    pub fn into_grid(self, space: &Space, above: &Grid, restriction: &BlockCsr<f32>) -> Result<Grid> {
+        let Self { matrix, halo, p_halo } = self;
+        let (a, r, [modes, size], fine) =
+            (matrix.view(), restriction.view(), restriction.shape.block, &above.magnitude[..]);
+        let len = a.shape.rows * modes;
+        let place = |k: usize| if modes == 1 { (k, 0) } else { (k / modes, k % modes) };
+        let mut magnitude = space.tabulate(p_halo.unknowns(), |k| {
+            let (c, mode) = place(k);
+            let term = |weight: f32, i: usize| f64::from(weight).powi(2) * fine[i];
+            let of_block = |(i, block): (usize, &[f32])| {
+                (0..size).map(|at| term(block[mode * size + at], i * size + at)).sum::<f64>()
+            };
+            match modes * size {
+                1 => r.pairs(c).map(|(i, weight)| term(weight, i)).sum(),
+                area => r.blocks(c, area).map(of_block).sum(),
+            }
+        })?;
+        p_halo.checked()?.add_to_owners(&mut magnitude)?;
+        let mut diagonal = space.tabulate(len, |k| {
+            let (c, mode) = place(k);
+            let at = a.columns(c).iter().position(|&j| j as usize == c);
+            at.and_then(|at| a.blocks(c, modes * modes).nth(at)).map_or(0.0, |(_, block)| block[mode * (modes + 1)])
+        })?;
+        let mut least_eigenvalue = above.least_eigenvalue;
+        for (entry, magnitude) in diagonal.iter_mut().zip(&mut *magnitude) {
+            *magnitude = if *magnitude > 0.0 { *magnitude } else { 1.0 };
+            let magnitude = *magnitude;
+            if *entry < NEGATIVE * magnitude || !entry.is_finite() {
+                return Err(indefinite());
+            } else if *entry <= ZERO_PIVOT * magnitude {
+                *entry = magnitude;
+            } else if *entry < least_eigenvalue * magnitude {
+                least_eigenvalue = *entry / magnitude;
+            }
+        }
+        let mut coarse = Grid::new(space, matrix, halo, &diagonal)?;
+        (coarse.magnitude, coarse.least_eigenvalue) = (magnitude, least_eigenvalue);
+        Ok(coarse)
+    }
 }
 
 /// For scalars. `numbering` are those of the columns of `P`. `None` if it would have over `most` entries.

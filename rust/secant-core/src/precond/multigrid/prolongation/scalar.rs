@@ -17,14 +17,13 @@
 use std::array::from_fn;
 use std::hint::select_unpredictable;
 
-use super::accumulators::{Accumulator, OpenAccumulator};
-use super::coarse_map::{CoarseMap, FINE};
-use super::grid::Grid;
-use super::overlap::with_ghosts;
-use super::strength::Graph;
+use super::ghost_rows::with_ghosts;
 use crate::Result;
-use crate::layouts::ragged::{Builder, ELL_WIDTH, Ell, RowBuffer, Shape};
+use crate::precond::multigrid::coarsening::{CoarseMap, FINE, Graph};
+use crate::precond::multigrid::grid::Grid;
 use crate::runtime::Space;
+use crate::sparse::accumulators::{Accumulator, OpenAccumulator};
+use crate::sparse::{Builder, ELL_WIDTH, Ell, RowBuffer, Shape};
 
 /// Smaller shares of a row's largest entry are dropped.
 const LEAST_FROM_SPLITTING: f32 = 0.25;
@@ -117,6 +116,28 @@ pub fn smoothed(space: &Space, graph: Graph, coarse_map: &CoarseMap, most: usize
             }
             sum.add(1.0 - DAMPING, column(i), [all + excess]);
             truncated(sum, DAMPING * excess, (most, LEAST_FROM_AGGREGATES), columns, values)
+        },
+    )
+}
+
+/// `[-D⁻¹A_fc; I]`, for an exact elimination.
+pub fn exact(space: &Space, grid: &Grid, coarse_map: &CoarseMap) -> Result<Ell> {
+    let (a, label, diagonal) = (grid.matrix.view(), &coarse_map.of[..], &grid.diagonal[..]);
+    Ell::new(
+        space,
+        Shape::scalar(grid.len(), coarse_map.count()),
+        || Ok(()),
+        |(), i, columns, values| {
+            if label[i] != FINE {
+                (columns[0], values[0]) = (label[i], 1.0);
+                return 1;
+            }
+            let (coarse, inverse) = (a.pairs(i).filter(|&(j, _)| label[j] != FINE), -diagonal[i].recip());
+            let slots = columns.iter_mut().zip(values).zip(coarse);
+            slots.fold(0, |count, ((column, weight), (j, value))| {
+                (*column, *weight) = (label[j], (value * inverse) as f32);
+                count + 1
+            })
         },
     )
 }

@@ -8,10 +8,11 @@
 use std::f64::consts::PI;
 use std::iter::zip;
 
-use super::grid::Grid;
 use crate::Result;
+use crate::kernels::hash::quick_mix;
 use crate::kernels::real::Real;
 use crate::layouts::block_sell::{BlockSell, Scaled};
+use crate::precond::multigrid::grid::Grid;
 use crate::ranks::{Halo, global_id};
 use crate::runtime::{Space, Vector};
 
@@ -100,8 +101,7 @@ fn lanczos_steps(len: usize, degree: usize) -> usize {
 }
 
 fn noise(index: u64) -> f64 {
-    let mixed = (index + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    f64::from(((mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32) as i32) / f64::from(i32::MAX)
+    f64::from((quick_mix(index) >> 32) as i32) / f64::from(i32::MAX)
 }
 
 fn dot<T: Real>(space: &Space, a: &[T], b: &[T]) -> f64 {

@@ -2,15 +2,11 @@
 
 use std::sync::Arc;
 
-use super::csr::{Csr, CsrView};
-use super::cut;
+use super::graph::breadth_first;
+use super::{Csr, CsrView};
 use crate::Result;
+use crate::runtime::disjoint::cut;
 use crate::runtime::{Space, Vector};
-
-/// The vectors of a smaller matrix stay in the cache, in any order.
-const CACHED_ROWS: usize = 60_000;
-/// A product that reads more distant cache lines than this for each row gains from another order.
-const MOST_LINES: f64 = 1.0;
 
 #[derive(Clone)]
 pub struct Renumbering {
@@ -21,32 +17,10 @@ pub struct Renumbering {
     pub block: usize,
 }
 
-/// The cache lines of `x` that a product reads for each row, in some windows of rows.
-fn lines_a_row(matrix: CsrView<f64>) -> f64 {
-    const WINDOWS: usize = 16;
-    const ROWS: usize = 128;
-    let lines = |window: usize| {
-        let top = (matrix.rows() - ROWS) * (2 * window + 1) / (2 * WINDOWS);
-        let columns = (top..top + ROWS).flat_map(|i| matrix.row(i).0.iter().take(256));
-        let mut lines: Vec<u32> = columns.map(|&j| j / 8).collect();
-        lines.sort_unstable();
-        // The processor fetches runs of lines ahead, and those of a nearby row are still there.
-        let is_far = |line: u32| (8 * line as usize).abs_diff(top) > 16_384;
-        lines.windows(2).filter(|pair| pair[1] > pair[0] + 1 && is_far(pair[1])).count()
-    };
-    (0..WINDOWS).map(lines).sum::<usize>() as f64 / (WINDOWS * ROWS) as f64
-}
-
-/// Whether a product with the matrix reads its vector far out of order.
-pub fn is_scattered(matrix: CsrView<f64>) -> bool {
-    matrix.rows() >= CACHED_ROWS && lines_a_row(matrix) > MOST_LINES
-}
-
 impl Renumbering {
     pub fn new(space: &Space, matrix: CsrView<f64>, block: usize) -> Result<Self> {
         let n = matrix.rows();
-        let mut queue = Vector::filled(&space.budget, n / block + 1, 0u32)?;
-        breadth_first(space, matrix, block, &mut queue)?;
+        let queue = breadth_first(space, matrix, block, 0, |_, _| {})?;
         let (mut old, mut new) = (Vector::filled(&space.budget, n, 0u32)?, Vector::filled(&space.budget, n, 0u32)?);
         space.fill(&mut old, |i| queue[i / block] * block as u32 + (i % block) as u32)?;
         let places = &mut new[..];
@@ -93,29 +67,4 @@ impl Renumbering {
         })?;
         Ok(Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
     }
-}
-
-/// Lists the blocks of rows in `queue`, which has one place to spare.
-fn breadth_first(space: &Space, matrix: CsrView<f64>, block: usize, queue: &mut [u32]) -> Result<()> {
-    let (count, mut head, mut tail) = (queue.len() - 1, 0, 0);
-    let seen = &mut Vector::filled(&space.budget, count, 0u8)?[..];
-    for root in 0..count {
-        queue[tail] = root as u32;
-        tail += usize::from(std::mem::replace(&mut seen[root], 1) == 0);
-        while head < tail {
-            if head % (1 << 14) == 0 {
-                space.poll()?;
-            }
-            if head + 8 < tail {
-                matrix.prefetch_columns(queue[head + 8] as usize * block);
-            }
-            for &j in matrix.row(queue[head] as usize * block).0 {
-                let j = if block == 1 { j } else { j / block as u32 };
-                queue[tail] = j;
-                tail += usize::from(std::mem::replace(&mut seen[j as usize], 1) == 0);
-            }
-            head += 1;
-        }
-    }
-    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::csr::CsrView;
+use super::CsrView;
 use crate::kernels::simd::vectorized;
 use crate::scalar::Scalar;
 

@@ -5,11 +5,11 @@
 //! blocks:    wᵢⱼ ≥ θ maxₖ wᵢₖ,     with wᵢⱼ = ‖Dᵢ^-½ Aᵢⱼ Dⱼ^-½‖_F
 //! ```
 
-use super::grid::Grid;
 use crate::Result;
 use crate::kernels::simd::{lanes, without_gathers};
-use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_sizes};
+use crate::precond::multigrid::grid::Grid;
 use crate::runtime::Space;
+use crate::sparse::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_sizes};
 
 /// A row whose other entries sum to less than this share of its diagonal is left to the smoother.
 const DOMINATED: f64 = 0.25;

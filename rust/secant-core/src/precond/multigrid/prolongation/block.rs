@@ -4,25 +4,19 @@
 //! B = T B_coarse,  by a QR factorisation on each aggregate;    P = (I - 4/(3ρ) D⁻¹A) T,  ρ = λ_max(D⁻¹A)
 //! ```
 
-use super::accumulators::BlockAccumulator;
-use super::coarse_map::{CoarseMap, FINE};
-use super::grid::Grid;
 use crate::Result;
 use crate::kernels::blocks::dot;
 use crate::kernels::simd::without_gathers;
-use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_sizes};
+use crate::precond::multigrid::coarsening::{CoarseMap, FINE};
+use crate::precond::multigrid::grid::Grid;
+use crate::precond::multigrid::near_null_space::Modes;
 use crate::ranks::{Direction, Halo};
-use crate::runtime::{Shared, Space, Vector};
+use crate::runtime::{Space, Vector};
+use crate::sparse::accumulators::BlockAccumulator;
+use crate::sparse::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_sizes};
 
 /// A mode of which less than this share is new on an aggregate is dropped there.
 const DEPENDENT: f64 = 1e-7;
-
-#[derive(Clone)]
-pub struct Modes {
-    /// By rows: `count` values for each unknown.
-    pub values: Shared<f64>,
-    pub count: usize,
-}
 
 /// The interpolation, and the coarse modes. Unless `radius` is given, it is not smoothed.
 pub fn interpolation(

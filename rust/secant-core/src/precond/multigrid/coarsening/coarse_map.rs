@@ -1,6 +1,6 @@
 //! What a coarsening decides: the coarse node, if any, that each fine one is or belongs to.
 
-use super::gathering::coarse_numbering;
+use super::agglomeration::coarse_numbering;
 use crate::Result;
 use crate::ranks::{Direction, GlobalId, Halo, LocalNumbering};
 use crate::runtime::{Space, Vector};

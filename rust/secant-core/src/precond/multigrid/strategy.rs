@@ -9,17 +9,16 @@
 //!
 //! Where the coarse matrix would fill up, as with hubs, each unknown takes its value from one coarse one.
 
-use super::coarse_map::CoarseMap;
-use super::galerkin::Product;
+use super::coarsening::{CoarseMap, Graph, Strength, aggregation, elimination, splitting};
 use super::grid::Grid;
-use super::modes::{self, Modes};
-use super::strength::{Graph, Strength};
-use super::{aggregation, elimination, galerkin, interpolation, splitting};
+use super::near_null_space::Modes;
+use super::prolongation::galerkin::Product;
+use super::prolongation::{block, galerkin, scalar};
 use crate::Result;
-use crate::layouts::nodes::sample;
-use crate::layouts::ragged::{BlockCsr, ELL_WIDTH, Ell};
 use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
+use crate::sparse::probing::{has_hubs, sample};
+use crate::sparse::{BlockCsr, ELL_WIDTH, Ell};
 
 pub struct Coarsening {
     pub method: &'static str,
@@ -121,10 +120,8 @@ impl Strategy {
         for (degree, share) in [(3, 0.25), (ELL_WIDTH, 0.48)] {
             if let Some(coarse_map) = elimination::choose(space, grid, degree, share)? {
                 self.is_first &= degree == ELL_WIDTH;
-                let (p, eliminated) = (
-                    elimination::interpolation(space, grid, &coarse_map)?,
-                    Some(elimination::marks(space, &coarse_map)?),
-                );
+                let (p, eliminated) =
+                    (scalar::exact(space, grid, &coarse_map)?, Some(elimination::marks(space, &coarse_map)?));
                 drop(coarse_map.of);
                 let done = with_ell(space, grid, "elimination", (p, coarse_map.numbering), usize::MAX)?;
                 return Ok(done.map(|coarsening| Coarsening { eliminated, ..coarsening }));
@@ -140,7 +137,7 @@ impl Strategy {
             return Ok(Err(reason));
         }
         for (method, radius) in [("aggregation", Some(radius)), ("plain aggregation", None)] {
-            let (interpolation, coarse) = modes::interpolation(space, grid, &coarse_map, modes, radius)?;
+            let (interpolation, coarse) = block::interpolation(space, grid, &coarse_map, modes, radius)?;
             let restriction = interpolation.transposed(space)?;
             let p = (&interpolation, coarse_map.numbering.clone());
             if let Some(product) = galerkin::of_blocks(space, &restriction, grid, p, most / modes.count.pow(2))? {
@@ -153,7 +150,7 @@ impl Strategy {
 
     fn of_scalars(&mut self, space: &Space, grid: &Grid, most: usize) -> Result<Step> {
         let halo = &grid.halo;
-        self.has_filled_in |= grid.matrix.has_hubs(&halo.comm)?;
+        self.has_filled_in |= has_hubs(&grid.matrix, &halo.comm)?;
         self.is_first &= !self.has_filled_in;
         loop {
             let strength = Strength::of_scalars(space, grid, 0.25)?;
@@ -168,9 +165,9 @@ impl Strategy {
                 return Ok(Err(reason));
             }
             let (method, p) = match (is_split, self.has_filled_in) {
-                (false, _) => ("aggregation", interpolation::smoothed(space, graph, &coarse_map, ELL_WIDTH)?),
-                (true, false) => ("splitting", interpolation::extended(space, graph, grid, &mut coarse_map, 3)?),
-                (true, true) => ("plain splitting", interpolation::extended(space, graph, grid, &mut coarse_map, 1)?),
+                (false, _) => ("aggregation", scalar::smoothed(space, graph, &coarse_map, ELL_WIDTH)?),
+                (true, false) => ("splitting", scalar::extended(space, graph, grid, &mut coarse_map, 3)?),
+                (true, true) => ("plain splitting", scalar::extended(space, graph, grid, &mut coarse_map, 1)?),
             };
             // The product is the peak of the set-up's memory.
             drop((strength, coarse_map.of));

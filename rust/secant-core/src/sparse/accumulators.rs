@@ -1,8 +1,8 @@
 //! Sums of sparse rows.
 
 use crate::Result;
-use crate::layouts::ragged::RowBuffer;
 use crate::runtime::{Space, Vector};
+use crate::sparse::RowBuffer;
 
 /// A dense row that is zero between uses, with a list of the places that are not. Padding goes to
 /// one more place, which is never zero.

@@ -1,9 +1,15 @@
 //! The graph of a symmetric matrix, with weighted vertices and edges.
 
+mod breadth_first;
+pub mod union_find;
+
 use std::ops::Range;
 
-use crate::layouts::csr::CsrView;
-use crate::layouts::nodes::block_size;
+pub use breadth_first::{breadth_first, widest_level};
+
+use crate::kernels::hash::quick_mix;
+use crate::sparse::CsrView;
+use crate::sparse::probing::block_size;
 
 pub const NONE: u32 = u32::MAX;
 
@@ -46,11 +52,6 @@ impl Groups {
     }
 }
 
-fn mixed(value: u64) -> u64 {
-    let value = (value + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    (value ^ value >> 31).wrapping_mul(0xBF58_476D_1CE4_E5B9)
-}
-
 /// The unknowns of a node, or else rows with the same columns. Any ordering would keep them together.
 fn supervariables(matrix: CsrView<f64>) -> Groups {
     let (n, size) = (matrix.rows(), block_size(matrix));
@@ -75,7 +76,7 @@ impl Graph {
         let groups = supervariables(matrix);
         let mut graph = contracted::<false>((matrix.starts, &matrix.columns[..matrix.entries()], &[]), |_| 1, &groups);
         let signed = |v: usize, u: u32| {
-            let hash = mixed(u64::from(u.min(v as u32)) << 32 | u64::from(u.max(v as u32)));
+            let hash = quick_mix(u64::from(u.min(v as u32)) << 32 | u64::from(u.max(v as u32)));
             if (u as usize) < v { hash } else { hash.wrapping_neg() }
         };
         let of_vertex = |v: usize| graph.neighbours(v).iter().fold(0u64, |sum, &u| sum.wrapping_add(signed(v, u)));
@@ -96,6 +97,7 @@ impl Graph {
         Self { starts, edges: pairs.into_iter().map(|pair| pair.1).collect(), ..self }
     }
 
+    #[allow(clippy::len_without_is_empty)]
     pub fn len(&self) -> usize {
         self.weights.len()
     }

@@ -1,11 +1,11 @@
 //! Rows that cross between ranks. A product needs the rows of its ghosts, and leaves parts of other ranks' rows.
 //! Each block travels as its column's name and then its values.
 
-use super::accumulators::BlockAccumulator;
 use crate::Result;
-use crate::layouts::ragged::{BlockCsr, BlockCsrView, Builder, ELL_WIDTH, Ell, RowBuffer, Shape, Value};
 use crate::ranks::{Direction, GlobalId, Halo, Lists, LocalNumbering};
 use crate::runtime::Space;
+use crate::sparse::accumulators::BlockAccumulator;
+use crate::sparse::{BlockCsr, BlockCsrView, Builder, ELL_WIDTH, Ell, RowBuffer, Shape, Value};
 
 fn sent<T: Value>(
     space: &Space,

@@ -1,19 +1,18 @@
 //! What a hierarchy leaves to the next matrix with its pattern: the order, and each level's interpolation.
 //! Only the coarse matrices and the smoothers are then made anew. It is for one process.
 
-use super::coarse_map::CoarseMap;
-use super::coarsening::{Coarsen, Coarsening, LastLevel, Step, Strategy, with_ell};
-use super::grid::Grid;
-use super::{elimination, galerkin};
 use crate::Result;
-use crate::layouts::ragged::{BlockCsr, Ell};
-use crate::layouts::renumber::Renumbering;
+use crate::precond::multigrid::coarsening::CoarseMap;
+use crate::precond::multigrid::grid::Grid;
+use crate::precond::multigrid::prolongation::{galerkin, scalar};
+use crate::precond::multigrid::strategy::{Coarsen, Coarsening, LastLevel, Step, Strategy, with_ell};
 use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
+use crate::sparse::{BlockCsr, Ell, Renumbering};
 
 #[derive(Default)]
 pub struct SavedTransfers {
-    pub(super) order: Option<Renumbering>,
+    pub(in crate::precond::multigrid) order: Option<Renumbering>,
     /// The unknowns of a node, and whether the levels are in blocks.
     form: (usize, bool),
     levels: Vec<Kept>,
@@ -32,7 +31,11 @@ impl SavedTransfers {
     }
 
     /// Coarsens `finest` as before if it can. If not, it follows `strategy`, and keeps what that does.
-    pub(super) fn reusing(&mut self, finest: &Grid, strategy: Strategy) -> impl Coarsen + use<'_> {
+    pub(in crate::precond::multigrid) fn reusing(
+        &mut self,
+        finest: &Grid,
+        strategy: Strategy,
+    ) -> impl Coarsen + use<'_> {
         let form = (finest.matrix.shape.block[0], strategy.has_modes());
         if std::mem::replace(&mut self.form, form) != form {
             self.levels.clear();
@@ -76,7 +79,7 @@ impl Kept {
                 let mut stays = Vector::filled(&space.budget, marks.len(), 0u8)?;
                 space.fill(&mut stays, |i| marks[i] ^ 1)?;
                 let coarse_map = CoarseMap::from_marks(space, &grid.halo, &stays)?;
-                let p = (elimination::interpolation(space, grid, &coarse_map)?, coarse_map.numbering);
+                let p = (scalar::exact(space, grid, &coarse_map)?, coarse_map.numbering);
                 let done = with_ell(space, grid, "elimination", p, usize::MAX)?;
                 done.map(|coarsening| Coarsening { eliminated: Some(marks.clone()), ..coarsening })
             }

@@ -2,12 +2,11 @@
 
 use std::sync::Mutex;
 
-use super::cycle::{Level, Work, cycle};
-use super::hierarchy::Hierarchy;
+use super::{Level, Work, cycle};
 use crate::Result;
 use crate::kernels::real::Real;
-use crate::layouts::renumber::Renumbering;
 use crate::runtime::{Space, Vector};
+use crate::sparse::Renumbering;
 
 /// A scaled right-hand side with a norm within `2^±RANGE` is safe in float32.
 const RANGE: f64 = 40.0;
@@ -22,8 +21,13 @@ pub struct VCycle<T> {
 }
 
 impl<T: Real> VCycle<T> {
-    pub fn new(space: &Space, hierarchy: Hierarchy<T>, scale: Vector<f64>, order: Option<Renumbering>) -> Result<Self> {
-        let Hierarchy { levels, lengths, .. } = hierarchy;
+    pub fn new(
+        space: &Space,
+        levels: Vec<Level<T>>,
+        lengths: Vec<usize>,
+        scale: Vector<f64>,
+        order: Option<Renumbering>,
+    ) -> Result<Self> {
         let mut cycle = Self { levels, scale, order, work: Mutex::default(), lengths };
         cycle.work = Mutex::new(cycle.new_work(space)?);
         Ok(cycle)

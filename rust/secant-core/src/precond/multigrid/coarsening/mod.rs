@@ -1,0 +1,11 @@
+//! Coarsening: choosing the coarse unknowns of a level. Each way gives a [`CoarseMap`].
+
+mod agglomeration;
+pub mod aggregation;
+mod coarse_map;
+pub mod elimination;
+pub mod splitting;
+mod strength;
+
+pub use coarse_map::{CoarseMap, FINE};
+pub use strength::{Graph, Strength};
