@@ -7,10 +7,10 @@ import math
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import secant
+from launchers import on_ranks
 from secant import gallery
 from timing import header, interleaved, row
 
@@ -52,8 +52,7 @@ def measured(side: int) -> tuple[float, float, int, int]:
 
 
 def main() -> None:
-    launcher = Path(sys.executable).with_name("mpiexec")
-    checks = float(subprocess.check_output([launcher, "-n", str(TURNS), sys.executable, __file__, "count"]))
+    checks = float(subprocess.check_output([*on_ranks(TURNS), __file__, "count"]))
     (*_, few_steps, few_levels), (set_up, cycle, steps, levels) = measured(20), measured(200)
     print(f"{1e9 * set_up:.0f} and {1e9 * cycle:.0f} ns an unknown; {checks:.0f} checks a level")
     print(f"from 8e3 to 8e6 unknowns: {few_steps} to {steps} iterations, {few_levels} to {levels} levels")

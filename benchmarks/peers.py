@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from launchers import on_ranks
 
 #: Takes a folder and a number of iterations, and gives the seconds and ‖x‖.
 Peer = Callable[[str, int], tuple[float, float]]
@@ -89,10 +90,7 @@ def petsc(variant: str, ranks: int) -> Any:
 
 
 def secant_ranks(ranks: int, variant: str = "time") -> Any:
-    launcher = Path(sys.executable).with_name("mpiexec")
-    return server(
-        [launcher, "-n", str(ranks), sys.executable, SERVERS / "secant_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1"
-    )
+    return server([*on_ranks(ranks), SERVERS / "secant_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1")
 
 
 def compiled(name: str, *flags: Any) -> Path:

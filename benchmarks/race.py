@@ -17,13 +17,12 @@ from pathlib import Path
 
 import secant
 from field import problems
+from launchers import on_ranks
 from matplotlib.figure import Figure
 from timing import geometric_mean, header, row
 
 HERE = Path(__file__).parent
 FOLDER = HERE.parent / "target/field"
-#: Where the `mpich` wheel puts its launcher.
-MPICH = Path(sys.executable).parent
 #: For each of Secant's entrants: its peers, and its problems.
 RACES = {
     "multigrid": ("amgcl,hypre,gamg,apxchol", "poisson reservoir photo heat dual hubs pipe beam"),
@@ -46,7 +45,7 @@ def run(entrant: str, path: Path, cap: float) -> dict[str, float]:
     """Its figures, or none if it failed, missed the tolerance or took over `cap` seconds. `name@4` is on 4 ranks."""
     python, environment = [sys.executable], {}
     if ranks := entrant.partition("@")[2]:
-        python, entrant = [shutil.which("mpiexec", path=MPICH), "-n", ranks, *python], entrant.removesuffix(ranks)
+        python, entrant = on_ranks(int(ranks)), entrant.removesuffix(ranks)
     if entrant in ("hypre", "gamg"):
         launcher = ["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", str(os.cpu_count())]
         python = [*launcher, shutil.which("python3", path=os.defpath)]
