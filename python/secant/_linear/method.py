@@ -30,6 +30,13 @@ def resolve_rule(choice: Any, *, exact: bool = False) -> tuple[str, Rule]:
     return registry.resolve(Rule, or_built_in(choice, _AUTO), exact=exact)
 
 
+def is_named(M: Any) -> bool:
+    """Whether `M` names a preconditioner that is to be built from `A`."""
+    if isinstance(M, str):
+        return M not in ("auto", "none")
+    return isinstance(M, Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))
+
+
 def resolve(options: Options, problem: Problem) -> Method:
     rule, step, M = options.rule, options.step, options.M
     near_null_space = rigid_body_modes(options.coordinates, problem.form)
@@ -52,7 +59,7 @@ def _preconditioner(
         return "cholesky", PreconditionerRecipe.factored(M._native)
     if isinstance(M, Built) and M._form == problem.form:
         return "user", PreconditionerRecipe.built(M._system)
-    if not (isinstance(M, str | Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))):
+    if not is_named(M):
         return "user", given_preconditioner(M, problem.form)
     name, method = registry.resolve(Preconditioner, M)
     if isinstance(method, BuiltInPreconditioner):

@@ -25,7 +25,6 @@ class Status(StrEnum):
 
 
 _STATUSES = {status.value: status for status in Status}
-_BROYDEN_CLASS = {"bfgs", "dfp", "sr1", "broyden", "huang"}
 
 
 @dataclass(eq=False, repr=False)
@@ -100,7 +99,7 @@ class Result:
 
         If the notes say that `M` was multiplied, `B₀` has the scale in `hessian.factors`.
         """
-        hessian = self.hessian if self.rule in _BROYDEN_CLASS else None
+        hessian = self.hessian if self._outcome is not None and self._outcome.is_broyden_class else None
         return None if hessian is None else hessian.factors[:2]
 
     def to_dict(self) -> dict[str, Any]:

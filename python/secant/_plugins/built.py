@@ -59,7 +59,7 @@ class Built(LinearOperator):  # type: ignore[misc]
     @property
     def levels(self) -> list[Level]:
         """A multigrid's levels, from the finest on; none for another preconditioner."""
-        return [Level(*level) for level in (self._system.outline() or [[]])[0]]
+        return [Level(*level) for level in (self._system.summary() or [[]])[0]]
 
     @property
     def complexity(self) -> float:
@@ -68,11 +68,11 @@ class Built(LinearOperator):  # type: ignore[misc]
         return sum(entries) / entries[0] if any(entries) else 1.0
 
     def __repr__(self) -> str:
-        if (outline := self._system.outline()) is None:
+        if (summary := self._system.summary()) is None:
             return f"<{self._arguments[0]} for a {self.shape[0]}×{self.shape[0]} matrix>"
         lines = [
-            f"Multigrid with {len(self.levels)} levels in {outline[1]}, complexity {self.complexity:.2f}",
+            f"Multigrid with {len(self.levels)} levels in {summary[1]}, complexity {self.complexity:.2f}",
             "level     unknowns       entries  method",
             *(f"{k:5} {level.unknowns:12,} {level.entries:13,}  {level.method}" for k, level in enumerate(self.levels)),
         ]
-        return "\n".join(lines + outline[2])
+        return "\n".join(lines + summary[2])

@@ -13,13 +13,15 @@ from secant._input.matrices import operand
 from secant._input.numbers import EXACT, as_fractions, decimal_context
 from secant._input.problem import arguments
 from secant._input.scalars import digits_of, whole_number
-from secant._linear.method import resolve_rule
+from secant._linear.method import is_named, resolve_rule
 from secant._linear.options import SolveOptions
 from secant._linear.result import Result
 from secant._linear.solve import solve
 from secant._native import State
+from secant._plugins.base import Preconditioner
 from secant._plugins.registry import registry
 from secant._types import Array, MatrixLike
+from secant.preconditioners import Jacobi
 from secant.rules import Auto
 from secant.steps import Exact
 
@@ -68,15 +70,25 @@ def _real(vectors: list[Any], length: int) -> Array:
     return as_fractions(rows) if rows.dtype == object else rows.astype(np.result_type(rows, float)).view(float)
 
 
+def _runs_in_big_floats(M: Any) -> bool:
+    """Whether `M` is the identity, Jacobi or a stored matrix."""
+    if is_named(M):
+        return isinstance(registry.resolve(Preconditioner, M)[1], Jacobi)
+    return M is None or isinstance(M, str) or operand(M, "M").stored
+
+
 def _reference(problem: tuple[Any, ...], options: dict[str, Any], result: Result, digits: int | None) -> Any:
     """Its description and options: the same method in big floats, or where that is too slow, PCG kept orthogonal."""
     A, M, rule = operand(problem[0], "A"), options.get("M"), resolve_rule(options["rule"])[1]
     own = digits_of(options.get("precision"))
     if own == EXACT or (own is None and result.x.dtype == object):
         return None
-    is_plain_M = result.preconditioner in ("none", "jacobi") or (result.preconditioner == "user" and hasattr(M, "ndim"))
     is_small = A.stored and getattr(A.matrix, "nnz", len(result.x) ** 2) * result.iterations <= _MOST_WORK
-    if digits or own or (is_small and is_plain_M and result.x.dtype.kind == "f" and not isinstance(rule, Auto)):
+    if (
+        digits
+        or own
+        or (is_small and _runs_in_big_floats(M) and result.x.dtype.kind == "f" and not isinstance(rule, Auto))
+    ):
         digits = digits or max(_DIGITS, 2 * (own or 0))
         return f"the same method with {digits} digits", {"precision": digits}
     if isinstance(registry.resolve_step(options.get("step"), rule), Exact) and not isinstance(rule, Auto):

@@ -7,13 +7,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from secant import _native
 from secant._types import Array
 
-#: A status and its cause.
-Halt = tuple[str, str]
+#: The number of a status, and its cause.
+Halt = tuple[int, str]
 
 
 class Network(NamedTuple):
@@ -22,10 +20,6 @@ class Network(NamedTuple):
     rank: int
     ranks: int
     allreduce: Callable[[Array], None]
-    outgoing: Array
-    incoming: Array
-    start: Callable[[], None]
-    wait: Callable[[], None]
     alltoall: Callable[[Array, Array], None]
     send: Callable[[Array, int], Any]
     receive: Callable[[Array, int], Any]
@@ -57,7 +51,7 @@ def share(comm: Any, own: BaseException | Halt | None) -> Halt | None:
 
 
 @contextmanager
-def together(comm: Any) -> Iterator[None]:
+def collectively(comm: Any) -> Iterator[None]:
     """For work that sends no message: if it fails on one rank, it fails on all."""
     try:
         yield
@@ -66,36 +60,19 @@ def together(comm: Any) -> Iterator[None]:
     share(comm, None)
 
 
-@contextmanager
-def connected(comm: Any, sends: list[int], receives: list[int]) -> Iterator[Network]:
-    """A network that sends and receives these many entries to and from each rank."""
+def network(comm: Any) -> Network:
     from mpi4py import MPI
 
-    outgoing, incoming = np.zeros(sum(sends)), np.zeros(sum(receives))
-    requests = [
-        prepare(piece, rank)
-        for prepare, buffer, counts in [(comm.Recv_init, incoming, receives), (comm.Send_init, outgoing, sends)]
-        for rank, piece in enumerate(np.split(buffer, np.cumsum(counts)[:-1]))
-        if len(piece)
-    ]
-    try:
-        yield Network(
-            rank=comm.rank,
-            ranks=comm.size,
-            allreduce=partial(comm.Allreduce, MPI.IN_PLACE),
-            outgoing=outgoing,
-            incoming=incoming,
-            start=partial(MPI.Prequest.Startall, requests),
-            wait=partial(MPI.Prequest.Waitall, requests),  # type: ignore[arg-type]
-            alltoall=comm.Alltoall,
-            send=comm.Isend,
-            receive=comm.Irecv,
-            wait_all=MPI.Request.Waitall,
-            share=partial(share, comm),
-        )
-    finally:
-        for request in requests:
-            request.Free()
+    return Network(
+        rank=comm.rank,
+        ranks=comm.size,
+        allreduce=partial(comm.Allreduce, MPI.IN_PLACE),
+        alltoall=comm.Alltoall,
+        send=comm.Isend,
+        receive=comm.Irecv,
+        wait_all=MPI.Request.Waitall,
+        share=partial(share, comm),
+    )
 
 
 def share_of_machine(comm: Any) -> tuple[int, int]:

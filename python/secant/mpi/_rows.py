@@ -26,8 +26,6 @@ class Coupling(NamedTuple):
     #: For each of those, its rank times 2³² plus its row there, and whether that row is a Dirichlet condition.
     incoming: list[int]
     is_dirichlet: list[bool]
-    #: The rows whose values are sent, rank by rank.
-    outgoing: Array
     #: The relative error of an entry.
     rounding: float
 
@@ -99,9 +97,8 @@ class OffDiagonal(NamedTuple):
 
     entries: Any
     rows: Array
-    #: Those unknowns, by their owners; and for each rank, the rows of this one that it needs.
+    #: Those unknowns, by their owners.
     needed: list[Array]
-    exported: list[Array]
     #: For each column, whether its row is a Dirichlet condition.
     is_dirichlet: Array
 
@@ -117,9 +114,7 @@ def off_diagonal(comm: Any, rest: Any, firsts: Array, is_dirichlet: Array) -> Of
     rows = np.flatnonzero(np.diff(rest.indptr))
     starts = np.append(rest.indptr[rows], rest.indptr[-1])
     entries = sp.csr_array((rest.data, rest.indices, starts), shape=(len(rows), len(columns)))
-    return OffDiagonal(
-        entries, rows, needed, exported, np.concatenate(comm.alltoall([is_dirichlet[own] for own in exported]))
-    )
+    return OffDiagonal(entries, rows, needed, np.concatenate(comm.alltoall([is_dirichlet[own] for own in exported])))
 
 
 def check_symmetry(comm: Any, block: OffDiagonal, first: int) -> None:
@@ -149,6 +144,5 @@ def coupling(block: OffDiagonal, firsts: Array, rounding: float) -> Coupling:
         values=A.data,
         incoming=names.tolist(),
         is_dirichlet=block.is_dirichlet.tolist(),
-        outgoing=np.concatenate(block.exported).astype(np.uint32),
         rounding=rounding,
     )

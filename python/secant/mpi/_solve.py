@@ -17,7 +17,7 @@ from secant._native import PreconditionerRecipe, default_threads
 from secant._plugins.base import BuiltIn, Rule, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
-from secant.mpi._network import connected, share_of_machine, together
+from secant.mpi._network import collectively, network, share_of_machine
 from secant.preconditioners import BuiltInPreconditioner
 
 
@@ -74,7 +74,7 @@ def _columns(array: Any) -> int | None:
 
 def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Options:
     cores, neighbours = share_of_machine(comm)
-    with together(comm):
+    with collectively(comm):
         options = options_from(keywords)
         if options.precision is not None:
             raise ValueError("secant.mpi runs in floating point only")
@@ -87,18 +87,18 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
 
 
 def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, start: float) -> tuple[Result, Options]:
-    with together(comm):
+    with collectively(comm):
         A = native(A, "A")
     is_stored = _rows.is_stored(A)
     options = _local_options(comm, keywords, is_stored)
-    with together(comm):
+    with collectively(comm):
         b = numeric_array(b, "b")
         if b.ndim not in (1, 2):
             raise ValueError(f"b must have shape (n,) or (n, k), not {b.shape}")
     heights = np.array(comm.allgather(len(b)))
     firsts, size = np.cumsum(heights) - heights, int(heights.sum())
     first, rest = int(firsts[comm.rank]), None
-    with together(comm):
+    with collectively(comm):
         square = A
         if is_stored:
             square, rest = _rows.split(_rows.checked_rows(A, "A", len(b), size), first)
@@ -119,7 +119,7 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         local = local._replace(x0=x0)
     is_complex = local.dtype.kind == "c"
     doubling = 1 + is_complex
-    with together(comm):
+    with collectively(comm):
         rest = None if rest is None else _rows.real_rest(rest, first, is_complex=is_complex)
         if not is_stored and isinstance(options.M, str | BuiltInPreconditioner) and options.M != "none":
             raise ValueError(
@@ -148,17 +148,15 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         | {name: getattr(options, name) for name in ("rtol", "atol", "maxiter", "check", "safeguards")},
     )
 
-    coupling, sends, receives = None, [0] * comm.size, [0] * comm.size
+    coupling = None
     if rest is not None:
         block = _rows.off_diagonal(comm, rest, doubling * firsts, np.repeat(is_dirichlet, doubling))
         if options.check:
             _rows.check_symmetry(comm, block, doubling * first)
         rounding = float(np.finfo(np.float32).eps) if square.dtype.char in "fF" else 0.0
         coupling = _rows.coupling(block, doubling * firsts, rounding)
-        sends, receives = list(map(len, block.exported)), list(map(len, block.needed))
     setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
-    with connected(comm, sends, receives) as network:
-        # Ctrl-C may be heard only once this returns.
-        with together(comm):
-            system = system.distributed(network, coupling, doubling * size, joint)
-        return finished(Run(ready, method, options, system, setting, start).solve), options
+    # Ctrl-C may be heard only once this returns.
+    with collectively(comm):
+        system = system.distributed(network(comm), coupling, doubling * size, joint)
+    return finished(Run(ready, method, options, system, setting, start).solve), options

@@ -13,6 +13,18 @@ pub enum Status {
 }
 
 impl Status {
+    /// In the order of their numbers.
+    pub const ALL: [Self; 8] = [
+        Self::Converged,
+        Self::MaxIterations,
+        Self::PrecisionLimit,
+        Self::NotPositiveDefinite,
+        Self::BadPreconditioner,
+        Self::Breakdown,
+        Self::NonFinite,
+        Self::Stopped,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Converged => "converged",

@@ -5,7 +5,7 @@ use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PySlice};
 use secant_core::operator::Coupling;
-use secant_core::ranks::{Network, Sizes};
+use secant_core::ranks::{Network, Pending, Sizes};
 use secant_core::sparse::Csr;
 use secant_core::{Error, Result, Status};
 
@@ -21,10 +21,7 @@ pub struct Mpi {
     ranks: usize,
     /// Sums an array in place.
     allreduce: Py<PyAny>,
-    outgoing: Py<PyAny>,
-    incoming: Py<PyAny>,
-    start: Py<PyAny>,
-    wait: Py<PyAny>,
+
     alltoall: Py<PyAny>,
     /// Each takes an array and a rank, and returns a request for `wait_all`.
     send: Py<PyAny>,
@@ -52,21 +49,6 @@ impl Network for Mpi {
         })
     }
 
-    fn start_exchange(&self, outgoing: Vec<f64>) -> Result<()> {
-        in_python(|py| {
-            self.outgoing.bind(py).set_item(PySlice::full(py), PyArray1::from_vec(py, outgoing))?;
-            self.start.bind(py).invoke(()).map(drop)
-        })
-    }
-
-    fn finish_exchange(&self, incoming: &mut [f64]) -> Result<()> {
-        in_python(|py| {
-            self.wait.bind(py).invoke(())?;
-            incoming.copy_from_slice((*borrow::<f64>(self.incoming.bind(py))?).as_ref());
-            Ok(())
-        })
-    }
-
     fn alltoall(&self, counts: &[u64]) -> Result<Vec<u64>> {
         in_python(|py| {
             let [own, theirs] = [(); 2].map(|()| PyArray1::from_slice(py, counts));
@@ -75,10 +57,10 @@ impl Network for Mpi {
         })
     }
 
-    fn trade(&self, (outgoing, sends): (&[u8], &Sizes), (incoming, receives): (&mut [u8], &Sizes)) -> Result<()> {
-        in_python(|py| {
-            let (leaving, arriving) = (PyArray1::from_slice(py, outgoing), PyArray1::zeros(py, incoming.len(), false));
-            let requests = PyList::empty(py);
+    fn start_exchange(&self, outgoing: &[u8], sends: &Sizes, receives: &Sizes) -> Result<Pending<'_>> {
+        let (requests, arriving) = in_python(|py| {
+            let arriving = PyArray1::<u8>::zeros(py, receives.iter().map(|(_, bytes)| bytes).sum::<usize>(), false);
+            let (leaving, requests) = (PyArray1::from_slice(py, outgoing), PyList::empty(py));
             for (post, buffer, sizes) in [(&self.receive, &arriving, receives), (&self.send, &leaving, sends)] {
                 let mut end = 0;
                 for &(rank, bytes) in sizes.iter().filter(|&&(_, bytes)| bytes > 0) {
@@ -87,31 +69,30 @@ impl Network for Mpi {
                     end += bytes as isize;
                 }
             }
-            self.wait_all.bind(py).invoke((requests,))?;
-            incoming.copy_from_slice(arriving.try_readonly()?.as_slice()?);
-            Ok(())
-        })
+            Ok((requests.unbind(), arriving.unbind()))
+        })?;
+        Ok(Box::new(move |incoming| {
+            in_python(|py| {
+                self.wait_all.bind(py).invoke((requests,))?;
+                incoming.copy_from_slice(arriving.into_bound(py).try_readonly()?.as_slice()?);
+                Ok(())
+            })
+        }))
     }
 
     fn share(&self, error: Option<Error>) -> Error {
         let shared = in_python(|py| {
             let own = match error {
                 None => py.None().into_bound(py),
-                Some(Error::Halt(status, cause)) => (status.name(), cause).into_pyobject(py)?.into_any(),
+                Some(Error::Halt(status, cause)) => (status as u8, cause).into_pyobject(py)?.into_any(),
                 Some(error @ Error::Memory { .. }) => {
-                    (Status::Breakdown.name(), error.to_string()).into_pyobject(py)?.into_any()
+                    (Status::Breakdown as u8, error.to_string()).into_pyobject(py)?.into_any()
                 }
                 Some(error) => to_python(error).into_value(py).into_bound(py).into_any(),
             };
-            self.share.bind(py).invoke((own,))?.extract::<(String, String)>()
+            self.share.bind(py).invoke((own,))?.extract::<(usize, String)>()
         });
-        let statuses = [Status::NotPositiveDefinite, Status::BadPreconditioner, Status::NonFinite, Status::Stopped];
-        shared.map_or_else(
-            |error| error,
-            |(name, cause)| {
-                statuses.into_iter().find(|status| status.name() == name).unwrap_or(Status::Breakdown).because(cause)
-            },
-        )
+        shared.map_or_else(|error| error, |(number, cause)| Status::ALL[number].because(cause))
     }
 }
 
@@ -124,16 +105,16 @@ pub struct CouplingArrays<'py> {
     values: Any<'py>,
     incoming: Vec<u64>,
     is_dirichlet: Vec<bool>,
-    outgoing: Any<'py>,
+
     rounding: f64,
 }
 
 impl CouplingArrays<'_> {
     pub fn read(self) -> PyResult<Coupling> {
-        let Self { rows, starts, columns, values, incoming, is_dirichlet, outgoing, rounding } = self;
-        let owned = |indices| borrow::<u32>(indices).map(|indices| (*indices).as_ref().to_vec());
+        let Self { rows, starts, columns, values, incoming, is_dirichlet, rounding } = self;
+        let rows = (*borrow::<u32>(&rows)?).as_ref().to_vec();
         let entries =
             Csr { starts: borrow(&starts)?, columns: borrow(&columns)?, values: borrow(&values)?, diagonal: None };
-        Ok(Coupling { rows: owned(&rows)?, entries, incoming, is_dirichlet, outgoing: owned(&outgoing)?, rounding })
+        Ok(Coupling { rows, entries, incoming, is_dirichlet, rounding })
     }
 }

@@ -34,6 +34,8 @@ pub struct Outcome {
     layout: &'static str,
     #[pyo3(get)]
     is_doubtful: bool,
+    #[pyo3(get)]
+    is_broyden_class: bool,
     error: Mutex<Option<Py<PyAny>>>,
     /// Holds the user's functions for `matrix`.
     keeper: Option<Py<Keeper>>,
@@ -54,10 +56,10 @@ impl Outcome {
         outcome: engine::Outcome<S>,
         keeper: Option<Py<Keeper>>,
     ) -> PyResult<Self> {
+        let message = outcome.message();
         let engine::Outcome {
             x,
             status,
-            message,
             is_doubtful,
             residual_norm,
             history,
@@ -68,9 +70,11 @@ impl Outcome {
             lanczos,
             chosen: [rule_name, preconditioner_name],
             units,
+            ..
         } = outcome;
+        let is_broyden_class = rule.traits().is_broyden_class;
         let (matvecs, notes) = (context.products(), context.notes());
-        let layout = context.operator.as_ref().map_or("", |operator| operator.layout());
+        let layout = context.operator.as_ref().map_or("", |operator| operator.layout().name());
         let matrix = keeper.is_some().then(|| -> FinalMatrix {
             (state.x, state.hp) = (x.clone(), Default::default());
             Box::new(move || {
@@ -88,6 +92,7 @@ impl Outcome {
             notes,
             layout,
             is_doubtful,
+            is_broyden_class,
             error: Mutex::new(error.map(|error| to_python(error).into_value(py).into_any())),
             keeper,
             chosen: (rule_name, preconditioner_name),

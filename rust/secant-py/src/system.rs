@@ -299,10 +299,10 @@ impl System {
     }
 
     /// For a multigrid: each level's unknowns, entries and method, the type of its entries, and its notes.
-    fn outline(&self) -> Option<Summary> {
-        let outline = self.context().preconditioner.outline()?.clone();
-        let levels = outline.levels.iter().map(|level| (level.unknowns, level.entries, level.method)).collect();
-        Some((levels, outline.storage, outline.notes))
+    fn summary(&self) -> Option<Summary> {
+        let summary = self.context().preconditioner.summary()?.clone();
+        let levels = summary.levels.iter().map(|level| (level.unknowns, level.entries, level.method.name())).collect();
+        Some((levels, summary.storage, summary.notes()))
     }
 
     /// A `secant.LowRank` on this system's `B₀`.

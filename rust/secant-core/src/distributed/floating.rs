@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Result;
 use crate::operator::{NullSpace, OffDiagonal, Part};
-use crate::ranks::{Direction, GlobalId, global_id, owner_and_index};
+use crate::ranks::{Direction, GlobalId, Halo, global_id, owner_and_index};
 use crate::runtime::Space;
 use crate::sparse::CsrView;
 use crate::sparse::graph::union_find::{find, union};
@@ -25,21 +25,21 @@ fn roots(links: &BTreeSet<[GlobalId; 2]>) -> BTreeMap<GlobalId, GlobalId> {
     pieces.iter().map(|&piece| (piece, pieces[find(&mut parents, label(piece)) as usize])).collect()
 }
 
-pub fn null_space(space: &Space, square: CsrView<f64>, off_diagonal: &OffDiagonal) -> Result<NullSpace> {
+pub fn null_space(space: &Space, square: CsrView<f64>, off_diagonal: &OffDiagonal, halo: &Halo) -> Result<NullSpace> {
     let (OffDiagonal { comm, coupling, .. }, rank) = (off_diagonal, off_diagonal.comm.rank());
     let pieces = NullSpace::of_rows(space, square, |row| off_diagonal.outside(row).1, coupling.rounding)?;
     if comm.allreduce_counts([pieces.dimension()])? == [0] {
         return Ok(pieces);
     }
     let piece = |row: usize| pieces.part(row).map_or(GROUND, |piece| global_id(rank, piece + 1));
-    let (halo, columns) = off_diagonal.halo(square.rows(), 1)?;
+
     let mut ghosts = vec![GROUND; halo.nodes() - halo.own];
     halo.send(Direction::ToGhosts, piece)?.into_iter().for_each(|(ghost, piece)| ghosts[ghost - halo.own] = piece);
 
     let mut links = BTreeSet::new();
     for (k, &row) in coupling.rows.iter().enumerate().filter(|&(_, &row)| piece(row as usize) != GROUND) {
         let neighbours = coupling.entries.view().pairs(k).filter(|&(_, &value)| value != 0.0);
-        links.extend(neighbours.map(|(place, _)| [piece(row as usize), ghosts[columns[place] as usize - halo.own]]));
+        links.extend(neighbours.map(|(place, _)| [piece(row as usize), ghosts[place]]));
     }
     let forest: Vec<f64> = roots(&links).into_iter().flat_map(|(piece, root)| [piece as f64, root as f64]).collect();
     let root_of = roots(&comm.allgatherv(&forest)?.as_chunks().0.iter().map(|link| link.map(|id| id as _)).collect());

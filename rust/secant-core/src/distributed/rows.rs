@@ -1,11 +1,12 @@
 //! A block of rows: a square part on the tuned kernels, and a few entries that reach other processes.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::floating;
-use crate::layouts::{self, DirectionUpdate, EarlySend, Input};
+use crate::layouts::{self, DirectionUpdate, EarlySend, Format, Input};
 use crate::operator::{Coupling, NullSpace, OffDiagonal, Operator, Stored};
-use crate::ranks::{Communicator, Network};
+use crate::ranks::{Communicator, Exchange, Halo, Network};
 use crate::runtime::Space;
 use crate::{Error, Result};
 
@@ -20,8 +21,11 @@ pub struct DistributedCsr {
     square: Arc<dyn Operator<f64>>,
     off_diagonal: OffDiagonal,
     null_space: NullSpace,
-    sorted_outgoing: Vec<u32>,
-    network: Arc<dyn Network>,
+    halo: Halo,
+    /// The rows whose values are sent, in rising order.
+    exported: Vec<u32>,
+    /// The places of Dirichlet unknowns among the values that arrive.
+    dirichlet_ghosts: Vec<usize>,
 }
 
 impl DistributedCsr {
@@ -32,33 +36,29 @@ impl DistributedCsr {
         coupling: Coupling,
         network: Arc<dyn Network>,
     ) -> Result<Self> {
-        let (comm, mut sorted_outgoing) = (Communicator::new(network.clone()), coupling.outgoing.clone());
-        sorted_outgoing.sort_unstable();
+        let comm = Communicator::new(network);
         let Some(Stored::Sparse(matrix)) = square.stored() else {
             return Err(Error::Invalid("a rank's rows must be sparse".into()));
         };
         let off_diagonal = comm.collectively(|| OffDiagonal::new(comm.clone(), coupling, matrix.view()))?;
+        let (halo, _) = comm.collectively(|| off_diagonal.halo(space.len(), 1))?;
+        let mut exported = halo.exported().to_vec();
+        exported.sort_unstable();
+        let is_dirichlet = &off_diagonal.coupling.is_dirichlet;
+        let dirichlet_ghosts = (0..is_dirichlet.len()).filter(|&place| is_dirichlet[place]).collect();
         // As on one process, a run goes on without its null space if there is no room to find it.
-        let found = comm.collectively(|| floating::null_space(&space.for_set_up(), matrix.view(), &off_diagonal));
+        let found =
+            comm.collectively(|| floating::null_space(&space.for_set_up(), matrix.view(), &off_diagonal, &halo));
         let null_space = crate::planner::affordable(found)?.unwrap_or_default();
-        Ok(Self { square, off_diagonal, null_space, sorted_outgoing, network })
-    }
-
-    fn send(&self, v: &[f64]) -> Result<()> {
-        self.network.start_exchange(self.off_diagonal.coupling.outgoing.iter().map(|&i| v[i as usize]).collect())
+        Ok(Self { square, off_diagonal, null_space, halo, exported, dirichlet_ghosts })
     }
 
     /// Adds the other processes' part of the product, and returns what that adds to `vᵀout`.
-    fn receive(&self, form: Form, v: &[f64], out: &mut [f64]) -> Result<f64> {
+    fn receive(&self, exchange: Exchange<f64>, form: Form, v: &[f64], out: &mut [f64]) -> Result<f64> {
         let coupling = &self.off_diagonal.coupling;
-        let (mut incoming, entries) = (vec![0.0; coupling.incoming.len()], coupling.entries.view());
-        self.network.finish_exchange(&mut incoming)?;
+        let (mut incoming, entries) = (exchange.finish()?, coupling.entries.view());
         if let Form::Symmetric = form {
-            incoming
-                .iter_mut()
-                .zip(&coupling.is_dirichlet)
-                .filter(|(_, is_dirichlet)| **is_dirichlet)
-                .for_each(|(value, _)| *value = 0.0);
+            self.dirichlet_ghosts.iter().for_each(|&place| incoming[place] = 0.0);
         }
         let add = |(k, &i): (usize, &u32)| {
             let sum = entries.row_times(k, &incoming);
@@ -77,9 +77,9 @@ impl DistributedCsr {
         out: &mut [f64],
         multiply: impl FnOnce(&mut [f64]) -> Result<()>,
     ) -> Result<()> {
-        self.send(v)?;
+        let exchange = self.halo.start_update(v)?;
         space.deferred(multiply(out))?;
-        self.receive(form, v, out).map(drop)
+        self.receive(exchange, form, v, out).map(drop)
     }
 }
 
@@ -96,9 +96,11 @@ impl Operator<f64> for DistributedCsr {
         let Some(layout) = self.square.tuned() else {
             return crate::operator::in_separate_sweeps(self, space, update, p, hp);
         };
-        let early_send = EarlySend { rows: &self.sorted_outgoing, send: &|p| self.send(p) };
-        let mut curvature = [layouts::product(space, layout, Input::Stale(p, update), Some(early_send), hp)?
-            + self.receive(Form::Symmetric, p, hp)?];
+        let exchange = Cell::new(None);
+        let send = |p: &[f64]| self.halo.start_update(p).map(|started| exchange.set(Some(started)));
+        let early_send = EarlySend { rows: &self.exported, send: &send };
+        let own = layouts::product(space, layout, Input::Stale(p, update), Some(early_send), hp)?;
+        let mut curvature = [own + self.receive(exchange.take().expect("a product sends"), Form::Symmetric, p, hp)?];
         space.reduce(&mut curvature)?;
         Ok(curvature[0])
     }
@@ -123,7 +125,7 @@ impl Operator<f64> for DistributedCsr {
         self.square.tune(space, products, spare_vectors)
     }
 
-    fn layout(&self) -> &'static str {
+    fn layout(&self) -> Format {
         self.square.layout()
     }
 }

@@ -22,10 +22,11 @@ pub fn base_times<S: Scalar>(space: &Space, preconditioner: &Preconditioner<S>, 
     let maxiter = 1_000 + 20 * space.global_len;
     let stopping = Stopping::plain(S::epsilon(), S::zero(), maxiter);
     let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
+    let message = outcome.message();
     match (outcome.error, outcome.status) {
         (Some(error), _) => Err(error),
         (None, Status::Converged | Status::PrecisionLimit) => Ok((outcome.x, outcome.context.products())),
-        _ => Err(Error::Invalid(format!("B₀ is the inverse of M, and solving with M failed: {}", outcome.message))),
+        _ => Err(Error::Invalid(format!("B₀ is the inverse of M, and solving with M failed: {message}"))),
     }
 }
 

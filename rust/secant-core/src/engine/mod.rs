@@ -127,7 +127,10 @@ impl<S: Scalar> Observer<S> for () {}
 pub struct Outcome<S> {
     pub x: Vector<S>,
     pub status: Status,
-    pub message: String,
+    /// Why it has that status, and what to try.
+    pub cause: String,
+    /// The residual that it reached, beside the tolerance.
+    pub summary: String,
     /// It has converged, but there is reason to warn. The notes say why.
     pub is_doubtful: bool,
     pub residual_norm: f64,
@@ -143,4 +146,10 @@ pub struct Outcome<S> {
     pub rule: Box<dyn Rule<S>>,
     pub context: Context<S>,
     pub state: State<S>,
+}
+
+impl<S> Outcome<S> {
+    pub fn message(&self) -> String {
+        format!("{} ({})", self.cause, self.summary)
+    }
 }

@@ -25,6 +25,37 @@ pub use tiles::Tiles;
 use crate::runtime::Space;
 use crate::sparse::CsrView;
 
+/// How a matrix is held for its products.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    MatrixFree,
+    Csr,
+    Dense,
+    Diagonals,
+    Tiles,
+    Sliced,
+    Renumbered,
+}
+
+impl Format {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::MatrixFree => "matrix-free",
+            Self::Csr => "csr",
+            Self::Dense => "dense",
+            Self::Diagonals => "diagonals",
+            Self::Tiles => "tiles",
+            Self::Sliced => "sliced",
+            Self::Renumbered => "renumbered",
+        }
+    }
+
+    /// Whether a product loads whole registers, and not each entry of the vector by an index of its own.
+    pub fn is_regular(self) -> bool {
+        matches!(self, Self::Dense | Self::Diagonals | Self::Tiles)
+    }
+}
+
 /// The entries of a vector from index `first` on.
 pub struct Window<T> {
     first: usize,
@@ -47,7 +78,7 @@ impl<'a> Window<&'a [f64]> {
 }
 
 pub trait Layout: Send + Sync {
-    fn name(&self) -> &'static str;
+    fn format(&self) -> Format;
     /// No entry is further than this from the diagonal.
     fn half_bandwidth(&self) -> usize;
     /// The work of the rows before `row`, in any unit.

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::sell::{Pick, Sell};
 use super::transpose_index::TransposeIndex;
-use super::{CACHED_ENTRIES, Layout, Window};
+use super::{CACHED_ENTRIES, Format, Layout, Window};
 use crate::kernels::blocks;
 use crate::kernels::simd::{LANES, Pair, lanes, opaque, prefetch, prefetch_far};
 use crate::runtime::space::chunk_len;
@@ -203,8 +203,8 @@ unsafe fn apply_chunk<I: Copy + Into<u32>, const SCATTERS: bool, const OWN: bool
 }
 
 impl Layout for Sliced {
-    fn name(&self) -> &'static str {
-        "sliced"
+    fn format(&self) -> Format {
+        Format::Sliced
     }
 
     fn half_bandwidth(&self) -> usize {

@@ -9,7 +9,7 @@ use super::stored::Rows;
 use super::symmetry::{differ, remarks};
 use super::{Description, NullSpace, Operator, Stored, Symmetry};
 use crate::kernels::interleaved::{self, Block};
-use crate::layouts::dense;
+use crate::layouts::{Format, dense};
 use crate::runtime::{Shared, Space};
 use crate::{Error, Result};
 
@@ -147,7 +147,7 @@ impl Operator<f64> for Dense {
         self.values().len() / 2
     }
 
-    fn layout(&self) -> &'static str {
-        "dense"
+    fn layout(&self) -> Format {
+        Format::Dense
     }
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::{Dense, Description, LayoutCache, NullSpace, Operator, Sparse, Stored, Symmetry};
-use crate::layouts::{DirectionUpdate, Layout};
+use crate::layouts::{DirectionUpdate, Format, Layout};
 use crate::runtime::{Lease, Shared, Space, Vector};
 use crate::scalar::Scalar;
 use crate::sparse::Csr;
@@ -149,7 +149,7 @@ impl<S: Scalar> Operator<S> for Dirichlet<S> {
         self.symmetric.share_layouts(cache, pattern);
     }
 
-    fn layout(&self) -> &'static str {
+    fn layout(&self) -> Format {
         self.symmetric.layout()
     }
 }

@@ -21,7 +21,7 @@ pub use symmetry::{Description, Symmetry};
 
 use crate::Result;
 use crate::kernels::interleaved::Block;
-use crate::layouts::{DirectionUpdate, Layout};
+use crate::layouts::{DirectionUpdate, Format, Layout};
 use crate::runtime::Space;
 use crate::scalar::Scalar;
 
@@ -96,8 +96,8 @@ pub trait Operator<S: Scalar>: Send + Sync {
         Err(crate::Error::Invalid("this operator has no block product".into()))
     }
 
-    fn layout(&self) -> &'static str {
-        "matrix-free"
+    fn layout(&self) -> Format {
+        Format::MatrixFree
     }
 }
 

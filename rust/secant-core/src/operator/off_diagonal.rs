@@ -16,8 +16,7 @@ pub struct Coupling {
     pub incoming: Vec<GlobalId>,
     /// For each of them, whether a row of its own fixes it. Its column is then no part of the symmetric matrix.
     pub is_dirichlet: Vec<bool>,
-    /// The rows whose values leave, in the order that they do.
-    pub outgoing: Vec<u32>,
+
     /// The relative error of an entry.
     pub rounding: f64,
 }

@@ -9,7 +9,7 @@ use super::stored::Rows;
 use super::symmetry::remarks;
 use super::{Description, NullSpace, Operator, Stored, Symmetry, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
-use crate::layouts::{self, DirectionUpdate, Input, Layout};
+use crate::layouts::{self, DirectionUpdate, Format, Input, Layout};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::sparse::probing::is_scattered;
@@ -198,7 +198,8 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         S::NATIVE
     }
 
-    fn layout(&self) -> &'static str {
-        self.tuned().map_or(if self.renumbered.get().is_some() { "renumbered" } else { "csr" }, Layout::name)
+    fn layout(&self) -> Format {
+        self.tuned()
+            .map_or(if self.renumbered.get().is_some() { Format::Renumbered } else { Format::Csr }, Layout::format)
     }
 }

@@ -10,7 +10,7 @@ pub fn iteration_cost(space: &Space, operator: &dyn Operator<f64>) -> f64 {
     let (n, entries) = (n as f64, entries as f64);
     // Ranks must agree, and their layouts may differ.
     let cost = 1e3
-        + if operator.off_diagonal().is_none() && matches!(operator.layout(), "diagonals" | "tiles" | "dense") {
+        + if operator.off_diagonal().is_none() && operator.layout().is_regular() {
             3.0 * n + 0.55 * entries
         } else {
             6.0 * n + 1.6 * entries

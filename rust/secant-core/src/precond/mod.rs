@@ -62,7 +62,7 @@ pub trait Apply<S: Scalar>: Send + Sync {
     }
 
     /// The levels of a multigrid.
-    fn outline(&self) -> Option<&multigrid::Summary> {
+    fn summary(&self) -> Option<&multigrid::Summary> {
         None
     }
 
@@ -119,8 +119,8 @@ impl<S: Scalar> Preconditioner<S> {
         self.0.as_deref().filter(|inner| inner.has_block_product())
     }
 
-    pub fn outline(&self) -> Option<&multigrid::Summary> {
-        self.0.as_ref()?.outline()
+    pub fn summary(&self) -> Option<&multigrid::Summary> {
+        self.0.as_ref()?.summary()
     }
 
     pub fn is_user_defined(&self) -> bool {

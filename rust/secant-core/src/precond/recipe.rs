@@ -73,7 +73,7 @@ impl Recipe {
             Self::Built(preconditioner) => Ok(preconditioner),
             Self::Multigrid(near_null_space) => {
                 let preconditioner = multigrid(space, &entries("multigrid", space, operator)?, &near_null_space, None)?;
-                report.notes.extend(preconditioner.outline().into_iter().flat_map(|outline| outline.notes.clone()));
+                report.notes.extend(preconditioner.summary().into_iter().flat_map(|summary| summary.notes()));
                 Ok(preconditioner)
             }
             Self::Nystrom { rank } => {

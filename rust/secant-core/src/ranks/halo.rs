@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 
 use super::numbering::owner_and_index;
-use super::{Communicator, LocalNumbering};
+use super::{Communicator, LocalNumbering, Pending};
 use crate::Result;
 use crate::runtime::{Space, Vector};
 
@@ -52,6 +52,20 @@ impl Side {
     }
 }
 
+/// Messages that are under way.
+pub struct Exchange<'a, V> {
+    pending: Option<Pending<'a>>,
+    incoming: Vec<V>,
+}
+
+impl<V: Pod> Exchange<'_, V> {
+    /// Waits for the values that arrive.
+    pub fn finish(mut self) -> Result<Vec<V>> {
+        self.pending.map_or(Ok(()), |wait| wait(cast_slice_mut(&mut self.incoming)))?;
+        Ok(self.incoming)
+    }
+}
+
 /// Lists of numbers that have arrived for nodes.
 pub struct Lists {
     /// By node, and then by the rank that sent it.
@@ -89,7 +103,7 @@ impl Halo {
         let (ghosts, mut exported) =
             (Side::new(places, &counts), Side::new(vec![0; asked.iter().sum::<u64>() as _], &asked));
         let [sends, receives] = [&ghosts, &exported].map(|side| side.sizes(|nodes| 4 * nodes.len()));
-        network.trade((cast_slice(&wanted), &sends), (cast_slice_mut(&mut exported.nodes), &receives))?;
+        network.start_exchange(cast_slice(&wanted), &sends, &receives)?(cast_slice_mut(&mut exported.nodes))?;
         Ok(Self { comm: comm.clone(), own, width, exported: Arc::new(exported), ghosts: Arc::new(ghosts) })
     }
 
@@ -115,14 +129,30 @@ impl Halo {
         }
     }
 
-    fn pass<V: Pod>(&self, direction: Direction, outgoing: &[V], width: usize) -> Result<Vec<V>> {
-        let mut incoming = vec![V::zeroed(); self.sides(direction)[1].nodes.len() * width];
-        if let Some(network) = self.comm.network().filter(|_| outgoing.len() + incoming.len() > 0) {
+    fn start<V: Pod>(&self, direction: Direction, outgoing: &[V], width: usize) -> Result<Exchange<'_, V>> {
+        let incoming = vec![V::zeroed(); self.sides(direction)[1].nodes.len() * width];
+        let pending = self.comm.network().filter(|_| outgoing.len() + incoming.len() > 0).map(|network| {
             let [sends, receives] =
                 self.sides(direction).map(|side| side.sizes(|nodes| nodes.len() * width * size_of::<V>()));
-            network.trade((cast_slice(outgoing), &sends), (cast_slice_mut(&mut incoming), &receives))?;
-        }
-        Ok(incoming)
+            network.start_exchange(cast_slice(outgoing), &sends, &receives)
+        });
+        Ok(Exchange { pending: pending.transpose()?, incoming })
+    }
+
+    fn exchange<V: Pod>(&self, direction: Direction, outgoing: &[V], width: usize) -> Result<Vec<V>> {
+        self.start(direction, outgoing, width)?.finish()
+    }
+
+    /// This rank's nodes that others have as ghosts, rank by rank.
+    pub fn exported(&self) -> &[u32] {
+        &self.exported.nodes
+    }
+
+    /// Starts to send one value a node to the ghosts, so that work can overlap the messages. They arrive in the order
+    /// of the ghosts' global numbers.
+    pub fn start_update(&self, values: &[f64]) -> Result<Exchange<'_, f64>> {
+        let outgoing: Vec<f64> = self.exported().iter().map(|&node| values[node as usize]).collect();
+        self.start(Direction::ToGhosts, &outgoing, 1)
     }
 
     fn merge<V: Pod>(
@@ -135,7 +165,7 @@ impl Halo {
         let [from, to] = self.sides(direction).map(|side| side.nodes.iter().map(|&node| node as usize * width));
         let mut outgoing = Vec::with_capacity(from.len() * width);
         from.for_each(|at| outgoing.extend(values[at..at + width].iter().copied()));
-        for (at, arrived) in zip(to, self.pass(direction, &outgoing, width)?.chunks_exact(width)) {
+        for (at, arrived) in zip(to, self.exchange(direction, &outgoing, width)?.chunks_exact(width)) {
             zip(&mut values[at..at + width], arrived).for_each(|(value, &new)| *value = merge(*value, new));
         }
         Ok(())
@@ -174,7 +204,7 @@ impl Halo {
     pub fn send<V: Pod>(&self, direction: Direction, value: impl Fn(usize) -> V) -> Result<Vec<(usize, V)>> {
         let [from, to] = self.sides(direction).map(|side| side.nodes.iter().map(|&node| node as usize));
         let outgoing: Vec<V> = from.map(value).collect();
-        Ok(zip(to, self.checked()?.pass(direction, &outgoing, 1)?).collect())
+        Ok(zip(to, self.checked()?.exchange(direction, &outgoing, 1)?).collect())
     }
 
     /// Sends the numbers that `list` appends for each node.
@@ -192,13 +222,13 @@ impl Halo {
         };
         let lengths: Vec<u32> = from.nodes.iter().map(append).collect();
         let _outgoing = space.budget.lease(size_of_val(&outgoing[..]))?;
-        let coming = self.checked()?.pass(direction, &lengths, 1)?;
+        let coming = self.checked()?.exchange(direction, &lengths, 1)?;
         let total = |lengths: &[u32]| lengths.iter().map(|&length| length as usize).sum::<usize>();
         let mut numbers = Vector::filled(&space.budget, total(&coming), 0.0)?;
         if let Some(network) = self.checked()?.comm.network() {
             let sends = from.sizes(|nodes| 8 * total(&lengths[nodes]));
             let receives = to.sizes(|nodes| 8 * total(&coming[nodes]));
-            network.trade((cast_slice(&outgoing), &sends), (cast_slice_mut(&mut numbers), &receives))?;
+            network.start_exchange(cast_slice(&outgoing), &sends, &receives)?(cast_slice_mut(&mut numbers))?;
         }
         let range = |end: &mut usize, (&node, length): (&u32, u32)| {
             *end += length as usize;

@@ -187,6 +187,6 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
     }
 
     fn traits(&self) -> Traits {
-        Traits { has_matrix: true, mixes_scales: true, ..Traits::default() }
+        Traits { has_matrix: true, is_broyden_class: true, mixes_scales: true, ..Traits::default() }
     }
 }

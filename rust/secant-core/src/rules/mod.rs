@@ -137,6 +137,8 @@ pub struct Traits {
     pub learns_from_zero_steps: bool,
     /// It adds curvature to `B₀`, so rounding spoils it when `B₀` and `H` differ greatly in size.
     pub mixes_scales: bool,
+    /// Its matrix has the tridiagonal compact form.
+    pub is_broyden_class: bool,
 }
 
 fn propose_plainly<S: Scalar>(

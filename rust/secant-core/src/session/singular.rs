@@ -50,8 +50,8 @@ impl Split {
         outcome.residual_norm = rr.sqrt();
         outcome.history.iter_mut().for_each(|norm| *norm = norm.hypot(self.outside));
         let (off, residual) = (self.outside / self.whole, outcome.residual_norm / self.whole);
-        let summary = format!("relative residual {residual:.2e}, asked for {:.2e}", self.accepted / self.whole);
-        let cause = outcome.message.rsplit_once(" (").map_or("", |(cause, _)| cause).to_owned();
+        outcome.summary = format!("relative residual {residual:.2e}, asked for {:.2e}", self.accepted / self.whole);
+
         let finding = format!("the matrix is singular, and b is outside its range by {off:.2e} of its norm");
         let is_solved = matches!(outcome.status, Status::Converged | Status::PrecisionLimit);
         if is_solved && self.outside > self.accepted {
@@ -60,16 +60,13 @@ impl Split {
                 count => format!("each of the {count} connected parts whose rows sum to 0"),
             };
             outcome.status = Status::NotPositiveDefinite;
-            outcome.message =
-                format!("{finding}, so x is a least-squares solution. Subtract the mean of b on {parts} ({summary})");
+            outcome.cause = format!("{finding}, so x is a least-squares solution. Subtract the mean of b on {parts}");
             return Ok(());
         }
         outcome.context.note(finding);
         if outcome.status == Status::Converged && outcome.residual_norm > self.accepted {
             outcome.status = Status::PrecisionLimit;
-            outcome.message = format!("b is too far outside the range for this tolerance. Loosen rtol ({summary})");
-        } else {
-            outcome.message = format!("{cause} ({summary})");
+            outcome.cause = "b is too far outside the range for this tolerance. Loosen rtol".into();
         }
         Ok(())
     }

@@ -53,19 +53,18 @@ impl<S: Scalar> Run<'_, '_, S> {
                            about the residual of x, the best point found. Project b, or use MINRES or LSQR";
             (status, cause) = (Status::NotPositiveDefinite, finding.into());
         }
-        let message = match (gg.is_zero(), is_true) {
-            (true, true) => format!("{cause} (the residual is 0)"),
-            (_, true) => format!("{cause} ({})", self.residual_test.summary(&gg)),
-            (_, false) => {
-                format!("{cause} ({}; by the recurrence, as no product could be had)", self.residual_test.summary(&gg))
-            }
+        let summary = match (gg.is_zero(), is_true) {
+            (true, true) => "the residual is 0".into(),
+            (_, true) => self.residual_test.summary(&gg),
+            (_, false) => format!("{}; by the recurrence, as no product could be had", self.residual_test.summary(&gg)),
         };
         let (units, residual_norm) = (self.residual_test.units, self.residual_test.norm(&gg));
         let Self { context, method, state, history, lanczos, chosen, .. } = self;
         Ok(Outcome {
             x: units.outward(x),
             status,
-            message,
+            cause,
+            summary,
             is_doubtful,
             residual_norm,
             history,

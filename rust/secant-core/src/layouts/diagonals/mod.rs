@@ -5,7 +5,7 @@ mod product;
 use std::iter::zip;
 use std::ops::Range;
 
-use super::{Layout, Window};
+use super::{Format, Layout, Window};
 use crate::kernels::simd::LANES;
 use crate::runtime::disjoint::cut;
 use crate::runtime::{Space, Vector};
@@ -85,8 +85,8 @@ impl Diagonals {
 }
 
 impl Layout for Diagonals {
-    fn name(&self) -> &'static str {
-        "diagonals"
+    fn format(&self) -> Format {
+        Format::Diagonals
     }
 
     fn half_bandwidth(&self) -> usize {

@@ -9,7 +9,7 @@ use std::iter::zip;
 use std::ops::Range;
 
 use super::transpose_index::TransposeIndex;
-use super::{CACHED_ENTRIES, Layout, Window};
+use super::{CACHED_ENTRIES, Format, Layout, Window};
 use crate::kernels::simd::with_simd;
 use crate::runtime::disjoint::cut;
 use crate::runtime::{Space, Vector};
@@ -122,8 +122,8 @@ impl Tiles {
 }
 
 impl Layout for Tiles {
-    fn name(&self) -> &'static str {
-        "tiles"
+    fn format(&self) -> Format {
+        Format::Tiles
     }
 
     fn half_bandwidth(&self) -> usize {

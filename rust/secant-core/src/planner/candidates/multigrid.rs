@@ -112,14 +112,14 @@ impl Candidate for Multigrid {
         let keeps = is_refresh || (self.fingerprint.is_some() && self.whole_ones == 0 && has_room);
         self.whole_ones = self.whole_ones.saturating_sub(1);
         let preconditioner = multigrid(space, entries, near_null_space, keeps.then_some(&mut skeleton))?;
-        let Some(outline) = preconditioner.outline().filter(|outline| !outline.is_stalled()) else {
+        let Some(summary) = preconditioner.summary().filter(|summary| !summary.is_stalled()) else {
             self.has_failed = true;
             return Ok(None);
         };
         self.skeleton = skeleton;
         let note = outlook.note(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
-        let note = [&[note], &outline.notes[..]].concat().join("; ");
-        let (set_up, application) = costs(space, entries, outline.levels[0].entries);
+        let note = [&[note], &summary.notes()[..]].concat().join("; ");
+        let (set_up, application) = costs(space, entries, summary.levels[0].entries);
         let set_up = if is_refresh { (1.0 - SPARED) * set_up } else { set_up };
         let built = Built { name: "multigrid", preconditioner, set_up, application, patience: 6, note };
         Ok(Some(self.kept.insert((built, self.fingerprint.clone())).0.clone()))

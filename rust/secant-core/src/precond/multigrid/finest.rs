@@ -22,16 +22,13 @@ impl Finest {
     /// `diagonal` is positive, and doubled in the rows that are `grounds`. An order may be `known` for this pattern.
     pub fn new(
         space: &Space,
-        (square, off_diagonal): (&Csr<f64>, Option<&OffDiagonal>),
+        (square, off_diagonal, comm): (&Csr<f64>, Option<&OffDiagonal>, &Communicator),
         mut diagonal: Vector<f64>,
         grounds: &[usize],
         near_null_space: &NearNullSpace,
         known: Option<Renumbering>,
     ) -> Result<Self> {
-        let size = near_null_space.block_size(
-            square.view(),
-            &off_diagonal.map_or_else(Communicator::default, |off_diagonal| off_diagonal.comm.clone()),
-        )?;
+        let size = near_null_space.block_size(square.view(), comm)?;
         let mut order = known
             .filter(|known| known.block == size)
             .map_or_else(|| better_order(space, square, size), |known| Ok(Some(known)))?;

@@ -4,23 +4,13 @@ use super::cycle::{Level, Transfer};
 use super::grid::{GlobalSize, Grid};
 use super::smoothing::{Coarsest, Smoother};
 use super::strategy::{Coarsen, Coarsening, LastLevel};
+use super::summary::{LevelMethod, LevelSummary};
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::layouts::block_sell::{BlockSell, Scaled};
 use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 use crate::sparse::BlockCsr;
-
-/// What a user is told of a level.
-#[derive(Clone)]
-pub struct LevelSummary {
-    pub unknowns: usize,
-    pub entries: usize,
-    /// Those that have rows of it.
-    pub ranks: usize,
-    /// What is done on it.
-    pub method: &'static str,
-}
 
 pub struct Hierarchy<T> {
     pub levels: Vec<Level<T>>,
@@ -31,8 +21,6 @@ pub struct Hierarchy<T> {
     pub least_eigenvalue: f64,
 }
 
-/// The method of a last level that could not be coarsened.
-pub const STALLED: &str = "smoothing, as coarsening failed";
 /// Coarsening has failed once all the levels have this many times the entries of the first.
 const MOST_COMPLEXITY: usize = 8;
 
@@ -49,7 +37,7 @@ impl<T: Real> Hierarchy<T> {
             if unknowns <= small && ranks <= 1 {
                 let coarsest = Coarsest::new(space, &grid)?;
                 let least_eigenvalue = coarsest.least_eigenvalue;
-                summaries.push(summary("cholesky"));
+                summaries.push(summary(LevelMethod::Cholesky));
                 levels.push(Level::Factored(coarsest));
                 break least_eigenvalue;
             }
@@ -62,7 +50,11 @@ impl<T: Real> Hierarchy<T> {
             let Coarsening { method, eliminated, interpolation, restriction, product } = match step {
                 Ok(coarsening) => coarsening,
                 Err(reason) => {
-                    summaries.push(summary(if reason == LastLevel::Stalled { STALLED } else { "smoothing" }));
+                    summaries.push(summary(if reason == LastLevel::Stalled {
+                        LevelMethod::Stalled
+                    } else {
+                        LevelMethod::Smoothing
+                    }));
                     levels.push(Level::Alone(smoother()?));
                     break grid.least_eigenvalue;
                 }

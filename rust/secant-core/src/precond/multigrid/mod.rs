@@ -12,16 +12,17 @@ mod prolongation;
 mod reuse;
 mod smoothing;
 mod strategy;
+mod summary;
 #[cfg(test)]
 mod tests;
 
 use cycle::VCycle;
 use finest::Finest;
-pub use hierarchy::LevelSummary;
-use hierarchy::{Hierarchy, STALLED};
+use hierarchy::Hierarchy;
 pub use near_null_space::{Modes, NearNullSpace};
 pub use reuse::SavedTransfers;
 use strategy::Strategy;
+pub use summary::Summary;
 
 use super::{Apply, Assembled, Preconditioner};
 use crate::Result;
@@ -33,23 +34,6 @@ use crate::sparse::Csr;
 /// In float32 a cycle's rounding errors grow as the root of `1/λ_min(D⁻¹A)`, and cost iterations below this.
 const LEAST_EIGENVALUE_IN_SINGLE: f64 = 1e-10;
 
-/// What was built.
-#[derive(Clone)]
-pub struct Summary {
-    pub levels: Vec<LevelSummary>,
-    pub storage: &'static str,
-    /// The unknowns of a node.
-    pub block_size: usize,
-    pub notes: Vec<String>,
-}
-
-impl Summary {
-    /// Coarsening failed, so the cycle is little more than a smoother.
-    pub fn is_stalled(&self) -> bool {
-        self.levels.last().is_some_and(|level| level.method == STALLED)
-    }
-}
-
 struct Multigrid<T>(VCycle<T>, Summary);
 
 impl<T: Real> Apply<f64> for Multigrid<T> {
@@ -57,7 +41,7 @@ impl<T: Real> Apply<f64> for Multigrid<T> {
         self.0.apply(space, g, z)
     }
 
-    fn outline(&self) -> Option<&Summary> {
+    fn summary(&self) -> Option<&Summary> {
         Some(&self.1)
     }
 }
@@ -89,7 +73,7 @@ fn in_enough_digits(
     let finest = || {
         Finest::new(
             space,
-            (&matrix, entries.off_diagonal),
+            (&matrix, entries.off_diagonal, &entries.comm()),
             entries.diagonal(space)?,
             &grounds,
             near_null_space,
@@ -111,7 +95,7 @@ fn stored_as<T: Real>(
     near_null_space: &NearNullSpace,
     saved: Option<&mut SavedTransfers>,
 ) -> Result<(Preconditioner<f64>, f64)> {
-    let (Finest { grid, modes, order, scale }, mut notes) = (finest, Vec::new());
+    let Finest { grid, modes, order, scale } = finest;
     let (block_size, comm) = (grid.halo.width, grid.halo.comm.clone());
     let hierarchy = match saved {
         Some(saved) => {
@@ -122,22 +106,10 @@ fn stored_as<T: Real>(
         None => Hierarchy::<T>::new(space, grid, &mut Strategy::new(modes))?,
     };
     let (levels, least_eigenvalue) = (hierarchy.summaries.clone(), hierarchy.least_eigenvalue);
-    if matches!(near_null_space, NearNullSpace::Unknown) && block_size > 1 && levels.len() > 1 {
-        notes.push(format!(
-            "multigrid found {block_size} unknowns a node. If this is a solid, pass coordinates: its rotations \
-             would save most of the iterations"
-        ));
-    }
-    if !comm.is_serial() {
-        let ranks: Vec<_> = levels.iter().map(|level| level.ranks.to_string()).collect();
-        notes.push(format!("the multigrid's levels lie on these many ranks: {}", ranks.join(", ")));
-    }
-    let mut outline = Summary { levels, storage: T::NAME, block_size, notes };
-    if outline.is_stalled() {
-        outline.notes.push("multigrid could not coarsen this matrix far. M=\"cholesky\" may be quicker".into());
-    }
+    let (has_given_modes, is_distributed) = (!matches!(near_null_space, NearNullSpace::Unknown), !comm.is_serial());
+    let summary = Summary { levels, storage: T::NAME, block_size, has_given_modes, is_distributed };
     Ok((
-        Preconditioner::new(Multigrid(VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, order)?, outline)),
+        Preconditioner::new(Multigrid(VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, order)?, summary)),
         least_eigenvalue,
     ))
 }

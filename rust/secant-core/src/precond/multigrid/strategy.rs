@@ -14,6 +14,7 @@ use super::grid::Grid;
 use super::near_null_space::Modes;
 use super::prolongation::galerkin::Product;
 use super::prolongation::{block, galerkin, scalar};
+use super::summary::LevelMethod;
 use crate::Result;
 use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
@@ -21,7 +22,7 @@ use crate::sparse::probing::{has_hubs, sample};
 use crate::sparse::{BlockCsr, ELL_WIDTH, Ell};
 
 pub struct Coarsening {
-    pub method: &'static str,
+    pub method: LevelMethod,
     /// After an exact elimination, 1 for each unknown that went.
     pub eliminated: Option<Vector<u8>>,
     pub interpolation: BlockCsr<f32>,
@@ -81,7 +82,7 @@ fn has_smooth_coefficients(graph: Graph, Grid { diagonal, halo, .. }: &Grid) -> 
 pub fn with_ell(
     space: &Space,
     grid: &Grid,
-    method: &'static str,
+    method: LevelMethod,
     (p, numbering): (Ell, LocalNumbering),
     most: usize,
 ) -> Result<Option<Coarsening>> {
@@ -123,7 +124,7 @@ impl Strategy {
                 let (p, eliminated) =
                     (scalar::exact(space, grid, &coarse_map)?, Some(elimination::marks(space, &coarse_map)?));
                 drop(coarse_map.of);
-                let done = with_ell(space, grid, "elimination", (p, coarse_map.numbering), usize::MAX)?;
+                let done = with_ell(space, grid, LevelMethod::Elimination, (p, coarse_map.numbering), usize::MAX)?;
                 return Ok(done.map(|coarsening| Coarsening { eliminated, ..coarsening }));
             }
         }
@@ -136,7 +137,7 @@ impl Strategy {
         if let Some(reason) = stalls(grid, &coarse_map) {
             return Ok(Err(reason));
         }
-        for (method, radius) in [("aggregation", Some(radius)), ("plain aggregation", None)] {
+        for (method, radius) in [(LevelMethod::Aggregation, Some(radius)), (LevelMethod::PlainAggregation, None)] {
             let (interpolation, coarse) = block::interpolation(space, grid, &coarse_map, modes, radius)?;
             let restriction = interpolation.transposed(space)?;
             let p = (&interpolation, coarse_map.numbering.clone());
@@ -165,9 +166,11 @@ impl Strategy {
                 return Ok(Err(reason));
             }
             let (method, p) = match (is_split, self.has_filled_in) {
-                (false, _) => ("aggregation", scalar::smoothed(space, graph, &coarse_map, ELL_WIDTH)?),
-                (true, false) => ("splitting", scalar::extended(space, graph, grid, &mut coarse_map, 3)?),
-                (true, true) => ("plain splitting", scalar::extended(space, graph, grid, &mut coarse_map, 1)?),
+                (false, _) => (LevelMethod::Aggregation, scalar::smoothed(space, graph, &coarse_map, ELL_WIDTH)?),
+                (true, false) => (LevelMethod::Splitting, scalar::extended(space, graph, grid, &mut coarse_map, 3)?),
+                (true, true) => {
+                    (LevelMethod::PlainSplitting, scalar::extended(space, graph, grid, &mut coarse_map, 1)?)
+                }
             };
             // The product is the peak of the set-up's memory.
             drop((strength, coarse_map.of));

@@ -10,7 +10,7 @@ use secant_factor::{eigh, multiply};
 
 use crate::Result;
 use crate::kernels::{blas, blocks};
-use crate::layouts::DirectionUpdate;
+use crate::layouts::{DirectionUpdate, Format};
 use crate::operator::{NullSpace, Operator, Stored};
 use crate::precond::{Preconditioner, whitening};
 use crate::runtime::{Lease, Space, Vector};
@@ -180,7 +180,7 @@ impl Operator<f64> for Recording {
         self.inner.tune(space, products, spare_vectors)
     }
 
-    fn layout(&self) -> &'static str {
+    fn layout(&self) -> Format {
         self.inner.layout()
     }
 }

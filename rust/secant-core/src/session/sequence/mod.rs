@@ -101,7 +101,7 @@ impl Sequence {
         // A multigrid with a note may have lacked the coordinates that have now come.
         let is_told = matches!(recipe, Recipe::Multigrid(NearNullSpace::Rigid { .. }));
         let is_outdated = |preconditioner: &Preconditioner<f64>| {
-            is_told && preconditioner.outline().is_some_and(|outline| !outline.notes.is_empty())
+            is_told && preconditioner.summary().is_some_and(|summary| !summary.has_given_modes)
         };
         memory.built.take_if(|(known, preconditioner)| Some(*known) != digest || is_outdated(preconditioner));
         if let Some((_, preconditioner)) = &memory.built {

@@ -6,6 +6,7 @@ use crate::precond::multigrid::coarsening::CoarseMap;
 use crate::precond::multigrid::grid::Grid;
 use crate::precond::multigrid::prolongation::{galerkin, scalar};
 use crate::precond::multigrid::strategy::{Coarsen, Coarsening, LastLevel, Step, Strategy, with_ell};
+use crate::precond::multigrid::summary::LevelMethod;
 use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
 use crate::sparse::{BlockCsr, Ell, Renumbering};
@@ -21,7 +22,7 @@ pub struct SavedTransfers {
 enum Kept {
     /// An elimination is exact only with the new entries, so just its choice of unknowns is kept.
     Marks(Vector<u8>),
-    Transfer(&'static str, [BlockCsr<f32>; 2]),
+    Transfer(LevelMethod, [BlockCsr<f32>; 2]),
     End(LastLevel),
 }
 
@@ -80,7 +81,7 @@ impl Kept {
                 space.fill(&mut stays, |i| marks[i] ^ 1)?;
                 let coarse_map = CoarseMap::from_marks(space, &grid.halo, &stays)?;
                 let p = (scalar::exact(space, grid, &coarse_map)?, coarse_map.numbering);
-                let done = with_ell(space, grid, "elimination", p, usize::MAX)?;
+                let done = with_ell(space, grid, LevelMethod::Elimination, p, usize::MAX)?;
                 done.map(|coarsening| Coarsening { eliminated: Some(marks.clone()), ..coarsening })
             }
             Self::Transfer(method, transfers) => {
@@ -94,7 +95,13 @@ impl Kept {
                         galerkin::of_scalars(space, &restriction, grid, (&p, numbering), usize::MAX)?
                     }
                 };
-                product.map(|product| Coarsening { method, eliminated: None, interpolation, restriction, product })
+                product.map(|product| Coarsening {
+                    method: *method,
+                    eliminated: None,
+                    interpolation,
+                    restriction,
+                    product,
+                })
             }
         };
         Ok(done.ok_or(LastLevel::Stalled))
