@@ -1,12 +1,15 @@
 """What the default chooses on problems of each kind. Its choices follow from counts, so they can be tested."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import secant
-from fields import diffusion, smooth_noise, solid
+from fields import SCALAR, consistent, diffusion, network, smooth_noise, solid
 from secant import gallery
-from support import relative_residual
+from support import python, relative_residual
 
 
 def rock(side=45, seed=0):
@@ -62,3 +65,92 @@ def test_a_refreshed_multigrid_needs_about_the_iterations_of_a_new_one():
     results = [chosen(A, solver.solve) for A in matrices]
     assert "refreshed the multigrid" in results[-1].message
     assert results[-1].iterations <= 1.5 * chosen(matrices[-1], M="multigrid").iterations
+
+
+def drifting(powers=(1.0, 1.02, 1.3, 1.45), side=30):
+    return [diffusion(10 ** (power * smooth_noise((side,) * 3)))[side**2 :, side**2 :] for power in powers]
+
+
+def test_a_named_multigrid_is_lagged_and_refreshed_as_the_defaults_is():
+    solver, matrices = secant.Solver(M="multigrid"), drifting()
+    results = [chosen(A, solver.solve) for A in matrices]
+    assert {result.preconditioner for result in results} == {"multigrid"}
+    assert results[0].notes == ()
+    assert "started from the multigrid" in results[1].message
+    assert "refreshed the multigrid" in results[2].message
+    assert results[-1].iterations <= 1.5 * chosen(matrices[-1], M="multigrid").iterations
+
+
+@pytest.mark.parametrize("M", ["multigrid", "cholesky"])
+def test_a_lagged_preconditioner_that_fails_is_replaced_during_the_run(M):
+    """A thousandth of the rows change, too few for the sample of entries to show."""
+    A, solver = gallery.grid((32, 32, 32)), secant.Solver(M=M)
+    chosen(A, solver.solve)
+    rng = np.random.default_rng(0)
+    rows = rng.choice(32**3, 30)
+    changed = A + sp.csr_array((10 ** rng.uniform(3, 9, 30), (rows, rows)), shape=A.shape)
+    alone, result = chosen(changed, M=M), chosen(changed, solver.solve)
+    assert (result.preconditioner, result.iterations <= 2 * alone.iterations + 30) == (M, True)
+
+
+@pytest.mark.parametrize(
+    "options", [{"maxiter": 100}, {"rule": "bfgs"}, {"step": "unit"}, {"recycle": 0, "rule": "sr1"}], ids=str
+)
+@pytest.mark.parametrize("M", ["multigrid", "cholesky"])
+def test_a_limit_or_a_named_rule_gets_a_whole_set_up_for_each_matrix(M, options):
+    solver, zeros = secant.Solver(M=M, **options), np.zeros(14**3 - 14**2)
+    single = {name: value for name, value in options.items() if name != "recycle"}
+    for A in drifting(side=14):
+        assert np.array_equal(chosen(A, solver.solve, x0=zeros).x, chosen(A, M=M, **single).x)
+
+
+@pytest.mark.parametrize("M", ["auto", "multigrid"])
+def test_coordinates_that_come_later_replace_a_multigrid_without_them(M):
+    (A, points), solver = solid(3, 14), secant.Solver(M=M)
+    solver.solve(A, consistent(A, 1), rtol=1e-6)
+    assert chosen(A, solver.solve, coordinates=points).iterations <= chosen(A, coordinates=points).iterations
+
+
+def test_a_maxiter_of_any_size_asks_for_iterates():
+    A = gallery.grid((300,))
+    assert chosen(A).iterations == 1
+    assert chosen(A, maxiter=999).iterations == chosen(A, maxiter=10**6).iterations > 1
+
+
+#: For a small problem of each kind: the rule and the preconditioner that the default ends with.
+KINDS = {
+    "stencil in 3-D": (lambda: gallery.grid((70, 70, 70)), "cg", "multigrid"),
+    "stencil in 2-D": (SCALAR["plane"], "cg", "cholesky"),
+    "band": (SCALAR["line"], "cg", "cholesky"),
+    "dominant diagonal": (SCALAR["dominant"], "cg", "jacobi"),
+    "high contrast": (SCALAR["contrast"], "cg", "multigrid"),
+    "anisotropy": (SCALAR["anisotropy"], "cg", "multigrid"),
+    "scattered rows": (SCALAR["shuffled"], "cg", "multigrid"),
+    "quadratic elements": (SCALAR["quadratic"], "cg", "cholesky"),
+    "Neumann": (SCALAR["neumann"], "cg", "jacobi"),
+    "small tree": (lambda: network(5_000, 1), "cg", "cholesky"),
+    "hubs": (SCALAR["hubs"], "cg", "multigrid"),
+    "plane solid": (lambda: solid(2, 20)[0], "cg", "cholesky"),
+    "solid without coordinates": (lambda: solid(3, 8)[0], "cg", "cholesky"),
+    "easy dense": (lambda: gallery.wishart(1500, 2.0), "multi-parameter", "jacobi"),
+    "kernel": (lambda: gallery.kernel(800), "cg", "cholesky"),
+}
+
+
+def balanced(n):
+    b = np.random.default_rng(0).standard_normal(n)
+    return b - b.mean()
+
+
+def choices(**options):
+    results = {name: secant.solve(A := make(), balanced(A.shape[0]), **options) for name, (make, *_) in KINDS.items()}
+    return {name: [result.rule, result.preconditioner, result.iterations] for name, result in results.items()}
+
+
+def test_the_choice_for_each_kind_is_pinned_and_the_same_on_any_threads():
+    serial = choices(threads=1)
+    assert {name: tuple(choice[:2]) for name, choice in serial.items()} == {
+        name: kind[1:] for name, kind in KINDS.items()
+    }
+    code = "import json, test_planner; print(json.dumps(test_planner.choices()))"
+    assert json.loads(python(code, SECANT_CORES="7", PYTHONPATH=str(Path(__file__).parent))) == serial

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any, Literal, Self, final
+from typing import Any, Self, final
 
 from typing_extensions import disjoint_base
 
@@ -13,9 +13,7 @@ from secant.mpi._rows import Coupling
 __all__ = [
     "Approximation",
     "Factor",
-    "HeadStart",
     "Learner",
-    "Limits",
     "Line",
     "Matrix",
     "NearNullSpace",
@@ -35,6 +33,7 @@ __all__ = [
     "instruction_set",
     "minimize",
     "parse_table",
+    "record_costs",
     "shared_seconds",
 ]
 
@@ -44,6 +43,7 @@ def cores() -> int: ...
 def default_threads() -> int: ...
 def shared_seconds() -> float: ...
 def instruction_set() -> str: ...
+def record_costs(is_on: bool) -> list[tuple[str, list[tuple[str, float, float]], float]]: ...
 def parse_table(
     data: bytes, start: int, *, integers: int, floats: int, commas: bool
 ) -> tuple[list[Array], Array] | None: ...
@@ -131,7 +131,6 @@ class Outcome:
     def is_broyden_class(self) -> bool: ...
     @property
     def chosen(self) -> tuple[str | None, str | None]: ...
-    def take_error(self) -> BaseException | None: ...
     def estimates(self) -> tuple[float, float] | None: ...
     def approximation(self) -> Approximation | None: ...
 
@@ -165,7 +164,7 @@ class RuleRecipe:
     def lbfgs(memory: Dynamic[int], scaling: bool) -> RuleRecipe: ...
     @staticmethod
     def limited_memory(
-        v: Literal["sympcgs", "vsr1"] | Callable[[State], LowRank],
+        v: bool | Callable[[State], LowRank],
         keep: Dynamic[Selection],
         basis: Dynamic[Selection] | None,
         rho: Dynamic[list[Number]],
@@ -189,7 +188,7 @@ class StepRecipe:
     @staticmethod
     def wolfe(c1: float, c2: float) -> StepRecipe: ...
     @staticmethod
-    def python(source: str, step_size: Callable[[Line], Number]) -> StepRecipe: ...
+    def python(source: str, fresh: Callable[[], Callable[[Line], Number]]) -> StepRecipe: ...
 
 @final
 class PreconditionerRecipe:
@@ -199,17 +198,15 @@ class PreconditionerRecipe:
     @staticmethod
     def auto(near_null_space: NearNullSpace | None) -> PreconditionerRecipe: ...
     @staticmethod
-    def jacobi() -> PreconditionerRecipe: ...
+    def named(
+        name: str,
+        parameters: dict[str, float],
+        *,
+        source: Matrix | None = None,
+        near_null_space: NearNullSpace | None = None,
+    ) -> PreconditionerRecipe: ...
     @staticmethod
     def given(matrix: Matrix, base: Matrix | None) -> PreconditionerRecipe: ...
-    @staticmethod
-    def ichol(shift: float) -> PreconditionerRecipe: ...
-    @staticmethod
-    def cholesky(other: Matrix | None) -> PreconditionerRecipe: ...
-    @staticmethod
-    def nystrom(rank: int) -> PreconditionerRecipe: ...
-    @staticmethod
-    def multigrid(near_null_space: NearNullSpace | None) -> PreconditionerRecipe: ...
     @staticmethod
     def factored(factor: Factor) -> PreconditionerRecipe: ...
     @staticmethod
@@ -233,25 +230,21 @@ class NearNullSpace:
     def given(values: Array, count: int) -> NearNullSpace: ...
 
 @final
-class Limits:
-    def __new__(
-        cls,
-        rtol: Number,
-        atol: Number,
-        maxiter: int,
-        *,
-        fixed_budget: bool,
-        single: bool,
-        rounded_rtol: float,
-        definite: bool,
-    ) -> Self: ...
-    @property
-    def maxiter(self) -> int: ...
-
-@final
 class Plan:
     def __new__(
-        cls, rule: RuleRecipe, step: StepRecipe, *, keeps_matrix: bool, waiting: int, safeguards: bool
+        cls,
+        rule: RuleRecipe,
+        step: StepRecipe,
+        *,
+        columns: int,
+        rtol: Number,
+        atol: Number,
+        has_default_rtol: bool,
+        maxiter: int | None,
+        single: bool,
+        definite: bool,
+        safeguards: bool,
+        has_memory_limit: bool,
     ) -> Self: ...
 
 @final
@@ -260,21 +253,15 @@ class Watch:
         cls,
         callback: Callable[[State], object] | None,
         *,
-        progress: Callable[[int, float, float, float], None] | None = None,
+        progress: Callable[[int, int, float, float, float], None] | None = None,
         complex: bool = False,
         shows_matrix: bool = False,
     ) -> Self: ...
 
 @final
-class HeadStart:
-    @staticmethod
-    def stopped() -> HeadStart: ...
-
-@final
 class Session:
     def __new__(cls, recycle: int | None, in_background: bool) -> Self: ...
     def held(self) -> int: ...
-    def forget(self) -> None: ...
 
 @final
 class System:
@@ -286,18 +273,20 @@ class System:
         preconditioner: PreconditionerRecipe,
         threads: int | None,
         memory_limit: int,
+        *,
+        plan: Plan | None = None,
         session: Session | None = None,
-        solves: float = 1.0,
+        is_block: bool = False,
     ) -> Self: ...
     def solve(
-        self, column: tuple[Array, Array | None, HeadStart | None], plan: Plan, limits: Limits, watch: Watch
-    ) -> Outcome: ...
-    def block_size(self, plan: Plan, limits: Limits, watch: Watch) -> int: ...
-    def advance_together(
-        self, columns: list[tuple[Array, Array | None, HeadStart | None]], limits: Limits, watch: Watch
-    ) -> tuple[list[tuple[Array | None, HeadStart]], BaseException | None]: ...
+        self,
+        plan: Plan,
+        columns: Callable[[int, int], list[tuple[Array, Array | None]]],
+        deliver: Callable[[Outcome], object],
+        watch: Watch,
+    ) -> BaseException | None: ...
     def distributed(
-        self, network: Network, coupling: Coupling | None, whole_size: int, together: PreconditionerRecipe | None
+        self, network: Network, coupling: Coupling | None, global_size: int, preconditioner: PreconditionerRecipe
     ) -> System: ...
     def precondition(self, v: Array) -> Array: ...
     def summary(self) -> tuple[list[tuple[int, int, str]], str, list[str]] | None: ...

@@ -1,7 +1,6 @@
 """The built-in preconditioners. These classes hold parameters only; the work is done in Rust."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 from secant._input.matrices import Form, converted, operand
@@ -16,9 +15,15 @@ __all__ = ["Cholesky", "IChol", "Jacobi", "Multigrid", "Nystrom"]
 
 
 class _Buildable(Preconditioner):
+    name: ClassVar[str]
+
     def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
-        """`near_null_space` come from the solve's `coordinates`."""
-        raise NotImplementedError
+        """`near_null_space` comes from the solve's `coordinates`. The engine gets each field that is not `None`."""
+        parameters = {name: float(value) for name, value in self._parameters() if value is not None}
+        return PreconditionerRecipe.named(self.name, parameters, near_null_space=near_null_space)
+
+    def _parameters(self) -> list[tuple[str, Any]]:
+        return [(item.name, getattr(self, item.name)) for item in fields(self)]  # type: ignore[arg-type]
 
     def build(self, A: MatrixLike, coordinates: Any = None) -> Built:
         """`M` as a `LinearOperator`, as SciPy's `lobpcg` and `minres` take. Printed, a multigrid shows its levels."""
@@ -35,9 +40,6 @@ class Jacobi(BuiltInPreconditioner):
 
     name: ClassVar[str] = "jacobi"
 
-    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
-        return PreconditionerRecipe.jacobi()
-
 
 @dataclass(frozen=True)
 class IChol(BuiltInPreconditioner):
@@ -52,9 +54,6 @@ class IChol(BuiltInPreconditioner):
     def __post_init__(self) -> None:
         tolerance(self.shift, "shift")
 
-    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
-        return PreconditionerRecipe.ichol(float(self.shift))
-
 
 @dataclass(frozen=True, eq=False)
 class Cholesky(BuiltInPreconditioner):
@@ -65,11 +64,11 @@ class Cholesky(BuiltInPreconditioner):
 
     def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
         if self.B is None:
-            return PreconditionerRecipe.cholesky(None)
+            return PreconditionerRecipe.named(self.name, {})
         B = operand(self.B, "B")
         if not B.stored:
             raise ValueError("Cholesky(B) needs the entries of B, which an operator does not show")
-        return PreconditionerRecipe.cholesky(converted(B, form, True)[0])
+        return PreconditionerRecipe.named(self.name, {}, source=converted(B, form, True)[0])
 
 
 @dataclass(frozen=True)
@@ -86,10 +85,6 @@ class Nystrom(BuiltInPreconditioner):
         if self.rank is not None:
             whole_number(self.rank, "rank", 1)
 
-    def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
-        rank = min(max(8 * math.isqrt(form.real_size), 50), 1000) if self.rank is None else int(self.rank)
-        return PreconditionerRecipe.nystrom(min(rank, form.real_size))
-
 
 @dataclass(frozen=True, eq=False)
 class Multigrid(BuiltInPreconditioner):
@@ -103,5 +98,6 @@ class Multigrid(BuiltInPreconditioner):
     near_nullspace: Any = field(default=None, repr=False)
 
     def _recipe(self, form: Form, near_null_space: NearNullSpace | None) -> PreconditionerRecipe:
-        given = self.near_nullspace
-        return PreconditionerRecipe.multigrid(near_null_space if given is None else given_modes(given, form))
+        if self.near_nullspace is not None:
+            near_null_space = given_modes(self.near_nullspace, form)
+        return PreconditionerRecipe.named(self.name, {}, near_null_space=near_null_space)

@@ -245,8 +245,9 @@ class LimitedMemory(_BuiltInRule):
         if self.span not in ("directions", "gradients"):
             raise ValueError(f'span must be "directions" or "gradients", not {self.span!r}')
         basis = None if self.basis is None else _steps(self.basis, "basis")
+        v = self.v if callable(self.v) else self.v == "vsr1"
         return RuleRecipe.limited_memory(
-            self.v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights), self.span == "gradients"
+            v, _steps(self.keep, "keep"), basis, checked(self.rho, _nonnegative_weights), self.span == "gradients"
         )
 
 
@@ -260,7 +261,7 @@ def _nonnegative_weights(rho: Any) -> list[Number]:
 @dataclass(frozen=True)
 class _FirstAndLatest(_BuiltInRule):
     needs_exact_steps: ClassVar[bool] = True
-    _v: ClassVar[Literal["sympcgs", "vsr1"]]
+    _is_rank_one: ClassVar[bool]
     memory: Dynamic[int] | None = None
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
@@ -271,7 +272,7 @@ class _FirstAndLatest(_BuiltInRule):
         def ends(latest: int) -> Dynamic[Selection]:
             return checked(memory, lambda m: Selection(first=max(whole_number(m, "memory", 1) - 3, 0), last=latest))
 
-        return RuleRecipe.limited_memory(self._v, keep=ends(3), basis=ends(2), rho=[1], on_gradients=False)
+        return RuleRecipe.limited_memory(self._is_rank_one, keep=ends(3), basis=ends(2), rho=[1], on_gradients=False)
 
 
 @dataclass(frozen=True)
@@ -282,7 +283,7 @@ class SymPCGs(_FirstAndLatest):
     """
 
     name: ClassVar[str] = "sympcgs"
-    _v = "sympcgs"
+    _is_rank_one = False
 
 
 @dataclass(frozen=True)
@@ -290,4 +291,4 @@ class Vsr1(_FirstAndLatest):
     """`SymPCGs` with the `V` of least rank."""
 
     name: ClassVar[str] = "vsr1"
-    _v = "vsr1"
+    _is_rank_one = True

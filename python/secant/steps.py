@@ -47,8 +47,8 @@ class Constant(_BuiltInPolicy):
     alpha: Number | Callable[[Line], Number] = 1
 
     def _recipe(self, rule: Rule) -> StepRecipe:
-        if callable(self.alpha):
-            return StepRecipe.python("alpha", self.alpha)
+        if callable(function := self.alpha):
+            return StepRecipe.python("alpha", lambda: function)
         return StepRecipe.schedule([real(self.alpha, "alpha")])
 
 
@@ -66,9 +66,10 @@ class Schedule(_BuiltInPolicy):
                 raise ValueError("a schedule needs at least one step size")
 
     def _recipe(self, rule: Rule) -> StepRecipe:
-        if callable(self.values):
-            return StepRecipe.python("values", self.values)
-        return StepRecipe.schedule(list(self.values))
+        values = self.values
+        if callable(values):
+            return StepRecipe.python("values", lambda: values)
+        return StepRecipe.schedule(list(values))
 
 
 def _between(value: Number, name: str, low: Number, high: Number) -> Number:

@@ -12,20 +12,19 @@ from secant._linear.options import Options
 from secant._linear.result import Result, presented
 from secant._linear.run import finished
 from secant._memory import default_limit
-from secant._native import Limits, Matrix, Plan, PreconditionerRecipe, RuleRecipe, StepRecipe, System, Watch
+from secant._native import Matrix, Outcome, Plan, PreconditionerRecipe, RuleRecipe, StepRecipe, System, Watch
 
 _FLOAT64, _INT32, _UINT32 = np.dtype(np.float64), np.dtype(np.int32), np.dtype(np.uint32)
 #: Whether each goes by columns.
 _COMPRESSED = {sp.csr_array: False, sp.csr_matrix: False, sp.csc_array: True, sp.csc_matrix: True}
 _MOST_ROWS = 50_000
 
-_PLAN = Plan(RuleRecipe.auto(), StepRecipe.exact(), keeps_matrix=False, waiting=0, safeguards=True)
 _PRECONDITIONER, _WATCH = PreconditionerRecipe.auto(None), Watch(None)
 
 
 @functools.lru_cache(maxsize=32)
-def _limits(rtol: float, atol: float, size: int) -> Limits:
-    return Options(rtol=rtol, atol=atol).limits(size, None, False)
+def _plan(rtol: float, atol: float) -> Plan:
+    return Options(rtol=rtol, atol=atol).plan(RuleRecipe.auto(), StepRecipe.exact(), columns=1, single=False)
 
 
 def _is_ready(array: Any, dtype: np.dtype[Any]) -> bool:
@@ -53,12 +52,13 @@ def everyday_solve(A: Any, b: Any, rtol: Any, atol: Any, start: float) -> Result
         or not -math.inf < b[b.argmin()] <= b[b.argmax()] < math.inf
     ):
         return None
-    limits = _limits(rtol, atol, size)
+    plan = _plan(rtol, atol)
     matrix = Matrix.stored("A", values, structure, check=True, complex=False, transposed=transposed, single=False)
 
     def solve() -> tuple[Result, BaseException | None]:
-        system = System(size, None, matrix, _PRECONDITIONER, None, default_limit())
-        outcome = system.solve((b, None, None), _PLAN, limits, _WATCH)
-        return presented(outcome, outcome.x, "auto", "auto", start), outcome.take_error()
+        outcomes: list[Outcome] = []
+        system = System(size, None, matrix, _PRECONDITIONER, None, default_limit(), plan=plan)
+        error = system.solve(plan, lambda start, stop: [(b, None)], outcomes.append, _WATCH)
+        return presented(outcomes[0], outcomes[0].x, "auto", "auto", start), error
 
     return finished(solve)

@@ -4,16 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
-from secant._input.numbers import EXACT
 from secant._input.scalars import DEFAULT_RTOL, DefaultTolerance, digits_of, tolerance, upper_bound, whole_number
 from secant._memory import default_limit
-from secant._native import Limits, State
+from secant._native import Plan, RuleRecipe, State, StepRecipe
 from secant._plugins.base import Rule, StepPolicy
 from secant._types import MatrixLike, Number, Precision
-
-#: For float32: what the run aims at, and what will do once `x` is rounded, which costs more as `A` gets harder.
-#: The second is about the root of the type's rounding error, as 1e-8 is for float64.
-_SINGLE_RTOLS = (1e-6, 3e-4)
 
 
 @dataclass(slots=True)
@@ -39,8 +34,6 @@ class Options:
     definite: bool = True
     #: Whether the callback's states carry the rule's matrix.
     shows_matrix: bool = False
-    #: Whether the result holds a named rule's memory, to show its matrix.
-    keeps_matrix: bool = True
 
     def __post_init__(self) -> None:
         self.rtol, self.atol = tolerance(self.rtol, "rtol"), tolerance(self.atol, "atol")
@@ -59,18 +52,19 @@ class Options:
         """The limit, for a solver that already holds some memory."""
         return default_limit() + held if self.memory_limit is None else int(self.memory_limit)
 
-    def is_fixed_budget(self, digits: int | None) -> bool:
-        return self.maxiter is not None and (digits == EXACT or (self.rtol == 0 and self.atol == 0))
-
-    def limits(self, size: int, digits: int | None, single: bool) -> Limits:
-        exact = digits == EXACT
-        default = 2 * size + 50 if exact else max(10 * size, 1000)
-        rtol, atol = (0, 0) if exact else (self.rtol, self.atol)
-        maxiter = default if self.maxiter is None else self.maxiter
-        rtol, rounded = _SINGLE_RTOLS if single and type(rtol) is DefaultTolerance else (rtol, 0)
-        is_fixed = self.is_fixed_budget(digits)
-        return Limits(
-            rtol, atol, maxiter, fixed_budget=is_fixed, single=single, rounded_rtol=rounded, definite=self.definite
+    def plan(self, rule: RuleRecipe, step: StepRecipe, *, columns: int, single: bool) -> Plan:
+        return Plan(
+            rule,
+            step,
+            columns=columns,
+            rtol=self.rtol,
+            atol=self.atol,
+            has_default_rtol=type(self.rtol) is DefaultTolerance,
+            maxiter=self.maxiter,
+            single=single,
+            definite=self.definite,
+            safeguards=self.safeguards,
+            has_memory_limit=self.memory_limit is not None,
         )
 
 

@@ -1,23 +1,30 @@
-"""The progress bar, which fills as the residual falls towards its goal on a logarithmic scale."""
+"""The progress bar, which fills as each column's residual falls towards its goal on a logarithmic scale."""
 
 import math
 
 
 class ProgressBar:
-    def __init__(self, maxiter: int) -> None:
+    def __init__(self, count: int) -> None:
         from tqdm.auto import tqdm
 
-        self._maxiter = maxiter
-        self._bar = tqdm(total=1.0, desc="secant", bar_format="{l_bar}{bar}| {elapsed}{postfix}")
+        #: Those that are under way, of `count`.
+        self.columns = range(1)
+        self._bar = tqdm(total=max(count, 1), desc="secant", bar_format="{l_bar}{bar}| {elapsed}{postfix}")
 
-    def __call__(self, iteration: int, first: float, latest: float, goal: float) -> None:
-        done = iteration / max(self._maxiter, 1)
+    def __call__(self, iteration: int, maxiter: int, first: float, latest: float, goal: float) -> None:
+        share = iteration / max(maxiter, 1)
         if latest <= goal:
-            done = 1
+            share = 1
         elif 0 < goal < latest < first < math.inf:
-            done = max(done, (math.log(first) - math.log(latest)) / (math.log(first) - math.log(goal)))
-        self._bar.n = min(max(self._bar.n, done), 1)
-        self._bar.set_postfix_str(f"iteration {iteration}, residual {latest:.2e}")
+            share = max(share, (math.log(first) - math.log(latest)) / (math.log(first) - math.log(goal)))
+        self._show(self.columns.start + min(share, 1) * len(self.columns), iteration, latest)
+
+    def end_column(self, done: int, iteration: int, residual: float, converged: bool) -> None:
+        self._show(done if converged else done - 1, iteration, residual)
+
+    def _show(self, done: float, iteration: int, residual: float) -> None:
+        self._bar.n = max(self._bar.n, done)
+        self._bar.set_postfix_str(f"iteration {iteration}, residual {residual:.2e}")
 
     def close(self) -> None:
         self._bar.close()

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from dataclasses import replace
 from typing import Any
 
 from secant import _native
@@ -28,14 +27,7 @@ class Session:
         # A call that finds it busy, in another thread or from a callback, goes without its memory.
         if not self._lock.acquire(blocking=False):
             return run(checked, options, start)
-        is_sound = False
         try:
-            # A result that holds a rule's memory would take it from the solves that follow.
-            options = replace(options, keeps_matrix=False) if options.memory_limit else options
-            result = run(checked, options, start, self._memory)
-            is_sound = result.status in ("converged", "max_iterations", "precision_limit", "stopped")
+            return run(checked, options, start, self._memory)
         finally:
-            if not is_sound:
-                self._memory.forget()
             self._lock.release()
-        return result

@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from secant._input.problem import arguments
 from secant._input.scalars import DEFAULT_RTOL, digits_of
 from secant._linear.everyday import everyday_solve
-from secant._linear.options import Options
+from secant._linear.options import Options, SolveOptions, options_from
 from secant._linear.result import Result, Status
 from secant._linear.run import run, warn_unless_solved
 from secant._native import State
@@ -63,30 +63,19 @@ def solve(
     A run that fails returns its best finite `x`, and warns with `ConvergenceWarning`.
     Input that cannot be right raises `ValueError` or `TypeError`.
     """
+    keywords: dict[str, Any] = locals()
+    changed = {name: keywords[name] for name, default in _DEFAULTS if keywords[name] is not default}
     start = time.perf_counter()
-    is_default = type(rule) is type(M) is str and rule == M == "auto" and check is True and progress is False
-    is_plain = x0 is None and step is None and maxiter is None and precision is None and threads is None
-    is_plain = is_plain and memory_limit is None and callback is None and coordinates is None
-    if is_default and is_plain and (result := everyday_solve(A, b, rtol, atol, start)):
+    if x0 is None and changed.keys() <= _TOLERANCES and (result := everyday_solve(A, b, rtol, atol, start)):
         if result.status is not Status.CONVERGED:
             warn_unless_solved(result, Options())
         return result
-    options = Options(
-        rule,
-        step,
-        M,
-        rtol,
-        atol,
-        maxiter,
-        precision,
-        threads,
-        memory_limit,
-        callback,
-        progress,
-        bool(check),
-        coordinates,
-        safeguards,
-    )
+    options = options_from(cast(SolveOptions, changed))
     result = run(arguments(A, b, x0, digits_of(precision)), options, start)
     warn_unless_solved(result, options)
     return result
+
+
+_DEFAULTS = tuple((solve.__kwdefaults__ or {}).items())
+#: The only options that the short way in takes.
+_TOLERANCES = {"rtol", "atol"}

@@ -120,7 +120,7 @@ class StepPolicy(Method):
         name = type(self).__name__
         if not self._overrides(StepPolicy, "step_size"):
             raise TypeError(f"the step policy {name} must define step_size(line)")
-        return StepRecipe.python(f"the result of {name}.step_size", self.fresh().step_size)
+        return StepRecipe.python(f"the result of {name}.step_size", lambda: self.fresh().step_size)
 
 
 class Preconditioner(Method):

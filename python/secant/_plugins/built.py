@@ -35,9 +35,7 @@ class Built(LinearOperator):  # type: ignore[misc]
             raise TypeError("build(A) needs the size of A, which a function does not show; pass a LinearOperator")
         self._form = form = Form(given.size, given.dtype is not None and given.dtype.kind == "c")
         recipe = method._recipe(form, rigid_body_modes(coordinates, form))
-        self._system = System(
-            form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit(), None, np.inf
-        )
+        self._system = System(form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit())
         self._arguments = method, A, coordinates
         super().__init__(np.dtype(complex if form.is_complex else float), (form.size, form.size))
         # A matrix that proved indefinite says so now.

@@ -26,8 +26,8 @@ class Coupling(NamedTuple):
     #: For each of those, its rank times 2³² plus its row there, and whether that row is a Dirichlet condition.
     incoming: list[int]
     is_dirichlet: list[bool]
-    #: The relative error of an entry.
-    rounding: float
+    #: The entries were rounded to float32.
+    single: bool
 
 
 def is_stored(A: MatrixLike) -> bool:
@@ -134,7 +134,7 @@ def check_symmetry(comm: Any, block: OffDiagonal, first: int) -> None:
         )
 
 
-def coupling(block: OffDiagonal, firsts: Array, rounding: float) -> Coupling:
+def coupling(block: OffDiagonal, firsts: Array, *, single: bool) -> Coupling:
     A = block.entries
     names = np.concatenate([part - firsts[rank] + (rank << 32) for rank, part in enumerate(block.needed)])
     return Coupling(
@@ -144,5 +144,5 @@ def coupling(block: OffDiagonal, firsts: Array, rounding: float) -> Coupling:
         values=A.data,
         incoming=names.tolist(),
         is_dirichlet=block.is_dirichlet.tolist(),
-        rounding=rounding,
+        single=single,
     )

@@ -11,9 +11,9 @@ from secant._input.problem import arguments, problem
 from secant._linear.method import resolve
 from secant._linear.options import Options, SolveOptions, options_from
 from secant._linear.result import Result
-from secant._linear.run import Run, finished, set_up, warn_unless_solved
+from secant._linear.run import Call, finished, warn_unless_solved
 from secant._memory import limit_among
-from secant._native import PreconditionerRecipe, default_threads
+from secant._native import default_threads
 from secant._plugins.base import BuiltIn, Rule, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
@@ -127,11 +127,10 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
             )
         ready = problem(local, options.check)
         method = resolve(options, ready)
-        joint = method.preconditioner if method.preconditioner.spans_ranks() else None
-        own = method._replace(preconditioner=PreconditionerRecipe.jacobi()) if joint else method
-        system, setting = set_up(ready, own, options, None)
+        joint, call = method.preconditioner.spans_ranks(), Call(ready, method, options, start)
         # A plugin that is malformed says so here, where all can stop.
-        method.rule._recipe(setting), method.policy._recipe(method.rule)
+        system = call.system(call.plan(), is_block=True)
+        method.policy.fresh()
     agreed = {
         "rule": _described(method.rule),
         "step": _described(method.policy),
@@ -153,10 +152,9 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         block = _rows.off_diagonal(comm, rest, doubling * firsts, np.repeat(is_dirichlet, doubling))
         if options.check:
             _rows.check_symmetry(comm, block, doubling * first)
-        rounding = float(np.finfo(np.float32).eps) if square.dtype.char in "fF" else 0.0
-        coupling = _rows.coupling(block, doubling * firsts, rounding)
-    setting = setting._replace(size=doubling * size, room=min(comm.allgather(setting.room)))
+        coupling = _rows.coupling(block, doubling * firsts, single=square.dtype.char in "efF")
+    call.setting = call.setting._replace(size=doubling * size, room=min(comm.allgather(call.setting.room)))
     # Ctrl-C may be heard only once this returns.
     with collectively(comm):
-        system = system.distributed(network(comm), coupling, doubling * size, joint)
-    return finished(Run(ready, method, options, system, setting, start).solve), options
+        system = system.distributed(network(comm), coupling, doubling * size, method.preconditioner)
+    return finished(lambda: call.solve(system, call.plan())), options

@@ -68,3 +68,11 @@ fn shortage(needed: usize, limit: Option<usize>) -> String {
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+/// For work that only saves time: `None` if it failed, unless that was by the caller's own exception or Ctrl-C.
+pub(crate) fn optional<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error @ Error::External(_)) => Err(error),
+        other => Ok(other.ok()),
+    }
+}

@@ -1,11 +1,12 @@
 //! Quasi-Newton methods for `min ½ xᵀHx + cᵀx`, on floats, rationals and big floats.
 //!
 //! Dependencies point one way:
-//! `distributed, smooth, session → planner → engine → rules, steps → lowrank, precond, operator →
-//! factor → layouts → kernels, ranks → runtime → scalar`.
+//! `session, smooth → planner, distributed → engine → rules, steps → lowrank, precond → operator → factor →
+//! layouts → sparse → kernels, ranks → runtime → costs, scalar`.
 
 #![deny(unsafe_code)]
 
+pub mod costs;
 pub mod distributed;
 pub mod engine;
 mod error;

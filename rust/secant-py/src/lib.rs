@@ -7,6 +7,7 @@ mod approximation;
 mod arrays;
 #[allow(unsafe_code)]
 mod calls;
+mod client;
 mod errors;
 mod factor;
 mod keeper;
@@ -41,7 +42,7 @@ mod _native {
         observer::Watch,
         operators::Matrix,
         outcome::Outcome,
-        plan::{HeadStart, Limits, Plan},
+        plan::Plan,
         recipes::{NearNullSpace, PreconditionerRecipe, RuleRecipe, StepRecipe},
         session::Session,
         smooth::{Learner, minimize},
@@ -55,6 +56,12 @@ mod _native {
     #[pyfunction]
     fn instruction_set() -> &'static str {
         secant_core::kernels::instruction_set()
+    }
+
+    /// Turns the timing of the cost models' work on or off, and returns the samples since the last call.
+    #[pyfunction]
+    fn record_costs(is_on: bool) -> Vec<secant_core::costs::Sample> {
+        secant_core::costs::record(is_on)
     }
 
     #[pymodule_init]

@@ -106,15 +106,15 @@ pub struct CouplingArrays<'py> {
     incoming: Vec<u64>,
     is_dirichlet: Vec<bool>,
 
-    rounding: f64,
+    single: bool,
 }
 
 impl CouplingArrays<'_> {
     pub fn read(self) -> PyResult<Coupling> {
-        let Self { rows, starts, columns, values, incoming, is_dirichlet, rounding } = self;
+        let Self { rows, starts, columns, values, incoming, is_dirichlet, single } = self;
         let rows = (*borrow::<u32>(&rows)?).as_ref().to_vec();
         let entries =
             Csr { starts: borrow(&starts)?, columns: borrow(&columns)?, values: borrow(&values)?, diagonal: None };
-        Ok(Coupling { rows, entries, incoming, is_dirichlet, rounding })
+        Ok(Coupling { rows, entries, incoming, is_dirichlet, single })
     }
 }

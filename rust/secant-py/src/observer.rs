@@ -47,7 +47,7 @@ pub fn signals() -> Interrupt {
 pub struct Watch {
     /// `callback(state)`
     pub callback: Option<Py<PyAny>>,
-    /// `progress(iteration, first norm, latest norm, goal)`
+    /// `progress(iteration, maxiter, first norm, latest norm, goal)`
     progress: Option<Py<PyAny>>,
     /// Whether vectors are complex.
     complex: bool,
@@ -68,11 +68,13 @@ pub struct Watcher<'a> {
     watch: &'a Watch,
     digits: Digits,
     throttle: Throttle,
+    /// For the progress bar.
+    pub maxiter: usize,
 }
 
 impl<'a> Watcher<'a> {
     pub fn new(watch: &'a Watch, digits: Digits) -> Self {
-        Self { watch, digits, throttle: Throttle::new() }
+        Self { watch, digits, throttle: Throttle::new(), maxiter: 0 }
     }
 }
 
@@ -108,9 +110,9 @@ impl<S: Number> Observer<S> for Watcher<'_> {
     fn progress(&mut self, history: &[f64], goal: f64) -> Result<()> {
         let (iteration, Watch { progress, .. }) = (history.len() - 1, self.watch);
         match progress.as_ref().filter(|_| self.throttle.is_due()) {
-            Some(progress) => {
-                in_python(|py| progress.bind(py).invoke((iteration, history[0], history[iteration], goal)).map(drop))
-            }
+            Some(progress) => in_python(|py| {
+                progress.bind(py).invoke((iteration, self.maxiter, history[0], history[iteration], goal)).map(drop)
+            }),
             None => Ok(()),
         }
     }

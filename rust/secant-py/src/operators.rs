@@ -9,6 +9,7 @@ use secant_core::kernels::interleaved::{self, Block};
 use secant_core::operator::{Description, Operator, Symmetry, dense_operator, sparse_operator};
 use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
+use secant_core::session::Planned;
 use secant_core::sparse::Csr;
 
 use crate::arrays;
@@ -135,7 +136,7 @@ impl<S: Number> Operator<S> for Function {
 }
 
 /// What differs between the scalars. Only floats have a dense layout.
-pub trait Arithmetic: Number {
+pub trait Arithmetic: Number + Planned {
     fn dense(_: &Space, _: Shared<Self>, _: Symmetry, _: Description) -> Result<Arc<dyn Operator<Self>>> {
         unreachable!("the input layer makes such a matrix sparse")
     }

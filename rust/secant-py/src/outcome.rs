@@ -8,7 +8,7 @@ use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine;
 
 use crate::approximation::{Approximation, lock};
-use crate::errors::{in_rust, to_python};
+use crate::errors::in_rust;
 use crate::keeper::Keeper;
 use crate::number::{Digits, Number, enter};
 
@@ -36,7 +36,7 @@ pub struct Outcome {
     is_doubtful: bool,
     #[pyo3(get)]
     is_broyden_class: bool,
-    error: Mutex<Option<Py<PyAny>>>,
+
     /// Holds the user's functions for `matrix`.
     keeper: Option<Py<Keeper>>,
     /// The rule and the preconditioner, where the planner chose them.
@@ -63,7 +63,6 @@ impl Outcome {
             is_doubtful,
             residual_norm,
             history,
-            error,
             mut rule,
             context,
             mut state,
@@ -93,7 +92,7 @@ impl Outcome {
             layout,
             is_doubtful,
             is_broyden_class,
-            error: Mutex::new(error.map(|error| to_python(error).into_value(py).into_any())),
+
             keeper,
             chosen: (rule_name, preconditioner_name),
             lanczos,
@@ -106,11 +105,6 @@ impl Outcome {
 
 #[pymethods]
 impl Outcome {
-    /// The exception that ended the run, if one did. It is given up, as its traceback leads back here.
-    fn take_error(&self, py: Python<'_>) -> Option<Py<PyAny>> {
-        lock(py, &self.error).take()
-    }
-
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&self.keeper)
     }

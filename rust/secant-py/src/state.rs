@@ -14,7 +14,7 @@ use crate::approximation::Approximation;
 use crate::errors::{guarded, to_python};
 use crate::number::{Any, Number, returned_vector};
 
-const DEAR_INNER_SOLVE: usize = 100;
+const LONG_INNER_SOLVE: usize = 100;
 const INNER_SOLVE: &std::ffi::CStr = c"b0(v) solves with M, at over 100 applications a call. Pass M as a \
     secant.Preconditioner that defines build_b0, or carry B₀v along from B₀(M g) = g";
 
@@ -148,7 +148,7 @@ impl<S: Number> Snapshot for Typed<S> {
         drop(v);
         let image = S::hand_over(py, image.map_err(to_python)?)?;
         self.context.count_inner_solve(applications);
-        if applications > DEAR_INNER_SOLVE {
+        if applications > LONG_INNER_SOLVE {
             PyErr::warn(py, &py.import("secant._errors")?.getattr("PluginWarning")?, INNER_SOLVE, 1)?;
         }
         if pairs.is_some() { image.call_method1("view", ("complex128",)) } else { Ok(image) }

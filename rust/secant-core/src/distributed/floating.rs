@@ -4,13 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Result;
-use crate::operator::{NullSpace, OffDiagonal, Part};
+use crate::operator::{NullSpace, OffDiagonal, Part, rounding};
 use crate::ranks::{Direction, GlobalId, Halo, global_id, owner_and_index};
 use crate::runtime::Space;
 use crate::sparse::CsrView;
 use crate::sparse::graph::union_find::{find, union};
 
-/// Stands for every piece that is tied down. A floating one is named by its number from 1.
+/// The ground stands for every piece that does not float. A floating one has its rank, and its number from 1.
 const GROUND: GlobalId = 0;
 
 /// For the ground and each piece that has a link, the least piece that it is connected to.
@@ -27,7 +27,7 @@ fn roots(links: &BTreeSet<[GlobalId; 2]>) -> BTreeMap<GlobalId, GlobalId> {
 
 pub fn null_space(space: &Space, square: CsrView<f64>, off_diagonal: &OffDiagonal, halo: &Halo) -> Result<NullSpace> {
     let (OffDiagonal { comm, coupling, .. }, rank) = (off_diagonal, off_diagonal.comm.rank());
-    let pieces = NullSpace::of_rows(space, square, |row| off_diagonal.outside(row).1, coupling.rounding)?;
+    let pieces = NullSpace::of_rows(space, square, |row| off_diagonal.outside(row).1, rounding(coupling.single))?;
     if comm.allreduce_counts([pieces.dimension()])? == [0] {
         return Ok(pieces);
     }

@@ -27,7 +27,7 @@ pub struct RankReducer {
 #[derive(Default)]
 struct ErrorState {
     noted: Option<Error>,
-    /// All know that the run is ending; with this status, unless it is by an exception.
+    /// Set once all ranks know that the run is ending. It holds the status, unless the cause is an exception.
     shared: Option<Option<(Status, String)>>,
 }
 
@@ -45,7 +45,7 @@ impl RankReducer {
         self.error_state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Readies the team for another run.
+    /// Clears the errors for another run.
     pub fn begin(&self) {
         *self.error_state() = ErrorState::default();
     }

@@ -10,7 +10,7 @@ use crate::ranks::{Communicator, Exchange, Halo, Network};
 use crate::runtime::Space;
 use crate::{Error, Result};
 
-/// Whether a product has the columns of pinned rows.
+/// Whether a product has the columns of Dirichlet rows.
 #[derive(Clone, Copy)]
 enum Form {
     AsGiven,
@@ -49,7 +49,7 @@ impl DistributedCsr {
         // As on one process, a run goes on without its null space if there is no room to find it.
         let found =
             comm.collectively(|| floating::null_space(&space.for_set_up(), matrix.view(), &off_diagonal, &halo));
-        let null_space = crate::planner::affordable(found)?.unwrap_or_default();
+        let null_space = crate::error::optional(found)?.unwrap_or_default();
         Ok(Self { square, off_diagonal, null_space, halo, exported, dirichlet_ghosts })
     }
 

@@ -11,6 +11,9 @@ use crate::scalar::Scalar;
 use crate::steps::Exact;
 use crate::{Error, Result, Status};
 
+/// An inner solve with `M` gets the first number of iterations, and the second for each unknown.
+const MOST_ITERATIONS: (usize, usize) = (1_000, 20);
+
 /// `B₀ v`. Users give `B₀⁻¹`, so in general this is a solve; its applications of `M` come with it.
 pub fn base_times<S: Scalar>(space: &Space, preconditioner: &Preconditioner<S>, v: &[S]) -> Result<(Vector<S>, usize)> {
     let mut out = space.zeros()?;
@@ -19,7 +22,7 @@ pub fn base_times<S: Scalar>(space: &Space, preconditioner: &Preconditioner<S>, 
     }
     let context = Context::new(space.clone(), Preconditioner::identity(), Some(Arc::new(preconditioner.clone())));
     let method = Method { rule: Box::new(Cg::default()), policy: Box::new(Exact), planner: None };
-    let maxiter = 1_000 + 20 * space.global_len;
+    let maxiter = MOST_ITERATIONS.0 + MOST_ITERATIONS.1 * space.global_len;
     let stopping = Stopping::plain(S::epsilon(), S::zero(), maxiter);
     let outcome = solve(context, method, Problem::new(v, None), &stopping, &mut ())?;
     let message = outcome.message();

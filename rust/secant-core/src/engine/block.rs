@@ -8,12 +8,14 @@ use super::{Observer, Past, Stopping};
 use crate::kernels::interleaved::{self, Block};
 use crate::rules::{CgStep, Context};
 use crate::runtime::Vector;
-use crate::{Error, Result};
+use crate::{Error, Result, costs};
 
 pub const MOST_COLUMNS: usize = interleaved::WIDEST;
+/// A column whose squares lie outside this range needs the rescaling that only the single-column loop has.
+const ORDINARY_SQUARES: std::ops::Range<f64> = 1e-60..1e60;
 
-/// Where each column got to, and the exception that ended the stage, if one did.
-pub type HeadStart = (Vec<(Vector<f64>, Past)>, Option<Error>);
+/// Each column's `x` and iterations, and the exception that ended the block, if one did.
+pub type HeadStart<S = f64> = (Vec<(Vector<S>, Past)>, Option<Error>);
 
 /// Needs an operator with a block product, an `M` that is diagonal or has one too, and at most [`MOST_COLUMNS`] columns.
 /// A column has had one product for each of its iterations, and one more if it has an `x0`.
@@ -41,8 +43,8 @@ pub fn advance_together(
         (0..width).map(|j| (stopping.rtol.powi(2) * bb[j]).max(stopping.atol.powi(2)).max(floor * gg[j])).collect();
     let mut pasts: Vec<Past> =
         active.iter().map(|&j| Past { history: vec![gg[j].sqrt()], ..Past::default() }).collect();
-    // A column on an extreme scale needs the engine's rescaling.
-    active.retain(|&j| [bb[j], gg[j]].iter().all(|size| (1e-60..1e60).contains(size)));
+
+    active.retain(|&j| [bb[j], gg[j]].iter().all(|size| ORDINARY_SQUARES.contains(size)));
 
     let preconditioner = context.preconditioner.for_blocks();
     let (mut z, mut previous) = (preconditioner.map(|_| block()).transpose()?, vec![f64::INFINITY; width]);
@@ -77,7 +79,11 @@ pub fn advance_together(
         }
         Ok(())
     };
+    let timer = costs::block_iteration(operator.size(space), width).start();
     let error = iterate().err();
+    if stopping.fixed_budget && preconditioner.is_none() {
+        timer.stop_after(stopping.maxiter);
+    }
     interleaved::update_x_and_p(space, [&mut x, &mut p], [&alpha, &beta], d, &g);
     drop((g, p, hp, z));
 

@@ -37,7 +37,7 @@ impl<'a, S> Problem<'a, S> {
     }
 }
 
-/// The iterations that led to `x0`, which count as part of the run.
+/// The iterations that a column has had in a block. They led to its `x0`, and count as part of its run.
 #[derive(Clone, Default)]
 pub struct Past {
     history: Vec<f64>,
@@ -46,9 +46,9 @@ pub struct Past {
 }
 
 impl Past {
-    /// For a column whose turn never came.
-    pub fn stopped() -> Self {
-        Self { was_stopped: true, ..Self::default() }
+    /// The column is to take no more steps.
+    pub fn stop(&mut self) {
+        self.was_stopped = true;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -81,12 +81,12 @@ pub struct Progress<'a> {
     pub goal: f64,
     /// The latest step's coefficients, unless the run has just restarted.
     pub cg_step: Option<&'a CgStep>,
-    /// Of the steps with the present `M`.
+    /// The Lanczos matrix of the steps with the present `M`.
     pub lanczos: &'a Lanczos,
     /// The residual norms before this iteration say nothing of the way to `goal`.
     pub since: usize,
-    /// The caller watches the steps, or has set a limit on them, so they are wanted for their own sake.
-    pub is_followed: bool,
+    /// See [`Stopping::wants_iterates`].
+    pub wants_iterates: bool,
     /// `b` and the tolerance on its residual, in the engine's units.
     pub problem: (&'a [f64], f64),
 }
@@ -121,7 +121,7 @@ pub trait Observer<S: Scalar> {
     }
 }
 
-/// Nobody is watching.
+/// The observer that ignores everything.
 impl<S: Scalar> Observer<S> for () {}
 
 pub struct Outcome<S> {

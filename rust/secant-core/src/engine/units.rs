@@ -5,7 +5,7 @@ use crate::kernels::blocks;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 
-/// `‖b‖` within `2^±ORDINARY` is left alone.
+/// A `‖b‖` within `2^±ORDINARY` is not rescaled.
 const ORDINARY: i32 = 100;
 
 /// The power of two that turns the engine's `x`, `g` and `b` into the user's, without rounding.

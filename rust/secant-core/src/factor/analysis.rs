@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::band::Band;
 use super::ordering::Ordering;
-use super::{Rows, Structure, costs};
+use super::{Rows, Structure};
 use crate::Result;
+use crate::costs::{self, Fill};
 use crate::runtime::Space;
 use crate::sparse::CsrView;
 use crate::sparse::probing::may_be_thin;
@@ -25,30 +26,30 @@ pub struct Analysis {
     pattern: Option<u64>,
     stage: Stage,
     pub rows: usize,
-    pub entries: f64,
-    pub multiplications: f64,
+    pub fill: Fill,
     /// float32 has proved too rough for a matrix with this pattern.
     pub needs_double: bool,
-    /// For a band: what it may still cost beyond a sparser factor, before finding that one would have been cheaper.
+    /// For a band: how much more than a sparser factor it may still cost, before a fill-reducing ordering would have
+    /// paid.
     allowance: Option<f64>,
 }
 
 impl Analysis {
-    fn new(pattern: Option<u64>, stage: Stage, rows: usize, (entries, multiplications): (f64, f64)) -> Self {
-        Self { pattern, stage, rows, entries, multiplications, needs_double: false, allowance: None }
+    fn new(pattern: Option<u64>, stage: Stage, rows: usize, fill: Fill) -> Self {
+        Self { pattern, stage, rows, fill, needs_double: false, allowance: None }
     }
 
     pub fn dense(rows: usize) -> Self {
         let n = rows as f64;
-        Self::new(None, Stage::Dense, rows, (n * n / 2.0, n * n * n / 6.0))
+        Self::new(None, Stage::Dense, rows, Fill { entries: n * n / 2.0, multiplications: n * n * n / 6.0 })
     }
 
-    /// Whatever its width. It takes a few passes over the matrix.
+    /// The analysis as a band, however wide that is. It takes a few passes over the matrix.
     pub fn band(space: &Space, matrix: CsrView<f64>) -> Result<Self> {
         let (band, rows) = (Band::new(space, matrix)?, matrix.rows());
-        let size = (band.entries, band.multiplications);
-        let allowance = Some(costs::least_ordering(rows, matrix.entries()));
-        Ok(Self { allowance, ..Self::new(Some(matrix.pattern_digest()), Stage::Banded(Arc::new(band)), rows, size) })
+        let fill = band.fill;
+        let allowance = Some(costs::least_analysis(matrix.size()).cost());
+        Ok(Self { allowance, ..Self::new(Some(matrix.pattern_digest()), Stage::Banded(Arc::new(band)), rows, fill) })
     }
 
     pub fn is_band(&self) -> bool {
@@ -61,7 +62,7 @@ impl Analysis {
     }
 
     fn excess(&self, solves: f64) -> f64 {
-        costs::excess_of_band(self.rows, (self.entries, self.multiplications), solves)
+        costs::excess_of_band(self.rows, self.fill, solves)
     }
 
     /// Makes `known` an analysis of this matrix that suits `solves`, unless it already is one. Infinitely many
@@ -73,14 +74,14 @@ impl Analysis {
         if let Some(matrix) = sparse.filter(|matrix| fitting.is_none() && solves.is_finite() && may_be_thin(*matrix)) {
             fitting = Some(Self::band(space, matrix)?);
         }
-        let fits = |known: &Self| !known.is_band() || 12.0 * known.entries < space.budget.available() as f64;
+        let fits = |known: &Self| !known.is_band() || 12.0 * known.fill.entries < space.budget.available() as f64;
         let analysis = match (fitting.filter(|known| known.suits(solves) && fits(known)), sparse) {
             (Some(fitting), _) => fitting,
             (None, None) => Self::dense(rows),
             (None, Some(matrix)) => {
                 let ordering = Ordering::new(space, matrix)?;
-                let size = (ordering.tree.entries, ordering.tree.multiplications);
-                Self::new(pattern, Stage::Ordered(Arc::new(ordering)), rows, size)
+                let fill = ordering.tree.fill;
+                Self::new(pattern, Stage::Ordered(Arc::new(ordering)), rows, fill)
             }
         };
         let allowance = analysis.allowance.map(|allowance| allowance - analysis.excess(solves).max(0.0));
@@ -93,7 +94,7 @@ impl Analysis {
             Stage::Banded(band) => Arc::new(Structure::band(space, band)?),
             Stage::Ordered(ordering) => {
                 // A factor that cannot fit is refused before its structure takes time.
-                drop(space.budget.lease(4 * self.entries as usize)?);
+                drop(space.budget.lease(4 * self.fill.entries as usize)?);
                 Arc::new(Structure::sparse(space, ordering)?)
             }
             Stage::Done(structure) => structure.clone(),

@@ -2,7 +2,7 @@
 
 mod analysis;
 mod band;
-pub mod costs;
+
 mod numeric;
 mod ordering;
 mod panel;
@@ -17,9 +17,12 @@ use numeric::Source;
 pub use structure::Structure;
 use substitution::Triangle;
 
-use crate::Result;
 use crate::kernels::real::Real;
 use crate::runtime::{Space, Vector};
+use crate::{Result, costs};
+
+/// A thread takes these many rows at a time.
+const STRETCH: usize = 4096;
 
 enum Values {
     Single(Vector<f32>),
@@ -77,10 +80,17 @@ impl Factor {
         let (mut scale, order) = (Vector::filled(&space.budget, structure.len(), 0.0)?, &structure.order[..]);
         space.fill(&mut scale, |place| diagonal[order[place] as usize].sqrt().recip())?;
         let source = Source { rows, scale: &scale, diagonal: 1.0 + options.shift, least: options.least_pivot };
+        let timers = (
+            costs::factor(structure.len(), structure.fill()).start(),
+            costs::band_factor(structure.len(), structure.fill()).start(),
+        );
         let values = match options.single {
             true => numeric::factor(space, structure, source)?.map(Values::Single),
             false => numeric::factor(space, structure, source)?.map(Values::Double),
         };
+        if matches!(values, Ok(Values::Double(_))) {
+            if structure.is_band { timers.1.stop() } else { timers.0.stop() }
+        }
         Ok(values
             .map(|values| Self { structure: structure.clone(), values, scale })
             .map_err(|place| order[place] as usize))
@@ -145,6 +155,7 @@ impl Factor {
         x: &mut [f64],
     ) -> Result<()> {
         let (structure, scale) = (&*self.structure, &self.scale[..]);
+        let timer = costs::substitution(structure.len(), structure.entries as f64).start();
         let mut storage = Vector::filled(&space.budget, structure.len() * K, 0.0)?;
         let work = storage.as_chunks_mut::<K>().0;
         let (order, places) = (&structure.order[..], &structure.places[..]);
@@ -160,8 +171,11 @@ impl Factor {
             (part != Part::Upper).then(|| triangle.forward(space, work)).transpose()?;
             (part != Part::Lower).then(|| triangle.backward(space, work)).transpose()?;
         });
-        space.parallel_for(x.chunks_mut(4096 * width).enumerate(), |(stretch, x)| {
-            for (row, x) in (4096 * stretch..).zip(x.chunks_exact_mut(width)) {
+        if K == 1 && part == Part::Whole && !self.is_single() {
+            timer.stop();
+        }
+        space.parallel_for(x.chunks_mut(STRETCH * width).enumerate(), |(stretch, x)| {
+            for (row, x) in (STRETCH * stretch..).zip(x.chunks_exact_mut(width)) {
                 let place = if part == Part::Whole { places[row] as usize } else { row };
                 let factor = if part == Part::Lower { 1.0 } else { scale[place] };
                 (0..K).for_each(|k| x[skipped + k] = work[place][k] * factor);

@@ -17,6 +17,13 @@ use crate::sparse::CsrView;
 
 /// The rows of an update that are multiplied and scattered at once, which stay in the cache.
 const STRETCH: usize = 384;
+/// These many multiplications of a matrix product take as long as a sweep takes for one entry.
+const MULTIPLICATIONS_AN_ENTRY: f64 = 100.0;
+/// Before an update from a panel with more entries than this, a thread looks for Ctrl-C.
+const LARGE_PANEL: usize = 1 << 14;
+/// An update with these many rows is scattered by runs, if those have a mean length over the second.
+const LEAST_FOR_RUNS: usize = 32;
+const LEAST_RUN: usize = 8;
 
 #[derive(Clone, Copy)]
 pub enum Rows<'a> {
@@ -57,8 +64,10 @@ pub fn factor<T: Entry>(
     structure: &Structure,
     source: Source,
 ) -> Result<std::result::Result<Vector<T>, usize>> {
-    let (space, panels) =
-        (&space.for_work(structure.shared_work(structure.multiplications / 100.0)), &structure.panels);
+    let (space, panels) = (
+        &space.for_work(structure.shared_work(structure.fill().multiplications / MULTIPLICATIONS_AN_ENTRY)),
+        &structure.panels,
+    );
     let (mut values, is_used) = Vector::new_or_used(&space.budget.reusable(), structure.entries, T::default())?;
     let _lists = space.budget.lease(48 * panels.len())?;
     let mut rest = &mut values[..];
@@ -111,7 +120,7 @@ impl<'a, T: Entry> Job<'a, T> {
             else {
                 return Ok(());
             };
-            if source.len() > 1 << 14 {
+            if source.len() > LARGE_PANEL {
                 cancellation.check()?;
             }
             self.subtract(update, source, (panel, values), work);
@@ -178,7 +187,7 @@ impl<'a, T: Entry> Job<'a, T> {
                 false,
             );
             runs.clear();
-            if len >= 32 && count > 2 {
+            if len >= LEAST_FOR_RUNS && count > 2 {
                 runs.extend(
                     zip(0.., places)
                         .filter(|&(at, &place)| at == 0 || place != places[at as usize - 1] + 1)
@@ -186,7 +195,7 @@ impl<'a, T: Entry> Job<'a, T> {
                 );
                 runs.push((len as u32, 0));
             }
-            let by_runs = !runs.is_empty() && 8 * runs.len() < len;
+            let by_runs = !runs.is_empty() && LEAST_RUN * runs.len() < len;
             vectorized(
                 #[inline(always)]
                 || {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::band::Band;
 use super::ordering::Ordering;
 use crate::Result;
+use crate::costs::Fill;
 use crate::runtime::{Lease, Space, Vector};
 use crate::sparse::graph::NONE;
 
@@ -12,6 +13,14 @@ use crate::sparse::graph::NONE;
 pub const WIDEST: usize = 256;
 /// A subtree is one thread's if it has less than this share of the entries. No result depends on the threads.
 const SUBTREE_SHARE: usize = 96;
+/// Relaxed supernodes: up to each width, the percentage of stored zeros that is allowed. Wider ones get the last.
+const RELAXATION: [(usize, usize); 3] = [(4, 60), (12, 35), (32, 15)];
+const WIDE_RELAXATION: usize = 4;
+/// A smaller factor runs on one thread, as does a chain of panels with fewer than the second in the mean.
+const LEAST_SHARED_ENTRIES: usize = 100_000;
+const LEAST_SHARED_PANEL: usize = 2_000;
+/// No subtree is cut into pieces with fewer entries than this.
+const LEAST_SUBTREE: usize = 1 << 15;
 
 /// Columns `first..first + width`, each with `height` entries from the panel's first row down.
 #[derive(Clone, Copy)]
@@ -56,7 +65,8 @@ pub struct Structure {
     pub top: Vec<usize>,
     /// With the zeros that are stored.
     pub entries: usize,
-    pub multiplications: f64,
+    multiplications: f64,
+    pub is_band: bool,
     _leases: [Lease; 2],
 }
 
@@ -79,10 +89,8 @@ fn supernodes(Ordering { graph, tree, .. }: &Ordering) -> Vec<Supernode> {
         while let Some(child) = all.last().filter(|child| child.parent as usize <= start) {
             let (width, new) = (child.width + own.width, child.width * (own.width + below - child.below));
             let (zeros, size) = (child.zeros + own.zeros + new, width * (width + 1) / 2 + width * below);
-            let percent = [(4, 60), (12, 35), (32, 15)]
-                .into_iter()
-                .find(|&(most, _)| width <= most)
-                .map_or(4, |(_, percent)| percent);
+            let percent =
+                RELAXATION.into_iter().find(|&(most, _)| width <= most).map_or(WIDE_RELAXATION, |(_, percent)| percent);
             if new > 0 && 100 * zeros > percent * size {
                 break;
             }
@@ -145,6 +153,7 @@ impl Structure {
             first += width as u32;
         }
         Self::new(space, band.order.clone(), band.panels.iter().copied(), storage)
+            .map(|structure| Self { is_band: true, ..structure })
     }
 
     pub fn dense(space: &Space, n: usize) -> Result<Self> {
@@ -201,6 +210,7 @@ impl Structure {
             top,
             entries,
             multiplications,
+            is_band: false,
             _leases: [lease, updates_lease],
         })
     }
@@ -210,10 +220,14 @@ impl Structure {
         self.order.len()
     }
 
-    /// What threads could share of a pass over the entries, with `more` work. A chain of small panels has nothing.
+    pub fn fill(&self) -> Fill {
+        Fill { entries: self.entries as f64, multiplications: self.multiplications }
+    }
+
+    /// The work that threads could share: a pass over the entries, and `more`. A chain of small panels has none.
     pub fn shared_work(&self, more: f64) -> usize {
-        let is_chain = 2 * self.top.len() > self.panels.len() && self.entries < 2_000 * self.panels.len();
-        if is_chain || self.entries < 100_000 { 0 } else { self.entries / 2 + more as usize }
+        let is_chain = 2 * self.top.len() > self.panels.len() && self.entries < LEAST_SHARED_PANEL * self.panels.len();
+        if is_chain || self.entries < LEAST_SHARED_ENTRIES { 0 } else { self.entries / 2 + more as usize }
     }
 
     #[inline(always)]
@@ -255,7 +269,7 @@ fn updates(space: &Space, panels: &[Panel], rows: &[u32], owners: &[u32]) -> Res
 
 /// The subtrees, and the top by its levels, so that threads take panels from different branches.
 fn schedule(panels: &[Panel], parent: impl Fn(&Panel) -> Option<usize>) -> (Vec<Range<usize>>, Vec<usize>) {
-    let small = (panels.iter().map(Panel::size).sum::<usize>() / SUBTREE_SHARE).max(1 << 15);
+    let small = (panels.iter().map(Panel::size).sum::<usize>() / SUBTREE_SHARE).max(LEAST_SUBTREE);
     let (mut sizes, mut levels): (Vec<usize>, _) = (panels.iter().map(Panel::size).collect(), vec![0u32; panels.len()]);
     let (mut subtrees, mut top, mut start, mut size) = (Vec::new(), Vec::new(), 0, 0);
     for (k, panel) in panels.iter().enumerate() {

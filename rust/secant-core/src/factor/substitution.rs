@@ -14,6 +14,8 @@ use crate::runtime::{Scratch, Space, Vector};
 
 /// A panel with fewer entries is not shared.
 const LEAST_SHARED: usize = 1 << 15;
+/// How many bytes early the factor is prefetched.
+const AHEAD: usize = 2048;
 
 pub struct Triangle<'a, T> {
     pub structure: &'a Structure,
@@ -228,7 +230,7 @@ fn dot<T: Real, const K: usize>(entries: &[T], x: &[[f64; K]]) -> [f64; K] {
     if K == 1 && !entries.is_empty() {
         let mut sums = Lanes::ZERO;
         for (entries, x) in zip(entries, x).rev() {
-            prefetch(entries.as_ptr().cast::<u8>().wrapping_sub(2048));
+            prefetch(entries.as_ptr().cast::<u8>().wrapping_sub(AHEAD));
             sums = sums
                 + Lanes::from_fn(
                     #[inline(always)]
@@ -238,7 +240,7 @@ fn dot<T: Real, const K: usize>(entries: &[T], x: &[[f64; K]]) -> [f64; K] {
         total[0] = sums.sum();
     } else {
         for (entries, x) in zip(entries, x).rev() {
-            prefetch(entries.as_ptr().cast::<u8>().wrapping_sub(2048));
+            prefetch(entries.as_ptr().cast::<u8>().wrapping_sub(AHEAD));
             for k in 0..K {
                 let term = |lane: usize| entries[lane].into() * x[lane][k];
                 total[k] += ((term(0) + term(1)) + (term(2) + term(3))) + ((term(4) + term(5)) + (term(6) + term(7)));

@@ -45,11 +45,13 @@ pub fn multiply(space: &Space, a: ArrayView2<f64>, b: ArrayView2<f64>) -> Array2
     assert_eq!(k, b.nrows());
     // The BLAS chooses its own threads, so it is used only where every core may be.
     let suits = m * n * k >= LEAST_FOR_BLAS && m.max(n).max(k) <= i32::MAX as usize && space.thread_limit() >= cores();
-    let (Some(dgemm), Some(left), Some(right)) =
-        (DGEMM.get().filter(|_| suits), a.as_slice_memory_order(), b.as_slice_memory_order())
-    else {
-        return secant_factor::multiply(a, b);
-    };
+    let by_blas = DGEMM.get().filter(|_| suits).and_then(|&dgemm| with_dgemm(dgemm, a, b));
+    by_blas.unwrap_or_else(|| secant_factor::multiply(a, b))
+}
+
+/// `None` unless both are contiguous. Their inner sizes agree.
+pub(super) fn with_dgemm(dgemm: Dgemm, a: ArrayView2<f64>, b: ArrayView2<f64>) -> Option<Array2<f64>> {
+    let ((m, k), n, left, right) = (a.dim(), b.ncols(), a.as_slice_memory_order()?, b.as_slice_memory_order()?);
     // By columns, the product is bᵀaᵀ, and a matrix that is stored by rows is already transposed.
     let form = |matrix: &ArrayView2<f64>| match matrix.is_standard_layout() {
         true => (b'N' as c_char, matrix.ncols() as i64),
@@ -75,5 +77,5 @@ pub fn multiply(space: &Space, a: ArrayView2<f64>, b: ArrayView2<f64>) -> Array2
             &n,
         )
     };
-    product
+    Some(product)
 }

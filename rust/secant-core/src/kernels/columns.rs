@@ -1,9 +1,9 @@
 //! Inner products and combinations of whole vectors. Each reads a vector once, and reduces once.
 
 use super::blocks;
-use crate::Result;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
+use crate::{Result, costs};
 
 /// A coefficient and its vector.
 pub type Term<'a, S> = (S, &'a [S]);
@@ -27,6 +27,7 @@ impl Space {
         if pairs.is_empty() {
             return Ok(totals);
         }
+        let timer = costs::vector_pass(self.len()).start();
         self.for_work(self.len() * pairs.len()).visit(&mut totals, &|rows, sums| {
             let pair = |i: usize| (&pairs[i].0[rows.clone()], &pairs[i].1[rows.clone()]);
             let whole = pairs.len() / 4 * 4;
@@ -37,6 +38,7 @@ impl Space {
                 sums[i] = blocks::dot(pair(i).0, pair(i).1);
             }
         });
+        timer.stop_after(pairs.len());
         self.reduce(&mut totals)?;
         Ok(totals)
     }

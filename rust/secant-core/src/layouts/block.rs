@@ -8,6 +8,12 @@ use crate::runtime::Space;
 use crate::runtime::disjoint::Disjoint;
 use crate::sparse::CsrView;
 
+/// How many entries early the matrix is prefetched.
+const AHEAD: usize = 256;
+/// How many rows early the two edges of the band are prefetched from the vectors.
+const LEADING_ROWS: usize = 16;
+const TRAILING_ROWS: usize = 1024;
+
 /// `out = A block`, and returns `blockᵀout` for each column. No entry is further than `half_bandwidth` from the diagonal.
 pub fn multiply(
     space: &Space,
@@ -43,11 +49,12 @@ fn multiply_rows<const WIDTH: usize>(
                 let (mut sums, (columns, values)) = ([Lanes::ZERO; 2], matrix.row(i));
                 // The band's leading edge is new to the cache, and its trailing edge may have left it.
                 for part in 0..WIDTH / LANES {
-                    for edge in [i + half_bandwidth + 16, (i + 1024).saturating_sub(half_bandwidth)] {
+                    for edge in [i + half_bandwidth + LEADING_ROWS, (i + TRAILING_ROWS).saturating_sub(half_bandwidth)]
+                    {
                         prefetch(x.as_ptr().wrapping_add(edge).cast::<f64>().wrapping_add(part * LANES));
                     }
                 }
-                (0..values.len()).step_by(LANES).for_each(|at| prefetch(values.as_ptr().wrapping_add(at + 256)));
+                (0..values.len()).step_by(LANES).for_each(|at| prefetch(values.as_ptr().wrapping_add(at + AHEAD)));
                 for (&j, &value) in zip(columns, values) {
                     let row = &x[j as usize];
                     for part in 0..WIDTH / LANES {

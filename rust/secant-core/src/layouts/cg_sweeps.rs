@@ -1,7 +1,7 @@
 //! The two sweeps of PCG, set up once for many iterations on the same vectors.
 //!
-//! On a matrix in cache, setting a sweep up and showing it to another core costs a third as much as
-//! the sweep. Here only the coefficients and the sums travel. The bits are those of single sweeps.
+//! On a matrix in cache, setting a sweep up and passing it to another core costs a third as much as the sweep. Here
+//! only the coefficients and the sums are passed. The bits are those of single sweeps.
 
 use std::iter::zip;
 use std::ops::Range;
@@ -91,7 +91,7 @@ impl Task for CgSweeps<'_> {
         let sums = unsafe { self.sums.of(&self.parts, i) }.as_chunks_mut::<2>().0;
         if let Some(beta) = beta {
             let update = |rows: Range<usize>, x: &mut [f64], p: &mut [f64]| {
-                // SAFETY: nothing writes `g` during a turn.
+                // SAFETY: nothing writes `g` during a product.
                 blocks::update_x_and_p(x, p, &alpha, &beta, diagonal(&rows), unsafe { self.g.read(rows) });
             };
             // SAFETY: a sweep runs each part once, and `products` counts the rounds.
@@ -99,7 +99,7 @@ impl Task for CgSweeps<'_> {
         }
         // Backwards, each sweep starts where the last has left the most in cache.
         for (rows, sums) in zip(space.each_chunk(self.parts[i].chunks.clone()).rev(), sums.iter_mut().rev()) {
-            // SAFETY: the parts do not overlap, and nothing writes `hp` during a descent.
+            // SAFETY: the parts do not overlap, and nothing writes `hp` while `g` is updated.
             let (g, hp) = unsafe { (self.g.write(rows.clone()), self.fused.y.read(rows.clone())) };
             *sums = blocks::add_and_norms(g, &alpha, hp, diagonal(&rows));
         }

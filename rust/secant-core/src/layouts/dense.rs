@@ -9,6 +9,8 @@ use crate::runtime::{Space, Vector};
 
 /// Rows taken together: they share the loads of `x` and `y`, and are several streams for the bus.
 const ROWS: usize = 4;
+/// There is about one strip for these many rows, in a power of two from 4 to 128.
+const STRIP_ROWS: usize = 128;
 
 /// How far along a row to ask for memory early.
 const AHEAD: usize = 96;
@@ -32,7 +34,7 @@ pub fn multiply(space: &Space, a: &[f64], x: &[f64], y: &mut [f64]) {
 /// Strips of the lower triangle with equal areas. Their number depends on `n` alone, which fixes
 /// the order of summation.
 fn strips(n: usize) -> Vec<Range<usize>> {
-    let count = if n < 256 { 1 } else { 1 << (n / 128).ilog2().clamp(2, 7) };
+    let count = if n < 2 * STRIP_ROWS { 1 } else { 1 << (n / STRIP_ROWS).ilog2().clamp(2, 7) };
     let cut = |strip: usize| match strip == count {
         true => n,
         false => (n as f64 * (strip as f64 / count as f64).sqrt()) as usize / LANES * LANES,

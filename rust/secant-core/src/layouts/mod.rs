@@ -81,18 +81,19 @@ pub trait Layout: Send + Sync {
     fn format(&self) -> Format;
     /// No entry is further than this from the diagonal.
     fn half_bandwidth(&self) -> usize;
-    /// The work of the rows before `row`, in any unit.
+    /// The work of the rows before `row`, in any unit, by which they are shared among threads.
     fn work_before(&self, row: usize) -> usize;
     /// Takes one chunk of rows into `y = A x`, and returns its share of `xᵀA x`. `y` is one
     /// thread's part, whose chunks come in order.
     fn multiply(&self, rows: Range<usize>, x: Window<&[f64]>, y: Window<&mut [f64]>) -> f64;
     /// Takes the values of a matrix with the same pattern. After `None` the layout is of no use.
     fn refill(&mut self, space: &Space, matrix: CsrView<f64>) -> Option<()>;
-    /// How far back a row scatters; 0 for a layout that only gathers.
+    /// The largest distance by which a row scatters to earlier rows; 0 for a layout that only gathers.
     fn scatter_distance(&self) -> usize {
         0
     }
-    /// Adds what the rows after the part `y` owe it: whole chunks, as far as the overhang.
+    /// Adds the transposed entries that lie in later rows to the part `y`. `rows` are whole chunks, as far as the
+    /// scatter distance.
     fn finish(&self, _rows: Range<usize>, _x: Window<&[f64]>, _y: Window<&mut [f64]>) {}
 }
 

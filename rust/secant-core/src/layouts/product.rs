@@ -1,7 +1,7 @@
-//! The fused product: refresh `p`, multiply and sum `pᵀA p` in one pass over memory.
+//! The fused product: update `p`, multiply and sum `pᵀA p` in one pass over memory.
 //!
-//! Each thread refreshes `p` just ahead of the rows that read it, so the band's window stays in
-//! cache. Only the entries that another thread or process reads are refreshed beforehand.
+//! Each thread updates `p` just ahead of the rows that read it, so the band's window stays in cache. Only the entries
+//! that another thread or process reads are updated beforehand.
 
 use std::iter::zip;
 use std::ops::Range;
@@ -38,16 +38,16 @@ pub struct EarlySend<'a> {
     pub send: &'a dyn Fn(&[f64]) -> Result<()>,
 }
 
-/// Refreshing goes by multiples of this many rows, which are whole registers.
+/// The update goes by multiples of this many rows, which are whole registers.
 const STRIDE: usize = 32;
 
-/// When a part's rows are refreshed.
+/// When a part's rows are updated.
 struct Schedule {
     chunks: Range<usize>,
     rows: Range<usize>,
-    /// The rows that nobody else reads. The others are early.
+    /// The rows that no other thread or rank reads, which are updated late. The others are updated early.
     late: Range<usize>,
-    /// Done by whoever first needs the early rows, which saves waking the threads twice.
+    /// The early update is done by whichever thread first needs those rows, which saves waking the threads twice.
     early: SpinOnce,
 }
 
@@ -66,7 +66,7 @@ impl Schedule {
     }
 }
 
-/// The vectors of a product whose input is refreshed on the way.
+/// The vectors of a product whose input is updated on the way.
 pub(super) struct Fused<'a> {
     pub space: &'a Space,
     pub layout: &'a dyn Layout,
@@ -109,7 +109,7 @@ impl<'a> Fused<'a> {
         round: u64,
         body: &(impl Body<f64> + ?Sized),
     ) {
-        // SAFETY: whoever reads an early row first waits here for its chore, which is done once.
+        // SAFETY: whoever reads an early row first waits here for its update, which is done once.
         early.ensure(round, || unsafe {
             self.update(rows.start..late.start, body);
             self.update(late.end..rows.end, body);

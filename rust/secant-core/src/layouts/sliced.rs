@@ -1,8 +1,8 @@
 //! One triangle in slices with 16-bit columns: the fewest bytes for a matrix without diagonals.
 //!
-//! An entry serves its row and is scattered to its column. A thread scatters only into its own
-//! rows, and picks up what later rows owe them in `finish`, so each sum has one order whatever
-//! the threads. Entries too far from the diagonal for that to be cheap are stored twice instead.
+//! Each entry is used for its row, and scattered to its column. A thread scatters only into its own rows, and takes the
+//! entries of later rows in `finish`, so each sum has one order whatever the threads. Entries too far from the diagonal
+//! for that to be cheap are stored twice.
 
 use std::iter::zip;
 use std::ops::Range;
@@ -15,6 +15,13 @@ use crate::kernels::simd::{LANES, Pair, lanes, opaque, prefetch, prefetch_far};
 use crate::runtime::space::chunk_len;
 use crate::runtime::{Space, Vector};
 use crate::sparse::CsrView;
+
+/// How many entries early the matrix is prefetched.
+const AHEAD: usize = 256;
+/// In the cache, rows with fewer entries than this are quicker with both triangles stored than with scattering. If
+/// some entries are stored twice anyway, the second holds.
+const SHORT_ROW: usize = 6;
+const SHORT_ROW_WITH_FAR_ENTRIES: usize = 9;
 
 pub struct Sliced {
     half_bandwidth: usize,
@@ -59,9 +66,10 @@ impl Sliced {
     pub fn build(space: &Space, matrix: CsrView<f64>, half_bandwidth: usize, room: usize) -> Option<Box<dyn Layout>> {
         let (n, chunk) = (matrix.rows(), chunk_len(matrix.rows()));
         let band = half_bandwidth.min(usize::from(u16::MAX) - chunk).min(chunk.max(n / 4));
-        // For very short rows in cache, one pass over both triangles is less work than scattering.
-        let is_short =
-            matrix.entries() < n * if band < half_bandwidth { 9 } else { 6 } && matrix.entries() <= CACHED_ENTRIES;
+
+        let is_short = matrix.entries()
+            < n * if band < half_bandwidth { SHORT_ROW_WITH_FAR_ENTRIES } else { SHORT_ROW }
+            && matrix.entries() <= CACHED_ENTRIES;
         let with = |band| Self::with_band(space, matrix, (band, half_bandwidth), room);
         is_short.then(|| with(0)).flatten().or_else(|| with(band))
     }
@@ -124,9 +132,9 @@ unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
 ) -> Pairs {
     let (mut sums, mut dropped) = ([Pair::new(0.0, 0.0); LANES / 2], 0.0);
     for (columns, values) in zip(columns, values) {
-        prefetch(values.as_ptr().wrapping_add(256));
+        prefetch(values.as_ptr().wrapping_add(AHEAD));
         if MODE == GATHER {
-            prefetch(columns.as_ptr().wrapping_add(256));
+            prefetch(columns.as_ptr().wrapping_add(AHEAD));
         }
         // All eight addresses are known before the first store, so no load waits on an unknown one.
         let columns = lanes(|lane| columns[lane].into() as usize);
@@ -148,7 +156,7 @@ unsafe fn slice_sums<I: Copy + Into<u32>, const MODE: u8>(
 /// Applies one chunk of a table, and with `SCATTERS` returns `Σ xᵢ · (row sum)ᵢ`. With `OWN` the
 /// chunk is in `y`, and gets its row sums; without, it comes after `y`.
 ///
-/// The slices leave main memory half idle, so they fetch the `upcoming` stretches of vectors.
+/// The product uses only half of the memory's bandwidth, so it prefetches the `upcoming` stretches of the vectors.
 ///
 /// # Safety
 /// `x` covers the chunk and every column that the table allows it. With `SCATTERS`, none of those

@@ -1,7 +1,8 @@
-//! For a layout that stores one triangle: an index of what each row is owed by the chunks after its own.
+//! An index of the transposed entries, for a layout that stores one triangle: for each column, its entries in later
+//! chunks.
 //!
-//! Without it a thread reads the whole band after its rows to find its share. That is cheap for a few threads
-//! or a narrow band. With many threads and a wide one, each would read more than its own part.
+//! A thread needs those to finish its own rows. Without the index it searches the whole band after them. That is cheap
+//! for a few threads or a narrow band. With many threads and a wide one, each would read more than its own part.
 
 use std::ops::Range;
 
@@ -9,16 +10,17 @@ use crate::runtime::{Space, Vector};
 
 pub struct TransposeIndex {
     starts: Vector<u32>,
-    /// The row that owes, and where the layout keeps the entry. They come in the order of a product on one thread.
+    /// Each entry's row, and where the layout keeps it. They come in the order of a product on one thread.
     rows: Vector<u32>,
     places: Vector<u32>,
 }
 
-/// Takes a creditor, the row that owes it, and the place of the entry.
+/// Takes an entry's column, its row, and its place in the layout.
 pub type Visit<'a> = &'a mut dyn FnMut(usize, usize, usize);
 
 impl TransposeIndex {
-    /// `None` where reading the band is cheap, or the index does not fit in `room`. `each` visits every debt, in order.
+    /// `None` where searching the band is cheap, or the index does not fit in `room`. `each` visits every entry, in
+    /// order.
     pub fn new(space: &Space, band: usize, columns: usize, room: usize, each: impl Fn(Visit)) -> Option<Self> {
         (space.threads() > 2 && 2 * band * space.threads() > space.len()).then_some(())?;
         let mut starts = Vector::filled(&space.budget, columns + 2, 0u32).ok()?;
@@ -36,7 +38,7 @@ impl TransposeIndex {
         Some(Self { starts, rows, places })
     }
 
-    /// What the rows from `first` on owe, which starts a chunk: each row, and the place of its entry.
+    /// The entries of a column from row `first` on, which starts a chunk: each one's row, and its place.
     #[inline(always)]
     pub fn entries_from(&self, column: usize, first: usize) -> impl Iterator<Item = (usize, usize)> {
         let span: Range<usize> = self.starts[column] as usize..self.starts[column + 1] as usize;

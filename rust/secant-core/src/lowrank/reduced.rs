@@ -16,7 +16,7 @@ pub struct ReducedHessian<S> {
     /// The lower triangle of `QᵀB₀Q`, by rows.
     gram: Vec<Vec<S>>,
     terms: Vec<RankOne<S>>,
-    /// `None` once updating is dearer or less accurate than starting anew.
+    /// `None` once updating is more expensive or less accurate than starting anew.
     factors: Option<Ldl<S>>,
     downdates: usize,
 }

@@ -6,7 +6,7 @@ use ndarray::ArrayView2;
 
 use super::inspect::check_finite;
 use super::stored::Rows;
-use super::symmetry::{differ, remarks};
+use super::symmetry::{differ, notes};
 use super::{Description, NullSpace, Operator, Stored, Symmetry};
 use crate::kernels::interleaved::{self, Block};
 use crate::layouts::{Format, dense};
@@ -50,7 +50,7 @@ impl Dense {
             symmetric: fault.is_none() && (!is_nearly_symmetric || description.single || symmetry == Symmetry::Require),
             refusal: fault.map(|place| refusal(a, n, place, &description)),
             is_nearly_symmetric: is_nearly_symmetric && symmetry == Symmetry::Require,
-            rounding: description.rounding(),
+            rounding: super::rounding(description.single),
             null_space: OnceLock::new(),
             values,
         })
@@ -139,8 +139,8 @@ impl Operator<f64> for Dense {
         NullSpace::kept_in(&self.null_space, space, Rows::Dense(self.values(), space.len()), self.rounding)
     }
 
-    fn remarks(&self) -> Vec<String> {
-        remarks(self.is_nearly_symmetric)
+    fn notes(&self) -> Vec<String> {
+        notes(self.is_nearly_symmetric)
     }
 
     fn entries(&self) -> usize {

@@ -63,7 +63,7 @@ pub fn sparse_operator<S: Scalar>(
     let copy = Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values));
     let mut symmetric = Sparse::new(space, copy, symmetry, Description { transposed: false, ..description })?;
     let fault = symmetric.refusal.take();
-    // The first row of a lower triangle looks pinned too.
+    // The first row of a lower triangle looks like a Dirichlet row too.
     let is_triangle = |side| (0..n).all(|i| matrix.pairs(i).all(|(j, value)| j.cmp(&i) != side || value.is_zero()));
     let is_triangle = is_triangle(std::cmp::Ordering::Less) || is_triangle(std::cmp::Ordering::Greater);
     Dirichlet { given: Box::new(given), symmetric: Box::new(symmetric), rows, _lease: lease }
@@ -128,9 +128,9 @@ impl<S: Scalar> Operator<S> for Dirichlet<S> {
         &self.rows
     }
 
-    fn remarks(&self) -> Vec<String> {
+    fn notes(&self) -> Vec<String> {
         let own = "rows with only a diagonal entry were taken as Dirichlet conditions, and their columns moved to b";
-        [vec![own.into()], self.symmetric.remarks()].concat()
+        [vec![own.into()], self.symmetric.notes()].concat()
     }
 
     fn entries(&self) -> usize {

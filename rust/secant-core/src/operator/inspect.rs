@@ -10,6 +10,9 @@ use crate::sparse::CsrView;
 use crate::sparse::scan::{Scan, scan};
 use crate::{Error, Result};
 
+/// The entries of a block of rows, which stays in the cache for the passes over it.
+const CACHED_ENTRIES: usize = 2048;
+
 pub(super) fn check_finite<S: Scalar>(values: &[S], name: impl Fn(usize) -> String) -> Result<()> {
     if blocks::all_finite(values) {
         return Ok(());
@@ -52,8 +55,8 @@ fn check_starts<S>(n: usize, matrix: CsrView<S>, description: &Description) -> R
 
 fn inspect_rows<S: Scalar>(matrix: CsrView<S>, rows: Range<usize>, description: &Description) -> Result<Scan> {
     let (mut all, mut scratch) = (Scan::default(), Vec::new());
-    // A block of rows stays in cache for the passes over it.
-    let height = (2048 * matrix.rows() / matrix.entries().max(1)).max(1);
+
+    let height = (CACHED_ENTRIES * matrix.rows() / matrix.entries().max(1)).max(1);
     for top in rows.clone().step_by(height) {
         let block = top..(top + height).min(rows.end);
         let values = &matrix.values[matrix.starts[block.start] as usize..matrix.starts[block.end] as usize];

@@ -1,9 +1,10 @@
 //! The matrix `H` of a problem: sparse, dense, or known only by its products.
 
+mod asymmetry;
 mod dense;
 mod dirichlet;
+mod fingerprint;
 mod inspect;
-mod mirror;
 mod null;
 mod off_diagonal;
 mod renumbered;
@@ -13,6 +14,7 @@ mod symmetry;
 
 pub use dense::Dense;
 pub use dirichlet::{Dirichlet, dense_operator, sparse_operator};
+pub use fingerprint::{Digest, Fingerprint};
 pub use null::{NullSpace, Part};
 pub use off_diagonal::{Coupling, OffDiagonal};
 pub use sparse::{LayoutCache, Sparse};
@@ -20,6 +22,7 @@ pub use stored::Stored;
 pub use symmetry::{Description, Symmetry};
 
 use crate::Result;
+use crate::costs::{self, Size, Work};
 use crate::kernels::interleaved::Block;
 use crate::layouts::{DirectionUpdate, Format, Layout};
 use crate::runtime::Space;
@@ -48,7 +51,7 @@ pub trait Operator<S: Scalar>: Send + Sync {
         self.stored()
     }
 
-    /// How that block meets the other processes', if there are any.
+    /// The off-diagonal block: this rank's entries in other ranks' columns, if there are other ranks.
     fn off_diagonal(&self) -> Option<&OffDiagonal> {
         None
     }
@@ -58,13 +61,14 @@ pub trait Operator<S: Scalar>: Send + Sync {
         None
     }
 
-    /// The unknowns that a row of their own fixes, with its diagonal entry. A run must start with them solved.
+    /// The Dirichlet rows, which hold a diagonal entry and no other, each with that entry. A run must start with their
+    /// unknowns solved.
     fn dirichlet_rows(&self) -> &[(u32, S)] {
         &[]
     }
 
     /// What the user should know of how the matrix was taken.
-    fn remarks(&self) -> Vec<String> {
+    fn notes(&self) -> Vec<String> {
         Vec::new()
     }
 
@@ -73,8 +77,18 @@ pub trait Operator<S: Scalar>: Send + Sync {
         0
     }
 
-    /// Prepares for about `products` more, and leaves the budget room for `spare_vectors`. Returns
-    /// whether that is settled, or a longer run should ask again.
+    /// What the cost models count. On ranks it is the largest block's, so that all decide alike.
+    fn size(&self, space: &Space) -> Size {
+        self.off_diagonal().map_or(Size { rows: space.len(), entries: self.entries() }, |rest| rest.largest_block)
+    }
+
+    /// An iteration of Jacobi-preconditioned CG on a stored matrix. Ranks must agree, and their layouts may differ.
+    fn iteration_work(&self, space: &Space) -> Work<3> {
+        costs::iteration(self.size(space), self.off_diagonal().is_none() && self.layout().is_regular())
+    }
+
+    /// Converts the matrix to a layout that suits about `products` more, and leaves the budget room for
+    /// `spare_vectors`. Returns whether the decision is final, or a longer run should ask again.
     fn tune(&self, _space: &Space, _products: f64, _spare_vectors: usize) -> bool {
         true
     }
@@ -111,4 +125,9 @@ pub(crate) fn in_separate_sweeps<S: Scalar>(
     space.each([update.x, p], |rows, [x, p]| (update.body)(rows, x, p));
     operator.apply(space, p, hp)?;
     space.dot(p, hp)
+}
+
+/// The relative error of an entry beyond that of `f64`, given whether it was rounded to float32.
+pub(crate) fn rounding(single: bool) -> f64 {
+    if single { f32::EPSILON.into() } else { 0.0 }
 }

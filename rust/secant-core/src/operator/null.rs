@@ -1,4 +1,5 @@
-//! The part of a null space that the graph shows: the constants on each connected part whose rows sum to zero.
+//! The part of a null space that the graph shows: the constants on each connected part whose rows sum to zero. Such a
+//! part is called floating, and one with any other row is grounded.
 //!
 //! That covers Neumann problems, graph Laplacians and empty rows.
 
@@ -10,12 +11,15 @@ use crate::runtime::{Space, Vector};
 use crate::sparse::CsrView;
 use crate::sparse::graph::union_find::{GROUND, find, union};
 
+/// The roundings that the assembly may have left in a row's sum, however short the row.
+const ASSEMBLY_ROUNDINGS: f64 = 12.0;
+
 #[derive(Default)]
 pub struct NullSpace {
     /// For each row, `GROUND` or 1 more than the number of its part; empty without any part.
     labels: Vector<u32>,
     parts: Vec<Part>,
-    /// These many parts come first, and lie on several processes.
+    /// The number of parts that lie on several processes. They come first.
     shared: usize,
     /// The parts of all the processes.
     dimension: usize,
@@ -41,7 +45,7 @@ impl NullSpace {
             .filter(|found| found.dimension() > 0)
     }
 
-    /// The pieces of a square block that float as far as it shows. Its rows go on `outside`.
+    /// The parts of a rank's square block that float as far as the block shows. `outside` gives the rest of each row.
     pub(crate) fn of_rows<'a>(
         space: &Space,
         square: CsrView<f64>,
@@ -53,7 +57,7 @@ impl NullSpace {
 
     fn of<'a>(space: &Space, matrix: Rows, outside: impl Fn(usize) -> &'a [f64], rounding: f64) -> Result<Self> {
         let n = space.len();
-        // Until the end, a label is 1 more than an earlier row of the same part, or than the row itself.
+        // Until the end, the labels are the parents of a union-find.
         let mut storage = Vector::filled(&space.budget, n, GROUND)?;
         let (labels, mut open) = (&mut storage[..], 0);
         // Two sweeps that look at one neighbour each settle most matrices that are not singular.
@@ -105,7 +109,7 @@ impl NullSpace {
         })
     }
 
-    /// Each part becomes a piece of the one among `parts` that `numbers` gives, or else is tied down.
+    /// Each part becomes a piece of the one among `parts` that `numbers` gives, or else is grounded.
     pub(crate) fn regrouped(
         mut self,
         numbers: &[Option<usize>],
@@ -158,5 +162,5 @@ fn sums_to_zero([own, outside]: [&[f64]; 2], rounding: f64) -> bool {
     let (sum, size) =
         own.iter().chain(outside).fold((0.0, 0.0), |(sum, size), value| (sum + value, size + value.abs()));
     // Long sums gather errors, both in the matrix's assembly and here.
-    sum.abs() <= size * (rounding + f64::EPSILON * (12.0 + ((own.len() + outside.len()) as f64).sqrt()))
+    sum.abs() <= size * (rounding + f64::EPSILON * (ASSEMBLY_ROUNDINGS + ((own.len() + outside.len()) as f64).sqrt()))
 }

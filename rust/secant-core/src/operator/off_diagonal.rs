@@ -1,8 +1,9 @@
-//! How a rank's rows meet the others'.
+//! A rank's off-diagonal block: the entries of its rows that lie in other ranks' columns.
 
 use std::sync::Arc;
 
 use crate::Result;
+use crate::costs::Size;
 use crate::ranks::{Communicator, GlobalId, Halo, LocalNumbering, global_id, owner_and_index};
 use crate::runtime::{Space, Vector};
 use crate::sparse::{Csr, CsrView, too_large};
@@ -14,24 +15,25 @@ pub struct Coupling {
     pub entries: Csr<f64>,
     /// The unknowns whose values arrive, in rising order.
     pub incoming: Vec<GlobalId>,
-    /// For each of them, whether a row of its own fixes it. Its column is then no part of the symmetric matrix.
+    /// For each of them, whether it has a Dirichlet row. Its column is then no part of the symmetric matrix.
     pub is_dirichlet: Vec<bool>,
 
-    /// The relative error of an entry.
-    pub rounding: f64,
+    /// The entries were rounded to float32.
+    pub single: bool,
 }
 
 pub struct OffDiagonal {
     pub comm: Communicator,
     pub coupling: Coupling,
     /// The most unknowns and the most entries that a rank has. All take their decisions from these.
-    pub largest_block: (usize, usize),
+    pub largest_block: Size,
 }
 
 impl OffDiagonal {
     pub(crate) fn new(comm: Communicator, coupling: Coupling, square: CsrView<f64>) -> Result<Self> {
         let most = |own: usize| comm.allgather(own as f64).map(|all| all.into_iter().fold(0.0, f64::max) as usize);
-        let largest_block = (most(square.rows())?, most(square.entries() + coupling.entries.view().entries())?);
+        let largest_block =
+            Size { rows: most(square.rows())?, entries: most(square.entries() + coupling.entries.view().entries())? };
         Ok(Self { comm, coupling, largest_block })
     }
 

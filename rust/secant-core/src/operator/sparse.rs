@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
+use super::asymmetry::find_asymmetry;
 use super::inspect::inspect;
-use super::mirror::find_asymmetry;
 use super::renumbered::Renumbered;
 use super::stored::Rows;
-use super::symmetry::remarks;
+use super::symmetry::notes;
 use super::{Description, NullSpace, Operator, Stored, Symmetry, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
 use crate::layouts::{self, DirectionUpdate, Format, Input, Layout};
@@ -18,6 +18,8 @@ use crate::{Error, Result};
 
 /// Renumbering repays its cost in about this many products.
 const LONG_RUN: f64 = 80.0;
+/// With rows of this mean length, the diagonal is copied once: the copy is small beside them, and a search is slow.
+const LONG_ROW: usize = 12;
 
 /// The layout of the latest matrix in a sequence, with the digest of its pattern.
 pub type LayoutCache = Arc<Mutex<Option<(Box<dyn Layout>, u64)>>>;
@@ -74,12 +76,12 @@ impl<S: Scalar> Sparse<S> {
             true => (None, false),
             false => description.first_fault(|tolerance| find_asymmetry(space, matrix.view(), tolerance)),
         };
-        // A solve wants the diagonal several times. Beside long rows a copy is small, and the search for it slow.
-        if S::NATIVE && matrix.view().entries() >= 12 * space.len() && space.budget.available() > 8 * copy_bytes {
+
+        if S::NATIVE && matrix.view().entries() >= LONG_ROW * space.len() && space.budget.available() > 8 * copy_bytes {
             let diagonal = Stored::Sparse(matrix.clone()).diagonal(&space.for_work(matrix.view().entries()))?;
             matrix.diagonal = Some(Arc::new(diagonal));
         }
-        // Whoever accepts any matrix gets the products of the one that was given.
+        // A caller who accepts an unsymmetric matrix gets the products of both its triangles.
         let is_trusted = !is_nearly_symmetric || description.single || symmetry == Symmetry::Require;
         Ok(Self {
             symmetric: fault.is_none() && is_trusted,
@@ -87,7 +89,7 @@ impl<S: Scalar> Sparse<S> {
             matrix,
             half_bandwidth,
             is_nearly_symmetric: is_nearly_symmetric && symmetry == Symmetry::Require,
-            rounding: description.rounding(),
+            rounding: super::rounding(description.single),
             null_space: OnceLock::new(),
             tuned: OnceLock::new(),
             renumbered: OnceLock::new(),
@@ -144,8 +146,8 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         NullSpace::kept_in(&self.null_space, space, rows, self.rounding)
     }
 
-    fn remarks(&self) -> Vec<String> {
-        remarks(self.is_nearly_symmetric)
+    fn notes(&self) -> Vec<String> {
+        notes(self.is_nearly_symmetric)
     }
 
     fn entries(&self) -> usize {

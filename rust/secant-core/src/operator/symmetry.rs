@@ -29,9 +29,9 @@ pub struct Description<'a> {
 const SINGLE_TOLERANCE: f64 = 1e-5;
 const DOUBLE_TOLERANCE: f64 = 1e-10;
 
-pub(super) fn remarks(is_nearly_symmetric: bool) -> Vec<String> {
-    let remark = "A is symmetric only to float32's rounding; the residual is that of A as it was given";
-    is_nearly_symmetric.then(|| remark.into()).into_iter().collect()
+pub(super) fn notes(is_nearly_symmetric: bool) -> Vec<String> {
+    let note = "A is symmetric only to float32's rounding; the residual is that of A as it was given";
+    is_nearly_symmetric.then(|| note.into()).into_iter().collect()
 }
 
 /// Whether `a` and its mirror image `b` differ by more than `tolerance`. `diagonal` gives the two
@@ -50,11 +50,6 @@ impl Description<'_> {
         let (i, j) = if self.transposed { (j, i) } else { (i, j) };
         let block = 1 + usize::from(self.complex);
         format!("{}[{}, {}]", self.name, i / block, j / block)
-    }
-
-    /// The relative error of an entry, beyond that of `f64`.
-    pub(super) fn rounding(&self) -> f64 {
-        if self.single { f64::from(f32::EPSILON) } else { 0.0 }
     }
 
     /// The first entry that `search` finds to differ from its mirror image by more than rounding. It is given

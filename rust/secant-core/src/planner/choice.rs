@@ -1,27 +1,30 @@
-//! Which preconditioner. None wins everywhere, and the wrong one can cost a hundred times the right
-//! one. So a run starts with Jacobi, and moves to a candidate only when the iterations ahead would cost more.
+//! Which preconditioner. None wins everywhere, and the wrong one can cost a hundred times the right one. So a run
+//! starts with Jacobi, and moves to another only when the iterations ahead would cost more.
+//!
+//! Naming a preconditioner narrows the choice to that one, and takes Jacobi away. What is left to decide is when to
+//! set it up again in a sequence.
 
-use super::candidates::{self, Built, Candidate, Subject};
-use super::ledger::{Ledger, Outlook};
+use super::FIRST_REVIEW;
+use super::history::CostHistory;
 use super::prior::presumed_cost;
-use super::{FIRST_REVIEW, Fingerprint};
 use crate::engine::{Progress, remaining_iterations};
-use crate::precond::multigrid::NearNullSpace;
-use crate::precond::{Assembled, Preconditioner};
-use crate::runtime::Space;
+use crate::operator::Fingerprint;
+use crate::precond::{Built, Demand, Entry, Input, Method, Origin};
 use crate::{Error, Result};
 
 /// A matrix that has drifted less than this from the last suggests that a set-up would last.
 const SLOW_DRIFT: f64 = 0.05;
 /// One that has drifted less than this is about as hard.
-const RELATED: f64 = 0.7;
+const RELATED_DRIFT: f64 = 0.7;
+/// Reviews lie one in this many of the iterations so far apart, so that they cost next to nothing.
+const REVIEW_SPACING: usize = 8;
+/// Until Lanczos's method has found the extreme eigenvalues, its condition number grows as the square of the steps.
+/// It is believed once it is this many times less.
+const CONVERGED_CONDITION: f64 = 3.0;
 
 pub struct Choice {
-    candidates: Vec<Box<dyn Candidate>>,
-    /// Set-ups run on another thread while the iteration goes on.
-    in_background: bool,
-    pub near_null_space: NearNullSpace,
-    ledger: Ledger,
+    methods: Vec<(Entry, Box<dyn Method>)>,
+    history: CostHistory,
     present: Present,
     column: Column,
 }
@@ -31,9 +34,9 @@ pub struct Choice {
 struct Present {
     fingerprint: Option<Fingerprint>,
     in_use: Option<Built>,
-    /// The candidate behind that.
+    /// The method that built it.
     provider: usize,
-    /// The candidates that are out of the running.
+    /// The methods that are not asked again.
     failed: Vec<usize>,
     lacks_room: bool,
 }
@@ -44,61 +47,64 @@ struct Column {
     waiting: usize,
     /// 0 before the first.
     next_review: usize,
-    /// The iteration at which the preconditioner last changed, and the last one in the ledger.
+    /// The iteration at which the preconditioner last changed.
     changed_at: usize,
+    /// The iterations whose cost is in the history.
     counted: usize,
 }
 
+/// A preconditioner for the run to change to, with the note that tells the user.
+pub(super) type Switch = (Built, String);
+
 impl Choice {
-    pub fn new(entries: &Assembled, in_background: bool) -> Self {
-        let candidates =
-            entries.off_diagonal.map_or_else(|| candidates::all(in_background), |_| candidates::across_ranks());
-        Self::among(candidates, in_background)
+    pub fn among(entries: impl IntoIterator<Item = Entry>) -> Self {
+        let (history, present, column) = Default::default();
+        let methods = entries.into_iter().map(|entry| (entry.clone(), (entry.new)())).collect();
+        Self { methods, history, present, column }
     }
 
-    pub(super) fn among(candidates: Vec<Box<dyn Candidate>>, in_background: bool) -> Self {
-        let (near_null_space, ledger, present, column) = Default::default();
-        Self { candidates, in_background, near_null_space, ledger, present, column }
+    /// Whether what it holds can be compared with a later matrix that has this fingerprint.
+    pub fn continues_with(&self, later: &Fingerprint) -> bool {
+        self.present.fingerprint.as_ref().is_some_and(|earlier| earlier.rows() == later.rows())
     }
 
-    /// Turns to a matrix of a sequence, of the same size as any earlier one.
-    pub fn carry(&mut self, space: &Space, entries: &Assembled, fingerprint: &Fingerprint) -> Result<()> {
-        let finished = std::mem::take(&mut self.present);
-        let drift =
-            finished.fingerprint.map_or(f64::INFINITY, |before| before.scaled_drift_to(fingerprint, &entries.matrix));
-        self.ledger
-            .next_matrix(drift < SLOW_DRIFT && finished.in_use.is_none(), drift < RELATED && finished.in_use.is_some());
-        drop(finished.in_use);
+    /// Turns to the next matrix of a sequence.
+    pub fn next_matrix(&mut self, input: Input, fingerprint: &Fingerprint) -> Result<()> {
+        let Present { fingerprint: before, in_use, provider, .. } = std::mem::take(&mut self.present);
+        let compared = before.as_ref().zip(input.matrix.stored());
+        let drift = compared.map_or(f64::INFINITY, |(before, matrix)| before.scaled_drift_to(fingerprint, &matrix));
+        self.history.next_matrix(drift < SLOW_DRIFT && in_use.is_none(), drift < RELATED_DRIFT && in_use.is_some());
+        let mut unchanged = in_use.filter(|_| before.is_some_and(|before| before.digest == fingerprint.digest));
         self.present.fingerprint = Some(fingerprint.clone());
-        for (k, candidate) in self.candidates.iter_mut().enumerate() {
-            let carried = candidate.carry(
-                Subject { space, entries, near_null_space: &self.near_null_space, trial: &|_| Ok(false) },
-                fingerprint,
-            )?;
+        for (k, (_, method)) in self.methods.iter_mut().enumerate() {
+            let kept = method.refresh(input, fingerprint, unchanged.take_if(|_| k == provider))?;
             if self.present.in_use.is_none() {
-                (self.present.in_use, self.present.provider) = (carried, k);
+                (self.present.in_use, self.present.provider) = (kept, k);
             }
         }
         Ok(())
     }
 
-    /// No candidate is in use.
-    pub fn is_plain(&self) -> bool {
-        self.present.in_use.is_none()
-    }
-
-    pub fn in_use(&self) -> Option<(&'static str, &Preconditioner<f64>)> {
-        self.present.in_use.as_ref().map(|built| (built.name, &built.preconditioner))
-    }
-
-    /// Closes the account of a column, and returns how many of its iterations were with its last preconditioner.
-    pub fn end_column(&mut self, plain: f64, iterations: usize) -> usize {
-        self.count(plain, iterations);
-        let latest = iterations - self.column.changed_at;
-        if !self.is_plain() {
-            self.candidates[self.present.provider].served(latest);
+    /// The named preconditioner, built now unless an earlier one serves. Its notes and products are this matrix's own.
+    pub fn require(&mut self, input: Input, solves: f64) -> Result<Built> {
+        let (entry, method) = &mut self.methods[0];
+        self.present.in_use.take_if(|built| built.origin == Origin::Lagged && self.history.is_stale);
+        if let Some(kept) = &self.present.in_use {
+            let note =
+                (kept.origin != Origin::New).then(|| format!("started from the {} of an earlier solve", entry.noun));
+            return Ok(Built { notes: Vec::from_iter(note), products: 0, ..kept.clone() });
         }
-        latest
+        let mut built = method.build(input, &Demand::required(solves))?.expect("a named method builds or fails");
+        if built.origin == Origin::Refreshed {
+            built.notes.insert(0, format!("refreshed the {}", entry.noun));
+        }
+        self.history.begin_preconditioner(built.set_up, false);
+        Ok(self.present.in_use.insert(built).clone())
+    }
+
+    /// `None` while the run has Jacobi.
+    pub fn in_use(&self) -> Option<&Built> {
+        self.present.in_use.as_ref()
     }
 
     /// Turns to a right-hand side, which may have had iterations in a block. `waiting` more follow.
@@ -106,88 +112,103 @@ impl Choice {
         self.column = Column { waiting, ..Column::default() };
     }
 
-    pub(super) fn next_review(&self) -> usize {
-        if self.candidates.iter().any(|candidate| candidate.is_busy()) { 0 } else { self.column.next_review }
+    /// Records the cost of a column, and returns how many of its iterations were with its last preconditioner.
+    pub fn end_column(&mut self, jacobi_iteration: f64, iterations: usize) -> usize {
+        self.count(jacobi_iteration, iterations);
+        let latest = iterations - self.column.changed_at;
+        if self.in_use().is_some() {
+            self.methods[self.present.provider].1.served(latest);
+        }
+        latest
     }
 
-    /// Enters the iterations since the last call, and returns what one costs. With Jacobi that is `plain`.
-    fn count(&mut self, plain: f64, iteration: usize) -> f64 {
-        let each = plain + self.present.in_use.as_ref().map_or(0.0, |built| built.application);
+    pub(super) fn next_review(&self) -> usize {
+        if self.methods.iter().any(|(_, method)| method.is_busy()) { 0 } else { self.column.next_review }
+    }
+
+    /// Records the iterations since the last call, and returns what one costs.
+    fn count(&mut self, jacobi_iteration: f64, iteration: usize) -> f64 {
+        let each = jacobi_iteration + self.in_use().map_or(0.0, |built| built.application);
         let counted = std::mem::replace(&mut self.column.counted, iteration);
-        self.ledger.spend(each * iteration.saturating_sub(counted) as f64);
+        self.history.spend(each * iteration.saturating_sub(counted) as f64);
         each
     }
 
-    /// The preconditioner to change to, if any. An iteration with Jacobi costs `plain`.
-    pub(super) fn review(&mut self, subject: Subject, plain: f64, progress: &Progress) -> Result<Option<Built>> {
-        let (iteration, is_plain) = (progress.history.len() - 1, self.is_plain());
+    pub(super) fn review(
+        &mut self,
+        input: Input,
+        jacobi_iteration: f64,
+        progress: &Progress,
+    ) -> Result<Option<Switch>> {
+        let (iteration, is_jacobi) = (progress.history.len() - 1, self.in_use().is_none());
         let is_first = self.column.next_review == 0;
-        if is_first && !is_plain && iteration > 0 {
+        if is_first && !is_jacobi && iteration > 0 {
             // Its iterations in a block may have been with another preconditioner, and say nothing of this one.
             self.column.counted = iteration;
-            return Ok(self.take_up(iteration));
+            return Ok(self.resume(input, iteration));
         }
-        let each = self.count(plain, iteration);
-        self.column.next_review = (iteration + 1 + iteration / 8).max(if is_plain { FIRST_REVIEW } else { 0 });
+        let each = self.count(jacobi_iteration, iteration);
+        let spaced = iteration + 1 + iteration / REVIEW_SPACING;
+        self.column.next_review = if is_jacobi { spaced.max(FIRST_REVIEW) } else { spaced };
         let ahead = match iteration {
-            0 if is_plain && !progress.is_followed => {
-                self.ledger.expected(true, false).max(presumed_cost(subject.entries, subject.space.len(), plain))
+            0 if is_jacobi && !progress.wants_iterates => {
+                self.history.expected(true, false).max(presumed_cost(input, jacobi_iteration))
             }
-            0 => self.ledger.expected(is_plain, self.in_background),
+            0 => self.history.expected(is_jacobi, input.settings.in_background),
             _ => each * self.forecast(progress),
         };
-        let outlook = self.ledger.outlook(iteration, ahead, self.column.waiting);
-        let outlook = Outlook { is_plain, plain, lacks_room: self.present.lacks_room, ..outlook };
+        let demand = self.history.demand(iteration, ahead, self.column.waiting);
+        let demand = Demand { is_jacobi, jacobi_iteration, lacks_room: self.present.lacks_room, ..demand };
 
-        if let Some(built) = self.build_cheapest(subject, &outlook)? {
-            self.ledger.invest(built.set_up, is_plain && iteration > 0);
+        if let Some(built) = self.build_cheapest(input, &demand)? {
+            self.history.begin_preconditioner(built.set_up, is_jacobi && iteration > 0);
             (self.column.changed_at, self.column.next_review) = (iteration, iteration + built.patience);
-            return Ok(Some(self.present.in_use.insert(built).clone()));
+            let note = [std::slice::from_ref(&built.reason), &built.notes].concat().join("; ");
+            return Ok(Some((self.present.in_use.insert(built).clone(), note)));
         }
-        Ok(if is_first { self.take_up(iteration) } else { None })
+        Ok(if is_first { self.resume(input, iteration) } else { None })
     }
 
-    /// Gives this column the candidate that is in use, if one is.
-    fn take_up(&mut self, iteration: usize) -> Option<Built> {
-        let built = self.present.in_use.as_mut()?;
-        built.note = format!("started from the {} of an earlier solve", built.name.replace("cholesky", "factor"));
+    /// Gives this column the preconditioner that is in use, if one is. A named one is the run's from the start.
+    fn resume(&mut self, input: Input, iteration: usize) -> Option<Switch> {
+        let (built, noun) = (self.present.in_use.as_ref()?, self.methods[self.present.provider].0.noun);
         (self.column.changed_at, self.column.next_review) = (iteration, iteration + built.patience);
-        Some(built.clone())
+        let switch =
+            || (Built { products: 0, ..built.clone() }, format!("started from the {noun} of an earlier solve"));
+        (!input.settings.is_named).then(switch)
     }
 
+    /// The iterations that lie ahead.
     fn forecast(&self, Progress { history, goal, since, lanczos, .. }: &Progress) -> f64 {
         let stretch = &history[self.column.changed_at.max(*since)..];
-        let (forecast, needed) =
-            (remaining_iterations(stretch, *goal), (history[history.len() - 1] / goal).ln().max(0.0));
-        // With a good M the residual may first rise, but the spectrum shows early. Until it has, the estimate
-        // of the condition grows as the square of the steps. The bound is twice CG's.
-        let estimates = if self.is_plain() { None } else { lanczos.estimates(1.0) };
-        let condition =
-            estimates.map(|(condition, _)| condition).filter(|&shown| 3.0 * shown < stretch.len().pow(2) as f64);
-        condition.map_or(forecast, |condition| forecast.min(condition.sqrt() * needed))
+        let forecast = remaining_iterations(stretch, *goal);
+        // With a good M the residual may first rise, but the spectrum shows early. Twice CG's bound is then a limit.
+        let condition = self.in_use().and_then(|_| lanczos.estimates(1.0)).map(|(condition, _)| condition);
+        let condition = condition.filter(|&shown| CONVERGED_CONDITION * shown < stretch.len().pow(2) as f64);
+        let reduction = (history[history.len() - 1] / goal).ln().max(0.0);
+        condition.map_or(forecast, |condition| forecast.min(condition.sqrt() * reduction))
     }
 
-    fn build_cheapest(&mut self, subject: Subject, outlook: &Outlook) -> Result<Option<Built>> {
-        let mut offers = Vec::new();
-        for (k, candidate) in self.candidates.iter_mut().enumerate() {
+    fn build_cheapest(&mut self, input: Input, demand: &Demand) -> Result<Option<Built>> {
+        let mut offers: Vec<(usize, f64)> = Vec::new();
+        for (k, (_, method)) in self.methods.iter_mut().enumerate() {
             if !self.present.failed.contains(&k) {
-                // A candidate need not look closely at what an earlier offer beats.
-                let saving = offers.iter().fold(outlook.saving, |least, offer: &(usize, f64)| offer.1.min(least));
-                let saving = if saving > 0.0 { saving } else { outlook.saving };
-                let quote = self.present.survive(k, candidate.quote(subject, &Outlook { saving, ..*outlook }))?;
-                offers.extend(quote.map(|quote| (k, quote.total(outlook))).filter(|(_, cost)| *cost <= outlook.saving));
+                // A method need not look closely at what an earlier offer beats.
+                let saving = offers.iter().fold(demand.saving, |least, offer| offer.1.min(least));
+                let saving = if saving > 0.0 { saving } else { demand.saving };
+                let estimate = self.present.excuse(k, method.estimate(input, &Demand { saving, ..*demand }))?;
+                offers.extend(
+                    estimate.map(|estimate| (k, estimate.total(demand))).filter(|(_, cost)| *cost <= demand.saving),
+                );
             }
         }
         offers.sort_by(|a, b| a.1.total_cmp(&b.1));
         for (at, &(k, _)) in offers.iter().enumerate() {
-            // A candidate whose quote was a guess may find that the next offer is better after all.
-            let outlook = Outlook { saving: offers.get(at + 1).map_or(outlook.saving, |next| next.1), ..*outlook };
-            if let Some(built) = self.present.survive(k, self.candidates[k].build(subject, &outlook))? {
-                self.candidates
-                    .iter_mut()
-                    .enumerate()
-                    .filter(|&(other, _)| other != k)
-                    .for_each(|(_, other)| other.displaced());
+            // A method whose estimate was a guess may find that the next offer is better after all.
+            let demand = Demand { saving: offers.get(at + 1).map_or(demand.saving, |next| next.1), ..*demand };
+            if let Some(built) = self.present.excuse(k, self.methods[k].1.build(input, &demand))? {
+                let others = self.methods.iter_mut().enumerate().filter(|&(other, _)| other != k);
+                others.for_each(|(_, (_, method))| method.displaced());
                 self.present.provider = k;
                 return Ok(Some(built));
             }
@@ -197,8 +218,8 @@ impl Choice {
 }
 
 impl Present {
-    /// Puts candidate `k` out if it failed. The iteration is left to find out what is wrong with the matrix.
-    fn survive<T>(&mut self, k: usize, result: Result<Option<T>>) -> Result<Option<T>> {
+    /// Drops method `k` for this matrix if it failed. The iteration is left to find out what is wrong with the matrix.
+    fn excuse<T>(&mut self, k: usize, result: Result<Option<T>>) -> Result<Option<T>> {
         result.or_else(|error| match error {
             Error::External(_) => Err(error),
             _ => {

@@ -1,13 +1,19 @@
 //! Which right-hand sides advance together under CG, and for how long.
 
 use super::FIRST_REVIEW;
-use super::costs::{block_iteration_cost, iteration_cost};
+use crate::costs;
 use crate::engine::MOST_COLUMNS;
 use crate::rules::Context;
 
+/// A block holds `x`, `g`, `p`, `Hp` and perhaps `M g` for each column.
+const BLOCK_VECTORS: usize = 5;
+/// Room for the columns once they leave the block, and for the run that finishes each.
+const SPARE_VECTORS: usize = MOST_COLUMNS + 8;
+
 /// The most iterations of a block while `M` may still change. No column so far took over `longest`.
 ///
-/// A lone column shows whether a set-up pays for them all. One that proves much harder goes on alone.
+/// The first column goes alone, which shows whether a set-up pays for them all. One that proves much harder leaves its
+/// block.
 pub fn block_iterations(longest: usize) -> usize {
     if longest >= FIRST_REVIEW { 2 * longest } else { 0 }
 }
@@ -18,16 +24,17 @@ pub fn block_size(context: &Context<f64>, waiting: usize) -> usize {
     let Some(operator) = context.operator.as_deref().filter(|operator| operator.has_block_product()) else {
         return 0;
     };
-    let (n, width) = (space.len() as f64, columns.next_multiple_of(8) as f64);
-    let fits = space.budget.available() as f64 > 8.0 * n * (5.0 * width + 24.0);
+    let width = columns.next_multiple_of(8);
+    let fits = space.budget.available() > 8 * space.len() * (BLOCK_VECTORS * width + SPARE_VECTORS);
     if fits && columns > 2 && preconditioner.for_blocks().is_some() {
         return columns;
     }
     if !(fits && columns > 1 && (preconditioner.is_identity() || preconditioner.diagonal().is_some())) {
         return 0;
     }
-    operator.tune(space, 0.0, 4 * width as usize + 16);
+    operator.tune(space, 0.0, (BLOCK_VECTORS - 1) * width + MOST_COLUMNS);
     let is_quicker = operator.stored().is_none()
-        || block_iteration_cost(space, operator, width) < columns as f64 * iteration_cost(space, operator);
+        || costs::block_iteration(operator.size(space), width).cost()
+            < columns as f64 * operator.iteration_work(space).cost();
     if is_quicker { columns } else { 0 }
 }

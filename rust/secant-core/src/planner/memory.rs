@@ -2,15 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use super::{iteration_cost, pass_cost};
+use crate::costs;
 use crate::engine::{Change, Progress};
 use crate::operator::Operator;
 use crate::rules::{Cg, Context, Gradients, Parameter, Selection};
 
 /// Memory is kept only where an iteration costs this many passes over a vector: a short one saves nothing.
-const DEAR: f64 = 150.0;
-/// An iteration quicker than this is never worth the uncertainty of a clock.
+const LEAST_PASSES: f64 = 150.0;
+/// An iteration quicker than this is taken as free, since a clock cannot be trusted on it.
 const LEAST_MEASURED: Duration = Duration::from_micros(300);
+/// The gradients are dropped once fewer vectors than this would fit, which the run itself may need.
+const LEAST_ROOM: usize = 8;
 /// The iterations that are timed, for an operator whose cost is not known.
 const TIMED: usize = 3;
 
@@ -34,7 +36,7 @@ impl Memory {
     /// The cost of an iteration in nanoseconds, once it is known.
     fn cost(&mut self, context: &Context<f64>, operator: &dyn Operator<f64>, iteration: usize) -> Option<f64> {
         if operator.stored().is_some() {
-            return Some(iteration_cost(&context.space, operator));
+            return Some(operator.iteration_work(&context.space).cost());
         }
         let elapsed = self.last_review.replace(Instant::now()).map(|last| last.elapsed());
         self.quickest = self.quickest.into_iter().chain(elapsed).min();
@@ -59,9 +61,9 @@ impl Memory {
         match self.stage {
             Stage::Undecided => {
                 let Some(cost) = self.cost(context, operator, iteration) else { return };
-                let passes = cost / pass_cost(n);
+                let passes = cost / costs::vector_pass(n).cost();
                 self.stage = Stage::Plain;
-                if passes >= DEAR && room as f64 >= DEAR && !is_direct {
+                if passes >= LEAST_PASSES && room as f64 >= LEAST_PASSES && !is_direct {
                     context.note("kept every gradient, since a product costs far more than a pass over a vector");
                     let rule = Gradients::new(
                         Parameter::Fixed(Selection::ALL),
@@ -72,7 +74,7 @@ impl Memory {
                     self.stage = Stage::Kept(iteration + 2 * passes as usize);
                 }
             }
-            Stage::Kept(until) if is_direct || iteration >= until || room < 8 => {
+            Stage::Kept(until) if is_direct || iteration >= until || room < LEAST_ROOM => {
                 if !is_direct {
                     context.note(format!("dropped them at iteration {iteration}, when they had grown too many"));
                 }

@@ -1,25 +1,27 @@
 //! What a run is presumed to cost before its first step.
 
 use crate::operator::Stored;
-use crate::precond::Assembled;
+use crate::precond::Input;
 use crate::sparse::probing::sample;
 
 /// Few matrices that are not diagonally dominant take fewer iterations than this.
 const ITERATIONS: f64 = 40.0;
 /// In nanoseconds. A run that may cost more than this first shows how it goes, so that an easy one pays for nothing.
 const MOST_AT_STAKE: f64 = 2e6;
+/// A row is dominant if its other entries add up to less than this share of its diagonal entry.
+const DOMINANCE: f64 = 0.9;
+/// Only a small matrix gets here, on which even a few more rows would show in the time of a call.
+const SAMPLED_ROWS: usize = 12;
 
-/// An iteration costs `plain`.
-pub(super) fn presumed_cost(entries: &Assembled, n: usize, plain: f64) -> f64 {
+pub(super) fn presumed_cost(input: Input, jacobi_iteration: f64) -> f64 {
     // The first iterations on a dense matrix cost little beside its factor, and ranks have no factor.
-    let (Stored::Sparse(_), None) = (&entries.matrix, entries.off_diagonal) else {
+    let Some(Stored::Sparse(matrix)) = input.matrix.stored() else {
         return 0.0;
     };
-    let cost = plain * ITERATIONS.min(n as f64);
-    let rows = entries.matrix.rows(n);
+    let (matrix, n) = (matrix.view(), input.space.len());
+    let cost = jacobi_iteration * ITERATIONS.min(n as f64);
     let is_dominant = |i: usize| {
-        let excess = |(j, value): (usize, f64)| if j == i { 0.9 * value } else { -value.abs() };
-        rows.row(i).pairs().map(excess).sum::<f64>() > 0.0
+        matrix.pairs(i).map(|(j, value)| if j == i { DOMINANCE * value } else { -value.abs() }).sum::<f64>() > 0.0
     };
-    if cost > MOST_AT_STAKE || sample(n, 12).all(is_dominant) { 0.0 } else { cost }
+    if cost > MOST_AT_STAKE || sample(n, SAMPLED_ROWS).all(is_dominant) { 0.0 } else { cost }
 }

@@ -7,6 +7,8 @@ use crate::steps::Exact;
 use crate::{Result, Status};
 
 const STEPS: usize = 8;
+/// The trial must bring the residual to this share of the run's least.
+const GAIN: f64 = 0.1;
 
 /// Whether they reach the goal, or a residual well below the run's least without a breakdown.
 pub(super) fn does_better(
@@ -22,7 +24,7 @@ pub(super) fn does_better(
     let least = progress.history.iter().copied().fold(f64::INFINITY, f64::min) / progress.history[0];
     let is_better = match outcome.status {
         Status::Converged => true,
-        Status::MaxIterations | Status::PrecisionLimit => outcome.residual_norm < 0.1 * least * outcome.history[0],
+        Status::MaxIterations | Status::PrecisionLimit => outcome.residual_norm < GAIN * least * outcome.history[0],
         _ => false,
     };
     outcome.error.map_or(Ok(is_better), Err)

@@ -1,4 +1,4 @@
-//! A stored matrix as the preconditioners see it: made definite where it is known to be singular.
+//! An assembled matrix as the preconditioners see it: grounded, and so definite, where it is known to be singular.
 
 use super::jacobi::positive_diagonal;
 use crate::Result;

@@ -4,12 +4,13 @@
 use std::iter::zip;
 
 use super::lower::Lower;
-use super::{Apply, Assembled, Preconditioner};
+use super::{Apply, Assembled, Built, Demand, Entry, Estimate, Input, Method, Preconditioner};
 use crate::operator::Stored;
 use crate::runtime::{Lease, Space};
 use crate::sparse::{Csr, CsrView};
 use crate::{Result, Status};
 
+/// The first shift that is tried after 0.
 const FIRST_SHIFT: f64 = 1e-3;
 /// A pivot below this share of its diagonal entry would make `M` nearly singular.
 const LEAST_PIVOT: f64 = 1e-8;
@@ -47,11 +48,37 @@ fn attempt(space: &Space, lower: &Lower, shift: f64) -> Result<Option<Vec<f64>>>
     Ok(Some(values))
 }
 
+pub const ENTRY: Entry =
+    Entry { name: "ichol", noun: "incomplete factor", spans_ranks: false, new: || Box::new(NoFill) };
+
+/// The planner takes it as a last resort, after these many iterations with no room for anything better.
+const LONG_RUN: usize = 2_000;
+
+struct NoFill;
+
+impl Method for NoFill {
+    fn estimate(&mut self, Input { space, .. }: Input, demand: &Demand) -> Result<Option<Estimate>> {
+        let is_long = demand.iteration >= LONG_RUN.min(2 * space.len());
+        Ok((demand.lacks_room && demand.is_jacobi && is_long).then_some(Estimate::FREE))
+    }
+
+    fn build(&mut self, input: Input, demand: &Demand) -> Result<Option<Built>> {
+        // The run is under way, and has all its vectors but `M g` and one for its checks.
+        let _reserve = input.space.budget.lease(if input.settings.is_named { 0 } else { 16 * input.space.len() })?;
+        let first = input.settings.parameter("shift").unwrap_or(0.0);
+        let (preconditioner, shift) = factor(input.space, &input.assembled(ENTRY.name)?, first)?;
+        let note = (shift > first).then(|| format!("ichol broke down, so {shift} times the diagonal was added for it"));
+        let reason =
+            format!("moved to ichol at iteration {}, as memory_limit leaves no room for Cholesky", demand.iteration);
+        Ok(Some(Built { reason, notes: Vec::from_iter(note), ..Built::new(ENTRY.name, preconditioner) }))
+    }
+}
+
 /// Starts from `shift`, and doubles it until the factorisation goes through. Also returns the shift used.
-pub fn ichol(space: &Space, entries: &Assembled, mut shift: f64) -> Result<(Preconditioner<f64>, f64)> {
+fn factor(space: &Space, entries: &Assembled, mut shift: f64) -> Result<(Preconditioner<f64>, f64)> {
     let Stored::Sparse(matrix) = &entries.matrix else {
         // A dense pattern leaves nothing to drop.
-        return Ok((super::cholesky::cholesky(space, entries, Some(f64::INFINITY), &mut None)?.0, 0.0));
+        return Ok((super::cholesky::of_dense(space, entries)?, 0.0));
     };
     let lower = Lower::new(space, matrix, &entries.diagonal(space)?)?;
     let bytes = 12 * lower.values.len() + 12 * space.len();

@@ -1,11 +1,14 @@
 //! Jacobi: `B₀ = diag(H)`.
 
-use super::{Apply, Preconditioner};
+use super::method::needs_entries;
+use super::{Apply, Built, Demand, Entry, Input, Method, Preconditioner};
 use crate::kernels::blocks;
 use crate::operator::Stored;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Result, Status};
+
+const NAME: &str = "jacobi";
 
 struct Jacobi<S> {
     inverse: Vector<S>,
@@ -34,10 +37,19 @@ pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) ->
     Ok(diagonal)
 }
 
-pub fn jacobi<S: Scalar>(space: &Space, matrix: &Stored<S>) -> Result<Preconditioner<S>> {
-    let mut inverse = positive_diagonal(space, matrix)?;
-    space.each([&mut inverse], |_, [entries]| entries.iter_mut().for_each(|entry| *entry = entry.inverse()));
-    Ok(Preconditioner::new(Jacobi { inverse }))
+/// It takes no square root, so it runs in every arithmetic.
+pub fn entry<S: Scalar>() -> Entry<S> {
+    Entry { name: NAME, noun: "diagonal", spans_ranks: false, new: || Box::new(Diagonal) }
+}
+
+struct Diagonal;
+
+impl<S: Scalar> Method<S> for Diagonal {
+    fn build(&mut self, Input { space, matrix, .. }: Input<S>, _: &Demand) -> Result<Option<Built<S>>> {
+        let mut inverse = positive_diagonal(space, &matrix.stored().ok_or_else(|| needs_entries(NAME))?)?;
+        space.each([&mut inverse], |_, [entries]| entries.iter_mut().for_each(|entry| *entry = entry.inverse()));
+        Ok(Some(Built::new(NAME, Preconditioner::new(Jacobi { inverse }))))
+    }
 }
 
 impl<S: Scalar> Apply<S> for Jacobi<S> {

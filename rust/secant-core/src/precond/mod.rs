@@ -1,223 +1,42 @@
 //! Preconditioners: `M = B₀⁻¹`, an approximation of `H⁻¹`.
 
+mod apply;
 mod assembled;
 mod cholesky;
 mod ichol;
 mod jacobi;
+mod low_degree;
 mod lower;
+mod method;
 pub mod multigrid;
 mod nystrom;
-mod peeling;
-mod recipe;
 
-use std::sync::Arc;
+use std::any::Any;
 
+pub use apply::{Apply, Preconditioner};
 pub use assembled::Assembled;
 pub use cholesky::{Cholesky, Factored};
-pub(crate) use cholesky::{IN_SINGLE, suits_single};
-pub(crate) use ichol::ichol;
-pub use jacobi::jacobi;
+pub use jacobi::entry as jacobi;
+pub use method::{Built, Demand, Entry, Estimate, Input, Method, Origin, Settings};
 pub(crate) use nystrom::whitening;
-pub(crate) use peeling::peeled;
-pub(crate) use recipe::SetUp;
-pub use recipe::{Recipe, entries_for};
 
-use crate::kernels::blocks;
-use crate::operator::Operator;
-use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
-use crate::{Error, Result, Status};
+use crate::{Error, Result};
 
-pub trait Apply<S: Scalar>: Send + Sync {
-    /// `z = M g`
-    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()>;
+/// The methods that take square roots. The planner asks for estimates in this order, so those whose estimates are
+/// expensive come late.
+pub const METHODS: &[Entry] = &[low_degree::ENTRY, multigrid::ENTRY, cholesky::ENTRY, ichol::ENTRY, nystrom::ENTRY];
 
-    /// The entries of `M` if it is diagonal, so that a rule can fuse it into its own sweeps.
-    fn diagonal(&self) -> Option<&[S]> {
-        None
-    }
-
-    fn has_block_product(&self) -> bool {
-        false
-    }
-
-    /// `z = M g` for `width` columns side by side, in one reading of `M`.
-    fn apply_block(&self, _space: &Space, _width: usize, _g: &[f64], _z: &mut [f64]) -> Result<()> {
-        Err(Error::Invalid("this preconditioner has no block product".into()))
-    }
-
-    /// `out = B₀ v`, where that is known. Returns whether it is.
-    fn unapply(&self, _space: &Space, _v: &[S], _out: &mut [S]) -> Result<bool> {
-        Ok(false)
-    }
-
-    /// What the engine has multiplied the user's `M` by.
-    fn factor(&self) -> S {
-        S::one()
-    }
-
-    /// So close to `H⁻¹` that a solve takes a few products, and no layout would repay its cost.
-    fn is_direct(&self) -> bool {
-        false
-    }
-
-    /// The levels of a multigrid.
-    fn summary(&self) -> Option<&multigrid::Summary> {
-        None
-    }
-
-    /// It is the user's, so it may not be symmetric.
-    fn is_user_defined(&self) -> bool {
-        false
-    }
-}
-
-/// A preconditioner, or the identity.
-#[derive(Clone)]
-pub struct Preconditioner<S>(Option<Arc<dyn Apply<S>>>);
-
-impl<S: Scalar> Preconditioner<S> {
-    pub fn identity() -> Self {
-        Self(None)
-    }
-
-    pub fn new(preconditioner: impl Apply<S> + 'static) -> Self {
-        Self(Some(Arc::new(preconditioner)))
-    }
-
-    /// The user's own `M`, as a matrix or by its products, and `B₀` if that is given too.
-    pub fn from_operator(operator: Arc<dyn Operator<S>>, base: Option<Arc<dyn Operator<S>>>) -> Self {
-        Self::new(ByProducts(operator, base))
-    }
-
-    /// Turns a set-up that showed the problem unsolvable into a run that ends with that status.
-    pub fn or_failed(built: Result<Self>) -> Result<Self> {
-        match built {
-            Err(Error::Halt(status, cause)) => Ok(Self::new(Failed(status, cause))),
-            other => other,
-        }
-    }
-
-    pub fn scaled(&self, factor: S) -> Self {
-        Self::new(Scaled(self.clone(), factor))
-    }
-
-    pub fn factor(&self) -> S {
-        self.0.as_ref().map_or_else(S::one, |inner| inner.factor())
-    }
-
-    pub fn is_identity(&self) -> bool {
-        self.0.is_none()
-    }
-
-    pub fn is_direct(&self) -> bool {
-        self.0.as_ref().is_some_and(|inner| inner.is_direct())
-    }
-
-    /// Unless it has no block product.
-    pub fn for_blocks(&self) -> Option<&dyn Apply<S>> {
-        self.0.as_deref().filter(|inner| inner.has_block_product())
-    }
-
-    pub fn summary(&self) -> Option<&multigrid::Summary> {
-        self.0.as_ref()?.summary()
-    }
-
-    pub fn is_user_defined(&self) -> bool {
-        self.0.as_ref().is_some_and(|inner| inner.is_user_defined())
-    }
-
-    pub fn diagonal(&self) -> Option<&[S]> {
-        self.0.as_ref()?.diagonal()
-    }
-
-    pub fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
-        let Some(inner) = &self.0 else {
-            space.copy(z, g);
-            return Ok(());
-        };
-        inner.apply(space, g, z)
-    }
-
-    /// `M g`, in `scratch` unless it is `g` itself.
-    pub fn image<'a>(&self, space: &Space, g: &'a [S], scratch: &'a mut Vector<S>) -> Result<&'a [S]> {
-        if self.is_identity() {
-            return Ok(g);
-        }
-        space.ensure(scratch)?;
-        self.apply(space, g, scratch)?;
-        Ok(scratch)
-    }
-
-    /// `M g`, sharing the memory of `g` if it is the same.
-    pub fn new_image(&self, space: &Space, g: &Vector<S>) -> Result<Vector<S>> {
-        if self.is_identity() {
-            return Ok(g.clone());
-        }
-        let mut z = space.zeros()?;
-        self.apply(space, g, &mut z)?;
-        Ok(z)
-    }
-
-    /// `out = B₀ v`, where that is known. Returns whether it is.
-    pub fn unapply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
-        match &self.0 {
-            Some(inner) => inner.unapply(space, v, out),
-            None => self.apply(space, v, out).map(|()| true),
-        }
-    }
-}
-
-impl<S: Scalar> Operator<S> for Preconditioner<S> {
-    fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
-        self.apply(space, v, out)
-    }
-}
-
-struct ByProducts<S>(Arc<dyn Operator<S>>, Option<Arc<dyn Operator<S>>>);
-
-impl<S: Scalar> Apply<S> for ByProducts<S> {
-    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
-        self.0.apply(&space.for_work(space.len() + self.0.entries()), g, z)
-    }
-
-    fn unapply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
-        self.1.as_ref().map_or(Ok(false), |base| base.apply(space, v, out).map(|()| true))
-    }
-
-    fn is_user_defined(&self) -> bool {
-        true
-    }
-}
-
-struct Scaled<S>(Preconditioner<S>, S);
-
-impl<S: Scalar> Apply<S> for Scaled<S> {
-    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
-        self.0.apply(space, g, z)?;
-        space.each([z], |_, [z]| blocks::scale(z, &self.1));
-        Ok(())
-    }
-
-    fn unapply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<bool> {
-        let known = self.0.unapply(space, v, out)?;
-        blocks::scale(out, &self.1.inverse());
-        Ok(known)
-    }
-
-    fn factor(&self) -> S {
-        self.0.factor() * &self.1
-    }
-
-    fn is_user_defined(&self) -> bool {
-        self.0.is_user_defined()
-    }
-}
-
-struct Failed(Status, String);
-
-impl<S: Scalar> Apply<S> for Failed {
-    fn apply(&self, _: &Space, _: &[S], _: &mut [S]) -> Result<()> {
-        Err(self.0.because(&self.1))
+/// The method of this name, in the arithmetic of `S`.
+pub fn named<S: Scalar>(name: &str) -> Result<Entry<S>> {
+    let of_floats = METHODS.iter().find(|entry| entry.name == name);
+    match of_floats.map(|entry| (entry as &dyn Any).downcast_ref::<Entry<S>>()) {
+        Some(Some(entry)) => Ok(entry.clone()),
+        Some(None) => Err(Error::Invalid(format!(
+            "M={name:?} takes square roots, so it runs in floating point only. Pass jacobi or a matrix"
+        ))),
+        None => Some(jacobi())
+            .filter(|entry| entry.name == name)
+            .ok_or_else(|| Error::Invalid(format!("the engine has no preconditioner called {name:?}"))),
     }
 }

@@ -5,10 +5,12 @@
 //! Y (ΩᵀY)⁺ Yᵀ = U Λ Uᵀ,    M = I + U (λ_least Λ⁻¹ - I) Uᵀ
 //! ```
 
+use std::ops::RangeInclusive;
+
 use ndarray::{Array2, ArrayView2, Axis};
 use secant_factor::eigh;
 
-use super::{Apply, Preconditioner};
+use super::{Apply, Built, Demand, Entry, Input, Method, Preconditioner};
 use crate::kernels::blas;
 use crate::kernels::hash::uniform;
 use crate::operator::{Operator, Stored};
@@ -17,6 +19,9 @@ use crate::{Result, Status};
 
 /// Eigenvalues below this share of the largest are rounding errors.
 const RESOLVED: f64 = 1e-13;
+/// The multiplications between two looks for Ctrl-C, which take about a tenth of a second.
+const BLOCK_WORK: usize = 1 << 31;
+const LEAST_BLOCK: usize = 64;
 
 struct Nystrom {
     /// `Uᵀ`
@@ -37,8 +42,24 @@ pub(crate) fn whitening(gram: &Array2<f64>, least: f64) -> Option<(Vec<f64>, Arr
     (!kept.is_empty()).then(|| (kept.iter().map(|&k| values[k]).collect(), rows))
 }
 
+pub const ENTRY: Entry = Entry { name: "nystrom", noun: "sketch", spans_ranks: false, new: || Box::new(Sketch) };
+
+/// The default rank is this many times `√n`, within these bounds.
+const RANK_OVER_ROOT: usize = 8;
+const DEFAULT_RANKS: RangeInclusive<usize> = 50..=1000;
+
+struct Sketch;
+
+impl Method for Sketch {
+    fn build(&mut self, Input { space, matrix, settings, .. }: Input, _: &Demand) -> Result<Option<Built>> {
+        let usual = (RANK_OVER_ROOT * space.len().isqrt()).clamp(*DEFAULT_RANKS.start(), *DEFAULT_RANKS.end());
+        let rank = settings.parameter("rank").map_or(usual, |rank| rank as usize).min(space.len());
+        Ok(Some(Built { products: rank, ..Built::new(ENTRY.name, nystrom(space, matrix, rank)?) }))
+    }
+}
+
 /// It takes `rank` products, where `rank ≤ n`.
-pub fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Result<Preconditioner<f64>> {
+fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Result<Preconditioner<f64>> {
     let n = space.len();
     if rank == 0 {
         return Ok(Preconditioner::identity());
@@ -50,7 +71,7 @@ pub fn nystrom(space: &Space, operator: &dyn Operator<f64>, rank: usize) -> Resu
     if let Some(Stored::Dense(values)) = operator.stored() {
         let matrix = ArrayView2::from_shape((n, n), (*values).as_ref()).expect("a square matrix");
         // In blocks, between which Ctrl-C is heard.
-        let block = ((1 << 31) / (n * rank)).max(64);
+        let block = (BLOCK_WORK / (n * rank)).max(LEAST_BLOCK);
         for (rows, mut out) in matrix.axis_chunks_iter(Axis(0), block).zip(y.axis_chunks_iter_mut(Axis(1), block)) {
             space.poll()?;
             out.assign(&blas::multiply(space, omega.view(), rows.t()));

@@ -1,7 +1,7 @@
-//! The ranks that build something together. A process that is alone has none, and sends nothing.
+//! The communicator of a set-up, with its collective operations. On one process they send nothing.
 //!
-//! A set-up may fail on one rank at any point. So each of its messages follows a check, which is a sum of one
-//! flag, and a rank that fails leaves by [`Communicator::collectively`], which raises that flag at the others' next check.
+//! A set-up may fail on one rank at any point. So each of its messages follows a check, which is an allreduce of one
+//! flag. A rank that fails leaves by [`Communicator::collectively`], which raises that flag at the others' next check.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Network;
 use crate::{Error, Result};
 
-/// A prime, so that the neighbours in a grid of ranks seldom share a turn.
+/// A prime, so that the neighbours in a grid of ranks seldom share a colour.
 const MOST_COLOURS: usize = 11;
 
 #[derive(Clone, Default)]
@@ -19,7 +19,7 @@ pub struct Communicator(Option<Arc<Link>>);
 
 struct Link {
     network: Arc<dyn Network>,
-    /// All know of an error, and are on their way out with it.
+    /// All ranks know of an error, and are returning it.
     has_failed: AtomicBool,
 }
 
@@ -107,8 +107,8 @@ impl Communicator {
         self.allreduce(&mut all).map(|()| all)
     }
 
-    /// For a greedy pass over all the ranks' nodes: whether each turn is this rank's. Ranks that share a turn
-    /// may make choices that clash.
+    /// For a greedy pass over all the ranks' nodes, colour by colour: whether each colour is this rank's. Ranks of one
+    /// colour work at once, and may make choices that clash.
     pub fn colours(&self) -> impl Iterator<Item = bool> + use<> {
         let own = self.rank() % MOST_COLOURS;
         (0..self.size().min(MOST_COLOURS)).map(move |colour| colour == own)

@@ -85,7 +85,7 @@ impl Halo {
         Self { comm: Communicator::default(), own, width, exported: Arc::default(), ghosts: Arc::default() }
     }
 
-    /// Tells the owners of the ghosts.
+    /// Tells each owner which of its nodes this rank has as ghosts.
     pub fn new(numbering: &LocalNumbering) -> Result<Self> {
         let LocalNumbering { ref comm, own, width, .. } = *numbering;
         let Some(network) = comm.network() else {

@@ -1,10 +1,11 @@
-//! How a rank numbers nodes: its own come first, and then the ghosts, which are those of other ranks that it has met.
+//! The map between local and global numbers. A rank's own nodes come first, and then its ghosts, which are the nodes of
+//! other ranks that its rows refer to.
 
 use std::collections::HashMap;
 
 use super::Communicator;
 
-/// A node's owner above its number there. It is exact as a float.
+/// A node's owner in the high 32 bits, and its index there in the low ones. It is exact as a float.
 pub type GlobalId = u64;
 
 pub fn global_id(rank: usize, node: usize) -> GlobalId {
@@ -40,7 +41,7 @@ impl LocalNumbering {
         index.checked_sub(self.own).map_or_else(|| global_id(self.comm.rank(), index), |ghost| self.ghosts[ghost])
     }
 
-    /// A ghost that is new gets the next place.
+    /// The local index. A ghost that is new gets the next one.
     pub fn local(&mut self, global_id: GlobalId) -> u32 {
         let ((rank, node), next) = (owner_and_index(global_id), self.count() as u32);
         if rank == self.comm.rank() {

@@ -23,6 +23,8 @@ use crate::{Result, Status};
 const NEAR_POLE: f64 = 1e8;
 /// One step says too little about the other directions to shrink `B` by more.
 const MOST_SHRINKING: f64 = 10.0;
+/// An update whose determinant is within these many roundings of zero is singular.
+const DEGENERATE_ROUNDINGS: f64 = 16.0;
 
 const UNDEFINED: &str = "SR1 is undefined where the exact step is 1, so that step took a BFGS update";
 const SINGULAR: &str = "an SR1 update would have been singular, so that step took a BFGS update";
@@ -128,7 +130,7 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         let one = S::one();
         let swing = phi.times(&(a.over(b) * c.over(b) - &one));
         let determinant = swing.clone() + &one;
-        if (determinant.is_noise(&swing, 16.0) || scale.is_zero()) && !state.gg.is_zero() {
+        if (determinant.is_noise(&swing, DEGENERATE_ROUNDINGS) || scale.is_zero()) && !state.gg.is_zero() {
             return Err(Status::Breakdown.because(format!(
                 "the update is singular: φ = {:.6e} is the degenerate value, or the scale is 0. Any φ ≥ 0 with a \
                  positive scale is safe",

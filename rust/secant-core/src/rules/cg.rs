@@ -15,7 +15,7 @@ pub struct Cg<S> {
     z: Vector<S>,
     /// `β` and `gᵀz` for the current gradient, when `z` holds its image.
     turn: Option<(S, S)>,
-    /// No step has been taken along `p`, so it stands.
+    /// No step has been taken along `p`, so it is still the direction to try.
     unused: bool,
 }
 

@@ -23,7 +23,7 @@ pub(super) struct Conjugate<S> {
     pub previous_weight: Option<S>,
     /// The step along `p` that `x` has yet to take.
     pub pending_step: S,
-    /// `pᵀH p` at the end of a sprint.
+    /// `pᵀH p` of the last step of a batch.
     pub curvature: S,
 }
 
@@ -91,7 +91,7 @@ impl<S: Scalar> Conjugate<S> {
             let [gg, weight] = blocks::add_and_norms(g, &alpha, &hp[rows.clone()], diagonal.map(|d| &d[rows.clone()]));
             [gg, weight, also(rows, g, extra)]
         });
-        // Any other M waits until the run is known to go on, unless that would cost a reduction.
+        // Any other `M` is applied only once the run is known to go on, unless waiting would cost a reduction.
         let eager = !Self::is_fused(context) && space.reducer.is_some();
         if eager {
             sums[1] = space.local_dot(g, context.preconditioner.image(space, g, &mut self.z)?);
@@ -109,7 +109,7 @@ impl<S: Scalar> Conjugate<S> {
             .map(drop)
     }
 
-    /// `propose` and `advance` in turn, on one process, once a step has left its weights.
+    /// `propose` and `advance` in turn, on one process. It needs the `gᵀM g` of an earlier step.
     pub fn take_steps(
         &mut self,
         context: &Context<S>,

@@ -28,7 +28,7 @@ pub struct State<S> {
     pub value: Option<S>,
     /// With bounds, 1 for a free variable, and 0 for one that is held, where `g` is 0 too. Empty otherwise.
     pub free: Vector<S>,
-    /// Bounds have had a part in the latest step, so `p` may not be the rule's own, nor `α hp` the change of `g`.
+    /// A bound has changed the latest step, so `p` may not be the rule's own, nor `α hp` the change of `g`.
     pub is_bent: bool,
 }
 
@@ -46,9 +46,9 @@ pub struct Context<S> {
     /// `None` for a general function.
     pub operator: Option<Arc<dyn Operator<S>>>,
     pub exact_steps: bool,
-    /// Another method chooses the steps, and expects the plain update.
+    /// The caller chooses the steps, as a trust-region method does, and expects the plain update.
     pub external_steps: bool,
-    /// Somebody reads `state.p` after every step.
+    /// A callback reads `state.p` after every step.
     pub observed: bool,
     /// Negative curvature, of `H` or of `B₀`, ends the run. SciPy's `cg` carries on.
     pub definite: bool,
@@ -79,7 +79,7 @@ impl<S: Scalar> Context<S> {
         }
     }
 
-    /// The operator, for one product.
+    /// Counts a product, and returns the operator for it.
     fn counted(&self) -> Result<&dyn Operator<S>> {
         self.count_products(1);
         self.operator.as_deref().ok_or_else(|| Error::Invalid("only a quadratic has an operator".into()))

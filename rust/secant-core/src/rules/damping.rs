@@ -7,9 +7,9 @@
 use super::Context;
 use crate::scalar::Scalar;
 
-/// A longer step, over `ρ`, makes the errors grow.
+/// The errors grow once a step is longer than this many times `ρ`.
 const LONGEST: f64 = 2.0;
-/// Counts settle once `ρ` is this far beyond the steps.
+/// The iteration counts stop improving once `ρ` is this many times the steps.
 const MARGIN: f64 = 1024.0;
 
 pub(super) struct Damping {

@@ -141,7 +141,7 @@ impl<S: Scalar> Rule<S> for Gradients<S> {
             context.note("rho was replaced by the longest step, and the gradients reorthogonalised, against rounding");
             slack.iter_mut().zip(&self.active).for_each(|(slack, held)| *slack = held.energy.over(&self.longest_step));
         }
-        // Each spring carries the sum of the components up to it.
+        // The force in each spring is the sum of the components up to it.
         let mut load = S::zero();
         let mut t: Vec<S> = components
             .iter()

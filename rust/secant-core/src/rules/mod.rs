@@ -58,7 +58,7 @@ pub struct CgStep {
     pub step: f64,
 }
 
-/// Is told of each step and the `gᵀg` after it, and returns whether to take another.
+/// Takes each step's coefficients and the `gᵀg` after it, and returns whether to take another.
 pub type ShouldContinue<'a> = &'a mut dyn FnMut(CgStep, f64) -> bool;
 
 /// Which matrix a rule is asked to show.
@@ -106,8 +106,8 @@ pub trait Rule<S: Scalar>: Send {
         advance_plainly(self, context, state, taken)
     }
 
-    /// Takes exact steps, as `propose` and `advance` would but with less ado, for as long as `should_continue`.
-    /// It takes none unless they are plain PCG steps on a tuned layout.
+    /// Takes a batch of exact steps for as long as `should_continue`, with the bits of `propose` and `advance` but less
+    /// overhead. It takes none unless they are plain PCG steps on a tuned layout.
     fn take_steps(&mut self, _context: &Context<S>, _state: &mut State<S>, _goes_on: ShouldContinue) -> Result<()> {
         Ok(())
     }
@@ -131,7 +131,7 @@ pub trait Rule<S: Scalar>: Send {
 #[derive(Clone, Copy, Default)]
 pub struct Traits {
     pub has_matrix: bool,
-    /// Even its first direction has the right length.
+    /// Its directions have the right length, even the first, so a line search should start from the unit step.
     pub is_newton_like: bool,
     pub needs_exact_steps: bool,
     pub learns_from_zero_steps: bool,

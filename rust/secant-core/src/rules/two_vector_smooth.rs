@@ -18,6 +18,8 @@ use crate::runtime::Vector;
 
 /// The model is stale when `|ĝ₊ᵀẑ|` exceeds this share of `ĝ₊ᵀẑ₊`.
 const STALE: f64 = 0.5;
+/// A model gradient whose square is this much below the true one is rounding error, and its direction means nothing.
+const NEGLIGIBLE: f64 = 1e-8;
 
 /// A vector and its image under `H`.
 type Pair = (Vector<f64>, Vector<f64>);
@@ -84,7 +86,7 @@ impl Rule<f64> for SmoothTwoVector {
             let next = space.combination(&[(1.0, &g), (t, &hq)])?;
             let (overlap, size) =
                 (space.dot(&next, &z)?, space.dot(&next, &context.preconditioner.new_image(space, &next)?)?);
-            if curvature > 0.0 && t > 0.0 && overlap.abs() <= STALE * size.max(1e-8 * space.dot(&g, &z)?) {
+            if curvature > 0.0 && t > 0.0 && overlap.abs() <= STALE * size.max(NEGLIGIBLE * space.dot(&g, &z)?) {
                 self.latest_sigma /= t;
                 return self.learn(context, (q, hq), curvature, 1.0 - alpha, t - alpha);
             }

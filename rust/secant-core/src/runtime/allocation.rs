@@ -11,6 +11,9 @@ use crate::{Error, Result};
 
 /// Smaller arrays are not worth a call to the system.
 const LEAST_MAPPED: usize = 1 << 18;
+/// An array of these many bytes holds a whole huge page, wherever it starts.
+#[cfg(target_os = "linux")]
+const LEAST_FOR_HUGE_PAGES: usize = 4 << 20;
 
 pub(super) enum Storage<T> {
     Heap(Vec<T>),
@@ -93,7 +96,7 @@ pub fn zeroed<T: Clone + Default + 'static>(len: usize) -> Result<Vec<T>> {
 pub(super) fn advise_huge_pages<T>(storage: &[T]) {
     const PAGE: usize = 4096;
     let bytes = size_of_val(storage);
-    if bytes >= 4 << 20 {
+    if bytes >= LEAST_FOR_HUGE_PAGES {
         let skip = storage.as_ptr().cast::<u8>().align_offset(PAGE);
         // SAFETY: the range lies inside `storage`, and this advice does not change its contents.
         unsafe {

@@ -9,6 +9,8 @@ use crate::{Result, Status};
 
 /// A job that takes fewer nanoseconds than this is not worth a thread.
 const SHORT_JOB: f64 = 2e7;
+/// A caller who waits looks for Ctrl-C this often.
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A job under way. Dropping it leaves the thread to finish, and discards its result.
 pub struct Background<T> {
@@ -44,7 +46,7 @@ impl<T: Send + 'static> Background<T> {
 
     pub fn wait(&self, space: &Space) -> Result<T> {
         loop {
-            match self.receiver.recv_timeout(Duration::from_millis(20)) {
+            match self.receiver.recv_timeout(POLL_INTERVAL) {
                 Ok(result) => return Ok(result),
                 Err(RecvTimeoutError::Timeout) => space.poll()?,
                 Err(RecvTimeoutError::Disconnected) => panic!("a background job panicked"),

@@ -1,13 +1,13 @@
-//! How fast each thread has lately been. Cores differ: some are built smaller, and some share their
+//! Dynamic load balancing, from each thread's recent speed. Cores differ: some are built smaller, and some share their
 //! units with another program. No result depends on how rows are shared, so the faster take more.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-/// About this much recent work decides.
+/// The speeds are a moving average over about this much work.
 const MEMORY: Duration = Duration::from_millis(1);
-/// The most that one job counts, however long it was.
+/// The largest weight of one job in that average, however long it was.
 const MOST_WEIGHT: f32 = 0.25;
 /// One job's speed counts as no further from the mean than this factor.
 const SPREAD: f32 = 2.5;

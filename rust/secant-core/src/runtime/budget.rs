@@ -56,12 +56,12 @@ impl Budget {
         Self { account, is_transient: false }
     }
 
-    /// The same budget, for a set-up whose arrays come and go in many sizes. None is kept for reuse.
+    /// The same budget, for a set-up's temporary arrays. They come in many sizes, so none is kept for reuse.
     pub fn transient(&self) -> Self {
         Self { account: self.account.clone(), is_transient: true }
     }
 
-    /// The reverse: for an array that lasts, and that the next set-up may want again.
+    /// The same budget, for an array that lasts, and whose storage the next set-up may reuse.
     pub fn reusable(&self) -> Self {
         Self { account: self.account.clone(), is_transient: false }
     }
@@ -78,7 +78,8 @@ impl Budget {
         self.account.limit.load(Relaxed)
     }
 
-    /// Lets every lease through but a set-up's, for a caller that looks at `overdraft` itself.
+    /// Grants every lease but a set-up's, even beyond the limit. An MPI rank must not fail alone, so it looks at
+    /// `overdraft` at the next reduction.
     pub fn allow_overdraft(&self) {
         self.account.allows_overdraft.store(true, Relaxed);
     }

@@ -18,10 +18,10 @@ pub(crate) const MAX_PARTS: usize = 256;
 const LINGER: Duration = Duration::from_micros(500);
 /// How long a thread waits before it offers its core to others, which takes microseconds to come back from.
 const SPIN: Duration = Duration::from_micros(20);
-/// Time that the workers have saved pays for later waits, up to this much.
+/// The time that the workers have saved is set against later waits for them, up to this much.
 const MOST_CREDIT: Duration = Duration::from_millis(3);
-/// A wait that is not paid for suggests that a worker lost its core. The caller then works alone for this
-/// many times the loss, up to a limit: the whole process may just have been paused.
+/// A longer wait than that suggests that a worker has lost its core. The caller then works alone for this many times
+/// the loss, up to a limit, since the whole process may just have been paused.
 const BACK_OFF: u32 = 4;
 const LONGEST_ALONE: Duration = Duration::from_millis(100);
 
@@ -125,8 +125,8 @@ impl Pool {
         }
     }
 
-    /// Runs `job` once for each `i < count`, and returns when all are done. With the `work` of
-    /// each, the pace learns from their times.
+    /// Runs `job` once for each `i < count`, and returns when all are done. Given the `work` of each part, the load
+    /// balancer learns from their times.
     pub fn run(&'static self, count: usize, job: Job, work: Option<&dyn Fn(usize) -> usize>) {
         // While another solve has the workers, this one works alone.
         if self.busy.0.swap(true, Acquire) {
@@ -224,8 +224,8 @@ impl Pool {
     }
 }
 
-/// Short work that several threads need, done by the first to ask. Unlike with `Once`, the others stay awake.
-/// It holds `2r - 1` while round `r` is under way, and `2r` once that is done.
+/// A short job that several threads need, done by the first to ask. Unlike with `std::sync::Once`, the others spin and
+/// do not sleep, and it can be used again. It holds `2r - 1` while round `r` is under way, and `2r` once that is done.
 #[derive(Default)]
 pub(crate) struct SpinOnce(Padded<AtomicU64>);
 

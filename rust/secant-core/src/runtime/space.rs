@@ -13,10 +13,15 @@ use super::{Budget, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result};
 
+/// The chunks of a few vectors fit in the first-level cache together. A vector up to the second is one chunk. Changing
+/// these changes the last bits of every sum.
+const LONGEST_CHUNK: usize = 1_280;
+const LONGEST_SINGLE_CHUNK: usize = 1_152;
+
 /// Adds partial sums across the processes that share a problem.
 pub trait Reducer: Send + Sync {
     fn allreduce(&self, values: &mut [f64]) -> Result<()>;
-    /// Holds back this process's error until the next sum, where all of them stop.
+    /// Defers this process's error until the next allreduce, where all of them stop.
     fn defer(&self, error: Error);
     /// Fails on every process if any has an error. To the others it looks like a sum of one number.
     fn agree(&self, error: Option<Error>) -> Result<()>;
@@ -46,7 +51,12 @@ pub struct Space {
 /// Rows in a chunk: a multiple of 32, so that registers and tiles never straddle two.
 pub(crate) fn chunk_len(len: usize) -> usize {
     // A mid-sized vector has eight or sixteen chunks, which share evenly among threads.
-    if len <= 1_152 { 1_152 } else { len.div_ceil(if len < 16_000 { 8 } else { 16 }).next_multiple_of(32).min(1_280) }
+    let chunks = if len < WORK_PER_THREAD { 8 } else { 16 };
+    if len <= LONGEST_SINGLE_CHUNK {
+        LONGEST_SINGLE_CHUNK
+    } else {
+        len.div_ceil(chunks).next_multiple_of(32).min(LONGEST_CHUNK)
+    }
 }
 
 impl Space {
@@ -125,7 +135,8 @@ impl Space {
         self.interrupt.as_ref().map_or(Ok(()), |interrupt| self.deferred(interrupt()))
     }
 
-    /// `result`, unless other processes would be left waiting: then its error comes at the next sum.
+    /// Returns `result` on one process. On several, an error is deferred to the next allreduce, so that no rank is left
+    /// waiting.
     pub fn deferred(&self, result: Result<()>) -> Result<()> {
         match (&self.reducer, result) {
             (Some(reducer), Err(error)) => reducer.defer(error),
@@ -134,8 +145,8 @@ impl Space {
         Ok(())
     }
 
-    /// The result of the user's code, which may have failed on some processes only, and may have
-    /// made any number of single sums before it did.
+    /// Makes all the ranks fail if the user's code has failed on any. That code may have made any number of one-number
+    /// reductions before it did.
     pub fn agreed<T>(&self, result: Result<T>) -> Result<T> {
         match (&self.reducer, result) {
             (None, result) => result,
@@ -144,7 +155,7 @@ impl Space {
         }
     }
 
-    /// The seam: turns this process's sums into the whole problem's.
+    /// The allreduce that every sum goes through. It turns this process's sums into the whole problem's.
     pub fn reduce<S: Scalar>(&self, sums: &mut [S]) -> Result<()> {
         match (S::native_mut(sums), &self.reducer) {
             (Some(sums), Some(reducer)) => reducer.allreduce(sums),

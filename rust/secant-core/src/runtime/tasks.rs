@@ -1,4 +1,4 @@
-//! Uneven work, such as a set-up's: threads take items as they come free, and write where there is room.
+//! Dynamic scheduling, for uneven work such as a set-up's: each thread takes the next item as it comes free.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -47,7 +47,7 @@ struct Failure {
     at_work: AtomicUsize,
 }
 
-/// Counts a thread out, and stops the others if it is by a panic.
+/// Marks a thread as active for as long as it lives, and stops the others if that ends by a panic.
 struct ActiveThread<'a>(&'a Failure);
 
 impl Drop for ActiveThread<'_> {

@@ -9,6 +9,8 @@ use crate::{Result, Status};
 
 /// A part outside the range that is below this share of the tolerance is left in `b`.
 const HARMLESS: f64 = 1e-3;
+/// Leaves some of the tolerance for the rounding errors of adding the two parts.
+const MARGIN: f64 = 0.99;
 
 pub(super) struct Split {
     pub inside: Vector<f64>,
@@ -35,7 +37,7 @@ impl Split {
             return Ok(None);
         }
         // The two parts of the residual are orthogonal, so they share the tolerance by their squares.
-        let left = |goal: f64| if outside < goal { 0.99 * (goal * goal - outside * outside).sqrt() } else { goal };
+        let left = |goal: f64| if outside < goal { MARGIN * (goal * goal - outside * outside).sqrt() } else { goal };
         let (accepted, size) = (goal.max(stopping.rounded_rtol * whole), space.dot(&inside, &inside)?.sqrt());
         (stopping.rtol, stopping.atol) = (0.0, left(goal));
         stopping.rounded_rtol = if accepted > goal && size > 0.0 { left(accepted) / size } else { 0.0 };

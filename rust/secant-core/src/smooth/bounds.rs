@@ -12,7 +12,7 @@ use crate::runtime::{Shared, Space, Vector};
 
 /// A step on to a bound goes this much further, so that rounding leaves no gap.
 const OVERSHOOT: f64 = 1.0 + 1e-9;
-/// The share of the decrease along some variables that the others must leave.
+/// A direction that the bounds have cut short must keep this share of the decrease that its downhill entries give.
 const LEAST_FALL: f64 = 0.1;
 
 /// Each lower bound is at most its upper one. They may be infinite.

@@ -19,6 +19,11 @@ use crate::{Error, Result, Status};
 
 /// Iterations in a row that may lower neither the value nor the gradient.
 const PATIENCE: usize = 30;
+/// A first gradient whose square lies outside this range is rescaled.
+const ORDINARY_SQUARES: std::ops::Range<f64> = 1e-40..1e40;
+/// A first trial of `2 Δf / slope` repeats the last decrease. It is 1% longer, so that the unit step is tried in the
+/// end (Nocedal and Wright, section 3.5).
+const EXPECTED_DECREASE: f64 = 2.02;
 
 pub trait Objective: Send + Sync {
     /// `f(x)`, and whether the gradient came with it and is now in `g`.
@@ -62,7 +67,8 @@ pub fn minimize(
     let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches(), goal.bounds.clone());
     let state = evaluations.start(x0)?;
     // A first direction of about unit length keeps the rules' inner products within range.
-    let is_extreme = state.gg.is_normal() && !(1e-40..1e40).contains(&state.gg) && context.preconditioner.is_identity();
+    let is_extreme =
+        state.gg.is_normal() && !ORDINARY_SQUARES.contains(&state.gg) && context.preconditioner.is_identity();
     if is_extreme && context.safeguard("B₀ was scaled to suit the size of the gradient") {
         context.preconditioner = context.preconditioner.scaled((-state.gg.sqrt().log2().round()).exp2());
     }
@@ -195,8 +201,10 @@ impl Run<'_, '_> {
         let traits = self.method.rule.traits();
         match self.last_decrease {
             _ if traits.is_newton_like || (traits.has_matrix && !self.is_fresh) => 1.0,
-            Some(decrease) if decrease > 0.0 && self.state.step_size == 1.0 => (2.02 * decrease / -slope).min(1.0),
-            Some(decrease) if decrease > 0.0 => 2.02 * decrease / -slope,
+            Some(decrease) if decrease > 0.0 && self.state.step_size == 1.0 => {
+                (EXPECTED_DECREASE * decrease / -slope).min(1.0)
+            }
+            Some(decrease) if decrease > 0.0 => EXPECTED_DECREASE * decrease / -slope,
             // As in L-BFGS-B, the first step crosses a box at once, and is otherwise at most the unit one.
             _ if self.confinement.as_ref().is_some_and(|inside| inside.bounds.is_box(self.state.x.len())) => 1.0,
             _ if self.confinement.is_some() => length.recip().min(1.0),

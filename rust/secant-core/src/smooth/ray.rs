@@ -94,7 +94,7 @@ impl Evaluations {
         Ok(State { value: Some(value), ..State::at(x, g, gg) })
     }
 
-    /// The objective's second opinion of the gradient at `state`. Points may then be tried again.
+    /// Asks the objective for a more accurate gradient at `state`. Points may then be evaluated again.
     pub fn recheck(&mut self, state: &State<f64>) -> Result<Option<(Vector<f64>, f64)>> {
         let mut g = self.space.zeros()?;
         let Some([gtol, noise]) = self.objective.recheck(&state.x, state.value.unwrap_or(f64::NAN), &mut g)? else {
@@ -200,7 +200,8 @@ impl Ray {
             return Ok(at);
         }
         let mut g = ledger.spares.take(&self.evaluations.space)?;
-        // To a search, a point of an earlier line was no better than this one's origin, so it counts as too far.
+        // A point of an earlier line was no better than this line's origin, so a search treats it as a step that is too
+        // long.
         let is_wanted = !self.evaluations.searches || ledger.visited.insert(fingerprint);
         let (value, has_gradient) = match is_wanted && alpha.is_finite() {
             true => self.evaluations.objective.value(&x, &mut g)?,

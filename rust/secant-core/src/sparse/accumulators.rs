@@ -1,4 +1,4 @@
-//! Sums of sparse rows.
+//! Sparse accumulators, which add up rows in Gustavson's sparse matrix product.
 
 use crate::Result;
 use crate::runtime::{Space, Vector};
@@ -32,8 +32,8 @@ impl Accumulator {
 }
 
 impl OpenAccumulator<'_> {
-    /// Adds `factor` times entries in different columns. It has no branch on whether a place is new, which could
-    /// not be predicted. All its loads come before its stores, as many hosts let no load pass a store.
+    /// Adds `factor` times entries in different columns. It has no branch on whether a place is new, which could not be
+    /// predicted. All its loads come before its stores, as many virtual machines let no load pass a store.
     #[inline(always)]
     pub fn add<T: Copy + Into<f64>, const N: usize>(&mut self, factor: f64, columns: [u32; N], values: [T; N]) {
         if self.places.len() < self.count + 2 * N {

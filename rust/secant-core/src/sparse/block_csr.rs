@@ -1,5 +1,5 @@
-//! A rectangular sparse matrix of equal blocks, whose rows lie anywhere in its arrays. Threads can build
-//! one in a single pass, without knowing the rows' lengths.
+//! Block CSR: a rectangular sparse matrix of equal dense blocks. Each row has its own start and end, so the rows may
+//! lie in any order, and threads can build one in a single pass.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::probing::sample;
-use super::{BlockCsr, Shape, Value, too_large};
+use super::{BlockCsr, Shape, Value, too_large, with_margin};
 use crate::Result;
 use crate::runtime::{Scratch, Space, Vector};
 
@@ -47,7 +47,7 @@ impl<T> RowBuffer<T> {
     }
 }
 
-/// A recipe for each row, with the scratch memory that it takes.
+/// A function that makes each row, with the scratch memory that it takes.
 pub struct Builder<'a, T, W> {
     space: &'a Space,
     shape: Shape,
@@ -93,7 +93,7 @@ impl<'a, T: Value, W: Send> Builder<'a, T, W> {
 
     /// Takes a second pass if there are many more blocks than `estimate`.
     pub fn build_about(self, estimate: usize) -> Result<BlockCsr<T>> {
-        let (space, shape, mut capacity) = (self.space, self.shape, estimate + estimate / 4 + 4096);
+        let (space, shape, mut capacity) = (self.space, self.shape, with_margin(estimate));
         let mut bounds = Vector::filled(&space.budget, 2 * shape.rows, 0u32)?;
         let stretch = (shape.rows / (16 * space.threads())).clamp(8, 2048);
         loop {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::Result;
+use crate::costs::Size;
 use crate::kernels::blocks;
 use crate::kernels::simd::prefetch;
 use crate::runtime::{Shared, Space, Vector};
@@ -69,6 +70,10 @@ impl Csr<f64> {
 impl<'a, S: Scalar> CsrView<'a, S> {
     pub fn rows(&self) -> usize {
         self.starts.len() - 1
+    }
+
+    pub fn size(&self) -> Size {
+        Size { rows: self.rows(), entries: self.entries() }
     }
 
     pub fn entries(&self) -> usize {

@@ -18,6 +18,11 @@ pub use renumbering::Renumbering;
 
 use crate::Error;
 
+/// The room for about these many entries. Pages that stay untouched cost nothing, and too little costs a second pass.
+pub fn with_margin(entries: usize) -> usize {
+    entries + entries / 4 + 4096
+}
+
 pub fn too_large() -> Error {
     Error::Invalid("a level of the multigrid would have over 2³² entries".into())
 }

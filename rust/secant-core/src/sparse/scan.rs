@@ -1,4 +1,4 @@
-//! What one vectorised pass can tell about compressed rows, whose columns are not yet trusted.
+//! One vectorised pass over a CSR matrix whose columns are not yet trusted: their range and order, and the symmetry.
 
 use std::ops::Range;
 

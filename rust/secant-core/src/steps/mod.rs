@@ -91,7 +91,7 @@ pub trait StepPolicy<S: Scalar>: Send {
         false
     }
 
-    /// Gives a foreign policy the vectors of its next line.
+    /// Gives a user-defined policy the vectors of its next line.
     fn show(&mut self, _context: &Context<S>, _state: &State<S>) {}
 
     /// Always the minimiser along the line.

@@ -9,6 +9,20 @@ use crate::Result;
 use crate::scalar::Scalar;
 
 const MOST_TRIALS: usize = 60;
+/// After a wild overshoot, the next trial keeps at most this share of the bracket.
+const MOST_AFTER_OVERSHOOT: f64 = 0.6;
+/// An extrapolation goes at least this many times the last stride. Its limit grows with the step, between the next
+/// two.
+const LEAST_EXTRAPOLATION: f64 = 1.5;
+const MOST_EXTRAPOLATION: [f64; 2] = [8.0, 100.0];
+/// A bracket that is narrower than this share of its step is given up.
+const NARROWEST: f64 = 1e-10;
+/// A first trial at which the function is not defined is cut to this share.
+const RETREAT: f64 = 0.1;
+/// A bracket that has not shrunk to this share in two trials is bisected, as in Moré and Thuente's search.
+const SHRINKAGE: f64 = 0.66;
+/// An interpolated trial stays within these shares of the bracket.
+const INTERIOR: [f64; 2] = [1e-4, 0.95];
 
 pub struct Wolfe {
     pub c1: f64,
@@ -34,7 +48,7 @@ fn interpolate(from: Trial, to: Trial) -> f64 {
     // After a wild overshoot `start · t + c tᵖ` fits, where a cubic would creep back a third at a time.
     let power = (end - start) / (rise - start);
     if rise > 0.0 && power > 3.0 {
-        return (start / (start - end)).powf((power - 1.0).recip()).min(0.6);
+        return (start / (start - end)).powf((power - 1.0).recip()).min(MOST_AFTER_OVERSHOOT);
     }
     let mixed = start + end - 3.0 * rise;
     let root = (mixed * mixed - start * end).sqrt();
@@ -68,18 +82,22 @@ impl Wolfe {
             let Some(high) = high else {
                 let reach = Some(interpolate(before, now)).filter(|&reach| reach > 1.0).unwrap_or(f64::INFINITY);
                 alpha = before.alpha
-                    + reach.clamp(1.5, (4.0 * alpha / line.first_trial().to_f64()).clamp(8.0, 100.0))
-                        * (alpha - before.alpha);
+                    + reach.clamp(
+                        LEAST_EXTRAPOLATION,
+                        (4.0 * alpha / line.first_trial().to_f64()).clamp(MOST_EXTRAPOLATION[0], MOST_EXTRAPOLATION[1]),
+                    ) * (alpha - before.alpha);
                 continue;
             };
             let width = (high.alpha - low.alpha).abs();
-            if width <= 1e-10 * low.alpha || line.is_too_short(&S::from_f64(high.alpha.max(low.alpha))) {
+            if width <= NARROWEST * low.alpha || line.is_too_short(&S::from_f64(high.alpha.max(low.alpha))) {
                 break;
             }
             let is_defined = (high.value + high.slope).is_finite();
             let share = match interpolate(low, high) {
-                _ if !is_defined && low.alpha == 0.0 => 0.1,
-                share if is_defined && share.is_finite() && width <= 0.66 * widths[0] => share.clamp(1e-4, 0.95),
+                _ if !is_defined && low.alpha == 0.0 => RETREAT,
+                share if is_defined && share.is_finite() && width <= SHRINKAGE * widths[0] => {
+                    share.clamp(INTERIOR[0], INTERIOR[1])
+                }
                 _ => 0.5,
             };
             (alpha, widths) = (low.alpha + share * (high.alpha - low.alpha), [widths[1], width]);

@@ -5,7 +5,7 @@ mod preconditioners;
 mod rules;
 mod steps;
 
-pub use preconditioners::{InFloats, NearNullSpace, Order, PreconditionerRecipe};
+pub use preconditioners::{NearNullSpace, PreconditionerRecipe};
 pub use rules::RuleRecipe;
 pub use steps::StepRecipe;
 

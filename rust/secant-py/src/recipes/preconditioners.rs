@@ -1,123 +1,130 @@
-//! Preconditioners, as their Python classes order them.
+//! Preconditioners, as their Python classes order them. A built-in one goes by its name, so a new one needs nothing here.
+
+use std::any::Any as AnyType;
+use std::collections::BTreeMap;
 
 use pyo3::prelude::*;
-use secant_core::precond::{Preconditioner, Recipe, multigrid};
+use secant_core::precond::{self, Preconditioner, Settings, multigrid};
 use secant_core::runtime::Space;
+use secant_core::session::Selection;
 
 use crate::arrays::borrow;
+use crate::errors::to_python;
 use crate::factor::Factor;
 use crate::number::Any;
-use crate::operators::Matrix;
+use crate::operators::{Arithmetic, Matrix};
 use crate::system::System;
 
-pub enum Order {
+enum Kind {
     Identity,
-    /// The planner's to choose, and to change.
-    Auto(multigrid::NearNullSpace),
-    Jacobi,
+    Auto(NearNullSpace),
+    Named {
+        name: String,
+        parameters: Vec<(String, f64)>,
+        source: Option<Py<Matrix>>,
+        near_null_space: NearNullSpace,
+    },
     /// `M`, and `B₀` if it is known.
     Given(Py<Matrix>, Option<Py<Matrix>>),
-    InFloats(InFloats),
-}
-
-/// Those that take square roots.
-pub enum InFloats {
-    Ichol { shift: f64 },
-    Cholesky { other: Option<Py<Matrix>> },
-    Nystrom { rank: usize },
-    Multigrid(multigrid::NearNullSpace),
     Built(Preconditioner<f64>),
 }
 
 #[pyclass(frozen, module = "secant._native")]
-pub struct PreconditionerRecipe(pub Order);
+pub struct PreconditionerRecipe(Kind);
 
 #[pymethods]
 impl PreconditionerRecipe {
     /// Whether ranks choose or build it together, and not each from its own block.
-    fn spans_ranks(&self) -> bool {
-        matches!(self.0, Order::Auto(_) | Order::InFloats(InFloats::Multigrid(_)))
+    pub fn spans_ranks(&self) -> bool {
+        match &self.0 {
+            Kind::Auto(_) => true,
+            Kind::Named { name, .. } => precond::named::<f64>(name).is_ok_and(|entry| entry.spans_ranks),
+            _ => false,
+        }
     }
 
     #[staticmethod]
     fn identity() -> Self {
-        Self(Order::Identity)
+        Self(Kind::Identity)
     }
 
     #[staticmethod]
     fn auto(near_null_space: Option<NearNullSpace>) -> Self {
-        Self(Order::Auto(near_null_space.unwrap_or_default().0))
+        Self(Kind::Auto(near_null_space.unwrap_or_default()))
     }
 
+    /// `source` is a matrix to build from in place of `A`.
     #[staticmethod]
-    fn jacobi() -> Self {
-        Self(Order::Jacobi)
+    #[pyo3(signature = (name, parameters, *, source=None, near_null_space=None))]
+    fn named(
+        name: String,
+        parameters: BTreeMap<String, f64>,
+        source: Option<Py<Matrix>>,
+        near_null_space: Option<NearNullSpace>,
+    ) -> Self {
+        let (parameters, near_null_space) = (Vec::from_iter(parameters), near_null_space.unwrap_or_default());
+        Self(Kind::Named { name, parameters, source, near_null_space })
     }
 
     #[staticmethod]
     fn given(matrix: Py<Matrix>, base: Option<Py<Matrix>>) -> Self {
-        Self(Order::Given(matrix, base))
-    }
-
-    #[staticmethod]
-    fn ichol(shift: f64) -> Self {
-        Self(Order::InFloats(InFloats::Ichol { shift }))
-    }
-
-    #[staticmethod]
-    fn cholesky(other: Option<Py<Matrix>>) -> Self {
-        Self(Order::InFloats(InFloats::Cholesky { other }))
-    }
-
-    #[staticmethod]
-    fn nystrom(rank: usize) -> Self {
-        Self(Order::InFloats(InFloats::Nystrom { rank }))
-    }
-
-    #[staticmethod]
-    fn multigrid(near_null_space: Option<NearNullSpace>) -> Self {
-        Self(Order::InFloats(InFloats::Multigrid(near_null_space.unwrap_or_default().0)))
+        Self(Kind::Given(matrix, base))
     }
 
     #[staticmethod]
     fn factored(factor: &Factor) -> Self {
-        Self(Order::InFloats(InFloats::Built(factor.preconditioner())))
+        Self(Kind::Built(factor.preconditioner()))
     }
 
     /// The preconditioner that another system has.
     #[staticmethod]
     fn built(system: &System) -> Self {
-        Self(Order::InFloats(InFloats::Built(system.context().preconditioner)))
+        Self(Kind::Built(system.context().preconditioner))
     }
 }
 
-impl InFloats {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Ichol { .. } => "ichol",
-            Self::Cholesky { .. } => "cholesky",
-            Self::Nystrom { .. } => "nystrom",
-            Self::Multigrid(_) => "multigrid",
-            Self::Built(_) => "user",
+impl PreconditionerRecipe {
+    /// `M` and `B₀`, where the user gave them.
+    pub fn matrices(&self, py: Python<'_>) -> [Option<Py<Matrix>>; 2] {
+        match &self.0 {
+            Kind::Given(matrix, base) => {
+                [Some(matrix), base.as_ref()].map(|given| given.map(|given| given.clone_ref(py)))
+            }
+            _ => [None, None],
         }
     }
 
-    pub fn recipe(&self, py: Python<'_>, space: &Space) -> PyResult<Recipe> {
-        Ok(match self {
-            &Self::Ichol { shift } => Recipe::Ichol { shift },
-            Self::Cholesky { other: None } => Recipe::Cholesky(None),
-            Self::Cholesky { other: Some(other) } => Recipe::Cholesky(Some(other.get().operator(py, space)?)),
-            &Self::Nystrom { rank } => Recipe::Nystrom { rank },
-            Self::Multigrid(near_null_space) => Recipe::Multigrid(near_null_space.clone()),
-            Self::Built(preconditioner) => Recipe::Built(preconditioner.clone()),
+    pub fn selection<S: Arithmetic>(&self, py: Python<'_>, space: &Space) -> PyResult<Selection<S>> {
+        let optional =
+            |matrix: &Option<Py<Matrix>>| matrix.as_ref().map(|matrix| matrix.get().operator(py, space)).transpose();
+        Ok(match &self.0 {
+            Kind::Identity => Selection::Given(Preconditioner::identity()),
+            Kind::Auto(near_null_space) => Selection::Auto(near_null_space.settings()),
+            Kind::Named { name, parameters, source, near_null_space } => Selection::Named(
+                precond::named(name).map_err(to_python)?,
+                Settings { parameters: parameters.clone(), source: optional(source)?, ..near_null_space.settings() },
+            ),
+            Kind::Given(matrix, base) => {
+                Selection::Given(Preconditioner::from_operator(matrix.get().operator(py, space)?, optional(base)?))
+            }
+            Kind::Built(built) => {
+                let built = (built as &dyn AnyType).downcast_ref::<Preconditioner<S>>();
+                Selection::Given(built.expect("the input layer passes one of floats as an operator").clone())
+            }
         })
     }
 }
 
-/// What the user knows of the motions that cost no energy. The arrays are flat, by rows.
+/// What the user knows of the vectors that the matrix nearly annuls. The arrays are flat, by rows.
 #[pyclass(frozen, from_py_object, module = "secant._native")]
 #[derive(Clone, Default)]
-pub struct NearNullSpace(pub multigrid::NearNullSpace);
+pub struct NearNullSpace(multigrid::NearNullSpace);
+
+impl NearNullSpace {
+    fn settings<S>(&self) -> Settings<S> {
+        Settings { near_null_space: self.0.clone(), ..Settings::default() }
+    }
+}
 
 #[pymethods]
 impl NearNullSpace {

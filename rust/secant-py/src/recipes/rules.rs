@@ -1,12 +1,12 @@
 //! Update rules, as their Python classes order them.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyList, PyString};
-use secant_core::planner;
+use pyo3::types::{PyBool, PyList};
 use secant_core::rules::{
     Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, LiteralGradients, Parameter, Phi, Rule,
     Selection, SmoothTwoVector, Span, TwoVector,
 };
+use secant_core::session::RuleChoice;
 
 use super::Value;
 use crate::calls::Invoke;
@@ -62,8 +62,8 @@ fn selection(value: &Any) -> PyResult<Selection> {
 }
 
 fn correction<S: Number>(value: &Any) -> PyResult<Correction<S>> {
-    Ok(match value.cast::<PyString>() {
-        Ok(name) if name == "vsr1" => Correction::RankOne,
+    Ok(match value.cast::<PyBool>() {
+        Ok(is_rank_one) if is_rank_one.is_true() => Correction::RankOne,
         Ok(_) => Correction::SymmetricPcg,
         Err(_) => Correction::Given(callback(value, Moment::Direction, |v, len| low_rank(v, len, "the result of v"))),
     })
@@ -112,6 +112,7 @@ impl RuleRecipe {
         Self(Kind::Lbfgs { memory, scaling })
     }
 
+    /// `v` is a function, or says whether it is that of Vsr1 and not of symPCGs.
     #[staticmethod]
     fn limited_memory(v: Value, keep: Value, basis: Option<Value>, rho: Value, on_gradients: bool) -> Self {
         let span = if on_gradients { Span::Gradients } else { Span::Directions };
@@ -130,29 +131,22 @@ impl RuleRecipe {
     }
 }
 
-/// A rule, with its name if the planner chose it.
-type Named<S> = (Option<&'static str>, Box<dyn Rule<S>>);
-
 impl RuleRecipe {
-    pub fn is_auto(&self) -> bool {
-        matches!(self.0, Kind::Auto)
+    pub fn choice(&self) -> RuleChoice {
+        match self.0 {
+            Kind::Auto => RuleChoice::Auto,
+            Kind::Cg => RuleChoice::Cg,
+            _ => RuleChoice::Other,
+        }
     }
 
-    /// With exact steps, whether the run starts as plain CG.
-    pub fn is_cg(&self) -> bool {
-        matches!(self.0, Kind::Auto | Kind::Cg)
-    }
-
-    /// The rule for a quadratic.
-    pub fn build<S: Number>(&self, py: Python<'_>, has_exact_steps: bool) -> PyResult<Named<S>> {
+    /// The rule for a quadratic; `None` where the driver is to choose.
+    pub fn build<S: Number>(&self, py: Python<'_>) -> PyResult<Option<Box<dyn Rule<S>>>> {
         let number = |value: &Value, moment| parameter(value.bind(py), moment, S::from_python);
         let chosen = |value: &Value| parameter(value.bind(py), Moment::Direction, selection);
         let weights = |value: &Value| parameter(value.bind(py), Moment::Direction, numbers);
         let rule: Box<dyn Rule<S>> = match &self.0 {
-            Kind::Auto => {
-                let (name, rule) = planner::first_rule(has_exact_steps);
-                return Ok((Some(name), rule));
-            }
+            Kind::Auto => return Ok(None),
             Kind::Cg => Box::new(Cg::default()),
             Kind::TwoVector { sigma } => Box::new(TwoVector::new(given_sigma(py, sigma)?)),
             Kind::Broyden { phi, scale, scaling } => {
@@ -174,14 +168,14 @@ impl RuleRecipe {
             }
             Kind::Python { hooks } => Box::new(PythonRule::new(hooks.bind(py))?),
         };
-        Ok((None, rule))
+        Ok(Some(rule))
     }
 
     /// The rule for a general function, where `two-vector` has a form of its own.
     pub fn build_smooth(&self, py: Python<'_>) -> PyResult<Box<dyn Rule<f64>>> {
         match &self.0 {
             Kind::TwoVector { sigma } => Ok(Box::new(SmoothTwoVector::new(given_sigma(py, sigma)?))),
-            _ => Ok(self.build(py, true)?.1),
+            _ => Ok(self.build(py)?.unwrap_or_else(|| Box::new(Cg::default()))),
         }
     }
 }

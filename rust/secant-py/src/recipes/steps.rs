@@ -5,6 +5,7 @@ use secant_core::steps::{Armijo, Exact, Schedule, StepPolicy, Wolfe};
 
 use super::Value;
 use super::rules::numbers;
+use crate::calls::Invoke;
 use crate::number::Number;
 use crate::plugins::PythonPolicy;
 
@@ -13,7 +14,7 @@ enum Kind {
     Schedule { values: Value },
     Armijo { c1: Value, shrink: Value },
     Wolfe { c1: f64, c2: f64 },
-    Python { source: String, step_size: Value },
+    Python { source: String, fresh: Value },
 }
 
 #[pyclass(frozen, module = "secant._native")]
@@ -41,10 +42,10 @@ impl StepRecipe {
         Self(Kind::Wolfe { c1, c2 })
     }
 
-    /// Messages call the result of `step_size` its `source`.
+    /// `fresh()` gives the `step_size` of a fresh copy of the user's policy. Messages call its result `source`.
     #[staticmethod]
-    fn python(source: String, step_size: Value) -> Self {
-        Self(Kind::Python { source, step_size })
+    fn python(source: String, fresh: Value) -> Self {
+        Self(Kind::Python { source, fresh })
     }
 }
 
@@ -60,9 +61,11 @@ impl StepRecipe {
             Kind::Schedule { values } => Box::new(Schedule(numbers(values.bind(py))?)),
             Kind::Armijo { c1, shrink } => Box::new(Armijo { c1: number(c1)?, shrink: number(shrink)? }),
             &Kind::Wolfe { c1, c2 } => Box::new(Wolfe { c1, c2 }),
-            Kind::Python { source, step_size } => {
-                Box::new(PythonPolicy { source: source.clone(), step_size: step_size.clone_ref(py), shown: None })
-            }
+            Kind::Python { source, fresh } => Box::new(PythonPolicy {
+                source: source.clone(),
+                step_size: fresh.bind(py).invoke(())?.unbind(),
+                shown: None,
+            }),
         })
     }
 }

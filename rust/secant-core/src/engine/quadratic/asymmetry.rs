@@ -1,14 +1,17 @@
-//! Finding out that the user's `M` is not symmetric. Only a run that makes no headway pays for the test.
+//! The test of the user's `M` for symmetry. Only a run whose residual has stopped halving pays for it.
 
 use super::Run;
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 
-/// The iterations without headway that lead to a test.
+/// The test is made once the residual has failed to halve in these many iterations.
 const WINDOW: usize = 8;
-/// `|uᵀM v - vᵀM u| / √(uᵀM u · vᵀM v)` from which it is noted, and from which it ends the run.
+/// The values of `|uᵀM v - vᵀM u| / √(uᵀM u · vᵀM v)` from which the asymmetry is noted, and from which it ends the
+/// run.
 const NOTED: f64 = 1e-3;
 const FATAL: f64 = 0.1;
+/// Below this, `M` is taken as symmetric and not tested again.
+const SYMMETRIC: f64 = 1e-6;
 
 #[derive(Default)]
 pub(super) struct SymmetryTest {
@@ -35,7 +38,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         let Some(asymmetry) = self.asymmetry()? else {
             return Ok(());
         };
-        (self.symmetry.last_test, self.symmetry.is_cleared) = (2 * taken, asymmetry < 1e-6);
+        (self.symmetry.last_test, self.symmetry.is_cleared) = (2 * taken, asymmetry < SYMMETRIC);
         if asymmetry > FATAL && !self.residual_test.stopping.fixed_budget {
             return Err(Status::BadPreconditioner.because(
                 "M is not symmetric, and the run makes no headway with it. An incomplete LU or a one-way sweep \

@@ -7,8 +7,14 @@ use crate::runtime::{Budget, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 
-/// A named rule warns once the scaled residual is this far, squared, above what the default would accept.
+/// A named rule warns once the square of the scaled residual is this many times what the default would accept.
 const DOUBTFUL: f64 = 1e4;
+/// Steps that differ by over this share of `1/ε` show a matrix that is singular to working precision.
+const SINGULAR_SPREAD: f64 = 0.01;
+/// The square of CG's residual may rise by the condition number while its error falls, so only a larger rise counts
+/// against the last iterate. A point that the divergence test has saved needs the second.
+const LARGEST_RISE: f64 = 1e16;
+const RISE_OVER_SAVED: f64 = 1e4;
 
 impl<S: Scalar> Run<'_, '_, S> {
     pub(super) fn finish(mut self, end: Option<Error>) -> Result<Outcome<S>> {
@@ -80,7 +86,7 @@ impl<S: Scalar> Run<'_, '_, S> {
 
     /// Whether a run that failed far from its goal did so because the matrix is singular.
     fn met_null_space(&self, status: Status, gg: &S) -> bool {
-        let has_long_steps = self.lanczos.spread_of_steps() * S::epsilon().to_f64() > 0.01;
+        let has_long_steps = self.lanczos.spread_of_steps() * S::epsilon().to_f64() > SINGULAR_SPREAD;
         let is_suspect = match status {
             Status::Stopped | Status::BadPreconditioner => false,
             Status::MaxIterations => {
@@ -124,11 +130,12 @@ impl<S: Scalar> Run<'_, '_, S> {
         }
         let sound = last.1.is_finite() && (last.2 || self.context.space.dot(&last.0, &last.0)?.is_finite());
         let beats_last = |gg: &S, margin: f64| !sound || S::from_f64(margin) * gg < last.1;
-        // CG's residual may rise by the root of the condition number while its error falls.
-        let margin = if matches!(status, Status::MaxIterations | Status::NonFinite) { 1e16 } else { 1.0 };
+
+        let margin = if matches!(status, Status::MaxIterations | Status::NonFinite) { LARGEST_RISE } else { 1.0 };
         let wants_start = beats_last(&self.start.gg, margin) && !(sound && self.residual_test.stopping.fixed_budget);
         let kept = self.residual_test.best().filter(|(_, gg)| beats_last(gg, 1.0));
-        let saved = self.divergence_test.saved.take().filter(|(_, gg)| sound && beats_last(gg, margin.min(1e4)));
+        let saved =
+            self.divergence_test.saved.take().filter(|(_, gg)| sound && beats_last(gg, margin.min(RISE_OVER_SAVED)));
         let best = kept.into_iter().chain(saved).reduce(|a, b| if a.1 <= b.1 { a } else { b });
         match best.filter(|(_, gg)| *gg <= self.start.gg || !wants_start) {
             Some((x, gg)) => judge(&mut self.residual_test, x, gg),

@@ -16,20 +16,28 @@ use crate::{Error, Result, Status};
 
 /// A tuned layout repays its conversion in about this many iterations.
 const SHORT_RUN: usize = 10;
-/// A planner factors so small a matrix early if at all, so its layout can wait for that.
+/// The planner factors so small a matrix early if at all, so its layout waits for that decision.
 const SMALL_MATRIX: usize = 30_000;
-/// A sprint reads about this many entries, which takes a few milliseconds.
+/// A batch of steps reads about this many entries, which takes a few milliseconds.
 const BATCH_ENTRIES: usize = 1 << 22;
 /// The vectors that a run needs, whatever else wants the memory.
 const WORKING_VECTORS: usize = 7;
-/// A lower `maxiter` is the caller's own.
-const LEAST_DEFAULT_LIMIT: usize = 1_000;
 /// Zero steps in a row after which a rule counts as stuck.
 const MOST_ZERO_STEPS: usize = 10;
 /// Exact numbers may grow to this many bits, about 600,000 digits in all.
 const MOST_BITS: usize = 1 << 21;
 /// A first exact step outside this range shows that `B₀` is on another scale than `H`.
 const ORDINARY_STEPS: std::ops::Range<f64> = 1e-9..1e3;
+/// `M` is then scaled so that the first step is two to the minus this power. Short steps damp rounding errors.
+const STEP_MARGIN: i32 = 13;
+/// An `x0` whose squared residual is this many times that of 0 is dropped.
+const FARTHEST_START: f64 = 1e100;
+/// Saving a longer vector than this costs enough that its squared residual must be below the second share of the last
+/// one's.
+const LONG_VECTOR: usize = 10_000;
+const WORTH_SAVING: f64 = 0.25;
+/// On a small matrix, reading the clock at every step would cost a few percent.
+const STEPS_BETWEEN_POLLS: usize = 8;
 
 /// Solves `A x = b`, where `A` is `context.operator`.
 ///
@@ -48,7 +56,7 @@ pub fn solve<S: Scalar>(
         return Err(Error::Invalid(advice.into()));
     }
     let space = &context.space;
-    context.operator.iter().flat_map(|operator| operator.remarks()).for_each(|remark| context.note(remark));
+    context.operator.iter().flat_map(|operator| operator.notes()).for_each(|note| context.note(note));
     let pinned = with_dirichlet_values(&context, b, x0)?;
     let x0 = pinned.as_deref().or(x0);
     let mut bb = space.dot(b, b)?;
@@ -101,7 +109,7 @@ pub fn solve<S: Scalar>(
     run.finish(end)
 }
 
-/// `x0` with the unknowns solved that the operator says are pinned; `None` if none is.
+/// `x0` with the unknowns of Dirichlet rows solved; `None` if there are no such rows.
 fn with_dirichlet_values<S: Scalar>(context: &Context<S>, b: &[S], x0: Option<&[S]>) -> Result<Option<Vector<S>>> {
     let Some(pinned) =
         context.operator.as_ref().map(|operator| operator.dirichlet_rows()).filter(|rows| !rows.is_empty())
@@ -124,7 +132,7 @@ fn starting_state<'a, S: Scalar>(
         let (mut x, mut g) = (residual_test.units.inward(&context.space, x0)?, Vector::default());
         let gg = residual_test.true_gradient(context, &mut x, &mut g)?;
         let must_stand = past.iterations() > 0 || (residual_test.stopping.maxiter == 0 && blocks::all_finite(&x));
-        if !S::NATIVE || gg.to_f64() < 1e100 * bb.to_f64() || must_stand {
+        if !S::NATIVE || gg.to_f64() < FARTHEST_START * bb.to_f64() || must_stand {
             return Ok((State::at(x, g, gg), Some(x0)));
         }
         context.note("x0 is so far off, or its residual not finite, that the run started from 0");
@@ -171,11 +179,13 @@ impl<S: Scalar> Run<'_, '_, S> {
         if self.state.iteration < maxiter {
             self.review()?;
         }
-        // Reading the clock would be a few percent of an iteration on a small matrix.
+
         let is_small =
             self.context.operator.as_ref().is_some_and(|operator| (1..SMALL_MATRIX).contains(&operator.entries()));
-        let (mut zero_steps, between_polls) =
-            (0, if is_small && S::NATIVE && !self.context.preconditioner.is_direct() { 8 } else { 1 });
+        let (mut zero_steps, between_polls) = (
+            0,
+            if is_small && S::NATIVE && !self.context.preconditioner.is_direct() { STEPS_BETWEEN_POLLS } else { 1 },
+        );
         while self.state.iteration < maxiter {
             self.tune_if_long();
             let took_steps = zero_steps == 0 && self.take_steps()?;
@@ -223,7 +233,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         self.method.rule.flush(&self.context, &mut self.state)
     }
 
-    /// The residual norm at which the run is expected to end, and the iteration since which it has headed there.
+    /// The residual norm at which the run is expected to end, and the iteration since which that has been its goal.
     fn current_goal(&self) -> (f64, usize) {
         let ResidualTest { goal, scaled_goal, .. } = &self.residual_test;
         let (goal, since) =
@@ -243,7 +253,8 @@ impl<S: Scalar> Run<'_, '_, S> {
         let most = stopping.maxiter.saturating_sub(taken) as f64;
         let ahead =
             if stopping.fixed_budget { most } else { remaining_iterations(&self.history[since..], goal).min(most) };
-        // A planner may soon end the run with a better M, so it is not expected to last very much longer.
+        // The planner may soon end the run with a better `M`, so no more than three times the steps so far are
+        // expected.
         let is_open = self.method.planner.as_ref().is_some_and(|planner| planner.next_review() < usize::MAX);
         let products = if is_open { ahead.min(3.0 * taken as f64) } else { ahead };
         let spare = if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 };
@@ -266,7 +277,7 @@ impl<S: Scalar> Run<'_, '_, S> {
             history: &self.history,
             goal,
             since,
-            is_followed: self.context.observed || self.residual_test.stopping.maxiter < LEAST_DEFAULT_LIMIT,
+            wants_iterates: self.residual_test.stopping.wants_iterates,
             cg_step: self.lanczos.latest(),
             lanczos: &self.lanczos,
             problem,
@@ -295,8 +306,8 @@ impl<S: Scalar> Run<'_, '_, S> {
         if is_guarded && self.state.iteration == 0 && self.method.rule.traits().mixes_scales {
             let step = -proposal.slope.to_f64() / proposal.curvature.to_f64();
             if step.is_normal() && step > 0.0 && !ORDINARY_STEPS.contains(&step) {
-                // Any multiple of B₀ gives the same iterates. Steps well below 1 damp rounding errors.
-                let exponent = step.log2() as i32 + 13;
+                // Any multiple of B₀ gives the same iterates.
+                let exponent = step.log2() as i32 + STEP_MARGIN;
                 self.context.preconditioner = self.context.preconditioner.scaled(S::from_f64(2f64.powi(exponent)));
                 self.context.note(format!("M was multiplied by 2^{exponent} to suit the size of the matrix"));
                 self.method.rule.forget();
@@ -321,8 +332,8 @@ impl<S: Scalar> Run<'_, '_, S> {
         let alpha = self.method.policy.step_size(&line);
         let alpha = if self.method.policy.is_user_defined() { self.context.space.agreed(alpha) } else { alpha }?;
         self.context.check_step(&alpha)?;
-        // Before going uphill, save a point worth returning to; a long one only if it is much better.
-        let fraction = if self.context.space.global_len > 10_000 { 0.25 } else { 1.0 };
+        // Before a step that raises the objective, save the point, in case the run never does better.
+        let fraction = if self.context.space.global_len > LONG_VECTOR { WORTH_SAVING } else { 1.0 };
         if !self.context.exact_steps
             && line.probe(&alpha)?.0.is_positive()
             && self.residual_test.would_keep(&self.state.gg, fraction)
@@ -342,7 +353,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         moved
     }
 
-    /// Takes the steps up to the next one that needs a look, at least one, if the rule can; returns whether it did.
+    /// Takes a batch of steps, up to the next one that needs a check. Returns whether the rule could take any.
     fn take_steps(&mut self) -> Result<bool> {
         let Self { context, method, state, residual_test, divergence_test, history, lanczos, .. } = self;
         let operator = context.operator.as_ref().filter(|_| S::NATIVE && context.exact_steps && !context.observed);

@@ -1,17 +1,17 @@
-//! Saving a point when the residual turns upwards. On a singular matrix with `b` outside its range it
-//! never comes back, and the iterates run off along the null space.
+//! The divergence test, which saves a point when the residual starts to grow. On a singular matrix with `b` outside its
+//! range it never falls again, and the iterates run off along the null space.
 
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 
-/// All sizes are squared norms. The residual has turned once it is this far above its least.
+/// All sizes are squared norms. The residual counts as growing once it is this many times its least.
 const RISE: f64 = 16.0;
 /// A point is saved if it is this much better than the one before.
 const GAIN: f64 = 4.0;
 
 pub struct DivergenceTest<S> {
     least: S,
-    /// The size to beat; 0 for a run that saves nothing.
+    /// A point is saved only below this size, which is 0 for a run that saves nothing.
     bar: S,
     pub saved: Option<(Vector<S>, S)>,
 }

@@ -17,6 +17,9 @@ pub struct Stopping<S> {
     pub maxiter: usize,
     /// Take all `maxiter` steps, even at the rounding floor, and return the last iterate.
     pub fixed_budget: bool,
+    /// The caller has set `maxiter`, or watches each step. So the iterates are wanted for their own sake, and the
+    /// planner does not replace them with a direct solve before the first step.
+    pub wants_iterates: bool,
     /// The answer is rounded to `f32` before it is judged.
     pub single: bool,
     /// A relative residual that will do for the rounded answer, once the run has reached `rtol`.
@@ -32,6 +35,7 @@ impl<S> Stopping<S> {
             atol,
             maxiter,
             fixed_budget: false,
+            wants_iterates: false,
             single: false,
             rounded_rtol: 0.0,
             scaled_test: ScaledTest::Ignore,

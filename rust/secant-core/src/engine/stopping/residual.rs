@@ -1,4 +1,5 @@
-//! Deciding when a run is over. The recurrence only says when to look; the true residual decides.
+//! The convergence test. The recurrence only says when to look, and the true residual decides. Where the two have
+//! drifted apart, the run restarts from the true one, which is known as residual replacement.
 
 use super::Stopping;
 use super::scaled::{ScaledResidual, ScaledTest, scaled_residual};
@@ -9,10 +10,20 @@ use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 
-/// Restarts in a row that may fail to halve the true residual before the run ends at the floor.
+/// The run ends at the rounding floor once these many restarts in a row have failed to halve the true residual.
 const PATIENCE: usize = 3;
 /// Within a factor of two of the tolerance, another try often succeeds.
 const PATIENCE_WHEN_CLOSE: usize = 8;
+/// The square of a residual that has halved.
+const HALVED: f64 = 0.25;
+/// A residual within these many roundings of `b` is at the floor, where a breakdown means nothing.
+const FLOOR_ROUNDINGS: f64 = 1e3;
+/// After a failed check, the next comes once the square has fallen by this factor, at the latest.
+const NEXT_CHECK: f64 = 1e-4;
+/// The same while only the scaled test fails.
+const NEXT_SCALED_CHECK: f64 = 1e-8;
+/// Big floats are returned without their ten guard digits, and with one to spare.
+const GUARD_FACTOR: f64 = 1e11;
 
 pub enum Verdict {
     Converged,
@@ -23,7 +34,7 @@ pub enum Verdict {
 
 pub struct ScaledGoal<S> {
     pub since: usize,
-    /// Where the recurrence is expected to be when the scaled residual passes.
+    /// The recurrence's squared residual at which the scaled test is expected to pass.
     pub goal: S,
     least_excess: f64,
 }
@@ -35,11 +46,12 @@ pub struct ResidualTest<'a, S> {
     pub b: &'a [S],
     bb: S,
     pub goal: S,
-    /// What will do for the answer: `goal`, or more where rounding it to `f32` may cost that.
+    /// The largest squared residual that counts as converged: `goal`, or more where rounding `x` to `f32` may cost
+    /// that.
     pub accepted: S,
-    /// Of the latest point that was judged.
+    /// The scaled test's result at the latest point that was checked.
     pub scaled_residual: ScaledResidual,
-    /// Once the plain residual has passed and the scaled one has not.
+    /// Set once the plain test has passed and the scaled test has not.
     pub scaled_goal: Option<ScaledGoal<S>>,
     /// The true residual is computed when the recurrence gets here.
     checkpoint: S,
@@ -85,7 +97,7 @@ impl<'a, S: Scalar> ResidualTest<'a, S> {
     }
 
     pub fn is_at_floor(&self, gg: &S) -> bool {
-        !S::EXACT && *gg <= (S::epsilon() * S::from_f64(1e3)).squared() * &self.bb
+        !S::EXACT && *gg <= (S::epsilon() * S::from_f64(FLOOR_ROUNDINGS)).squared() * &self.bb
     }
 
     pub fn is_far(&self, gg: &S) -> bool {
@@ -99,7 +111,7 @@ impl<'a, S: Scalar> ResidualTest<'a, S> {
 
     /// Whether the residual is still about that of `x = 0`, with no rounding of the answer to blame.
     pub fn made_no_progress(&self, gg: &S) -> bool {
-        !self.rounds() && *gg >= S::from_f64(0.25) * &self.bb
+        !self.rounds() && *gg >= S::from_f64(HALVED) * &self.bb
     }
 
     /// Rounds `x` as it will be returned, sets `g = A x - b`, and returns `gᵀg`.
@@ -127,41 +139,42 @@ impl<'a, S: Scalar> ResidualTest<'a, S> {
         let epsilon = match (self.stopping.single, S::NATIVE) {
             (true, _) => S::from_f64(f32::EPSILON.into()),
             (_, true) => S::epsilon(),
-            // Big floats are returned without their ten guard digits.
-            _ => S::epsilon() * S::from_f64(1e11),
+
+            _ => S::epsilon() * S::from_f64(GUARD_FACTOR),
         };
         scaled_residual(context, [x, g, self.b], (&self.bb, self.goal.over(&self.bb), epsilon))
     }
 
-    /// Takes the true gradient `g` of a point, and looks at its scaled residual if the plain one will do.
+    /// Given the true gradient `g` of a point, runs the scaled test if the plain one passes.
     pub fn examine(&mut self, context: &Context<S>, x: &[S], g: &[S], gg: &S) -> Result<()> {
         self.scaled_residual =
             if *gg <= self.accepted { self.scaled_residual_of(context, x, g)? } else { ScaledResidual::default() };
         Ok(())
     }
 
-    /// Whether the point that was last examined lacks nothing but balance.
+    /// Whether the point that was last examined passes the plain test, but fails a scaled test that is required.
     pub fn fails_scaled_test(&self) -> bool {
         self.stopping.scaled_test == ScaledTest::Require && self.scaled_residual.excess > 1.0
     }
 
-    /// Sets the next checkpoint for an unbalanced point, from which the recurrence goes on with `gg`.
+    /// Sets the next checkpoint after a failed scaled test. The recurrence goes on from the squared residual `gg`.
     pub fn aim_at_scaled_test(&mut self, iteration: usize, gg: &S) {
         let excess = self.scaled_residual.excess.min(1e100);
         let goal = S::from_f64(0.5 / excess) * gg;
-        self.checkpoint = goal.clone().max_or(S::from_f64(1e-8) * gg);
+        self.checkpoint = goal.clone().max_or(S::from_f64(NEXT_SCALED_CHECK) * gg);
         let (since, least) =
             self.scaled_goal.take().map_or((iteration + 1, excess), |old| (old.since, old.least_excess));
         self.scaled_goal = Some(ScaledGoal { since, goal, least_excess: least.min(excess) });
     }
 
-    /// The verdict on an unbalanced point, whose true gradient is in `state.hp`.
+    /// The verdict on a point that fails the scaled test. Its true gradient is in `state.hp`. If the recurrence has
+    /// drifted from that, the run restarts (residual replacement).
     fn scaled_verdict(&mut self, context: &Context<S>, state: &mut State<S>, truth: &S) -> Result<Verdict> {
         let (excess, believed) =
             (self.scaled_residual.excess, self.scaled_residual_of(context, &state.x, &state.g)?.excess);
         let is_accurate = excess <= 2.0 * believed && !self.scaled_residual.is_unattainable && !state.gg.is_zero();
         if !is_accurate {
-            let halved = self.scaled_goal.as_ref().is_none_or(|scaled_goal| excess < 0.25 * scaled_goal.least_excess);
+            let halved = self.scaled_goal.as_ref().is_none_or(|scaled_goal| excess < HALVED * scaled_goal.least_excess);
             self.stalls = if halved { 0 } else { self.stalls + 1 };
             std::mem::swap(&mut state.g, &mut state.hp);
             state.gg = truth.clone();
@@ -170,7 +183,7 @@ impl<'a, S: Scalar> ResidualTest<'a, S> {
         Ok(if is_accurate { Verdict::Continue } else { Verdict::Restart })
     }
 
-    /// Computes the true residual of a settled state, and returns it with the verdict.
+    /// Computes the true residual of a state that has been flushed, and returns its square with the verdict.
     pub fn verify(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<(Verdict, S)> {
         let truth = self.true_gradient(context, &mut state.x, &mut state.hp)?;
         self.examine(context, &state.x, &state.hp, &truth)?;
@@ -184,11 +197,11 @@ impl<'a, S: Scalar> ResidualTest<'a, S> {
             return Err(Status::NonFinite.because("the residual holds NaN or infinity"));
         }
         let fraction = |factor: f64, size: &S| S::from_f64(factor) * size;
-        self.checkpoint = fraction(0.25, &self.goal).max_or(fraction(1e-4, &truth));
+        self.checkpoint = fraction(HALVED, &self.goal).max_or(fraction(NEXT_CHECK, &truth));
         if truth <= fraction(2.0, &state.gg) && !self.rounds() {
             return Ok((Verdict::Continue, truth));
         }
-        let halved = self.best.as_ref().is_none_or(|(_, best)| truth < fraction(0.25, best));
+        let halved = self.best.as_ref().is_none_or(|(_, best)| truth < fraction(HALVED, best));
         self.stalls = if halved { 0 } else { self.stalls + 1 };
         std::mem::swap(&mut state.g, &mut state.hp);
         state.gg = truth.clone();
@@ -220,7 +233,7 @@ impl<'a, S: Scalar> ResidualTest<'a, S> {
         !self.stopping.fixed_budget && self.best.as_ref().is_none_or(|(_, best)| *gg < S::from_f64(fraction) * best)
     }
 
-    /// Where there is no memory for `x`, only its residual is noted.
+    /// Saves the point as the best so far. Where there is no memory for `x`, only its residual is noted.
     pub fn keep(&mut self, context: &Context<S>, state: &State<S>) {
         let (x, gg) = self.best.get_or_insert_with(|| (Vector::default(), S::zero()));
         if context.space.ensure(x).is_ok() {

@@ -1,5 +1,5 @@
-//! Rows on very different scales let `‖g‖` pass while the small ones are unsolved. With `D = diag(H)`,
-//! and a tolerance `t` that is looser than the run's, the answer is also held to
+//! The scaled convergence test. Rows on very different scales let `‖g‖` pass while the small ones are unsolved. With
+//! `D = diag(H)`, and a tolerance `t` that is looser than the run's, the answer is also held to
 //!
 //! ```text
 //! ‖D⁻¹g‖ ≤ t min(‖D⁻¹b‖, 10 ‖x‖)      which no scaling of the rows changes
@@ -21,7 +21,10 @@ use crate::rules::Context;
 use crate::runtime::Space;
 use crate::scalar::Scalar;
 
-/// What an answer that fails those tests leads to.
+/// The test with couplings is never tighter than this.
+const LEAST_COUPLED_TOLERANCE: f64 = 1e-8;
+
+/// What happens when an answer fails the scaled test.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ScaledTest {
     Ignore,
@@ -54,7 +57,7 @@ pub(super) fn scaled_residual<S: Scalar>(
     let Some(matrix) = matrix.filter(|_| !S::EXACT && relative < S::one()) else {
         return Ok(ScaledResidual::default());
     };
-    // The size of `x` beside `b`, without which the squares could leave the range of floats.
+    // The ratio of `b` to `x`. Scaling by it keeps the squares within the range of floats.
     let unit = Some(bb.over(&space.dot(x, b)?.abs().max_or(bb.times(&S::from_f64(1e-300))))).filter(S::is_finite);
     let unit = unit.unwrap_or_else(S::one);
     let [g1, b1, x1, g2, b2, x2, weights] = space.sweep([], |rows, []| {
@@ -93,9 +96,10 @@ pub(super) fn scaled_residual<S: Scalar>(
     let (ten_x, noisy) = (S::from_f64(100.0) * &x1, (floor.times(&b2) + &g2).to_f64());
     let (rows, both) = (test(g1, if ten_x < b1 { ten_x } else { b1 }, &x1), test(g2, b2, &x2));
     let worse = if both.excess > rows.excess { both } else { rows };
-    // Beside `t ‖x‖²`, for a unit of the sum.
+    // The factor that turns the sum with couplings into a share of `‖x‖²`.
     let share = weights.to_f64() / space.global_len as f64 / x1.to_f64();
-    let (allowed, native) = (tolerance.root().max(1e-8), S::native(g).zip(S::native(b)).zip(matrix.native()));
+    let (allowed, native) =
+        (tolerance.root().max(LEAST_COUPLED_TOLERANCE), S::native(g).zip(S::native(b)).zip(matrix.native()));
     let Some(((g, b), matrix)) = native.filter(|_| worse.excess <= 1.0 && share * noisy > allowed) else {
         return Ok(worse);
     };

@@ -11,11 +11,17 @@ use std::sync::Arc;
 
 pub use tree::Tree;
 
-use super::costs;
+use crate::costs::{self, Size};
 use crate::runtime::{Lease, Space};
 use crate::sparse::CsrView;
 use crate::sparse::graph::{Graph, Groups};
 use crate::{Error, Result};
+
+/// A graph counts as a mesh if its mean degree is above the first, and no degree is the second times the mean.
+const LEAST_MESH_DEGREE: usize = 3;
+const MOST_MESH_DEGREE_RATIO: usize = 20;
+/// A dissection reads each edge about this many times.
+const DISSECTION_PASSES: usize = 20;
 
 pub struct Ordering {
     pub graph: Arc<Graph>,
@@ -35,24 +41,29 @@ impl Ordering {
         let (n, edges, graph) = (graph.len(), graph.edges.len(), Arc::new(graph));
         let (lease, _scratch) = space.budget.lease_both(4 * edges + 24 * n + 8 * matrix.rows(), 16 * edges + 48 * n)?;
         let longest = (0..n).map(|v| graph.span(v).len()).max().unwrap_or(0);
-        let is_mesh = edges > 3 * n && longest * n < 20 * edges;
-        let dissected = || Tree::new(space, &graph, dissection::order(&space.for_work(20 * edges), &graph)?);
-        let tree = if is_mesh && costs::minimum_degree(n, edges) > costs::LONG_BY_DEGREE {
+        let is_mesh = edges > LEAST_MESH_DEGREE * n && longest * n < MOST_MESH_DEGREE_RATIO * edges;
+        let size = Size { rows: n, entries: edges };
+        let dissected = || {
+            let timer = costs::dissection(size).start();
+            let order = dissection::order(&space.for_work(DISSECTION_PASSES * edges), &graph)?;
+            timer.stop();
+            Tree::new(space, &graph, order)
+        };
+        let tree = if is_mesh && costs::minimum_degree(size).cost() > costs::LONGEST_MINIMUM_DEGREE {
             dissected()?
         } else {
             let tree = Tree::new(space, &graph, by_degree(space, &graph)?)?;
-            // Dissection can be expected to save half of the work.
-            let other = (tree.cost() > 2.0 * costs::dissection(n, edges)).then(dissected).transpose()?;
-            other.filter(|other| other.cost() < tree.cost()).unwrap_or(tree)
+            let pays = costs::DISSECTION_SAVING * tree.cost() > costs::dissection(size).cost();
+            pays.then(dissected).transpose()?.filter(|other| other.cost() < tree.cost()).unwrap_or(tree)
         };
         Ok(Self { graph, groups, tree, _lease: lease })
     }
 }
 
 fn by_degree(space: &Space, graph: &Arc<Graph>) -> Result<Vec<u32>> {
-    let (cost, graph) = (costs::minimum_degree(graph.len(), graph.edges.len()), graph.clone());
-    let needed = 4 * graph.edges.len();
-    space
-        .interruptibly(cost, move || secant_factor::minimum_degree(&graph.starts, &graph.edges))?
-        .ok_or(Error::Memory { needed, limit: None })
+    let (work, graph) = (costs::minimum_degree(Size { rows: graph.len(), entries: graph.edges.len() }), graph.clone());
+    let (needed, timer) = (4 * graph.edges.len(), work.start());
+    let order = space.interruptibly(work.cost(), move || secant_factor::minimum_degree(&graph.starts, &graph.edges))?;
+    timer.stop();
+    order.ok_or(Error::Memory { needed, limit: None })
 }

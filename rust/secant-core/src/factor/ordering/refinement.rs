@@ -8,6 +8,8 @@ use crate::sparse::graph::Graph;
 pub const SEPARATOR: u8 = 2;
 /// More passes gain less than they cost.
 const MOST_PASSES: usize = 3;
+/// A pass ends once half as many moves as the separator has vertices have brought no gain, within these bounds.
+const PATIENCE: [usize; 2] = [8, 200];
 
 pub struct Cut {
     /// 0, 1 or `SEPARATOR` for each vertex.
@@ -35,7 +37,8 @@ impl Cut {
 pub struct Refiner {
     /// For a vertex of the separator, by how much its move would shrink it.
     gains: Vec<i32>,
-    /// Gains above ages above vertices. An entry whose gain is out of date is skipped.
+    /// Each key holds a gain in its high bits and an age in its low ones. An entry whose gain is out of date is
+    /// skipped.
     queue: BinaryHeap<(i64, u32)>,
     /// The vertices that changed sides, with where they were.
     log: Vec<(u32, u8)>,
@@ -72,7 +75,7 @@ impl Refiner {
             (key(gains[v as usize]), v)
         }));
         let (mut best, mut best_cost, mut kept, mut fruitless) = (*weights, cost(*weights), 0, 0);
-        let patience = (separator.len() / 2).clamp(8, 200);
+        let patience = (separator.len() / 2).clamp(PATIENCE[0], PATIENCE[1]);
         while let Some((gain, v)) = queue.pop().filter(|_| fruitless < patience) {
             let at = v as usize;
             if sides[at] != SEPARATOR || (gain >> 32) as i32 != gains[at] {

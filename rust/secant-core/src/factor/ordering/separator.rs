@@ -9,14 +9,19 @@ use crate::sparse::graph::{Graph, Groups, NONE};
 /// The smallest graph has about these many vertices, and is cut from these many roots.
 const SMALLEST: usize = 60;
 const ROOTS: usize = 2;
-/// The cut of a larger graph matters enough for some tries, from where it has shrunk thirtyfold.
+/// The separator of a larger graph matters enough for several tries. They begin once it has shrunk by the last factor.
 const LARGE: usize = 20_000;
 const TRIES: usize = 3;
+const SHRINKAGE_BEFORE_TRIES: usize = 30;
 /// The most vertices in a cluster, while the graph is large enough for more than pairs.
 const CLUSTER: usize = 9;
+/// A graph with no more vertices than this is coarsened by pairs.
+const LEAST_FOR_CLUSTERS: usize = 200;
+/// Coarsening ends once it keeps this share of the vertices.
+const MOST_COARSE_SHARE: f64 = 0.9;
 
 pub fn find(graph: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Cut> {
-    let fork = if graph.len() > LARGE { graph.len() / 30 } else { 0 };
+    let fork = if graph.len() > LARGE { graph.len() / SHRINKAGE_BEFORE_TRIES } else { 0 };
     Search { total: graph.weights.iter().sum(), refiner, cancellation }.cut(graph, fork, 0)
 }
 
@@ -39,7 +44,8 @@ impl Search<'_> {
             return (0..TRIES).map(|seed| self.cut(graph, 0, seed)).collect::<Result<_>>().map(best);
         }
         let groups = (graph.len() > SMALLEST).then(|| clusters(graph, self.total / SMALLEST as u32, seed));
-        let Some(groups) = groups.filter(|groups| 10 * groups.count() < 9 * graph.len()) else {
+        let Some(groups) = groups.filter(|groups| (groups.count() as f64) < MOST_COARSE_SHARE * graph.len() as f64)
+        else {
             let starts = (0..ROOTS).map(|k| grown(graph, self.total, starting_vertex(k, graph.len())));
             return Ok(best(starts.map(|start| self.refiner.improved(graph, start)).collect()));
         };
@@ -54,7 +60,7 @@ impl Search<'_> {
 
 /// Each cluster is a free vertex and its most strongly joined free neighbours, up to a weight.
 fn clusters(graph: &Graph, heaviest: u32, seed: usize) -> Groups {
-    let (n, size) = (graph.len(), if graph.len() > 200 { CLUSTER } else { 2 });
+    let (n, size) = (graph.len(), if graph.len() > LEAST_FOR_CLUSTERS { CLUSTER } else { 2 });
     let (mut of, mut starts, mut members) = (vec![NONE; n], vec![0], Vec::with_capacity(n));
     let first = starting_vertex(seed, n);
     for root in (first..n).chain(0..first) {

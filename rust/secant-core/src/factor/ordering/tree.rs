@@ -1,7 +1,7 @@
 //! The elimination tree (Liu 1986), and the lengths of the factor's columns (Gilbert, Ng and Peyton 1994).
 
 use crate::Result;
-use crate::factor::costs;
+use crate::costs::{self, Fill};
 use crate::runtime::Space;
 use crate::sparse::graph::{Graph, NONE};
 
@@ -14,8 +14,7 @@ pub struct Tree {
     /// The rows of the factor below each vertex's own.
     pub below: Vec<u32>,
     rows: usize,
-    pub entries: f64,
-    pub multiplications: f64,
+    pub fill: Fill,
 }
 
 fn inverse(order: &[u32]) -> Vec<u32> {
@@ -35,29 +34,21 @@ impl Tree {
             sorted_parents[place as usize] = moved.get(parents[k] as usize).map_or(NONE, |&parent| parent);
         }
         let (order, parents) = (sorted, sorted_parents);
-        let mut tree = Self {
-            places: inverse(&order),
-            order,
-            parents,
-            below: Vec::new(),
-            rows: 0,
-            entries: 0.0,
-            multiplications: 0.0,
-        };
+        let mut tree = Self { places: inverse(&order), order, parents, below: Vec::new(), rows: 0, fill: Fill::NONE };
         tree.below = tree.lengths(graph, &sorted_firsts);
         for (&v, below) in tree.order.iter().zip(&mut tree.below) {
             let width = graph.weights[v as usize];
             *below -= width;
             let (low, high) = (f64::from(*below), f64::from(*below + width));
-            tree.entries += f64::from(width) * (low + high + 1.0) / 2.0;
-            tree.multiplications += (high.powi(3) - low.powi(3)) / 6.0;
+            tree.fill.entries += f64::from(width) * (low + high + 1.0) / 2.0;
+            tree.fill.multiplications += (high.powi(3) - low.powi(3)) / 6.0;
             tree.rows += width as usize;
         }
         space.poll().map(|()| tree)
     }
 
     pub fn cost(&self) -> f64 {
-        costs::numeric(self.rows, self.entries, self.multiplications)
+        costs::factor(self.rows, self.fill).cost()
     }
 
     /// Row `i` lies in the columns of a subtree. It is added at that subtree's leaves, and taken off where

@@ -1,4 +1,5 @@
-//! A rectangular matrix of blocks, in float32 or float64, for the many products of a multigrid cycle.
+//! Sliced ELLPACK with sorted rows (SELL-C-σ) for a rectangular matrix of blocks, in float32 or float64. It serves the
+//! many products of a multigrid cycle.
 //!
 //! Eight rows of similar length lie side by side, so there is no branch for each row. Each such slice
 //! stores its columns in the fewest bytes that it can. It only gathers, so any threads give the same bits.
@@ -11,7 +12,7 @@ use crate::Result;
 use crate::kernels::real::Real;
 use crate::kernels::simd::LANES;
 use crate::runtime::{Arena, Lease, Scratch, Space, Vector};
-use crate::sparse::{BlockCsrView, Shape, Value, with_sizes};
+use crate::sparse::{BlockCsrView, Shape, Value, with_margin, with_sizes};
 
 /// The largest height or width of a block.
 pub const MOST_BLOCK: usize = 24;
@@ -19,6 +20,8 @@ pub const MOST_BLOCK: usize = 24;
 const CHUNK: usize = 1024;
 /// Smaller entries would make subnormal products, which are slow.
 const NEGLIGIBLE: f64 = 1e-18;
+/// A chunk has about these many entries, so that long rows still give every thread some chunks.
+const CHUNK_ENTRIES: usize = 1 << 15;
 
 /// How a slice stores each step's columns, in 16-bit words.
 #[derive(Clone, Copy, PartialEq)]
@@ -84,11 +87,11 @@ impl<T: Real> BlockSell<T> {
     pub fn new<V: Value>(space: &Space, source: Scaled<V>, blocks: usize) -> Result<Self> {
         let shape = source.matrix.shape;
         let chunk_rows =
-            ((shape.rows << 15) / (blocks * shape.area()).max(1)).next_power_of_two().clamp(4 * LANES, CHUNK);
+            (shape.rows * CHUNK_ENTRIES / (blocks * shape.area()).max(1)).next_power_of_two().clamp(4 * LANES, CHUNK);
         let chunk_rows = chunk_rows.min(CHUNK / shape.block[0] / LANES * LANES);
         let _slices = space.budget.lease(shape.rows / LANES * size_of::<Slice>())?;
         let mut chunks: Vec<_> = (0..shape.rows.div_ceil(chunk_rows)).map(|_| Chunk::default()).collect();
-        let (drafts, padded) = (Scratch::new(|| Ok(Draft::default())), blocks + blocks / 4 + 4096);
+        let (drafts, padded) = (Scratch::new(|| Ok(Draft::default())), with_margin(blocks));
         let mut capacities = [2 * padded, padded * shape.area()];
         loop {
             let mut words = Vector::filled(&space.budget, capacities[0], 0u16)?;

@@ -15,6 +15,9 @@ use crate::runtime::disjoint::Disjoint;
 use crate::runtime::pool::Padded;
 use crate::sparse::with_sizes;
 
+/// How many steps early the matrix is prefetched.
+const AHEAD: usize = 48;
+
 /// Takes some rows, their sums in the product, and their part of the output.
 pub type Finish<'a, T> = &'a (dyn Fn(Range<usize>, &[T], &mut [T]) + Sync);
 
@@ -74,13 +77,13 @@ impl<T: Real> BlockSell<T> {
                     Kind::Near => {
                         let from_base = std::hint::black_box(x.get_unchecked(slice.base as usize * wide..));
                         for (block, near) in zip(blocks, take(LANES).as_chunks::<LANES>().0) {
-                            prefetch(near.as_ptr().wrapping_add(48 * LANES));
+                            prefetch(near.as_ptr().wrapping_add(AHEAD * LANES));
                             add_step([high, wide], block, from_base, &mut sums, lanes(|lane| usize::from(near[lane])));
                         }
                     }
                     Kind::Far => {
                         for (block, far) in zip(blocks, take(2 * LANES).as_chunks().0.as_chunks::<LANES>().0) {
-                            prefetch(far.as_ptr().wrapping_add(48 * LANES));
+                            prefetch(far.as_ptr().wrapping_add(AHEAD * LANES));
                             add_step([high, wide], block, x, &mut sums, lanes(|lane| joined(far[lane])));
                         }
                     }
@@ -113,7 +116,7 @@ unsafe fn add_step<T: Real>(
     columns: [usize; LANES],
 ) {
     for line in 0..(high * wide).div_ceil(2) {
-        prefetch(block.as_ptr().wrapping_add(2 * line + 48));
+        prefetch(block.as_ptr().wrapping_add(2 * line + AHEAD));
     }
     for c in 0..wide {
         // SAFETY: the caller's promise.

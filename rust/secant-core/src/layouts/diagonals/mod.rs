@@ -1,4 +1,4 @@
-//! One triangle by diagonals, with no indices at all: for stencils and bands.
+//! One triangle by diagonals (the DIA format), with no indices at all: for stencils and bands.
 
 mod product;
 

@@ -22,7 +22,7 @@ pub(super) struct Chunk<'a> {
     pub y: Window<&'a mut [f64]>,
 }
 
-/// The chunk lies in `y`, and `x` covers its reach.
+/// The chunk lies in `y`, and `x` covers its band.
 pub(super) struct Own<'a>(pub Chunk<'a>);
 /// The chunks come after `y`.
 pub(super) struct Later<'a>(pub Chunk<'a>);

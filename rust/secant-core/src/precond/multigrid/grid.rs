@@ -5,7 +5,7 @@ use crate::runtime::{Space, Vector};
 use crate::sparse::BlockCsr;
 use crate::{Result, Status};
 
-/// A diagonal entry below this share of its mass is a rounding error: its unknown is in the null space.
+/// A diagonal entry below this share of its `magnitude` is a rounding error: its unknown is in the null space.
 pub const ZERO_PIVOT: f64 = 4e-15;
 /// One that is negative by this share shows that the matrix is indefinite, even if it was rounded to float32.
 pub const NEGATIVE: f64 = -1e-5;
@@ -15,7 +15,7 @@ pub const NEGATIVE: f64 = -1e-5;
 pub struct GlobalSize {
     pub unknowns: usize,
     pub entries: usize,
-    /// Those that have rows of it.
+    /// The ranks that have rows of it.
     pub ranks: usize,
 }
 
@@ -23,13 +23,15 @@ pub struct Grid {
     pub matrix: BlockCsr<f64>,
     pub halo: Halo,
     pub global: GlobalSize,
-    /// Positive: where the matrix has none to speak of, the mass stands in. It goes on to the ghosts, as `scale` does.
+    /// It is positive: the `magnitude` stands in for an entry that is zero. Like `scale`, it has entries for the ghosts
+    /// too.
     pub diagonal: Vector<f64>,
     /// `1/√diagonal`
     pub scale: Vector<f64>,
-    /// What the diagonal would be if nothing in the products had cancelled.
+    /// What the diagonal would be if nothing in the Galerkin products had cancelled. Rounding errors are relative to
+    /// this.
     pub magnitude: Vector<f64>,
-    /// The least diagonal entry over its mass, which bounds the least eigenvalue of `D⁻¹A` from above.
+    /// The least diagonal entry over its `magnitude`, which bounds the least eigenvalue of `D⁻¹A` from above.
     pub least_eigenvalue: f64,
     /// A bit for each row whose `diagonal` is twice that of `matrix`, which makes a singular one definite.
     grounds: Vec<u64>,

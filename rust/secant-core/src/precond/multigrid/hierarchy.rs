@@ -12,6 +12,11 @@ use crate::ranks::Halo;
 use crate::runtime::{Space, Vector};
 use crate::sparse::BlockCsr;
 
+/// The last level is factored once its `n³` is this many times the entries of the finest, so that the factor costs a
+/// few products. Its size stays within the bounds.
+const COARSEST_WORK: f64 = 12.0;
+const COARSEST_SIZES: [usize; 2] = [40, 1000];
+
 pub struct Hierarchy<T> {
     pub levels: Vec<Level<T>>,
     /// Of each level's vectors.
@@ -28,8 +33,8 @@ impl<T: Real> Hierarchy<T> {
     pub fn new(space: &Space, mut grid: Grid, strategy: &mut dyn Coarsen) -> Result<Self> {
         let (mut levels, mut summaries, finest) = (Vec::new(), Vec::<LevelSummary>::new(), grid.global.entries);
         let (mut lengths, comm) = (vec![grid.halo.unknowns()], grid.halo.comm.clone());
-        // Its factor costs about as much as a few products with the finest matrix.
-        let small = ((12.0 * finest as f64).cbrt() as usize).clamp(40, 1000);
+
+        let small = ((COARSEST_WORK * finest as f64).cbrt() as usize).clamp(COARSEST_SIZES[0], COARSEST_SIZES[1]);
         let least_eigenvalue = loop {
             let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree());
             let GlobalSize { unknowns, entries, ranks } = grid.global;
@@ -41,7 +46,7 @@ impl<T: Real> Hierarchy<T> {
                 levels.push(Level::Factored(coarsest));
                 break least_eigenvalue;
             }
-            // It is made as late as can be, which lowers the peak of memory.
+            // The smoother is made as late as can be, which lowers the peak of memory.
             let mut early = None;
             let radius = &mut || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
             let is_too_complex = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;

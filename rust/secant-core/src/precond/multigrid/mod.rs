@@ -7,6 +7,7 @@ mod cycle;
 mod finest;
 mod grid;
 mod hierarchy;
+mod method;
 mod near_null_space;
 mod prolongation;
 mod reuse;
@@ -19,13 +20,15 @@ mod tests;
 use cycle::VCycle;
 use finest::Finest;
 use hierarchy::Hierarchy;
+pub use method::ENTRY;
 pub use near_null_space::{Modes, NearNullSpace};
-pub use reuse::SavedTransfers;
+use reuse::SavedTransfers;
 use strategy::Strategy;
 pub use summary::Summary;
 
 use super::{Apply, Assembled, Preconditioner};
 use crate::Result;
+use crate::costs::{self, Size};
 use crate::kernels::real::Real;
 use crate::operator::Stored;
 use crate::runtime::Space;
@@ -38,7 +41,9 @@ struct Multigrid<T>(VCycle<T>, Summary);
 
 impl<T: Real> Apply<f64> for Multigrid<T> {
     fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
-        self.0.apply(space, g, z)
+        let finest = &self.1.levels[0];
+        let timer = costs::v_cycle(Size { rows: finest.unknowns, entries: finest.entries }).start();
+        self.0.apply(space, g, z).map(|()| timer.stop())
     }
 
     fn summary(&self) -> Option<&Summary> {
@@ -46,16 +51,19 @@ impl<T: Real> Apply<f64> for Multigrid<T> {
     }
 }
 
-/// A `saved` is followed, or filled in if it is empty. It must be from a matrix with the same pattern.
-pub fn multigrid(
+/// Transfers that are `saved` are reused, or recorded if there are none yet. They must be from a matrix with the same
+/// pattern.
+fn multigrid(
     space: &Space,
     entries: &Assembled,
     near_null_space: &NearNullSpace,
     saved: Option<&mut SavedTransfers>,
-) -> Result<Preconditioner<f64>> {
+) -> Result<(Preconditioner<f64>, Summary)> {
     let mut own = space.for_set_up();
     own.reducer = None;
-    entries.comm().collectively(|| in_enough_digits(&own, entries, near_null_space, saved))
+    let cycle = entries.comm().collectively(|| in_enough_digits(&own, entries, near_null_space, saved))?;
+    let summary = cycle.summary().expect("a multigrid").clone();
+    Ok((cycle, summary))
 }
 
 fn in_enough_digits(
@@ -106,7 +114,7 @@ fn stored_as<T: Real>(
         None => Hierarchy::<T>::new(space, grid, &mut Strategy::new(modes))?,
     };
     let (levels, least_eigenvalue) = (hierarchy.summaries.clone(), hierarchy.least_eigenvalue);
-    let (has_given_modes, is_distributed) = (!matches!(near_null_space, NearNullSpace::Unknown), !comm.is_serial());
+    let (has_given_modes, is_distributed) = (near_null_space.is_given(), !comm.is_serial());
     let summary = Summary { levels, storage: T::NAME, block_size, has_given_modes, is_distributed };
     Ok((
         Preconditioner::new(Multigrid(VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, order)?, summary)),

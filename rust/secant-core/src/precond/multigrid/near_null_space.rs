@@ -1,4 +1,5 @@
-//! The motions that cost a matrix almost no energy. The coarse levels must be able to show them.
+//! The near-null space: the vectors that a matrix nearly annuls, such as a solid's rigid-body modes. A smoother cannot
+//! reduce them, so the coarse levels must represent them.
 
 use std::sync::Arc;
 
@@ -6,14 +7,21 @@ use crate::Result;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Shared, Space, Vector};
 use crate::sparse::CsrView;
-use crate::sparse::probing::{block_size, sample};
+use crate::sparse::probing::{LARGEST_NODE, MOST_NEGATIVE_ROWS, NEGATIVE_ROW_SUM, SAMPLED_ROWS, block_size, sample};
 
-/// What the user knows of them.
+/// The Jacobi steps that turn `D^-½` into a near-null vector, and their damping.
+const SMOOTHING_STEPS: usize = 12;
+const DAMPING: f64 = 0.6;
+/// A thread takes these many rows at a time.
+const STRETCH: usize = 1024;
+
+/// What the user has said about it.
 #[derive(Clone, Default)]
 pub enum NearNullSpace {
     #[default]
     Unknown,
-    /// Those of a solid with nodes at these points. With `pairs`, each unknown has a real and an imaginary part.
+    /// The rigid-body modes of a solid with nodes at these points. With `pairs`, each unknown has a real and an
+    /// imaginary part.
     Rigid {
         points: Shared<f64>,
         dimension: usize,
@@ -30,10 +38,15 @@ pub struct Modes {
 }
 
 impl NearNullSpace {
+    pub fn is_given(&self) -> bool {
+        !matches!(self, Self::Unknown)
+    }
+
     /// The unknowns of a node: what most rows show, unless a rank's rows would end within a node.
     pub fn block_size(&self, square: CsrView<f64>, comm: &Communicator) -> Result<usize> {
         let (own, n) = (self.own_block_size(square), square.rows());
-        let votes = comm.allreduce_counts::<7>(std::array::from_fn(|size| if size == own { n } else { 0 }))?;
+        let votes =
+            comm.allreduce_counts::<{ LARGEST_NODE + 1 }>(std::array::from_fn(|size| if size == own { n } else { 0 }))?;
         let size = (1..votes.len()).rev().max_by_key(|&size| votes[size]).unwrap_or(1);
         Ok(if comm.allreduce_counts([n % size])? == [0] { size } else { 1 })
     }
@@ -45,11 +58,12 @@ impl NearNullSpace {
             Self::Rigid { dimension, pairs, .. } => dimension << usize::from(*pairs),
             Self::Given(Modes { count: 1, .. }) => 1,
             Self::Given(Modes { values, count }) => {
-                // The first mode is usually a shift of the first unknown of each node.
+                // The first mode is usually a translation, which moves only the first unknown of each node.
                 let first = |i: usize| (**values).as_ref()[i * count];
-                let is_shift =
-                    |size: usize| n.is_multiple_of(size) && sample(n, 200).all(|i| i % size == 0 || first(i) == 0.0);
-                (2..=6.min(*count)).rev().find(|&size| is_shift(size)).unwrap_or_else(|| block_size(matrix))
+                let is_shift = |size: usize| {
+                    n.is_multiple_of(size) && sample(n, SAMPLED_ROWS).all(|i| i % size == 0 || first(i) == 0.0)
+                };
+                (2..=LARGEST_NODE.min(*count)).rev().find(|&size| is_shift(size)).unwrap_or_else(|| block_size(matrix))
             }
         }
     }
@@ -59,8 +73,8 @@ impl NearNullSpace {
         let size = halo.width;
         let tabulated = |count: usize, mode: &(dyn Fn(usize, usize) -> f64 + Sync)| {
             let mut values = Vector::filled(&space.budget, space.len() * count, 0.0)?;
-            space.parallel_for(values.chunks_mut(1024 * count).enumerate(), |(stretch, values)| {
-                for (row, i) in values.chunks_mut(count).zip(1024 * stretch..) {
+            space.parallel_for(values.chunks_mut(STRETCH * count).enumerate(), |(stretch, values)| {
+                for (row, i) in values.chunks_mut(count).zip(STRETCH * stretch..) {
                     row.iter_mut().enumerate().for_each(|(k, value)| *value = mode(old(i), k));
                 }
                 Ok(())
@@ -84,7 +98,7 @@ impl NearNullSpace {
     }
 }
 
-/// Unknown `i` of motion `k`: the shifts, and then a turn about `centre` in each plane.
+/// Entry `i` of rigid-body mode `k`: the translations, and then a rotation about `centre` in each plane.
 fn rigid(points: &[f64], centre: &[f64], i: usize, k: usize) -> f64 {
     let dimension = centre.len();
     let axis = if dimension == 2 { i % 2 } else { i % 3 };
@@ -101,27 +115,29 @@ fn rigid(points: &[f64], centre: &[f64], i: usize, k: usize) -> f64 {
 /// that take the place of the constant. They are `D^-½`, after some Jacobi steps on `A w = 0`.
 pub fn weights(space: &Space, matrix: CsrView<f64>, halo: &Halo, diagonal: &[f64]) -> Result<Option<Vector<f64>>> {
     // No row of a diffusion problem sums to less than 0.
-    let misfits = |weight: &dyn Fn(usize) -> f64| {
+    let negative_rows = |weight: &dyn Fn(usize) -> f64| {
         let sum = |i: usize| matrix.pairs(i).map(|(j, value)| value * weight(j)).sum::<f64>();
-        let rows = sample(halo.own, 400);
+        let rows = sample(halo.own, 2 * SAMPLED_ROWS);
         halo.comm.allreduce_counts([
-            rows.clone().filter(|&i| sum(i) < -0.02 * diagonal[i] * weight(i)).count(),
+            rows.clone().filter(|&i| sum(i) < NEGATIVE_ROW_SUM * diagonal[i] * weight(i)).count(),
             rows.count(),
         ])
     };
-    let [before, tried] = misfits(&|_| 1.0)?;
-    if 20 * before <= tried {
+    let [before, tried] = negative_rows(&|_| 1.0)?;
+    if before as f64 <= MOST_NEGATIVE_ROWS * tried as f64 {
         return Ok(None);
     }
     let vector = || Vector::filled(&space.budget, halo.nodes(), 0.0);
     let (mut weights, mut next) = (vector()?, vector()?);
     space.fill(&mut weights[..halo.own], |i| diagonal[i].sqrt().recip())?;
     halo.checked()?.update_ghosts(&mut weights)?;
-    for _ in 0..12 {
+    for _ in 0..SMOOTHING_STEPS {
         let w = &weights[..];
-        space.fill(&mut next[..halo.own], |i| (w[i] - 0.6 * matrix.row_times(i, w) / diagonal[i]).max(0.4 * w[i]))?;
+        space.fill(&mut next[..halo.own], |i| {
+            (w[i] - DAMPING * matrix.row_times(i, w) / diagonal[i]).max((1.0 - DAMPING) * w[i])
+        })?;
         halo.checked()?.update_ghosts(&mut next)?;
         std::mem::swap(&mut weights, &mut next);
     }
-    Ok((2 * misfits(&|i| weights[i])?[0] < before).then_some(weights))
+    Ok((2 * negative_rows(&|i| weights[i])?[0] < before).then_some(weights))
 }

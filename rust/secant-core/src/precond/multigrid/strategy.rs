@@ -21,6 +21,25 @@ use crate::runtime::{Space, Vector};
 use crate::sparse::probing::{has_hubs, sample};
 use crate::sparse::{BlockCsr, ELL_WIDTH, Ell};
 
+/// A coarsening that keeps more of the nodes than this has stalled.
+const MOST_COARSE_SHARE: f64 = 0.9;
+/// The strength threshold `θ`: Ruge and Stüben's usual value for scalars, and a lower one for blocks, whose norms vary
+/// less.
+const SCALAR_THRESHOLD: f64 = 0.25;
+const BLOCK_THRESHOLD: f32 = 0.1;
+/// Coefficients are smooth if under one row in `ROWS_FOR_EACH_JUMP` has a strong neighbour whose diagonal entry is
+/// this many times its own.
+const JUMP: f64 = 10.0;
+const ROWS_FOR_EACH_JUMP: usize = 100;
+const ROWS_SEARCHED_FOR_JUMPS: usize = 4_000;
+/// Aggregates with fewer unknowns than this, in the mean, are a sign of anisotropy, which a splitting follows better.
+const LEAST_AGGREGATE: usize = 5;
+/// The entries in a row of the interpolation from a splitting.
+const SPLITTING_WIDTH: usize = 3;
+/// The most neighbours of an eliminated unknown, and the share of the unknowns that must go for that to pay. Four
+/// neighbours become six links, which pays only on a five-point grid, where half go and two unknowns share each link.
+const ELIMINATIONS: [(usize, f64); 2] = [(3, 0.25), (ELL_WIDTH, 0.48)];
+
 pub struct Coarsening {
     pub method: LevelMethod,
     /// After an exact elimination, 1 for each unknown that went.
@@ -56,26 +75,27 @@ pub struct Strategy {
     /// `None` for a scalar problem, whose mode is the constant.
     modes: Option<Modes>,
     is_first: bool,
-    /// A level has filled up, so the next will too.
+    /// A level has filled in, so the next will too.
     has_filled_in: bool,
 }
 
 fn stalls(grid: &Grid, coarse_map: &CoarseMap) -> Option<LastLevel> {
     match coarse_map.global {
         0 => Some(LastLevel::Dominant),
-        count => (10 * count > 9 * (grid.global.unknowns / grid.halo.width)).then_some(LastLevel::Stalled),
+        count => (count as f64 > MOST_COARSE_SHARE * (grid.global.unknowns / grid.halo.width) as f64)
+            .then_some(LastLevel::Stalled),
     }
 }
 
-/// Whether few strong neighbours have much larger diagonal entries. An aggregate could join two stiff regions through such a row.
+/// Whether few rows lie at a jump in the coefficients. An aggregate could join two stiff regions through such a row.
 fn has_smooth_coefficients(graph: Graph, Grid { diagonal, halo, .. }: &Grid) -> Result<bool> {
-    let rows = sample(graph.len(), 4000);
+    let rows = sample(graph.len(), ROWS_SEARCHED_FOR_JUMPS);
     let jumps = rows
         .clone()
-        .filter(|&i| graph.neighbours(i).iter().any(|&j| diagonal[j as usize] > 10.0 * diagonal[i]))
+        .filter(|&i| graph.neighbours(i).iter().any(|&j| diagonal[j as usize] > JUMP * diagonal[i]))
         .count();
     let [jumps, tried] = halo.comm.allreduce_counts([jumps, rows.count()])?;
-    Ok(100 * jumps < tried)
+    Ok(ROWS_FOR_EACH_JUMP * jumps < tried)
 }
 
 /// `None` if the coarse matrix would have over `most` entries.
@@ -117,8 +137,7 @@ impl Strategy {
     }
 
     fn eliminate(&mut self, space: &Space, grid: &Grid) -> Result<Option<Coarsening>> {
-        // Four neighbours become six links, which pays only on a grid, where two unknowns share each.
-        for (degree, share) in [(3, 0.25), (ELL_WIDTH, 0.48)] {
+        for (degree, share) in ELIMINATIONS {
             if let Some(coarse_map) = elimination::choose(space, grid, degree, share)? {
                 self.is_first &= degree == ELL_WIDTH;
                 let (p, eliminated) =
@@ -132,8 +151,12 @@ impl Strategy {
     }
 
     fn with_modes(&mut self, space: &Space, grid: &Grid, modes: &Modes, radius: f64, most: usize) -> Result<Step> {
-        let coarse_map =
-            aggregation::aggregate(space, Strength::of_blocks(space, grid, 0.1)?.graph(), &grid.halo, modes.count)?;
+        let coarse_map = aggregation::aggregate(
+            space,
+            Strength::of_blocks(space, grid, BLOCK_THRESHOLD)?.graph(),
+            &grid.halo,
+            modes.count,
+        )?;
         if let Some(reason) = stalls(grid, &coarse_map) {
             return Ok(Err(reason));
         }
@@ -154,12 +177,12 @@ impl Strategy {
         self.has_filled_in |= has_hubs(&grid.matrix, &halo.comm)?;
         self.is_first &= !self.has_filled_in;
         loop {
-            let strength = Strength::of_scalars(space, grid, 0.25)?;
+            let strength = Strength::of_scalars(space, grid, SCALAR_THRESHOLD)?;
             let graph = strength.graph();
             let may_aggregate = std::mem::take(&mut self.is_first) && has_smooth_coefficients(graph, grid)?;
             let aggregates = may_aggregate.then(|| aggregation::aggregate(space, graph, halo, 1)).transpose()?;
-            // Small ones come of anisotropy.
-            let aggregates = aggregates.filter(|coarse_map| 5 * coarse_map.global < grid.global.unknowns);
+
+            let aggregates = aggregates.filter(|coarse_map| LEAST_AGGREGATE * coarse_map.global < grid.global.unknowns);
             let is_split = aggregates.is_none();
             let mut coarse_map = aggregates.map_or_else(|| splitting::split(space, graph, halo), Ok)?;
             if let Some(reason) = stalls(grid, &coarse_map) {
@@ -167,7 +190,9 @@ impl Strategy {
             }
             let (method, p) = match (is_split, self.has_filled_in) {
                 (false, _) => (LevelMethod::Aggregation, scalar::smoothed(space, graph, &coarse_map, ELL_WIDTH)?),
-                (true, false) => (LevelMethod::Splitting, scalar::extended(space, graph, grid, &mut coarse_map, 3)?),
+                (true, false) => {
+                    (LevelMethod::Splitting, scalar::extended(space, graph, grid, &mut coarse_map, SPLITTING_WIDTH)?)
+                }
                 (true, true) => {
                     (LevelMethod::PlainSplitting, scalar::extended(space, graph, grid, &mut coarse_map, 1)?)
                 }

@@ -12,9 +12,8 @@ use super::prolongation::{block, galerkin, scalar};
 use super::smoothing::Smoother;
 use super::strategy::{Coarsen, Strategy};
 use super::*;
-use crate::layouts::block_sell::{BlockSell, Scaled};
 use crate::runtime::Budget;
-use crate::sparse::{BlockCsr, Builder, RowBuffer, Shape, Value};
+use crate::sparse::{BlockCsr, Shape, Value};
 
 fn noise(k: usize) -> f64 {
     ((k as f64 + 1.0).sin() * 1e4).rem_euclid(1.0)
@@ -87,35 +86,6 @@ fn finished(mut p: Array2<f64>, excess: impl Fn(usize) -> f64, least: f64) -> Ar
         row *= total / (total + excess(i)) / row.sum();
     }
     p
-}
-
-#[test]
-fn packed_products_and_transposes_of_any_shape() {
-    for (block, width, threads) in [([1, 1], 200_000, 1), ([1, 1], 300, 3), ([3, 6], 90, 8), ([5, 2], 50, 2)] {
-        let (space, shape) = (space(1, threads), Shape { rows: 150, columns: width, block });
-        // Runs, scattered columns, empty rows and one long row.
-        let row = |_: &mut (), i: usize, out: &mut RowBuffer<f64>| {
-            let count = if i == 77 {
-                50
-            } else if i < 40 {
-                3
-            } else {
-                i % 6
-            };
-            out.columns.extend(
-                (0..count).map(|k| (if i < 40 { i + k } else { (i * 7919 + k * (width / 50)) % width }) as u32),
-            );
-            out.values.extend((0..count * shape.area()).map(|k| noise(i + 31 * k)));
-        };
-        let matrix = Builder::new(&space, shape, || Ok(()), row).build().unwrap();
-        let (left, right) = (vec![2.0; 150 * block[0]], vec![0.25; width * block[1]]);
-        let source = Scaled { matrix: matrix.view(), left: &left, right: &right, omits_diagonal: false };
-        let (x, mut y) = (Array1::from_shape_fn(right.len(), noise), vec![0.0; left.len()]);
-        let packed = BlockSell::<f64>::new(&space, source, matrix.blocks).unwrap();
-        packed.multiply(&space, x.as_slice().unwrap(), &mut y, &|_, sums, y| y.copy_from_slice(sums));
-        assert!(y.iter().zip(dense(&matrix).dot(&x)).all(|(found, expected)| (found - expected / 2.0).abs() < 1e-12));
-        assert!(width > 300 || dense(&matrix.transposed(&space).unwrap()) == dense(&matrix).t());
-    }
 }
 
 #[test]

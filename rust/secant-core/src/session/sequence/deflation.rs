@@ -1,4 +1,5 @@
-//! Recycled modes as a preconditioner (Mandel's balancing, 1993). With `WᵀAW = I` and `P = I - AW Wᵀ`:
+//! Deflation of recycled Ritz vectors, as a preconditioner (Mandel's balancing, 1993). With `WᵀAW = I` and
+//! `P = I - AW Wᵀ`:
 //!
 //! ```text
 //! M' = Pᵀ M P + θ W Wᵀ

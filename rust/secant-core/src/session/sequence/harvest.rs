@@ -1,4 +1,4 @@
-//! Gathering the slowest modes of `M A` from the products that a solve makes anyway.
+//! Harvesting the eigenvectors of `M A` with the least eigenvalues, from the products that a solve makes anyway.
 //!
 //! The vectors `Z` and their images `AZ` fill a window. When it is full, it is cut down to the
 //! harmonic Ritz vectors of least value, `(AZ)ᵀM (AZ) y = θ ZᵀAZ y`, which need `M` but not `M⁻¹`.
@@ -17,6 +17,8 @@ use crate::runtime::{Lease, Space, Vector};
 
 /// Directions whose Gram eigenvalue is below this share of the largest would amplify the rounding in `AZ`.
 const INDEPENDENT: f64 = 1e-8;
+/// The window has room for at least these many new vectors between two restarts.
+const LEAST_NEW: usize = 20;
 
 /// Rows `W` with `W A Wᵀ = I`, their images, and the largest of their Ritz values.
 pub(super) struct RitzVectors {
@@ -50,7 +52,7 @@ impl Harvest {
     }
 
     fn window(wanted: usize) -> usize {
-        wanted + wanted.max(20)
+        wanted + wanted.max(LEAST_NEW)
     }
 
     pub fn new(space: &Space, preconditioner: Preconditioner<f64>, wanted: usize) -> Result<Self> {
@@ -172,8 +174,8 @@ impl Operator<f64> for Recording {
         self.inner.dirichlet_rows()
     }
 
-    fn remarks(&self) -> Vec<String> {
-        self.inner.remarks()
+    fn notes(&self) -> Vec<String> {
+        self.inner.notes()
     }
 
     fn tune(&self, space: &Space, products: f64, spare_vectors: usize) -> bool {

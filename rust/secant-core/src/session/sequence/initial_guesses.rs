@@ -1,4 +1,5 @@
-//! A starting point from earlier solutions: the best in their span, in the norm of the new matrix.
+//! An initial guess from earlier solutions: the best in their span, in the norm of the new matrix (Fischer's
+//! projection).
 
 use std::collections::VecDeque;
 
@@ -21,7 +22,7 @@ impl InitialGuesses {
         let per_length = space.dot(b, b)?.sqrt().recip();
         self.solved.truncate(MOST_KEPT - 1);
         // The next solve's own vectors come first.
-        let _reserve = space.budget.lease(8 * 16 * space.len())?;
+        let _reserve = space.budget.lease(8 * super::RESERVED_VECTORS * space.len())?;
         if per_length.is_normal() {
             self.solved.push_front((space.combination(&[(per_length, x)])?, space.combination(&[(per_length, b)])?));
         }

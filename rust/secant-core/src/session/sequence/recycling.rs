@@ -4,11 +4,10 @@ use std::sync::{Arc, Mutex};
 
 use super::deflation::{Deflation, carry_over};
 use super::harvest::{Harvest, Recording, RitzVectors};
-use crate::Result;
-use crate::planner::{iteration_cost, pass_cost};
 use crate::precond::Preconditioner;
 use crate::rules::Context;
 use crate::runtime::Space;
+use crate::{Result, costs};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Recycle {
@@ -18,11 +17,10 @@ pub enum Recycle {
     Auto,
 }
 
+/// The vectors that `Auto` recycles. With as many, the products of a sequence fell by a factor of 1.3 to 3.7.
 const AUTO_VECTORS: usize = 40;
-/// A recycled vector costs about six passes an iteration, and recycling about halves the iterations.
-const PASSES_TO_PAY: f64 = 12.0;
-/// The small eigenproblems cost about this many nanoseconds an iteration.
-const FIXED_COST: f64 = 300e3;
+/// Room for the run itself, and for the initial guesses.
+const SPARE_VECTORS: usize = 24;
 
 #[derive(Default)]
 pub(super) struct Recycling {
@@ -41,9 +39,8 @@ impl Recycling {
     fn wanted(&self, context: &Context<f64>, recycle: Recycle) -> usize {
         let (space, operator) = (&context.space, context.operator.as_deref().expect("a quadratic"));
         let pays = |&(iterations, measured): &(usize, f64)| {
-            let cost = if operator.stored().is_some() { iteration_cost(space, operator) } else { measured };
-            iterations > 2 * AUTO_VECTORS
-                && cost > FIXED_COST + PASSES_TO_PAY * AUTO_VECTORS as f64 * pass_cost(space.len())
+            let cost = if operator.stored().is_some() { operator.iteration_work(space).cost() } else { measured };
+            iterations > 2 * AUTO_VECTORS && cost > costs::recycling(space.len(), AUTO_VECTORS)
         };
         let mut wanted = match recycle {
             Recycle::Vectors(count) => count.min(space.len() / 2),
@@ -51,7 +48,7 @@ impl Recycling {
         };
         let held = self.modes.as_ref().map_or(0, |modes| 2 * modes.w.nrows());
         let room = space.budget.available() / (8 * space.len()).max(1) + held;
-        while wanted > 0 && Harvest::vectors(wanted) + 24 > room {
+        while wanted > 0 && Harvest::vectors(wanted) + SPARE_VECTORS > room {
             wanted -= 1 + wanted / 16;
         }
         wanted

@@ -52,7 +52,8 @@ impl Groups {
     }
 }
 
-/// The unknowns of a node, or else rows with the same columns. Any ordering would keep them together.
+/// The supervariables: the unknowns of a node, or else rows with the same columns. Any ordering would keep them
+/// together.
 fn supervariables(matrix: CsrView<f64>) -> Groups {
     let (n, size) = (matrix.rows(), block_size(matrix));
     if size > 1 {

@@ -1,5 +1,5 @@
-//! Who owns the coarse nodes. A rank keeps those that it chose, until too few are left to repay its messages.
-//! Then ranks that follow one another hand theirs to the first of them, and know them as ghosts.
+//! Process agglomeration. A rank owns the coarse nodes that it chose, until too few are left to repay its messages.
+//! Then consecutive ranks hand theirs to the first of them, and keep them as ghosts.
 
 use crate::Result;
 use crate::ranks::{Communicator, LocalNumbering, global_id};
@@ -7,7 +7,7 @@ use crate::ranks::{Communicator, LocalNumbering, global_id};
 /// The unknowns that a rank should have at least. A level that is small enough to factor is thus on one.
 const LEAST_UNKNOWNS: usize = 2_000;
 
-/// Names this rank's `count` new nodes, which keep their places. Also returns how many all the ranks have.
+/// Numbers this rank's `count` new nodes, which keep their local indices. Also returns how many all the ranks have.
 pub fn coarse_numbering(comm: &Communicator, count: usize, width: usize) -> Result<(LocalNumbering, usize)> {
     let counts: Vec<usize> = comm.allgather(count as f64)?.into_iter().map(|count| count as usize).collect();
     let (rank, total) = (comm.rank(), counts.iter().sum::<usize>());

@@ -6,7 +6,7 @@ use crate::ranks::{Direction, GlobalId, Halo, LocalNumbering};
 use crate::runtime::{Space, Vector};
 
 pub const FINE: u32 = u32::MAX;
-/// For a time: it belongs to a coarse node that another rank knows.
+/// Marks a node whose coarse node another rank has chosen, until that rank has said which.
 pub const REMOTE: u32 = FINE - 1;
 const NO_ID: GlobalId = GlobalId::MAX;
 

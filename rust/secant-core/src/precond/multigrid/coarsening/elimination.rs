@@ -25,7 +25,7 @@ pub fn choose(space: &Space, grid: &Grid, degree: usize, share: f64) -> Result<O
         }
         halo.checked()?.update_ghosts(stays)?;
     }
-    // Neighbours that went in the same turn both stay.
+    // Neighbours on ranks of one colour may both have been chosen. Then both stay.
     if halo.nodes() > halo.own {
         let ghosts = |i: usize| a.columns(i).iter().map(|&j| j as usize).filter(|&j| j >= halo.own);
         candidates().for_each(|i| stays[i] |= u8::from(ghosts(i).any(|j| stays[j] == 0)));

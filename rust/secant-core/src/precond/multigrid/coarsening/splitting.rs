@@ -1,5 +1,5 @@
-//! Choosing the coarse unknowns among the fine ones (Ruge and Stüben 1987), greedily: an unknown
-//! becomes coarse unless it already depends strongly on a coarse one.
+//! The C/F splitting (Ruge and Stüben 1987), made greedily: an unknown becomes coarse unless it already depends
+//! strongly on a coarse one.
 
 use super::coarse_map::CoarseMap;
 use super::strength::Graph;

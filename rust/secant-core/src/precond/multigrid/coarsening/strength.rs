@@ -1,4 +1,4 @@
-//! Which neighbours a row depends on strongly.
+//! Strength of connection: which neighbours a row depends on strongly.
 //!
 //! ```text
 //! scalars:  -aᵢⱼ ≥ θ maxₖ(-aᵢₖ),   with the weight wᵢⱼ = -aᵢⱼ / aᵢᵢ
@@ -40,7 +40,7 @@ impl<'a> Graph<'a> {
         self.0.without_last().batches(i, body);
     }
 
-    /// The row's sum over its diagonal entry, which is the share that ties it to the ground.
+    /// The row's sum over its diagonal entry: by how much the diagonal dominates.
     #[inline(always)]
     pub fn excess(&self, i: usize) -> f64 {
         self.0.row(i).1.last().map_or(0.0, |&excess| excess.into())

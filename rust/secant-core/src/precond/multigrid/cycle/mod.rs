@@ -22,7 +22,7 @@ use crate::runtime::{Space, Vector};
 pub struct Transfer<T> {
     pub restriction: BlockSell<T>,
     pub interpolation: BlockSell<T>,
-    /// Of the coarse unknowns that they reach.
+    /// The halo of the coarse unknowns that they refer to.
     pub p_halo: Halo,
 }
 
@@ -49,7 +49,8 @@ impl<T: Real> Work<T> {
         Ok(Self { b: vector(len)?, x: vector(len)?, spare: vector(if smooths { len } else { 0 })? })
     }
 
-    /// Takes the steps from 0. The first needs no product, so alone it is left as the factor of `b` that is returned.
+    /// Pre-smoothing, from `x = 0`. The first step is a multiple of `b`. If it is the only one, that multiple is
+    /// returned, and `x` is not written.
     fn smooth_down(&mut self, space: &Space, smoother: &Smoother<T>) -> Result<Option<f64>> {
         smoother.halo.update_ghosts(&mut self.b)?;
         let [first, second, ref rest @ ..] = smoother.weights[..] else {

@@ -43,7 +43,7 @@ impl<T: Real> VCycle<T> {
             .chunks_mut(g.len().div_ceil(space.threads()).max(1))
             .scan(0, |start, b| Some((std::mem::replace(start, *start + b.len())..*start, b)));
         let largest = space.map(parts.collect(), |(rows, b)| {
-            // The bits of sizes are in their order, and compare without a care for NaN.
+            // The bits of absolute values are in the same order as the values, and compare without a test for NaN.
             let mut largest = 0;
             let mut store = |(b, scale): (&mut T, &f64), g: f64| {
                 let value = g * factor * scale;

@@ -1,4 +1,5 @@
-//! Interpolation that keeps given modes `B`, such as a solid's rigid motions (Vaněk, Mandel and Brezina 1996).
+//! Smoothed aggregation, which keeps a near-null space `B` such as a solid's rigid-body modes (Vaněk, Mandel and
+//! Brezina 1996). `T` is the tentative prolongator.
 //!
 //! ```text
 //! B = T B_coarse,  by a QR factorisation on each aggregate;    P = (I - 4/(3ρ) D⁻¹A) T,  ρ = λ_max(D⁻¹A)
@@ -17,6 +18,8 @@ use crate::sparse::{BlockCsr, BlockCsrView, Builder, RowBuffer, Shape, with_size
 
 /// A mode of which less than this share is new on an aggregate is dropped there.
 const DEPENDENT: f64 = 1e-7;
+/// A thread takes these many aggregates at a time.
+const STRETCH: usize = 32;
 
 /// The interpolation, and the coarse modes. Unless `radius` is given, it is not smoothed.
 pub fn interpolation(
@@ -71,10 +74,10 @@ fn qr_factors(space: &Space, grid: &Grid, coarse_map: &CoarseMap, modes: &Modes)
     let foreign = p_halo.send_lists(space, Direction::ToOwners, tabulate)?;
     let mut coarse = Vector::filled(&space.budget, p_halo.own * area, 0.0)?;
     let mut inverses = Vector::filled(&space.budget, p_halo.nodes() * area, 0.0)?;
-    let stretches = coarse.chunks_mut(32 * area).zip(inverses.chunks_mut(32 * area));
+    let stretches = coarse.chunks_mut(STRETCH * area).zip(inverses.chunks_mut(STRETCH * area));
     space.parallel_for(stretches.enumerate(), |(k, (coarse, inverses))| {
         let (mut table, mut columns) = (Vec::new(), Vec::new());
-        for (c, (r, inverse)) in (32 * k..).zip(coarse.chunks_mut(area).zip(inverses.chunks_mut(area))) {
+        for (c, (r, inverse)) in (STRETCH * k..).zip(coarse.chunks_mut(area).zip(inverses.chunks_mut(area))) {
             table.clear();
             tabulate(c, &mut table);
             foreign.of(c).for_each(|rows| table.extend_from_slice(rows));
@@ -92,7 +95,7 @@ fn qr_factors(space: &Space, grid: &Grid, coarse_map: &CoarseMap, modes: &Modes)
     Ok([coarse, inverses])
 }
 
-/// Gram and Schmidt on `count` columns that lie end to end. A dependent one gets a zero row in `r`.
+/// Modified Gram–Schmidt on `count` columns that lie end to end. A dependent one gets a zero row in `r`.
 fn orthonormalise(columns: &mut [f64], count: usize, r: &mut [f64], inverse: &mut [f64]) {
     let len = columns.len() / count;
     for mode in 0..count {

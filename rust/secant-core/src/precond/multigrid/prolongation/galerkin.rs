@@ -1,4 +1,4 @@
-//! The coarse matrix `Pᵀ A P`. Each of its rows is made from one row of `Pᵀ A`, which is never stored.
+//! The Galerkin product `Pᵀ A P`. Each of its rows is made from one row of `Pᵀ A`, which is never stored.
 
 use super::ghost_rows::{ell_with_ghosts, summed, with_ghosts};
 use crate::Result;
@@ -14,7 +14,7 @@ const MOST_OVERLAP: usize = 4;
 
 pub struct Product {
     pub matrix: BlockCsr<f64>,
-    /// Of its columns, and of those of `P`.
+    /// The halo of its columns, and that of the columns of `P`.
     pub halo: Halo,
     pub p_halo: Halo,
 }
@@ -62,7 +62,7 @@ impl Product {
     }
 }
 
-/// For scalars. `numbering` are those of the columns of `P`. `None` if it would have over `most` entries.
+/// For scalars. `numbering` is that of the columns of `P`. `None` if the product would have over `most` entries.
 pub fn of_scalars(
     space: &Space,
     r: &BlockCsr<f32>,
@@ -137,7 +137,7 @@ pub fn of_blocks(
     )
 }
 
-/// `term` makes what this rank's fine rows add to the product.
+/// Builds this rank's `term` of the product and adds the ranks' terms up, unless there would be over `most` blocks.
 fn within<W: Send>(
     space: &Space,
     most: usize,

@@ -1,5 +1,5 @@
-//! Rows that cross between ranks. A product needs the rows of its ghosts, and leaves parts of other ranks' rows.
-//! Each block travels as its column's name and then its values.
+//! Rows that cross between ranks. A product needs the rows of its ghosts, and leaves parts of other ranks' rows. Each
+//! block travels as its column's global number and then its values.
 
 use crate::Result;
 use crate::ranks::{Direction, GlobalId, Halo, Lists, LocalNumbering};
@@ -22,7 +22,7 @@ fn sent<T: Value>(
     })
 }
 
-/// Turns the names in `rows` into places.
+/// Turns the global numbers in `rows` into local ones.
 fn place(rows: &mut Lists, area: usize, numbering: &mut LocalNumbering) {
     rows.numbers
         .iter_mut()
@@ -71,7 +71,7 @@ pub fn with_ghosts(
     Builder::new(space, shape, || Ok(()), row).build_about(matrix.blocks + rows.numbers.len() / (1 + area))
 }
 
-/// The same for a narrow one.
+/// The same for an ELLPACK matrix.
 pub fn ell_with_ghosts(space: &Space, ell: &Ell, halo: &Halo, numbering: &mut LocalNumbering) -> Result<Ell> {
     if halo.comm.is_serial() {
         return Ok(Ell { matrix: ell.matrix.clone() });

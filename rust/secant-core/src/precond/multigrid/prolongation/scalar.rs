@@ -25,7 +25,7 @@ use crate::runtime::Space;
 use crate::sparse::accumulators::{Accumulator, OpenAccumulator};
 use crate::sparse::{Builder, ELL_WIDTH, Ell, RowBuffer, Shape};
 
-/// Smaller shares of a row's largest entry are dropped.
+/// Truncation: entries below this share of their row's largest are dropped.
 const LEAST_FROM_SPLITTING: f32 = 0.25;
 const LEAST_FROM_AGGREGATES: f32 = 0.05;
 const DAMPING: f64 = 0.8;
@@ -39,7 +39,7 @@ fn truncated(
     columns: &mut [u32; ELL_WIDTH],
     values: &mut [f32; ELL_WIDTH],
 ) -> usize {
-    // A key holds a weight above a column, so that sorting needs no branch.
+    // A key holds a weight in its high bits and a column in its low ones, so that sorting needs no branch.
     let (mut largest, mut total) = ([0u64; ELL_WIDTH], 0.0);
     for (column, weight) in sum.drain() {
         let mut key = u64::from((weight as f32).to_bits()) << 32 | column as u64;

@@ -1,5 +1,5 @@
-//! What a hierarchy leaves to the next matrix with its pattern: the order, and each level's interpolation.
-//! Only the coarse matrices and the smoothers are then made anew. It is for one process.
+//! What a hierarchy leaves to the next matrix with its pattern: the order, and each level's interpolation and
+//! restriction. A refresh then makes only the coarse matrices and the smoothers anew. It is for one process.
 
 use crate::Result;
 use crate::precond::multigrid::coarsening::CoarseMap;

@@ -18,6 +18,13 @@ use crate::runtime::{Space, Vector};
 
 /// The factor on Lanczos's estimate of `ρ`.
 const MARGIN: f64 = 1.08;
+/// A Lanczos vector whose square is this much less than the last shows an invariant subspace.
+const INVARIANT: f64 = 1e-8;
+/// For a smoother of degree 1 and 2: what each Lanczos step multiplies an eigenvector by that would make the cycle
+/// indefinite.
+const GROWTH: [f64; 2] = [4.2, 3.0];
+/// A thread takes these many entries at a time.
+const STRETCH: usize = 1 << 14;
 
 pub struct Smoother<T> {
     pub off_diagonal: BlockSell<T>,
@@ -79,13 +86,13 @@ impl<T: Real> Smoother<T> {
             let alpha = dot(&v, &next)? / vv;
             diagonal.push(alpha);
             squares.push(vv / previous);
-            space.parallel_for(zip(next[..len].chunks_mut(1 << 14), v.chunks(1 << 14)), |(next, v)| {
+            space.parallel_for(zip(next[..len].chunks_mut(STRETCH), v.chunks(STRETCH)), |(next, v)| {
                 zip(next, v).for_each(|(next, &v)| *next = *next - T::of(alpha) * v);
                 Ok(())
             })?;
             (before, v, next, previous) = (v, next, before, vv);
             vv = dot(&v, &v)?;
-            if vv <= 1e-8 * previous {
+            if vv <= INVARIANT * previous {
                 break;
             }
         }
@@ -93,10 +100,10 @@ impl<T: Real> Smoother<T> {
     }
 }
 
-/// The cycle stays definite up to `1.5 ρ` with one step, and `1.25 ρ` with two. An eigenvalue beyond that
-/// grows by this much in each of Lanczos's steps, and must be found from its share of `1/√len` in the start.
+/// The cycle stays definite for eigenvalues up to `1.5 ρ` with one step, and `1.25 ρ` with two. Lanczos's method must
+/// find any beyond that, from its share of `1/√len` in the starting vector.
 fn lanczos_steps(len: usize, degree: usize) -> usize {
-    let growth: f64 = if degree == 1 { 4.2 } else { 3.0 };
+    let growth = GROWTH[usize::from(degree > 1)];
     2 + (len as f64).sqrt().log(growth).ceil() as usize
 }
 

@@ -10,7 +10,7 @@ pub struct Coarsest {
     size: usize,
     /// `L`, by rows.
     factor: Vector<f64>,
-    /// The least pivot over its mass, as for a [`Grid`].
+    /// The least pivot over its `magnitude`, as for a [`Grid`].
     pub least_eigenvalue: f64,
 }
 

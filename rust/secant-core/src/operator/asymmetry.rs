@@ -8,13 +8,15 @@ use crate::sparse::CsrView;
 
 /// A smaller matrix is always searched.
 const LEAST_PROBED: usize = 20_000;
+/// The search is skipped if the probe finds this many times less than the tolerance.
+const PROBE_MARGIN: f64 = 30.0;
 
 /// The first entry that differs from its mirror image by more than `tolerance`.
 pub(super) fn find_asymmetry<S: Scalar>(space: &Space, matrix: CsrView<S>, tolerance: f64) -> Option<(usize, usize)> {
     let (space, CsrView { starts, columns, values }) = (&space.for_work(matrix.entries()), matrix);
     let floats = S::native(values).filter(|_| matrix.entries() >= LEAST_PROBED);
     let skew = floats.and_then(|values| skew(space, CsrView { starts, columns, values }));
-    if skew.is_some_and(|skew| skew < tolerance / 30.0) {
+    if skew.is_some_and(|skew| skew < tolerance / PROBE_MARGIN) {
         return None;
     }
     let zero = S::zero();

@@ -1,15 +1,17 @@
-//! Enough of a matrix to tell, later, whether another is the same, near to it, or unrelated.
+//! A fingerprint of a matrix: enough of it to tell, later, whether another is the same, near to it, or unrelated.
 //!
 //! These judgements choose preconditioners and starting points only. The true residual always
 //! comes from the matrix at hand, so a wrong one costs time and nothing else.
 
+use super::Stored;
 use crate::Result;
 use crate::kernels::blocks;
-use crate::operator::Stored;
 use crate::runtime::{Space, Vector};
 use crate::sparse::probing;
 
 const SAMPLED_ROWS: usize = 256;
+/// The entries that are kept of each.
+const SAMPLED_ENTRIES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Digest {
@@ -49,12 +51,22 @@ impl Fingerprint {
         let (n, mut sample) = (space.len(), Vec::new());
         for i in probing::sample(n, SAMPLED_ROWS) {
             match matrix {
-                Stored::Sparse(sparse) => sample
-                    .extend(sparse.view().pairs(i).filter(|&(j, _)| j < i).take(4).map(|(j, &value)| (i, j, value))),
+                Stored::Sparse(sparse) => sample.extend(
+                    sparse
+                        .view()
+                        .pairs(i)
+                        .filter(|&(j, _)| j < i)
+                        .take(SAMPLED_ENTRIES)
+                        .map(|(j, &value)| (i, j, value)),
+                ),
                 Stored::Dense(_) => sample.extend([i / 2, i.saturating_sub(1)].map(|j| (i, j, entry(matrix, n, i, j)))),
             }
         }
         Ok(Self { digest: Digest::of(matrix), diagonal: matrix.diagonal(space)?, sample })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.diagonal.len()
     }
 
     /// How far the sampled entries have moved once each matrix is scaled to a unit diagonal, as Jacobi sees them.

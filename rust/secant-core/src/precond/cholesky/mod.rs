@@ -1,19 +1,26 @@
 //! `B₀ = L Lᵀ`: the Cholesky factorisation of `H`, or of a matrix like it.
 
+mod method;
+
 use std::sync::Arc;
 
+pub use method::ENTRY;
+
 use super::{Apply, Assembled, Preconditioner};
-use crate::factor::{Analysis, Factor, FactorOptions, Part, Structure, costs};
+use crate::factor::{Analysis, Factor, FactorOptions, Part, Structure};
 use crate::operator::Stored;
 use crate::runtime::Space;
-use crate::{Error, Result, Status};
+use crate::{Result, Status, costs};
 
 /// Multiples of the diagonal that are added in turn, so that a semidefinite matrix gets a factor too.
 const SHIFTS: [f64; 3] = [0.0, 1e-12, 1e-7];
 /// A smaller pivot has too few right digits in float32.
 const LEAST_SINGLE_PIVOT: f64 = 1e-5;
 
-pub const IN_SINGLE: &str = "the factor is in float32, which is quicker to make, and the iteration restores the digits";
+/// A factor in float64 that would take more than this share of the free memory is tried in float32.
+const MOST_OF_MEMORY: f64 = 0.9;
+/// A pivot within these many roundings for each row of zero shows a singular matrix.
+const SINGULAR_ROUNDINGS: f64 = 16.0;
 
 pub struct Cholesky {
     pub factor: Factor,
@@ -34,8 +41,8 @@ impl Cholesky {
         let doubles = SHIFTS.map(|shift| FactorOptions { shift, ..FactorOptions::default() });
         for options in tries_single.then_some(single).into_iter().chain(doubles) {
             if let Ok(factor) = Factor::new(space, structure, matrix.factor_rows(), diagonal, options)? {
-                let is_singular =
-                    options.shift > 0.0 || factor.least_pivot() < 16.0 * space.len() as f64 * f64::EPSILON;
+                let is_singular = options.shift > 0.0
+                    || factor.least_pivot() < SINGULAR_ROUNDINGS * space.len() as f64 * f64::EPSILON;
                 return Ok(Self { factor, is_singular });
             }
         }
@@ -45,38 +52,17 @@ impl Cholesky {
 }
 
 /// Whether float32 is worth a try, for a factor that will serve these many right-hand sides.
-pub fn suits_single(space: &Space, analysis: &Analysis, solves: f64) -> bool {
-    let lacks_room = 8.0 * analysis.entries > 0.9 * space.budget.available() as f64;
-    !analysis.needs_double
-        && (lacks_room || costs::suits_single(analysis.rows, (analysis.entries, analysis.multiplications), solves))
+fn suits_single(space: &Space, analysis: &Analysis, solves: f64) -> bool {
+    let lacks_room = 8.0 * analysis.fill.entries > MOST_OF_MEMORY * space.budget.available() as f64;
+    !analysis.needs_double && (lacks_room || costs::suits_single(analysis.rows, analysis.fill, solves))
 }
 
-/// The factorisation of a matrix, for `solves` right-hand sides. That is `None` if it is not the problem's own.
-pub fn cholesky(
-    space: &Space,
-    entries: &Assembled,
-    solves: Option<f64>,
-    known: &mut Option<Analysis>,
-) -> Result<(Preconditioner<f64>, bool)> {
-    let mut factor = || {
-        let diagonal = entries.diagonal(space)?;
-        let analysis = Analysis::ensure(known, space, entries.matrix.factor_rows(), solves.unwrap_or(f64::INFINITY))?;
-        let tries_single = solves.is_some_and(|solves| suits_single(space, analysis, solves));
-        let made = Cholesky::new(space, &analysis.structure(space)?, &entries.matrix, &diagonal, tries_single)?;
-        analysis.needs_double |= tries_single && !made.factor.is_single();
-        Ok(made)
-    };
-    match factor() {
-        Err(Error::Halt(_, cause)) if solves.is_none() => {
-            Err(Status::BadPreconditioner.because(format!("in M, {cause}")))
-        }
-        made => {
-            let made: Cholesky = made?;
-            let is_single = made.factor.is_single();
-            let matrix = (entries.null_space.is_none() && !is_single).then(|| entries.matrix.clone());
-            Ok((Preconditioner::new(Factored { factor: Arc::new(made), matrix }), is_single))
-        }
-    }
+/// The factor of a dense matrix, for any number of right-hand sides.
+pub fn of_dense(space: &Space, entries: &Assembled) -> Result<Preconditioner<f64>> {
+    let (diagonal, mut analysis) = (entries.diagonal(space)?, Analysis::dense(space.len()));
+    let tries_single = suits_single(space, &analysis, f64::INFINITY);
+    let factor = Cholesky::new(space, &analysis.structure(space)?, &entries.matrix, &diagonal, tries_single)?;
+    Ok(Preconditioner::new(Factored::of(Arc::new(factor), entries)))
 }
 
 /// `M = (L Lᵀ)⁻¹`
@@ -84,6 +70,14 @@ pub struct Factored {
     pub factor: Arc<Cholesky>,
     /// `B₀`, where it is at hand.
     pub matrix: Option<Stored<f64>>,
+}
+
+impl Factored {
+    /// For the factor of these very entries. They are `B₀`, unless they were grounded or rounded to float32.
+    fn of(factor: Arc<Cholesky>, entries: &Assembled) -> Self {
+        let is_faithful = entries.null_space.is_none() && !factor.factor.is_single();
+        Self { factor, matrix: is_faithful.then(|| entries.matrix.clone()) }
+    }
 }
 
 impl Apply<f64> for Factored {

@@ -1,9 +1,12 @@
-//! `L D Lᵀ` of a graph that is nearly a tree, such as a power network or a circuit. Unknowns with few neighbours
-//! are eliminated as they turn up, so there is no analysis, and there are no panels.
+//! `L D Lᵀ` of a graph that is nearly a tree, such as a power network or a circuit. Unknowns of low degree are
+//! eliminated as they turn up, so there is no symbolic analysis, and there are no supernodes.
 
-use super::{Apply, Preconditioner};
+use super::{Apply, Built, Demand, Entry, Estimate, Input, Method, Preconditioner};
+use crate::costs::{self, Size};
+use crate::operator::{Fingerprint, Stored};
 use crate::runtime::{Lease, Space};
 use crate::sparse::CsrView;
+use crate::sparse::probing::sample;
 use crate::{Result, Status};
 
 /// It gives up after these many steps for each entry of the matrix.
@@ -59,21 +62,84 @@ impl Rows {
     }
 }
 
-struct Peeled {
+struct Eliminated {
     /// In the order of elimination: the unknown, its number of `links`, and the inverse of its pivot.
     steps: Vec<(u32, u32, f64)>,
     /// The columns of `L`.
     links: Vec<(u32, f64)>,
+    size: Size,
     _lease: Lease,
 }
 
+pub const ENTRY: Entry =
+    Entry { name: "low-degree", noun: "factor", spans_ranks: false, new: || Box::<LowDegree>::default() };
+
+/// A failure costs several times the estimate, which is little only on a small matrix.
+const MOST_ROWS: usize = 30_000;
+/// The mean entries of a row, with the diagonal. A tree has 3.
+const MOST_MEAN_ROW: usize = 5;
+/// At least one row in these many must lie on a chain, or end one, in a sample of these many.
+const ROWS_FOR_EACH_ON_A_CHAIN: usize = 6;
+const SAMPLED_ROWS: usize = 60;
+
+#[derive(Default)]
+struct LowDegree {
+    /// The present matrix has had its factor, and another would be no better.
+    has_built: bool,
+}
+
+impl Method for LowDegree {
+    fn estimate(&mut self, input: Input, demand: &Demand) -> Result<Option<Estimate>> {
+        let Some(Stored::Sparse(matrix)) = input.matrix.stored().filter(|_| demand.saving > 0.0) else {
+            return Ok(None);
+        };
+        let (matrix, size) = (matrix.view(), matrix.view().size());
+        let rows = sample(size.rows, SAMPLED_ROWS);
+        let on_chains = || rows.clone().filter(|&i| matrix.row(i).0.len() <= 3).count();
+        let suits = size.rows <= MOST_ROWS
+            && size.entries <= MOST_MEAN_ROW * size.rows
+            && ROWS_FOR_EACH_ON_A_CHAIN * on_chains() >= rows.len();
+        let (set_up, solve) = (costs::low_degree_factor(size).cost(), costs::low_degree_substitution(size).cost());
+        Ok((suits && !self.has_built).then_some(Estimate { set_up, solve }))
+    }
+
+    fn build(&mut self, input: Input, demand: &Demand) -> Result<Option<Built>> {
+        let (space, entries, _reserve) = (input.space, input.assembled(ENTRY.name)?, input.reserve()?);
+        let Stored::Sparse(matrix) = &entries.matrix else {
+            return Ok(None);
+        };
+        let size = matrix.view().size();
+        let timer = costs::low_degree_factor(size).start();
+        let preconditioner = eliminate(space, matrix.view(), &entries.diagonal(space)?)?;
+        timer.stop();
+        self.has_built = true;
+        Ok(Some(Built {
+            set_up: costs::low_degree_factor(size).cost(),
+            application: costs::low_degree_substitution(size).cost(),
+            patience: Built::<f64>::DIRECT_PATIENCE,
+            reason: demand.explain("factored the matrix"),
+            ..Built::new(super::cholesky::ENTRY.name, preconditioner)
+        }))
+    }
+
+    fn refresh(&mut self, _: Input, _: &Fingerprint, unchanged: Option<Built>) -> Result<Option<Built>> {
+        self.has_built = unchanged.is_some();
+        Ok(unchanged)
+    }
+}
+
 /// `diagonal` takes the place of the matrix's own.
-pub fn peeled(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<Preconditioner<f64>> {
+fn eliminate(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<Preconditioner<f64>> {
     let (n, mut work) = (matrix.rows(), MOST_WORK * matrix.entries());
     let (_lease, _scratch) =
         space.budget.lease_both(16 * n + 64 * matrix.entries(), 80 * n + 128 * matrix.entries())?;
     let mut rows = Rows::of(matrix);
-    let mut made = Peeled { steps: Vec::with_capacity(n), links: Vec::with_capacity(matrix.entries()), _lease };
+    let mut made = Eliminated {
+        steps: Vec::with_capacity(n),
+        links: Vec::with_capacity(matrix.entries()),
+        size: matrix.size(),
+        _lease,
+    };
     // For a neighbour of the pivot: its entry in the pivot's row, and the latest row that was found to hold it too.
     let (mut pivots, mut shares, mut own) = (diagonal.to_vec(), vec![(0.0, 0); n], Vec::new());
     let (mut left, mut most, mut visit): (Vec<u32>, _, _) = ((0..n as u32).collect(), 2, 0);
@@ -111,14 +177,16 @@ pub fn peeled(space: &Space, matrix: CsrView<f64>, diagonal: &[f64]) -> Result<P
             rows.spans[v][1] = GONE;
             made.steps.push((v as u32, own.len() as u32, inverse));
         }
+        // The degree that is allowed rises once a pass eliminates under a fifth of what is left.
         most += usize::from(5 * (made.steps.len() - before) < left.len()) * (1 + most / 6);
         left.retain(|&v| rows.spans[v as usize][1] != GONE);
     }
     Ok(Preconditioner::new(made))
 }
 
-impl Apply<f64> for Peeled {
+impl Apply<f64> for Eliminated {
     fn apply(&self, _: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
+        let timer = costs::low_degree_substitution(self.size).start();
         z.copy_from_slice(g);
         let mut rest = &self.links[..];
         for &(v, count, inverse) in &self.steps {
@@ -132,6 +200,7 @@ impl Apply<f64> for Peeled {
             let links = rest.split_off(rest.len() - count as usize..).unwrap_or_default();
             z[v as usize] -= links.iter().map(|&(u, factor)| factor * z[u as usize]).sum::<f64>();
         }
+        timer.stop();
         Ok(())
     }
 

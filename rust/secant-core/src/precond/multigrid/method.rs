@@ -1,0 +1,142 @@
+//! When to build a multigrid. Its cost follows from the size of the matrix, but whether it suits shows only in use.
+//!
+//! In a sequence a hierarchy is lagged while its matrix is near, then refreshed on its old interpolation, and rebuilt
+//! once that costs more in iterations than it saves.
+
+use super::reuse::Reuse;
+use super::{NearNullSpace, multigrid};
+use crate::operator::{Fingerprint, Stored};
+use crate::precond::{Assembled, Built, Demand, Entry, Estimate, Input, Method, Origin};
+use crate::sparse::CsrView;
+use crate::sparse::probing::{block_size, is_diffusive};
+use crate::{Result, costs};
+
+pub const ENTRY: Entry =
+    Entry { name: "multigrid", noun: "multigrid", spans_ranks: true, new: || Box::<Multigrid>::default() };
+
+/// A smaller matrix is always factored sooner.
+const LEAST_ROWS: usize = 3_000;
+/// The hierarchy of an earlier matrix serves until they differ by this much.
+const MOST_DRIFT: f64 = 0.1;
+/// The iterations before a hierarchy is judged.
+const PATIENCE: usize = 6;
+/// The interpolation is saved only while this many bytes are free for each entry of the matrix.
+const BYTES_TO_SAVE: usize = 80;
+/// Refreshing ends once its extra iterations cost this share of what it saves, since the next will be worse.
+const MOST_LOSS: f64 = 0.5;
+
+#[derive(Default)]
+struct Multigrid {
+    /// With the fingerprint of its matrix.
+    kept: Option<(Built, Option<Fingerprint>)>,
+    fingerprint: Option<Fingerprint>,
+    /// What a solve is expected to take with a new hierarchy.
+    iterations: Option<f64>,
+    reuse: Reuse,
+    /// The latest set-up that the present matrix has had.
+    present: Option<Origin>,
+    /// The latest set-up had coordinates or a near-null space from the user.
+    has_given_modes: bool,
+    /// A new hierarchy was given up for another method, so multigrid does not suit these matrices.
+    has_failed: bool,
+}
+
+fn usual_iterations(matrix: CsrView<f64>, entries: &Assembled, near_null_space: &NearNullSpace) -> Result<f64> {
+    let lacks_modes = !near_null_space.is_given() && (block_size(matrix) > 1 || !is_diffusive(matrix));
+    let [lacking, all] = entries.comm().allreduce_counts([usize::from(lacks_modes) * matrix.rows(), matrix.rows()])?;
+    Ok(if 2 * lacking > all { costs::MULTIGRID_ITERATIONS_WITHOUT_MODES } else { costs::MULTIGRID_ITERATIONS })
+}
+
+/// The set-up and one cycle, in nanoseconds.
+fn costs_of(input: Input, is_refresh: bool) -> (f64, f64) {
+    let (size, share) = (input.matrix.size(input.space), if is_refresh { costs::MULTIGRID_REFRESH } else { 1.0 });
+    (share * costs::multigrid_set_up(size).cost(), costs::v_cycle(size).cost())
+}
+
+impl Method for Multigrid {
+    fn estimate(&mut self, input: Input, demand: &Demand) -> Result<Option<Estimate>> {
+        let entries = input.assembled(ENTRY.name)?;
+        let Stored::Sparse(matrix) = &entries.matrix else {
+            return Ok(None);
+        };
+        let (set_up, cycle) = costs_of(input, self.reuse.can_refresh() && self.present.is_none());
+        let is_small = input.space.global_len < LEAST_ROWS && !input.settings.is_named;
+        if self.present == Some(Origin::New) || self.has_failed || is_small || demand.saving < set_up {
+            return Ok(None);
+        }
+        let usual = || usual_iterations(matrix.view(), &entries, &input.settings.near_null_space);
+        let iterations = *self.iterations.insert(self.iterations.map_or_else(usual, Ok)?);
+        Ok(Some(Estimate { set_up, solve: iterations * (cycle + demand.jacobi_iteration) }))
+    }
+
+    fn build(&mut self, input: Input, demand: &Demand) -> Result<Option<Built>> {
+        let (space, entries, settings) = (input.space, input.assembled(ENTRY.name)?, input.settings);
+        if self.present == Some(Origin::Refreshed) {
+            self.reuse.give_up();
+        }
+        let is_refresh = self.reuse.can_refresh();
+        let origin = if is_refresh { Origin::Refreshed } else { Origin::New };
+        (self.present, self.kept, self.has_given_modes) = (Some(origin), None, settings.near_null_space.is_given());
+        let _reserve = entries.comm().collectively(|| input.reserve())?;
+        let has_room = matches!(&entries.matrix, Stored::Sparse(a) if space.budget.available() > BYTES_TO_SAVE * a.view().entries());
+        let mut saved = self.reuse.begin(self.fingerprint.is_some() && settings.may_lag && has_room);
+        let timer = costs::multigrid_set_up(input.matrix.size(space)).start();
+        let (preconditioner, summary) = multigrid(space, &entries, &settings.near_null_space, saved.as_mut())?;
+        if summary.is_stalled() && !settings.is_named {
+            self.has_failed = true;
+            return Ok(None);
+        }
+        if !is_refresh {
+            timer.stop();
+        }
+        self.reuse.saved = saved.unwrap_or_default();
+        let (set_up, application) = costs_of(input, is_refresh);
+        let reason = demand.explain(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
+        let (notes, new) = (summary.notes(), Built::new(ENTRY.name, preconditioner));
+        let built = Built { origin, set_up, application, patience: PATIENCE, reason, notes, ..new };
+        Ok(Some(self.kept.insert((built, self.fingerprint.clone())).0.clone()))
+    }
+
+    fn refresh(&mut self, input: Input, matrix: &Fingerprint, _: Option<Built>) -> Result<Option<Built>> {
+        let (entries, settings) = (input.assembled(ENTRY.name)?, input.settings);
+        let before = self.fingerprint.replace(matrix.clone()).map(|before| before.digest);
+        let has_gained_modes = settings.near_null_space.is_given() && !self.has_given_modes;
+        if has_gained_modes {
+            (self.kept, self.present, self.has_given_modes) = (None, None, true);
+        }
+        if has_gained_modes || before.is_none_or(|before| before.pattern != matrix.digest.pattern) {
+            (self.has_failed, self.iterations, self.reuse.saved) = Default::default();
+        }
+        if before != Some(matrix.digest) {
+            self.present = None;
+        }
+        let Some((built, Some(then))) = self.kept.take() else {
+            return Ok(None);
+        };
+        let may_lag = settings.may_lag && matches!(entries.matrix, Stored::Sparse(_));
+        let origin = match then.digest == matrix.digest {
+            true => built.origin,
+            false if may_lag && then.drift_to(matrix, &entries.matrix) < MOST_DRIFT => Origin::Lagged,
+            false => return Ok(None),
+        };
+        Ok(Some(Built { origin, ..self.kept.insert((built, Some(then))).0.clone() }))
+    }
+
+    fn served(&mut self, iterations: usize) {
+        match (self.present, &self.kept, self.iterations) {
+            (Some(Origin::New), Some(_), _) if iterations > 0 => self.iterations = Some(iterations as f64),
+            (Some(Origin::Refreshed), Some((built, _)), Some(usual)) if self.reuse.can_refresh() => {
+                let loss = (iterations as f64 - usual) * costs::MULTIGRID_ITERATION_IN_CYCLES * built.application;
+                if loss > MOST_LOSS * (built.set_up / costs::MULTIGRID_REFRESH - built.set_up) {
+                    self.reuse.give_up();
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn displaced(&mut self) {
+        self.has_failed |= self.kept.take().is_some() && self.present == Some(Origin::New);
+        self.reuse.saved = Default::default();
+    }
+}

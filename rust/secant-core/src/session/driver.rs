@@ -1,0 +1,153 @@
+//! The course of a solve: the columns in turn, or first in blocks, each with the rule and the tests that it calls for.
+
+use std::ops::Range;
+
+use super::{Job, Planned, Request, RuleChoice, System};
+use crate::engine::{Method, Observer, Outcome, Past, Problem, Stopping};
+use crate::rules::{Cg, Context, Rule, TwoVector};
+use crate::runtime::Shared;
+use crate::scalar::Scalar;
+use crate::steps::StepPolicy;
+use crate::{Error, Result, Status};
+
+/// One right-hand side, with a rule and a step policy that are its own.
+pub struct Column<S> {
+    pub b: Shared<S>,
+    pub x0: Option<Shared<S>>,
+    /// `None` for [`RuleChoice::Auto`].
+    pub rule: Option<Box<dyn Rule<S>>>,
+    pub policy: Box<dyn StepPolicy<S>>,
+}
+
+/// The caller's side of a solve.
+pub trait Client<S: Scalar> {
+    fn observer(&mut self) -> &mut dyn Observer<S>;
+
+    /// They are asked for in order, a few at a time, so that only those need be converted.
+    fn columns(&mut self, range: Range<usize>) -> Result<Vec<Column<S>>>;
+
+    /// Takes the outcome of the next column. With `shows_matrix`, it should keep the rule to show its matrix.
+    fn deliver(&mut self, outcome: Outcome<S>, shows_matrix: bool) -> Result<()>;
+
+    /// Whether this error is Ctrl-C, after which the caller still wants an outcome for every column.
+    fn is_interrupt(&self, error: &Error) -> bool;
+}
+
+/// The rule that the default starts with, and its name.
+fn first_rule<S: Scalar>(has_exact_steps: bool) -> (&'static str, Box<dyn Rule<S>>) {
+    if has_exact_steps { ("cg", Box::new(Cg::default())) } else { ("two-vector", Box::new(TwoVector::new(None))) }
+}
+
+struct Driver<'a, S, C> {
+    system: &'a System<S>,
+    request: &'a Request,
+    stopping: Stopping<S>,
+    client: &'a mut C,
+    done: usize,
+    /// The callback or Ctrl-C has ended a column, so the others take no steps.
+    is_stopped: bool,
+    /// A column has broken down, so what the session holds may be at fault.
+    is_suspect: bool,
+    /// The first exception from the caller's code.
+    raised: Option<Error>,
+}
+
+impl<S: Planned> System<S> {
+    /// Delivers an outcome for each column, and returns the exception that cut the solve short, if one did.
+    /// Unless that is Ctrl-C, later columns get no outcome.
+    pub fn solve(&self, request: &Request, tolerances: [S; 2], client: &mut impl Client<S>) -> Result<Option<Error>> {
+        let stopping = request.stopping(self.context().space.global_len, tolerances, client.observer().wants_steps());
+        let (done, is_stopped, is_suspect, raised) = Default::default();
+        let mut driver = Driver { system: self, request, stopping, client, done, is_stopped, is_suspect, raised };
+        let ended = driver.all_columns();
+        if ended.is_err() || driver.is_suspect || driver.raised.is_some() {
+            self.session.lock().forget();
+        }
+        ended.map(|()| driver.raised)
+    }
+}
+
+impl<S: Planned, C: Client<S>> Driver<'_, S, C> {
+    fn all_columns(&mut self) -> Result<()> {
+        while self.done < self.request.columns {
+            for (column, past, products) in self.next_columns()? {
+                if let Some(error) = self.raised.take_if(|error| !self.client.is_interrupt(error)) {
+                    return Err(error);
+                }
+                self.finish(column, past, products)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One column, or several that have advanced together, each with its iterations and products so far.
+    fn next_columns(&mut self) -> Result<Vec<(Column<S>, Past, usize)>> {
+        let (session, waiting) = (&self.system.session, self.request.columns - self.done);
+        let may_join = waiting > 1 && self.request.is_cg() && !self.is_stopped && !self.client.observer().wants_steps();
+        let size =
+            if may_join { S::block_size(&session.lock(), &self.context(), waiting, self.stopping.maxiter) } else { 0 };
+        let columns = self.client.columns(self.done..self.done + size.max(1))?;
+        if size == 0 {
+            return Ok(columns.into_iter().map(|column| (column, Past::default(), 0)).collect());
+        }
+        let b: Vec<&[S]> = columns.iter().map(|column| (*column.b).as_ref()).collect();
+        let x0: Vec<Option<&[S]>> = columns.iter().map(|column| column.x0.as_deref().map(AsRef::as_ref)).collect();
+        let first_product = usize::from(x0.iter().any(Option::is_some));
+        let (advanced, raised) =
+            S::advance_together(&session.lock(), &self.context(), (&b, &x0), &self.stopping, self.client.observer())?;
+        self.raised = raised;
+        let resumed = columns.into_iter().zip(advanced).map(|(mut column, (x, past))| {
+            let products = first_product + past.iterations();
+            if past.iterations() > 0 {
+                column.x0 = Some(std::sync::Arc::new(x));
+            }
+            (column, past, products)
+        });
+        Ok(resumed.collect())
+    }
+
+    fn context(&self) -> Context<S> {
+        let mut context = self.system.context();
+        context.definite = self.request.definite;
+        context.safeguards = self.request.safeguards || self.request.rule == RuleChoice::Auto;
+        context
+    }
+
+    /// Takes a column to its end, and delivers it.
+    fn finish(&mut self, Column { b, x0, rule, policy }: Column<S>, mut past: Past, products: usize) -> Result<()> {
+        let (System { session, reducer, chosen, .. }, request, context) = (self.system, self.request, self.context());
+        reducer.iter().for_each(|reducer| reducer.begin());
+        context.count_products(products);
+        if self.is_stopped {
+            past.stop();
+        }
+        let (rule_name, rule) = rule.map(|rule| (None, rule)).unwrap_or_else(|| {
+            let (name, rule) = first_rule(request.has_exact_steps);
+            (Some(name), rule)
+        });
+        // A choice of rule would differ from rank to rank, and a rule's matrix would be one rank's part.
+        let is_planned = request.rule == RuleChoice::Auto && request.has_exact_steps;
+        let job = Job {
+            context,
+            method: Method { rule, policy, planner: None },
+            chooses_rule: is_planned && reducer.is_none(),
+            problem: Problem { b: (*b).as_ref(), x0: x0.as_deref().map(AsRef::as_ref), past },
+            waiting: request.columns - self.done - 1,
+            stopping: self.stopping.clone(),
+        };
+        let mut outcome = S::solve(&mut session.lock(), job, self.client.observer())?;
+        outcome.chosen = [outcome.chosen[0].or(rule_name), outcome.chosen[1].or(*chosen)];
+        // A result that holds a rule's memory would take it from the columns or the solves that follow.
+        let needs_memory = request.columns > 1 || (request.has_memory_limit && session.lock().is_sequence());
+        let shows_matrix = outcome.rule.traits().has_matrix && !is_planned && reducer.is_none() && !needs_memory;
+
+        self.done += 1;
+        self.raised = self.raised.take().or(outcome.error.take());
+        self.is_stopped |= outcome.status == Status::Stopped || self.raised.is_some();
+        self.is_suspect |= matches!(
+            outcome.status,
+            Status::NotPositiveDefinite | Status::BadPreconditioner | Status::Breakdown | Status::NonFinite
+        );
+        self.client.deliver(outcome, shows_matrix)
+    }
+}

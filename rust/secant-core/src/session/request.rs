@@ -1,0 +1,68 @@
+//! What the caller asks of a solve, and the stopping test that follows from it.
+
+use crate::engine::{ScaledTest, Stopping};
+use crate::scalar::Scalar;
+
+/// For a float32 answer, the default tolerance aims at the first, and accepts the second once `x` is rounded.
+/// That is about the root of float32's rounding error, as 1e-8 is of float64's.
+const SINGLE_RTOL: f64 = 1e-6;
+const SINGLE_ROUNDED_RTOL: f64 = 3e-4;
+/// The default `maxiter` is `10 n`, as in SciPy, but at least this.
+const LEAST_DEFAULT_MAXITER: usize = 1_000;
+/// In exact arithmetic it is `2 n` and these many, which allows for steps that are not exact.
+const SPARE_EXACT_ITERATIONS: usize = 50;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RuleChoice {
+    Auto,
+    Cg,
+    Other,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request {
+    /// The right-hand sides.
+    pub columns: usize,
+    pub rule: RuleChoice,
+    pub has_exact_steps: bool,
+    pub maxiter: Option<usize>,
+    pub has_default_rtol: bool,
+    /// The answer will be rounded to float32.
+    pub single: bool,
+    /// Negative curvature ends the run.
+    pub definite: bool,
+    pub safeguards: bool,
+    pub has_memory_limit: bool,
+}
+
+impl Request {
+    /// Whether the run starts as plain CG.
+    pub fn is_cg(&self) -> bool {
+        self.rule != RuleChoice::Other && self.has_exact_steps
+    }
+
+    /// For a problem with `n` unknowns on all the ranks.
+    pub fn maxiter<S: Scalar>(&self, n: usize) -> usize {
+        self.maxiter.unwrap_or(if S::EXACT {
+            2 * n + SPARE_EXACT_ITERATIONS
+        } else {
+            (10 * n).max(LEAST_DEFAULT_MAXITER)
+        })
+    }
+
+    pub(super) fn stopping<S: Scalar>(&self, n: usize, [rtol, atol]: [S; 2], is_observed: bool) -> Stopping<S> {
+        let (rtol, atol, rounded_rtol) = match (S::EXACT, self.single && self.has_default_rtol) {
+            (true, _) => (S::zero(), S::zero(), 0.0),
+            (false, true) => (S::from_f64(SINGLE_RTOL), atol, SINGLE_ROUNDED_RTOL),
+            (false, false) => (rtol, atol, 0.0),
+        };
+        let fixed_budget = self.maxiter.is_some() && rtol.is_zero() && atol.is_zero();
+        let scaled_test = match self.rule {
+            _ if fixed_budget || !self.definite => ScaledTest::Ignore,
+            RuleChoice::Auto => ScaledTest::Require,
+            _ => ScaledTest::Warn,
+        };
+        let (maxiter, wants_iterates) = (self.maxiter::<S>(n), is_observed || self.maxiter.is_some());
+        Stopping { rtol, atol, maxiter, fixed_budget, wants_iterates, single: self.single, rounded_rtol, scaled_test }
+    }
+}
