@@ -9,16 +9,19 @@ export PATH := $(BIN):$(PATH)
 
 PLUGINS := $(wildcard plugins/*/pyproject.toml)
 RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml)
+# With the whole workspace selected, Cargo reuses the dependencies that maturin built. Debug assertions make the
+# standard library check every unchecked access of the core.
+CHECKED := $(foreach check,debug-assertions overflow-checks,--config profile.release.package.secant-core.$(check)=true)
+RUST_TESTS := cargo test --release --locked --workspace $(CHECKED)
 
-.PHONY: demo test lint format check-install bench bench-setup clean
+.PHONY: demo test lint format check-unsafe check-install bench bench-setup clean
 
 demo: $(VENV)/.built
 	$(BIN)/secant demo
 
-# With the whole workspace selected, Cargo reuses the dependencies that maturin built.
 # Idle BLAS threads spin, and would take the cores from the other tests.
 test: $(VENV)/.tools $(VENV)/.plugins
-	cargo test --release --locked --workspace
+	$(RUST_TESTS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
 
 lint: $(VENV)/.tools $(VENV)/.built
@@ -33,6 +36,13 @@ format: $(VENV)/.tools
 	$(BIN)/ruff format
 	$(BIN)/ruff check --fix
 	cargo fmt
+
+# The Rust tests under Valgrind, which has no AVX-512. The pool spins, so its threads must take fair turns.
+VALGRIND := valgrind --quiet --error-exitcode=1 --fair-sched=yes
+check-unsafe: $(VENV)/.base
+	for simd in avx2 baseline; do \
+		SECANT_SIMD=$$simd $(RUST_TESTS) --config "target.'cfg(all())'.runner='$(VALGRIND)'" || exit; \
+	done
 
 # Installs the wheel, the sdist and a git URL, each in a clean environment.
 check-install: $(VENV)/.tools

@@ -10,3 +10,6 @@ pub(crate) mod simd;
 
 pub use columns::{Spares, Term};
 pub use simd::instruction_set;
+
+#[cfg(test)]
+mod tests;

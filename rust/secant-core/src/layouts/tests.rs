@@ -3,10 +3,13 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
+use super::block_sell::{BlockSell, Scaled};
 use super::*;
 use crate::kernels::blocks;
+use crate::kernels::interleaved::Block;
+use crate::kernels::real::Real;
 use crate::runtime::Budget;
-use crate::sparse::Csr;
+use crate::sparse::{Builder, Csr, RowBuffer, Shape};
 
 fn noise(seed: usize) -> f64 {
     ((seed as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29).wrapping_mul(0xD134_2543_DE82_EF95) >> 11)
@@ -53,7 +56,9 @@ fn check(matrix: &Csr<f64>, build: impl Fn(&Space) -> Option<Box<dyn Layout>>) {
         assert!(p == fresh && x == vec![2.0; n] && y == plain);
         assert!(y.iter().zip(&expected).all(|(y, expected)| (y - expected).abs() < 1e-12));
         assert!((energy - blocks::dot(&fresh, &expected)).abs() < 1e-8);
-        check_early_send(&space, &*layout, &z, (&y, energy));
+        if n > 0 {
+            check_early_send(&space, &*layout, &z, (&y, energy));
+        }
         check_sweeps(&space, &*layout, &z);
         assert!(*first.get_or_insert((y.clone(), energy)) == (y, energy), "{threads} threads changed the bits");
     }
@@ -97,7 +102,7 @@ fn check_sweeps(space: &Space, layout: &dyn Layout, z: &[f64]) {
     assert!(vectors == [x, p, g, hp]);
 }
 
-const SIZES: [usize; 7] = [1, 7, 100, 1153, 3001, 20_011, 70_003];
+const SIZES: [usize; 8] = [0, 1, 7, 100, 1153, 3001, 20_011, 70_003];
 
 #[test]
 fn diagonals_match_csr() {
@@ -133,7 +138,7 @@ fn slices_match_csr() {
 
 #[test]
 fn tiles_match_csr() {
-    for (n, spread) in SIZES[2..6].iter().flat_map(|&n| [(n, n / 20 + 1), (n, n)]) {
+    for (n, spread) in SIZES[3..7].iter().flat_map(|&n| [(n, n / 20 + 1), (n, n)]) {
         // Nodes of 14 unknowns, which straddle the tiles, each joined to itself and to two others.
         let others = |i: usize| (0..2).map(move |k| 14 * (noise(i / 14 * 2 + k) * spread as f64 / 14.0) as usize);
         let distances = |i: usize| {
@@ -141,5 +146,101 @@ fn tiles_match_csr() {
         };
         let (matrix, half_bandwidth) = symmetric(n, distances);
         check(&matrix, |space| Tiles::build(space, matrix.view(), half_bandwidth, usize::MAX));
+    }
+}
+
+fn spaces(n: usize) -> [Space; 3] {
+    [1, 2, 7].map(|threads| Space::new(n, threads, Budget::unlimited()).for_work(usize::MAX))
+}
+
+fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
+    assert_eq!(found.len(), expected.len());
+    assert!(found.iter().zip(expected).all(|(found, expected)| (found - expected).abs() <= tolerance));
+}
+
+#[test]
+fn dense_products_match_a_double_loop() {
+    for n in (0..42).chain([255, 256, 515]) {
+        let a: Vec<f64> = (0..n * n).map(|at| noise((at / n).max(at % n) * n + (at / n).min(at % n))).collect();
+        let x: Vec<f64> = (0..n).map(|i| noise(i) - 0.5).collect();
+        let expected: Vec<f64> = (0..n).map(|i| (0..n).map(|j| a[i * n + j] * x[j]).sum()).collect();
+        let products = spaces(n).map(|space| {
+            let (mut whole, mut by_triangle) = (vec![f64::NAN; n], vec![f64::NAN; n]);
+            dense::multiply(&space, &a, &x, &mut whole);
+            dense::multiply_symmetric(&space, &a, &x, &mut by_triangle).unwrap();
+            assert_close(&whole, &expected, 1e-12);
+            assert_close(&by_triangle, &expected, 1e-12);
+            (whole, by_triangle)
+        });
+        assert!(products.iter().all(|product| *product == products[0]));
+    }
+}
+
+#[test]
+fn csr_products_on_threads_and_on_blocks_match_single_rows() {
+    for (n, width) in SIZES[..6].iter().flat_map(|&n| [(n, 8), (n, 16)]) {
+        let (matrix, half_bandwidth) = symmetric(n, |i| (0..i % 4).map(|k| k * (n / 5)).collect());
+        let (matrix, values) = (matrix.view(), (0..n * width).map(noise).collect::<Vec<_>>());
+        for space in spaces(n) {
+            let (mut out, mut single) = (vec![f64::NAN; n * width], vec![f64::NAN; n]);
+            let columns = Block { values: &values, width, active: &[] };
+            let energies = block::multiply(&space, (matrix, half_bandwidth), columns, &mut out);
+            for j in 0..width {
+                let column = |block: &[f64]| block.iter().skip(j).step_by(width).copied().collect::<Vec<_>>();
+                let x = column(&values);
+                let expected: Vec<f64> = (0..n).map(|i| matrix.pairs(i).map(|(k, value)| value * x[k]).sum()).collect();
+                matrix.multiply(&space, &x, &mut single).unwrap();
+                assert_close(&single, &expected, 1e-14);
+                assert_close(&column(&out), &expected, 1e-14);
+                assert_close(&energies[j..=j], &[blocks::dot(&x, &expected)], 1e-9);
+            }
+        }
+    }
+}
+
+fn check_block_sell<T: Real>(shape: Shape, threads: usize, tolerance: f64) {
+    let (space, Shape { rows, columns: width, block: [high, wide] }) =
+        (Space::new(1, threads, Budget::unlimited()).for_work(usize::MAX), shape);
+    // Runs, scattered columns up to the last, empty rows and one long row.
+    let row = |_: &mut (), i: usize, out: &mut RowBuffer<f64>| {
+        let count = if i == 77 {
+            50
+        } else if i < 40 {
+            3
+        } else {
+            i % 6
+        };
+        let column = |k: usize| if i < 40 { i + k } else { width - 1 - (i * 7919 * k + k * (width / 50)) % width };
+        out.columns.extend((0..count).map(|k| column(k) as u32));
+        out.values.extend((0..count * shape.area()).map(|k| noise(i + 31 * k)));
+    };
+    let matrix = Builder::new(&space, shape, || Ok(()), row).build().unwrap();
+    let (left, right) = (vec![2.0; rows * high], vec![0.25; width * wide]);
+    let source = Scaled { matrix: matrix.view(), left: &left, right: &right, omits_diagonal: false };
+    let (x, mut y): (Vec<T>, _) =
+        ((0..right.len()).map(|j| T::of(noise(j))).collect(), vec![T::of(f64::NAN); left.len()]);
+    let layout = BlockSell::<T>::new(&space, source, matrix.blocks).unwrap();
+    layout.multiply(&space, &x, &mut y, &|_, sums, y| y.copy_from_slice(sums));
+
+    let (mut expected, transposed) = (vec![0.0; y.len()], matrix.transposed(&space).unwrap());
+    // By the transpose, which is thereby checked too.
+    for j in 0..width {
+        for (i, block) in transposed.view().blocks(j, high * wide) {
+            (0..high * wide)
+                .for_each(|at| expected[i * high + at % high] += 0.5 * block[at] * x[j * wide + at / high].wide());
+        }
+    }
+    assert_close(&y.iter().map(|y| y.wide()).collect::<Vec<_>>(), &expected, tolerance);
+}
+
+#[test]
+fn block_sell_matches_block_csr_for_any_shape() {
+    for (block, columns, threads) in
+        [([1, 1], 200_000, 1), ([1, 1], 300, 3), ([3, 3], 51, 2), ([3, 6], 90, 8), ([5, 2], 50, 2), ([24, 24], 50, 2)]
+    {
+        for rows in [0, 1, 9, 150, 1031] {
+            check_block_sell::<f64>(Shape { rows, columns, block }, threads, 1e-11);
+            check_block_sell::<f32>(Shape { rows, columns, block }, threads, 1e-3);
+        }
     }
 }

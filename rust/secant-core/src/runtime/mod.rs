@@ -21,3 +21,6 @@ pub use pool::shared_seconds;
 pub use space::{Interrupt, Reducer, Space};
 pub use tasks::{Arena, Cancellation, Scratch};
 pub use vector::{Shared, Vector};
+
+#[cfg(test)]
+mod tests;
