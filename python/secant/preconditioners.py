@@ -91,7 +91,7 @@ class Multigrid(BuiltInPreconditioner):
     """One V-cycle of algebraic multigrid. It chooses its coarsening from the matrix.
 
     `near_nullspace`, of shape `(n,)` or `(n, k)`, holds the vectors that `A` nearly annuls. By default they are the
-    rigid motions of the solve's `coordinates`, or else a constant for each unknown of a node.
+    rigid-body modes of the solve's `coordinates`, or else a constant for each unknown of a node.
     """
 
     name: ClassVar[str] = "multigrid"

@@ -1,4 +1,4 @@
-"""`coordinates` and `near_nullspace`, which tell multigrid the motions that cost no energy."""
+"""`coordinates` and `near_nullspace`, which give multigrid its near-null space."""
 
 from typing import Any
 
