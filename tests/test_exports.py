@@ -21,9 +21,9 @@ FRAME = pd.DataFrame({"row": ENTRIES.row, "col": ENTRIES.col, "value": ENTRIES.d
 LINES = "1 1  4.0e+00\n1 2  1.5e+00\n2 1  1.5e+00\n2 2  3.0e-09\n3 3  2.0e+00\n"
 
 
-def read(folder, text, reader=read_matrix, name="file", **options):
-    (folder / name).write_text(text)
-    found = reader(folder / name, **options)
+def read(folder, text, reader=read_matrix, file="file", **options):
+    (folder / file).write_text(text)
+    found = reader(folder / file, **options)
     return found if isinstance(found, np.ndarray) else found.toarray()
 
 
@@ -69,7 +69,7 @@ def test_short_and_long_lists(tmp_path, name, side, form):
     grid = secant.gallery.grid((side, 3)).tocoo()
     entries = zip(grid.row + 1, grid.col + 1, grid.data.tolist(), strict=True)
     text = "".join(form.format(i=i, j=j, v=v) for i, j, v in entries)
-    assert np.array_equal(read(tmp_path, text, name=name), grid.toarray())
+    assert np.array_equal(read(tmp_path, text, file=name), grid.toarray())
 
 
 @pytest.mark.parametrize(

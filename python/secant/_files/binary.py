@@ -109,23 +109,8 @@ def _choose(variables: dict[str, Any], request: Request) -> Any:
         name: value for name, value in variables.items() if getattr(value, "dtype", np.dtype(str)).kind in "biufc"
     }
 
-    def is_square(value: Any) -> bool:
-        return bool(value.ndim == 2 and value.shape[0] == value.shape[1])
-
-    wanted = request.name or ("A" if request.wants_matrix else "b")
-    chosen = [name for name in arrays if wanted in (name, name.rpartition(".")[2])]
-    if not chosen and request.name is None:
-        fitting = [
-            name
-            for name, value in arrays.items()
-            if math.prod(value.shape) > 1 and is_square(value) == request.wants_matrix
-        ]
-        chosen = fitting or list(arrays)
-    if len(chosen) != 1:
-        names = ", ".join(list(arrays)[:20])
-        raise request.error(
-            f"it holds the arrays {names}; say which to read, as FILE:NAME or with name="
-            if names
-            else "it holds no array of numbers"
-        )
-    return arrays[chosen[0]]
+    fits = [
+        math.prod(array.shape) > 1 and (array.ndim == 2 and array.shape[0] == array.shape[1]) == request.wants_matrix
+        for array in arrays.values()
+    ]
+    return list(arrays.values())[request.choose(list(arrays), fits)]

@@ -14,6 +14,7 @@ from secant._errors import FileFormatError
 from secant._files import numerals
 from secant._files.assembly import MIRRORS, Locator, assembled, indices
 from secant._files.request import Request
+from secant._memory import default_limit
 from secant._native import parse_table
 from secant._types import Array
 
@@ -113,6 +114,12 @@ def _head(text: str, banner: re.Match[str], request: Request) -> _Head:
     return _Head(header, *_sizes(size[0].partition("%")[0].split(), header, request, line), line, size.end())
 
 
+def _memory_needed(head: _Head) -> int:
+    """The parsed entries and the compressed matrix, with the other triangle and its temporary copies."""
+    entry = 4 * head.places + 8 * max(_VALUES_PER_ENTRY[head.header.field], 1)
+    return 8 * head.shape[0] + head.entries * entry * (2 if head.header.symmetry == "general" else 6)
+
+
 def read_clean(data: bytes, request: Request) -> Any | None:
     """The quick way, for a file with nothing unusual in it. `None` leaves the file, and any complaint, to `read`."""
     top = data[: data.rfind(b"\n", 0, 1 << 16) + 1].decode("latin-1")
@@ -121,6 +128,8 @@ def read_clean(data: bytes, request: Request) -> Any | None:
     with suppress(FileFormatError):
         head = _head(top, banner, request)
         width = _VALUES_PER_ENTRY[head.header.field]
+        if len(data) < head.entries or _memory_needed(head) > default_limit():
+            return None
         places, values = parse_table(data, head.end, integers=head.places, floats=width, commas=False) or ([], None)
         if values is not None and head.entries == (len(places[0]) if places else len(values) / width):
             return _matrix(head, places, values.reshape(head.entries, width), request, lambda _: None)

@@ -1,7 +1,8 @@
 """Numbers as people and programs write them."""
 
 import re
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -15,6 +16,7 @@ MOST_DIGITS = 100_000
 MOST_EXPONENT = 10_000
 
 _DECIMAL = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e([+-]?\d+))?", re.ASCII)
+_MANTISSA = re.compile(r"([\d.]+)(?:[eE][+-]?\d+)?")
 _RATIO = re.compile(r"([+-]?\d+)/(\d+)", re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII)
 #: What a thousands separator would look like.
@@ -28,6 +30,16 @@ def lines(text: str, first: int = 1) -> Iterator[tuple[int, str]]:
         end = text.find("\n", start) % (len(text) + 1)
         yield first, text[start:end]
         start, first = end + 1, first + 1
+
+
+def sections(text: str, heading: re.Pattern[str]) -> list[tuple[re.Match[str], str, int]]:
+    """Each heading, the text from its end to the next, and the line where that starts."""
+    found, line, counted = list(heading.finditer(text)), 1, 0
+    parts = []
+    for match, end in zip(found, [*(match.start() for match in found[1:]), len(text)], strict=False):
+        line, counted = line + text.count("\n", counted, match.end()), match.end()
+        parts.append((match, text[match.end() : end], line))
+    return parts
 
 
 def number(token: str, *, exact: bool) -> Any:
@@ -106,3 +118,16 @@ def has_decimal_commas(rows: Iterator[tuple[int, list[str]]], request: Request) 
 
 def as_array(values: Any, request: Request) -> Array:
     return np.array(values, object) if request.exact else np.array(values) * 1.0
+
+
+def warn_if_rounded(tokens: Iterable[str], digits: tuple[int, int], source: str, request: Request) -> None:
+    """Warns if the longest numeral has one of these numbers of `digits`, which is where `source` cuts them."""
+    most = 0
+    for token in tokens:
+        for mantissa in _MANTISSA.findall(token):
+            most = max(most, len(mantissa.replace(".", "").strip("0")))
+        if most > digits[1]:
+            return
+    if most >= digits[0]:
+        cause = f"its entries seem rounded to {digits[1]} digits, so a solution has no more. They come from {source}"
+        warnings.warn(f"{request.label}: {cause}", stacklevel=2)

@@ -9,10 +9,12 @@ import numpy as np
 from secant._errors import FileFormatError
 from secant._files import binary, exports, harwell_boeing, matrix_market, triplets
 from secant._files.request import Request
-from secant._files.unpacking import MEMORY_PER_BYTE, decoded, unpacked
+from secant._files.unpacking import decoded, unpacked
 from secant._input.scalars import digits_of
 from secant._types import Array, Precision
 
+#: Parsing in Python takes up to this many times the size of the text.
+_MEMORY_PER_BYTE = 8
 #: An exact number takes this many times the memory of a float.
 _EXACT_WEIGHT = 8
 
@@ -23,10 +25,10 @@ def parse(data: bytes, request: Request) -> Any:
         if array.dtype.kind not in "biufc":
             raise request.error(f"it holds entries of type {array.dtype}, not numbers")
         return array
-    request.check_memory(MEMORY_PER_BYTE * len(data) * (_EXACT_WEIGHT if request.exact else 1), "reading it")
     for read_clean in (matrix_market.read_clean, triplets.read_clean):
         if (matrix := read_clean(data, request)) is not None:
             return matrix
+    request.check_memory(_MEMORY_PER_BYTE * len(data) * (_EXACT_WEIGHT if request.exact else 1), "reading it")
     text = decoded(data, request)
     del data
     if banner := matrix_market.BANNER.search(text, 0, 10_000):
@@ -74,7 +76,7 @@ def read_matrix(
 
     Args:
         path: Matrix Market, Harwell- or Rutherford-Boeing, `.npy`, `.npz`, `.mat`, a table, triplets, or the text that
-            Abaqus, PETSc or MATLAB exports; compressed or not.
+            Abaqus, PETSc, hypre, MATLAB or Octave writes; compressed or not.
         precision: With `"exact"` or a number of digits, the numerals of a text file become `Fraction`s.
         name: The variable or member to take from a file that holds several.
         decimal: The decimal mark, where the file does not show it.

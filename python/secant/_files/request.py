@@ -1,5 +1,6 @@
 """What a reader is asked for, and how it refuses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -41,3 +42,14 @@ class Request:
             raise self.error(
                 f"{what} needs about {needed >> 20} MiB, and only {default_limit() >> 20} MiB of memory is free"
             )
+
+    def choose(self, names: Sequence[str], fits: Sequence[bool] = ()) -> int:
+        """Which of a file's arrays is meant: the one named, or else `A` or `b`, or else the only one that `fits`."""
+        wanted = self.name or ("A" if self.wants_matrix else "b")
+        chosen = [at for at, name in enumerate(names) if wanted in (name, name.rpartition(".")[2])]
+        if not chosen and self.name is None:
+            chosen = [at for at, is_fit in enumerate(fits) if is_fit] or list(range(len(names)))
+        if len(chosen) != 1:
+            listed = f"it holds the arrays {', '.join(names[:20])}; say which to read, as FILE:NAME or with name="
+            raise self.error(listed if names else "it holds no array of numbers")
+        return chosen[0]

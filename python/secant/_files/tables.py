@@ -18,6 +18,8 @@ _MISSING = {"na", "n/a", "#n/a", "<na>", "null", "none"}
 _INDEX_NAMES = {"index", "idx", "id", "i", "row", "node", "no", "nr", "dof", "node_id", "nodeid", "equation"}
 #: A spreadsheet's `#N/A` or `#DIV/0!` is a broken entry, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!(N/?[AV]|[^\s,;]+[!?]|##+)\s*([,;\t]|$))|sep=.\s*$)")
+#: A column with such a name may be empty.
+_REMARK = re.compile(r"(comment|note|remark|description|label|name|unit|unnamed)|$", re.IGNORECASE)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.+Z-]+)?")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}( \d{3})+,\d+")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -117,14 +119,18 @@ def _is_heading(cells: list[str], width: int, has_labels: bool) -> bool:
 
 def _heading_count(rows: Iterator[list[str]], width: int, has_labels: bool) -> int:
     """How many of the first rows are titles and headings, with any empty ones between them."""
-    count, is_named = 0, False
+    count, is_named, has_names = 0, False, False
     for at, cells in enumerate(rows):
         if cells and not _is_heading(cells, width, has_labels):
             break
         # Below the name of a lone column, "about 1.5" is a spoilt entry.
         if is_named and any(is_number(word) for cell in cells for word in cell.split()):
             break
+        # Below the names of all the columns, ",1" is a row with an empty cell.
+        if has_names and len(cells) == width and not cells[0] and is_number(cells[-1]):
+            break
         if cells:
+            has_names = len(cells) == width and all(map(_is_word, cells))
             count, is_named = at + 1, width == len(cells) == len(cells[0].split()) == 1
     return count
 
@@ -165,6 +171,7 @@ def read(text: str, request: Request) -> Table:
     if len(last) > 1 and len(heading) == len(last) and (not heading[0] or heading[0].startswith("Unnamed")):
         dropped.add(0)
     kept = [at for at in range(len(last)) if at not in dropped]
+    _check_named_columns(heading, content[-1], kept, delimiter, request)
     body = content[skipped:]
     comma = any("," in text for _, text in body) and (
         (delimiter == ";" and request.decimal != ".") or numerals.has_decimal_commas(rows(), request)
@@ -181,22 +188,55 @@ def read(text: str, request: Request) -> Table:
         cells = [cell for at, cell in enumerate(cells) if at not in dropped] if dropped else cells
         firsts += cells[:1]
         table.append(numerals.as_array(numerals.numbers(cells, request, line, comma=comma), request))
-    names = [heading[at] for at in kept] if len(heading) == len(last) else heading
+    is_aligned = len(heading) >= len(last) and all(map(_REMARK.match, heading[len(last) :]))
+    names = [heading[at] for at in kept] if is_aligned else heading
     return Table(np.stack(table), names, [line for line, _ in body], [top[at] for at in kept], firsts, 0 in dropped)
 
 
-def _named_labels(table: Table, request: Request) -> int:
-    """How many of the first columns hold whole numbers under a heading such as `node` or `dof`."""
-    array, count = table.numbers, 0
-    for name, column in zip(table.heading[:-1] if len(table.heading) == array.shape[1] else (), array.T, strict=False):
-        if name.lower() not in _INDEX_NAMES or not is_whole(column):
-            break
-        count += 1
-    labels = [tuple(row) for row in array[:, :count].real.astype(float)]
-    for at in range(1, len(labels) if count else 0):
+def read_bare(text: str, request: Request, first: int) -> Table:
+    """The numbers below another program's header, from the line `first` on. They have no titles or labels."""
+    content = [(line, row.replace(",", " ").split()) for line, row in numerals.lines(text, first) if row.strip()]
+    content = [(line, cells) for line, cells in content if cells and cells[0][0] not in "#%"]
+    if not content:
+        raise request.error("no entries follow this header", first)
+    for line, cells in content:
+        if len(cells) != len(content[0][1]):
+            raise request.error(
+                f"this row has {len(cells)} entries, but line {content[0][0]} has {len(content[0][1])}", line
+            )
+    numbers = numerals.as_array([numerals.numbers(cells, request, line) for line, cells in content], request)
+    return Table(numbers, [], [line for line, _ in content], [], [], has_index=False)
+
+
+def _check_named_columns(
+    heading: list[str], last: tuple[int, str], kept: list[int], delimiter: str | None, request: Request
+) -> None:
+    """Refuses a table whose column of values is empty, or is text, so that its labels would be taken for them."""
+    (line, text), width = last, len(_splitter(delimiter, request)(*last))
+    has_empty_cells = delimiter is not None and text.count(delimiter) >= len(heading) - 1
+    empty = [name for name in heading[width:] if not _REMARK.match(name)]
+    has_only_labels = len(heading) > len(kept) and all(
+        heading[at].lower() in _INDEX_NAMES for at in kept if at < len(heading)
+    )
+    if empty and (has_empty_cells or has_only_labels):
+        raise request.error(f"the column {numerals.shown(empty[0])} is empty", line)
+    if has_only_labels and kept and len(heading) == width and not request.wants_matrix and (heading[0] or width > 2):
+        raise request.error(f"its only numbers are the labels under {numerals.shown(heading[kept[0]])}", line)
+
+
+def _named_labels(table: Table, request: Request) -> list[int]:
+    """The columns that hold whole numbers under a heading such as `node` or `dof`. They must be in order."""
+    array, heading = table.numbers, table.heading if len(table.heading) == table.numbers.shape[1] > 1 else []
+    columns = [at for at, name in enumerate(heading) if name.lower() in _INDEX_NAMES and is_whole(array[:, at])]
+    if heading and len(columns) == len(heading):
+        raise request.error(f"the columns {', '.join(heading)} all hold labels, and none holds values")
+    # A node has several degrees of freedom, whichever column comes first.
+    columns.sort(key=lambda at: heading[at].lower() == "dof")
+    labels = [tuple(row) for row in array[:, columns].real.astype(float)]
+    for at in range(1, len(labels) if columns else 0):
         if labels[at] <= labels[at - 1]:
-            raise request.error(f"the rows are not in the order of {table.heading[0]!r}. Sort them", table.lines[at])
-    return count
+            raise request.error(f"the rows are not in the order of {heading[columns[0]]!r}. Sort them", table.lines[at])
+    return columns
 
 
 def is_whole(numbers: Array) -> bool:
@@ -209,7 +249,7 @@ def without_numbering(table: Table, request: Request) -> Array:
     """Drops a row or column that reads 0, 1, 2, …, where the shape or a heading shows that it is not data."""
     array, heading, _, top, firsts, has_index = table
     if not request.wants_matrix and (labels := _named_labels(table, request)):
-        return array[:, labels:]
+        return np.delete(array, labels, axis=1)
     if has_index:
         return array
     height, width = array.shape

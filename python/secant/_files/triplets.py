@@ -15,6 +15,8 @@ from secant._types import Array
 _ROW, _COLUMN = re.compile(r"i|r|rows?([ _]?(id|index|idx))?"), re.compile(r"j|c|col(umn)?s?([ _]?(id|index|idx))?")
 #: A shorter file is left to the reader of tables, which can tell a small dense matrix from a list.
 _LONG = 4096
+#: The parsed columns, their 64-bit copies and the matrix.
+_MEMORY_PER_LINE = 80
 
 
 def _named_order(heading: list[str]) -> list[int] | None:
@@ -34,7 +36,7 @@ def _columns(table: Table) -> Array:
     return numbers[:, 1:] if has_index and is_whole(numbers[:, 2]) else numbers
 
 
-def _places(numbers: Array) -> Array | None:
+def places_of(numbers: Array) -> Array | None:
     """The columns that could say where each entry is."""
     width = numbers.shape[1]
     places = numbers[:, : 4 if width == 5 else 2]
@@ -46,7 +48,7 @@ def _places(numbers: Array) -> Array | None:
 
 
 def lists_entries(table: Table, request: Request) -> bool:
-    places = _places(_columns(table))
+    places = places_of(_columns(table))
     is_named = _named_order(table.heading) is not None
     if places is None or is_named or not request.wants_matrix:
         return is_named and (places is not None or len(table.numbers) > 3)
@@ -59,9 +61,13 @@ def lists_entries(table: Table, request: Request) -> bool:
     return has_diagonal and not np.array_equal(dense, dense.T.conj())
 
 
+def list_or_array(table: Table, request: Request, shape: tuple[int, int] | None = None) -> Any:
+    return read(table, request, shape) if lists_entries(table, request) else tables.without_numbering(table, request)
+
+
 def read(table: Table, request: Request, shape: tuple[int, int] | None = None) -> Any:
     numbers = _columns(table)
-    if (places := _places(numbers)) is None:
+    if (places := places_of(numbers)) is None:
         raise request.error("a list of triplets needs a row, a column and a value on each line", table.lines[0])
     values = numbers[:, -1]
     if numbers.shape[1] == 4:
@@ -77,6 +83,7 @@ def read_clean(data: bytes, request: Request) -> Any | None:
     start = len(first) if _named_order(first.replace(",", " ").split()) == [0, 1, 2] else 0
     if request.exact or request.decimal == "," or not (request.wants_matrix and first and len(data) > _LONG):
         return None
+    request.check_memory(_MEMORY_PER_LINE * data.count(b"\n"), "reading it")
     for count in (2, 4):
         if table := parse_table(data, start, integers=count, floats=1, commas="," in first):
             places = [column.astype(np.int64) for column in table[0]]
@@ -87,7 +94,7 @@ def read_clean(data: bytes, request: Request) -> Any | None:
 
 def _matrix(places: list[Array], values: Array, line: int, request: Request, shape: tuple[int, int] | None) -> Any:
     if len(places) == 4:
-        return _by_nodes(places, values, request)
+        return by_nodes(places, values, request)
     rows, columns = places
     if shape is None and len(rows) > 1:
         is_repeated = ((rows[1:] == rows[0]) & (columns[1:] == columns[0])).any()
@@ -110,7 +117,7 @@ def _matrix(places: list[Array], values: Array, line: int, request: Request, sha
     return assembled(rows - first, columns - first, values, shape, "general", request, lambda _: None)
 
 
-def _by_nodes(places: list[Array], values: Array, request: Request) -> Any:
+def by_nodes(places: list[Array], values: Array, request: Request, *, may_mirror: bool = True) -> Any:
     """The unknowns go by node and then by degree of freedom, with internal nodes last."""
     nodes, freedoms = np.concatenate(places[::2]), np.concatenate(places[1::2])
     ranks = np.unique(np.where(nodes < 0, nodes.max() - nodes, nodes), return_inverse=True)[1]
@@ -118,7 +125,6 @@ def _by_nodes(places: list[Array], values: Array, request: Request) -> Any:
     unknowns, numbers = np.unique(ranks * (freedoms.max() + 1) + freedoms, return_inverse=True)
     (rows, columns), size = np.split(numbers, 2), len(unknowns)
     # It writes one triangle of a symmetric matrix.
-    symmetry = (
-        "general" if np.isin(columns * size + rows, (rows * size + columns)[rows != columns]).any() else "symmetric"
-    )
+    has_both = np.isin(columns * size + rows, (rows * size + columns)[rows != columns]).any()
+    symmetry = "symmetric" if may_mirror and not has_both else "general"
     return assembled(rows, columns, values, (size, size), symmetry, request, lambda _: None)

@@ -16,8 +16,8 @@ from secant._files.request import Request
 #: A file may unpack to this many bytes, or to `_MOST_RATIO` times its size if that is more.
 _UNPACKED_ON_TRUST = 256 << 20
 _MOST_RATIO = 100
-#: Parsing takes up to this many times the size of the text.
-MEMORY_PER_BYTE = 8
+#: The unpacked bytes, a copy, and the arrays of a binary format. A reader of text makes its own estimate.
+_MEMORY_PER_BYTE = 3
 
 _COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -39,7 +39,7 @@ def check_unpacked(size: int, packed: int, request: Request) -> None:
         raise request.error(
             f"it unpacks to over {most >> 20} MiB, the limit for a file of its size. Unpack it first if that is meant"
         )
-    request.check_memory(MEMORY_PER_BYTE * size, "reading it")
+    request.check_memory(_MEMORY_PER_BYTE * size, "reading it")
 
 
 def unpacked(data: bytes, request: Request) -> bytes:

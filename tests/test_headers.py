@@ -1,0 +1,115 @@
+"""Formats that name themselves in a header: Octave, Abaqus, PETSc and hypre."""
+
+import itertools
+
+import numpy as np
+import pytest
+from secant import FileFormatError, read_matrix, read_vector
+from test_exports import read
+
+K = [[4, -1], [-1, 3]]
+SPARSE = "sparse matrix\n# nnz: 4\n# rows: 2\n# columns: 2\n1 1 4\n2 1 -1\n1 2 -1\n2 2 3"
+COLUMN = "matrix\n# rows: 2\n# columns: 1\n 1.5\n 2"
+LOWER = "1,1, 1,1, 4.\n2,1, 1,1, -1.\n2,1, 2,1, 3.\n"
+TWO = f"*MATRIX INPUT, NAME=K\n{LOWER}** mass\n*Matrix Input, name=M\n1,1, 1,1, 10.\n2,1, 2,1, 20.\n"
+ROWS = "Mat Object: {} 1 MPI process\n  type: seqaij\nrow 0: (0, 4.)  (1, -1.) \nrow 1: (0, -1.)  (1, {}) \n"
+IJ = "0 0 4.0e+00\n0 1 -1.0e+00\n1 0 -1.0e+00\n1 1 3.0e+00\n"
+
+
+def octave(**variables):
+    parts = (f"# name: {name}\n# type: {body}\n\n\n" for name, body in variables.items())
+    return "# Created by Octave 8.4.0, Thu Jan 01 10:00:00 2026 GMT <user@host>\n" + "".join(parts)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        (octave(K=SPARSE, M=SPARSE.replace("3", "9")), {"name": "K"}, K),
+        (octave(n="scalar\n2", f=COLUMN, s="string\n# elements: 1\n# length: 1\n7", K="global " + SPARSE), {}, K),
+        (octave(P="scalar struct\n# ndims: 2\n 1 1\n# length: 1", A=SPARSE), {}, K),
+        (octave(A="diagonal matrix\n# rows: 2\n# columns: 2\n2\n3"), {}, [[2, 0], [0, 3]]),
+        (octave(A="int32 matrix\n# ndims: 2\n 2 2\n  1\n  2\n  3\n  4"), {}, [[1, 3], [2, 4]]),
+        (octave(A="matrix\n# rows: 3\n# columns: 3\n 1 1 4\n 2 2 3\n 3 3 2"), {}, [[1, 1, 4], [2, 2, 3], [3, 3, 2]]),
+        ("*MATRIX INPUT, NAME=K,\n SCALE FACTOR=1000.\n" + LOWER, {}, 1000 * np.array(K)),
+        ("*MATRIX INPUT, NAME=K, TYPE=UNSYMMETRIC\n" + LOWER, {}, [[4, 0], [-1, 3]]),
+        (TWO, {"name": "M"}, [[10, 0], [0, 20]]),
+        (ROWS.format("K", "3.") + ROWS.format("M", "9."), {"name": "K"}, K),
+        (ROWS.format("", "3.").replace("seqaij", "seqsbaij"), {}, K),
+        ("0 1 0 1\n" + IJ, {}, K),
+        ("1 2 1 2\n1 1 4.0\n1 2 -1.0\n2 1 -1.0\n2 2 3.0\n", {}, K),
+    ],
+    ids=itertools.count(),
+)
+def test_matrices(tmp_path, text, options, expected):
+    assert np.array_equal(read(tmp_path, text, **options), expected)
+    assert np.array_equal(read(tmp_path, text.replace("\n", "\r\n"), precision="exact", **options), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (octave(K=SPARSE, f=COLUMN), [1.5, 2]),
+        (octave(b="double_range\n# base, limit, increment\n1 5 1"), [1, 2, 3, 4, 5]),
+        (octave(b="range\n# base, limit, increment\n0.3 0 -0.1"), [0.3, 0.2, 0.1, 0]),
+        (octave(b="double_range\n# base, length, increment\n7 2 0"), [7, 7]),
+        (octave(b="complex matrix\n# rows: 1\n# columns: 2\n (1,-2) (3e+2,4)"), [1 - 2j, 300 + 4j]),
+        ("0 1\n0 1.50000000000000e+00\n1 2.00000000000000e+00\n", [1.5, 2]),
+        ("0 1\n0 1.5\n1 2.0\n", [1.5, 2]),
+        ("2\n1.50000000000000e+00\n2.00000000000000e+00\n", [1.5, 2]),
+        ("2\n1.5\n2\n", [2, 1.5, 2]),
+        ("load,node\n1.5,1\n2,2\n", [1.5, 2]),
+        ("dof,load,node\n2,1.5,1\n1,2,2\n", [1.5, 2]),
+        ("node,load,comment\n1,1.5,\n2,2,\n", [1.5, 2]),
+    ],
+    ids=itertools.count(),
+)
+def test_vectors(tmp_path, text, expected):
+    np.testing.assert_allclose(read(tmp_path, text, read_vector), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "reader", "cause"),
+    [
+        (octave(K=SPARSE, M=SPARSE), read_matrix, "arrays K, M"),
+        (octave(A=SPARSE[:-6]), read_matrix, "promises 12 numbers"),
+        (octave(A=SPARSE.replace("# nnz", "# scale: 2\n# nnz")), read_matrix, "line 4: Octave's keyword"),
+        (octave(A=SPARSE.replace("# nnz: 4\n", "")), read_matrix, "needs the keyword 'nnz'"),
+        (octave(A="permutation matrix\n# size: 2\n# orient: c\n2\n1"), read_matrix, "permutation matrix"),
+        (octave(b="range\n# base, limit, increment\n0 Inf 1"), read_vector, "too long"),
+        (TWO, read_matrix, "arrays K, M"),
+        ("*MATRIX INPUT, NAME=K, INPUT=k.mtx\n", read_matrix, "parameter 'INPUT=k.mtx'"),
+        (f"*MATRIX INPUT, NAME=K\n{LOWER}*BOUNDARY\n1,1,1,1,0.\n", read_matrix, "line 5: Abaqus's keyword"),
+        (ROWS.format("K", "3.") + ROWS.format("M", "9."), read_matrix, "arrays K, M"),
+        (2 * "Vec Object: 1 MPI process\n  type: seq\n1.\n2.\n", read_vector, "arrays Vec 1, Vec 2"),
+        ("0 1 0 1\n" + IJ + "1 2 -1.0\n", read_matrix, "one rank's part of a hypre"),
+        ("2 3\n2 1.50000000000000e+00\n3 2.00000000000000e+00\n", read_vector, "one rank's part of a hypre"),
+        ("0 2\n0 1.50000000000000e+00\n1 2.00000000000000e+00\n", read_vector, "promises 3 entries"),
+        ("A = [4 1; 2 3]';\n", read_matrix, "changes the list"),
+        ("A = [4 1; 1 3];\nA(1, 1) = 9;\n", read_matrix, "changes the list"),
+        ("load,node\n1.5,2\n2,1\n", read_vector, "not in the order of 'node'"),
+        ("node,load\n1,\n2,\n", read_vector, "column 'load' is empty"),
+        ("node load\n1\n2\n", read_vector, "column 'load' is empty"),
+        ("x;y;load\n1.5;2;\n2;3;\n", read_vector, "column 'load' is empty"),
+        (",load\n0,\n1,\n", read_vector, "column 'load' is empty"),
+        ("load,node\n,1\n2,2\n", read_vector, "line 2: an entry is empty"),
+        ("node,load\n1,high\n2,low\n", read_vector, "only numbers are the labels"),
+    ],
+    ids=itertools.count(),
+)
+def test_refusals(tmp_path, text, reader, cause):
+    with pytest.raises(FileFormatError, match=cause):
+        read(tmp_path, text, reader)
+
+
+@pytest.mark.parametrize(
+    ("text", "reader"),
+    [
+        (ROWS.format("", "1.66667"), read_matrix),
+        ("Vec Object: 1 MPI process\n  type: seq\n1.\n3.33333e-05\n", read_vector),
+        ("   (1,1)   1.3333\n   (2,2)   4\n", read_matrix),
+    ],
+)
+def test_rounded_digits_are_pointed_out(tmp_path, text, reader):
+    with pytest.warns(UserWarning, match="rounded to . digits"):
+        read(tmp_path, text, reader)
+    assert read(tmp_path, ROWS.format("", "1.6666666666666667"))[1, 1] == 5 / 3
