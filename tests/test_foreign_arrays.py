@@ -71,3 +71,30 @@ def test_unaligned_indices():
     matrix.indices = np.ndarray(A.nnz, np.int32, bytearray(4 * A.nnz + 1), 1)
     matrix.indices[:] = A.indices
     np.testing.assert_allclose(secant.solve(matrix, b).x, expected)
+
+
+def test_long_double_is_not_rounded_to_float32():
+    sparse, matrix = pytest.importorskip("sparse"), A.toarray() / 3
+    x = secant.solve(sparse.COO.from_numpy(matrix.astype(np.longdouble)), b, rtol=1e-12).x
+    np.testing.assert_allclose(matrix @ x, b, atol=1e-10)
+
+
+class OnlyDLPack:
+    def __init__(self, values):
+        array = np.array(values)
+        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+
+def test_an_array_that_offers_only_dlpack():
+    for matrix in (OnlyDLPack(A.toarray()), lambda v: OnlyDLPack(A @ v)):
+        x = secant.solve(matrix, OnlyDLPack(b), OnlyDLPack(b), rtol=OnlyDLPack(1e-10)).x
+        np.testing.assert_allclose(x, expected)
+    assert secant.minimize(lambda x: (OnlyDLPack(x @ x), OnlyDLPack(2 * x)), OnlyDLPack(b), jac=True).success
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(0, np.ones(1)), (-1, np.ones(1))], [(0, np.ones(1)), (-1, None)], [(None, [1]), (np.array(-1), 5)]]
+)
+def test_bounds_may_mix_numbers_arrays_and_none(bounds):
+    x = secant.minimize(lambda x: ((x - [3, -3]) ** 2).sum(), np.zeros(2), bounds=bounds).x
+    np.testing.assert_allclose(x, [1, -1])

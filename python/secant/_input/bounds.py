@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from secant._input.arrays import numeric_array
+from secant._input.foreign import native, scalar
 from secant._types import Array
 
 _FORMS = "a scipy.optimize.Bounds, or a (lower, upper) pair for each variable, with None for no bound"
@@ -30,15 +31,25 @@ def _side(values: Any, size: int, missing: float) -> Array:
     return np.array(np.broadcast_to(side, size), float)
 
 
+def _pairs(bounds: Any) -> Array:
+    """Each bound is a number, an array of one entry, or `None`."""
+    return np.array([[each if type(each) is float else _number(each) for each in pair] for pair in bounds], object)
+
+
+def _number(bound: Any) -> Any:
+    return _number(bound[0]) if isinstance(bound, list | tuple) and len(bound) == 1 else scalar(bound, "bounds")
+
+
 def box(bounds: Any, size: int) -> Box | None:
     """`None` where nothing is bounded. One pair stands for all the variables, as in SciPy."""
     if bounds is None:
         return None
+    bounds = native(bounds, "bounds")
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = bounds.lb, bounds.ub
     else:
         try:
-            pairs = bounds if isinstance(bounds, np.ndarray) else np.array([tuple(pair) for pair in bounds], object)
+            pairs = bounds if isinstance(bounds, np.ndarray) and bounds.dtype != object else _pairs(bounds)
         except (TypeError, ValueError):
             raise TypeError(f"bounds must be {_FORMS}") from None
         if pairs.ndim == 3 and pairs.shape[2] == 1:

@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from secant._types import Array
+
+
+def _is_narrow(values: Array) -> bool:
+    """Half precision, or bfloat16 and its kin, which have no NumPy kind. SciPy's sparse arrays take neither."""
+    return values.dtype.kind == "V" or (values.dtype.kind == "f" and values.dtype.itemsize < 4)
+
 
 def _from_entries(values: Any, places: Any, shape: tuple[int, ...]) -> Any:
     """`places` has a row for each dimension. Entries beyond the shape are JAX's padding."""
     values, places = np.asarray(values), np.asarray(places)
     inside = (places < np.array(shape)[:, None]).all(axis=0)
-    values = values[inside].astype(values.dtype if values.dtype.char in "?bhilqBHILQfdFD" else np.float32)
+    values = values[inside].astype(np.float32 if _is_narrow(values) else values.dtype)
     return sp.coo_array((values, tuple(places[:, inside])), shape=shape)
 
 
@@ -56,6 +63,16 @@ def _xarray(array: Any, name: str) -> Any:
     return native(array.data, name)
 
 
+def _dlpack(array: Any, name: str) -> Any:
+    """The array API standard's way of exchange. An array that it cannot take may still offer NumPy's own."""
+    try:
+        return np.from_dlpack(array)
+    except (BufferError, RuntimeError, TypeError, ValueError) as error:
+        if hasattr(array, "__array__"):
+            return array
+        raise TypeError(f"{name} cannot be read by DLPack ({error}). Secant takes arrays on the CPU") from error
+
+
 _LIBRARIES: dict[str, Callable[[Any, str], Any]] = {
     "sparse": _pydata,
     "torch": _torch,
@@ -71,12 +88,14 @@ def native(value: Any, name: str) -> Any:
         convert = _LIBRARIES.get(kind.__module__.partition(".")[0])
         if convert is not None and hasattr(value, "shape") and hasattr(value, "dtype"):
             return convert(value, name)
+    if hasattr(value, "__dlpack__") and not isinstance(value, np.ndarray):
+        return _dlpack(value, name)
     return value
 
 
 def scalar(value: Any, name: str) -> Any:
     """The Python number in an array of one entry, of any library. Anything else is returned as it is."""
-    if not hasattr(value, "__array__") or isinstance(value, np.generic):
+    if not (hasattr(value, "__array__") or hasattr(value, "__dlpack__")) or isinstance(value, np.generic):
         return value
     array = np.asarray(native(value, name))
     return array.item() if array.size == 1 else value

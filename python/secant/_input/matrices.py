@@ -17,6 +17,7 @@ from secant._types import Array, MatrixLike
 
 _SPARSE = (sp.sparray, sp.spmatrix, RationalMatrix)
 _OWN = (np.ndarray, *_SPARSE)
+_NORMAL_EQUATIONS = ". For least squares, solve the normal equations, with A.T @ A and A.T @ b, or use SciPy's lsqr"
 
 
 class Form(NamedTuple):
@@ -139,5 +140,6 @@ def _on_flat_blocks(matmat: Callable[[Array], Any], size: int) -> Callable[[Arra
 def _square(name: str, matrix: Any, shaped: Any, *, stored: bool) -> Operand:
     shape, dtype = shaped.shape, getattr(shaped, "dtype", None)
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"{name} must be a square matrix, but its shape is {tuple(shape)}")
+        advice = _NORMAL_EQUATIONS if name == "A" and len(shape) == 2 and min(shape) > 0 else ""
+        raise ValueError(f"{name} must be a square matrix, but its shape is {tuple(shape)}{advice}")
     return Operand(name, matrix, int(shape[0]), dtype if stored or dtype is None else np.dtype(dtype), stored)
