@@ -274,3 +274,16 @@ def test_a_column_that_outlasts_its_block_gets_a_factor():
     assert first.preconditioner == "jacobi"
     assert all(column.converged and column.preconditioner == "cholesky" for column in others)
     assert all(2 * first.iterations < column.iterations < 100 for column in others)
+
+
+@pytest.mark.parametrize("step", [2, 10])
+def test_a_good_start_does_not_make_the_planner_spend_more(step):
+    A, products = sp.csr_array(sp.eye_array(33**3) + step * gallery.grid((33, 33, 33))), []
+    for is_warm in (False, True):
+        solver, u, count = secant.Solver(), np.exp(-(np.linspace(-9, 9, 33**3) ** 2)), 0
+        for _ in range(30):
+            result = solver.solve(A, u, u if is_warm else None)
+            assert result.preconditioner == "jacobi"
+            u, count = result.x, count + result.matvecs
+        products.append(count)
+    assert products[1] < 1.15 * products[0]

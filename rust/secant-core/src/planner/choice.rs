@@ -6,7 +6,7 @@
 
 use super::FIRST_REVIEW;
 use super::history::CostHistory;
-use super::prior::presumed_cost;
+use super::prior::{condition_bound, presumed_cost};
 use crate::engine::{Progress, remaining_iterations};
 use crate::operator::Fingerprint;
 use crate::precond::{Built, Demand, Entry, Input, Method, Origin};
@@ -39,6 +39,7 @@ struct Present {
     /// The methods that are not asked again.
     failed: Vec<usize>,
     lacks_room: bool,
+    condition_bound: Option<f64>,
 }
 
 #[derive(Default)]
@@ -155,6 +156,7 @@ impl Choice {
                 self.history.expected(true, false).max(presumed_cost(input, jacobi_iteration))
             }
             0 => self.history.expected(is_jacobi, input.settings.in_background),
+            _ if is_jacobi => each * self.forecast(progress).min(self.most_iterations(input, progress)),
             _ => each * self.forecast(progress),
         };
         let demand = self.history.demand(iteration, ahead, self.column.waiting);
@@ -187,6 +189,13 @@ impl Choice {
         let condition = condition.filter(|&shown| CONVERGED_CONDITION * shown < stretch.len().pow(2) as f64);
         let reduction = (history[history.len() - 1] / goal).ln().max(0.0);
         condition.map_or(forecast, |condition| forecast.min(condition.sqrt() * reduction))
+    }
+
+    /// What is left of CG's bound on Jacobi's iterations. It comes from a sample, so a run may outlast it, which voids it.
+    fn most_iterations(&mut self, input: Input, Progress { history, goal, .. }: &Progress) -> f64 {
+        let condition = *self.present.condition_bound.get_or_insert_with(|| condition_bound(input));
+        let left = 0.5 * condition.sqrt() * (history[0] / goal).ln() - (history.len() - 1) as f64;
+        if left > 0.0 { left } else { f64::INFINITY }
     }
 
     fn build_cheapest(&mut self, input: Input, demand: &Demand) -> Result<Option<Built>> {

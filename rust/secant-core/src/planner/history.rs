@@ -31,6 +31,8 @@ pub struct CostHistory {
     spent: f64,
     /// Jacobi's cost on the run of related matrices before this one.
     earlier: Tally,
+    /// Its cost on the last of those. Solves get cheaper as their initial guesses improve.
+    latest: f64,
     /// The cost of the preconditioner in use: its set-up, and the matrices that it has served.
     served: Tally,
     /// The latest of those cost more than their mean, so a new set-up would lower the mean.
@@ -59,7 +61,7 @@ impl CostHistory {
         self.without_jacobi = self.without_jacobi.saturating_sub(1);
         let spent = std::mem::take(&mut self.spent);
         self.earlier = if stays_easy { self.earlier.plus(spent) } else { Tally::default() };
-        self.served = self.served.plus(spent);
+        (self.served, self.latest) = (self.served.plus(spent), spent);
         self.is_stale = spent > self.served.mean();
     }
 
@@ -67,7 +69,7 @@ impl CostHistory {
     pub fn expected(&self, is_jacobi: bool, is_set_up_free: bool) -> f64 {
         match is_jacobi {
             true if self.is_hard => f64::INFINITY,
-            true => self.spent.max(self.earlier.mean()),
+            true => self.spent.max(self.earlier.mean().min(self.latest)),
             false if self.is_stale || is_set_up_free => f64::INFINITY,
             false => 0.0,
         }
@@ -80,7 +82,10 @@ impl CostHistory {
         let is_lone = iteration > 0 && others == 0.0;
         let ahead = if is_lone { ahead.max(self.spent.min(MOST_OVERRUN * ahead)) } else { ahead };
         let whole = if iteration > 0 { ahead + self.spent } else { ahead };
-        let saving = if others > 0.0 { ahead + others * whole } else { ahead };
+        // An early forecast can be far too high, so later matrices are judged by what has really been spent.
+        let later = whole.min(self.latest.max(self.spent));
+        let share = |count: f64, cost: f64| if count > 0.0 { count * cost } else { 0.0 };
+        let saving = ahead + share(waiting as f64, whole) + share(self.earlier.matrices, later);
         Demand { iteration, saving, spent: self.spent + self.earlier.cost, ..Demand::required(1.0 + others) }
     }
 }

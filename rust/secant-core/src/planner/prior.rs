@@ -2,7 +2,7 @@
 
 use crate::operator::Stored;
 use crate::precond::Input;
-use crate::sparse::probing::sample;
+use crate::sparse::probing::{self, sample};
 
 /// Few matrices that are not diagonally dominant take fewer iterations than this.
 const ITERATIONS: f64 = 40.0;
@@ -12,6 +12,8 @@ const MOST_AT_STAKE: f64 = 2e6;
 const DOMINANCE: f64 = 0.9;
 /// Only a small matrix gets here, on which even a few more rows would show in the time of a call.
 const SAMPLED_ROWS: usize = 12;
+/// With fewer rows, no set-up costs enough to be worth a bound.
+const LEAST_BOUNDED: usize = 3_000;
 
 pub(super) fn presumed_cost(input: Input, jacobi_iteration: f64) -> f64 {
     // The first iterations on a dense matrix cost little beside its factor, and ranks have no factor.
@@ -24,4 +26,20 @@ pub(super) fn presumed_cost(input: Input, jacobi_iteration: f64) -> f64 {
         matrix.pairs(i).map(|(j, value)| if j == i { DOMINANCE * value } else { -value.abs() }).sum::<f64>() > 0.0
     };
     if cost > MOST_AT_STAKE || sample(n, SAMPLED_ROWS).all(is_dominant) { 0.0 } else { cost }
+}
+
+/// A bound on the condition number under Jacobi, by Gershgorin's circles on a sample of rows. It is infinite unless
+/// they are all dominant, as those of a short time step are.
+pub(super) fn condition_bound(input: Input) -> f64 {
+    let Some(Stored::Sparse(matrix)) = input.matrix.stored().filter(|_| input.space.len() >= LEAST_BOUNDED) else {
+        return f64::INFINITY;
+    };
+    let radius = |i: usize| {
+        let (diagonal, others) = matrix.view().pairs(i).fold((0.0, 0.0), |(diagonal, others), (j, value)| {
+            if j == i { (diagonal + value, others) } else { (diagonal, others + value.abs()) }
+        });
+        others / diagonal
+    };
+    let radius = sample(input.space.len(), probing::SAMPLED_ROWS).map(radius).fold(0.0, f64::max);
+    if radius < 1.0 { (1.0 + radius) / (1.0 - radius) } else { f64::INFINITY }
 }

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use crate::Result;
+use crate::kernels::blocks::add_scaled;
 use crate::rules::Context;
 use crate::runtime::{Space, Vector};
 
@@ -29,8 +30,14 @@ impl InitialGuesses {
         Ok(())
     }
 
-    /// It takes one product for each solution that it uses, and stops once `goal` is met.
-    pub fn guess(&self, context: &Context<f64>, b: &[f64], goal: f64) -> Result<Option<Vector<f64>>> {
+    /// It takes one product for each solution that it uses, and stops once `goal` is met. Given `x0`, it corrects that,
+    /// which can only lower its error in the norm of the matrix.
+    pub fn guess(
+        &self,
+        context: &Context<f64>,
+        (b, x0): (&[f64], Option<&[f64]>),
+        goal: f64,
+    ) -> Result<Option<Vector<f64>>> {
         let space = &context.space;
         let mut along = space
             .dots(&self.solved.iter().map(|(_, earlier)| (&earlier[..], b)).chain([(b, b)]).collect::<Vec<_>>())?;
@@ -39,6 +46,14 @@ impl InitialGuesses {
             return Ok(None);
         }
         let (mut x, mut residual) = (space.zeros()?, space.copy_of(b)?);
+        if let Some(x0) = x0 {
+            context.multiply(x0, &mut x)?;
+            (residual, x) = (space.combination(&[(1.0, b), (-1.0, &x)])?, space.copy_of(x0)?);
+        }
+        let first = space.dot(&residual, &residual)?;
+        if x0.is_some() && !(goal * goal..f64::INFINITY).contains(&first) {
+            return Ok(None);
+        }
         let mut basis: Vec<(Vector<f64>, Vector<f64>, f64)> = Vec::new();
         for (solution, _) in &self.solved {
             // Made conjugate to the others before the product, since solutions in a row are nearly parallel.
@@ -56,14 +71,16 @@ impl InitialGuesses {
             let energy = space.dot(&v, &av)?;
             let weight = space.dot(&v, &residual)? / energy;
             if energy > 0.0 && weight.is_finite() {
-                x = space.combination(&[(1.0, &x), (weight, &v)])?;
-                residual = space.combination(&[(1.0, &residual), (-weight, &av)])?;
+                space.each([&mut x, &mut residual], |rows, [x, residual]| {
+                    add_scaled(x, &weight, &v[rows.clone()]);
+                    add_scaled(residual, &-weight, &av[rows]);
+                });
                 basis.push((v, av, energy));
             }
             if space.dot(&residual, &residual)?.sqrt() <= goal {
                 break;
             }
         }
-        Ok((space.dot(&residual, &residual)? < bb).then_some(x))
+        Ok((space.dot(&residual, &residual)? < first).then_some(x))
     }
 }

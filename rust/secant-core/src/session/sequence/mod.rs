@@ -22,6 +22,8 @@ use crate::{Result, Status};
 const RESERVED_VECTORS: usize = 16;
 /// A solve with a factor that takes no more iterations than this cannot repay the products of an initial guess.
 const DIRECT_ITERATIONS: usize = 4;
+/// An initial guess costs about ten Jacobi iterations. On heat flow it repays them from twice as many in a solve.
+const LONG_SOLVE: usize = 20;
 
 pub struct Sequence {
     recycle: Recycle,
@@ -39,6 +41,8 @@ struct Cache {
     guesses: InitialGuesses,
     /// The latest solve was with a factor, and too short for an initial guess to have repaid its products.
     was_direct: bool,
+    /// Some solve has been long enough for earlier solutions to be worth adding to an `x0`.
+    has_been_long: bool,
     is_changed: bool,
     recycling: Recycling,
 }
@@ -86,12 +90,15 @@ impl Sequence {
 
     /// Finds an initial guess, and with `may_recycle` deflates the Ritz vectors of earlier solves.
     pub fn begin(&mut self, job: &mut Job<f64>, may_recycle: bool) -> Result<ActiveSolve> {
-        let (Job { context, problem, stopping, .. }, cache) = (job, &mut self.cache);
+        let (Job { context, problem, stopping, chooses_rule, .. }, cache) = (job, &mut self.cache);
         let (b, mut start, mut recycled, began) = (problem.b, None, None, Instant::now());
         if problem.past.is_empty() && stopping.maxiter > 0 {
-            if problem.x0.is_none() && !(cache.was_direct && cache.is_changed) {
+            // A named rule, a callback, `maxiter` or a start at 0 each ask for the iterates from `x0` itself.
+            let may_correct = *chooses_rule && cache.has_been_long && !stopping.wants_iterates;
+            let may_guess = problem.x0.is_none_or(|x0| may_correct && x0.iter().any(|&entry| entry != 0.0));
+            if may_guess && !(cache.was_direct && cache.is_changed) {
                 let goal = stopping.atol.max(stopping.rtol * context.space.dot(b, b)?.sqrt());
-                start = optional(cache.guesses.guess(context, b, goal))?.flatten();
+                start = optional(cache.guesses.guess(context, (b, problem.x0), goal))?.flatten();
                 start.iter().for_each(|_| context.note("started from earlier solutions"));
             }
             if may_recycle && !context.preconditioner.is_direct() {
@@ -113,6 +120,7 @@ impl Sequence {
         }
         cache.was_direct = outcome.context.preconditioner.is_direct() && iterations <= DIRECT_ITERATIONS;
         cache.is_changed = false;
+        cache.has_been_long |= iterations >= LONG_SOLVE;
         match active.recycled {
             Some(recycled) => drop(optional(cache.recycling.end(space, recycled))?),
             None => {
