@@ -4,7 +4,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::Space;
+use super::{Space, threads};
 use crate::{Result, Status};
 
 /// A job that takes fewer nanoseconds than this is not worth a thread.
@@ -29,7 +29,7 @@ impl<T: Send + 'static> Background<T> {
         let job = Arc::new(Mutex::new(Some(move || drop((sender.send(job()), token)))));
         let run = move || job.lock().ok().and_then(|mut job| job.take()).map_or((), |job| job());
         // Where no thread can be had, the caller does the work.
-        if std::thread::Builder::new().name("secant".into()).spawn(run.clone()).is_err() {
+        if threads::spawn(run.clone()).is_err() {
             run();
         }
         Self { receiver, at_work, process: std::process::id(), _wanted: None }

@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::pool::MAX_PARTS;
+use super::threads;
 
 /// What threadpoolctl has set; 0 for nothing.
 static SET: AtomicUsize = AtomicUsize::new(0);
@@ -12,29 +13,14 @@ static SET: AtomicUsize = AtomicUsize::new(0);
 /// is kept for as long as the affinity stays the same. `SECANT_CORES` overrides it, to try many threads on few cores.
 pub fn cores() -> usize {
     static KNOWN: AtomicUsize = AtomicUsize::new(0);
-    let (allowed, known) = (affinity(), KNOWN.load(Relaxed));
+    let (allowed, known) = (threads::own_cores(), KNOWN.load(Relaxed));
     if known >> 16 == allowed {
         return known & 0xFFFF;
     }
     let pretended = std::env::var("SECANT_CORES").ok().and_then(|count| count.parse().ok());
-    let cores = pretended.or_else(|| std::thread::available_parallelism().ok()).map_or(1, usize::from).min(MAX_PARTS);
+    let cores = pretended.or_else(|| threads::available_parallelism().ok()).map_or(1, usize::from).min(MAX_PARTS);
     KNOWN.store(allowed << 16 | cores, Relaxed);
     cores
-}
-
-#[cfg(target_os = "linux")]
-fn affinity() -> usize {
-    // SAFETY: the set is plain data of the size that is passed.
-    unsafe {
-        let mut allowed: libc::cpu_set_t = std::mem::zeroed();
-        libc::sched_getaffinity(0, size_of_val(&allowed), &mut allowed);
-        libc::CPU_COUNT(&allowed).max(1) as usize
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn affinity() -> usize {
-    1
 }
 
 /// The cores, or fewer if `OMP_NUM_THREADS` says so, as joblib and Dask have it do in their workers.

@@ -10,6 +10,8 @@ pub(crate) mod pool;
 pub(crate) mod sharing;
 pub(crate) mod space;
 mod tasks;
+#[cfg_attr(not(target_os = "linux"), path = "threads_elsewhere.rs")]
+mod threads;
 mod vector;
 
 pub use allocation::zeroed;

@@ -5,6 +5,7 @@
 
 use std::cell::UnsafeCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::null_mut;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
@@ -12,6 +13,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::balancer::LoadBalancer;
+use super::threads;
 
 pub(crate) const MAX_PARTS: usize = 256;
 /// How long a worker looks for its next job before it sleeps.
@@ -77,7 +79,6 @@ impl Leader {
 }
 
 pub(crate) struct Pool {
-    process: u32,
     /// Part 0 is the caller's; worker `i` serves part `i`.
     parts: Vec<Padded<Part>>,
     workers: Vec<Padded<Worker>>,
@@ -94,27 +95,36 @@ pub(crate) struct Pool {
 // writes `ended`, which the holder reads once the part has finished.
 unsafe impl Sync for Pool {}
 
+static CURRENT: AtomicPtr<Pool> = AtomicPtr::new(null_mut());
+
+fn forget_pool_after_fork() {
+    #[cfg(unix)]
+    {
+        extern "C" fn forget() {
+            CURRENT.store(null_mut(), Relaxed);
+        }
+        // SAFETY: the handler only stores to an atomic, and a Python extension is never unloaded.
+        unsafe { libc::pthread_atfork(None, None, Some(forget)) };
+    }
+}
+
 impl Pool {
     /// The pool of this process. A child of `fork` has none of the old threads, and gets a new one.
     pub fn current() -> &'static Self {
-        static CURRENT: AtomicPtr<Pool> = AtomicPtr::new(std::ptr::null_mut());
-        let process = std::process::id();
         loop {
-            let seen = CURRENT.load(Acquire);
             // SAFETY: pools are leaked, so a pointer that is not null stays valid.
-            if let Some(pool) = unsafe { seen.as_ref() }.filter(|pool| pool.process == process) {
+            if let Some(pool) = unsafe { CURRENT.load(Acquire).as_ref() } {
                 return pool;
             }
-            let fresh = Box::leak(Box::new(Self::new(process)));
+            forget_pool_after_fork();
             // Whoever loses this race leaks a pool without threads.
-            let _ = CURRENT.compare_exchange(seen, fresh, Release, Relaxed);
+            let _ = CURRENT.compare_exchange(null_mut(), Box::leak(Box::new(Self::new())), Release, Relaxed);
         }
     }
 
-    fn new(process: u32) -> Self {
+    fn new() -> Self {
         let part = || Part { ticket: 1.into(), finished: 0.into(), job: None.into(), ended: None.into() };
         Self {
-            process,
             parts: (0..MAX_PARTS).map(|_| Padded(part())).collect(),
             workers: (0..MAX_PARTS).map(|_| Padded::default()).collect(),
             busy: Padded::default(),
@@ -175,9 +185,9 @@ impl Pool {
         // SAFETY: the last ticket has been claimed and finished, so nobody reads the job.
         unsafe { *part.job.get() = Some(job) };
         part.ticket.store(2 * number, SeqCst);
-        let spawn = || thread::Builder::new().name("secant".into()).spawn(move || self.work(i)).ok();
+        let spawn = || threads::spawn(move || self.work(i)).ok();
         if let Some(handle) = worker.thread.get_or_init(spawn) {
-            keep_off_this_core(handle, &worker.avoided);
+            threads::keep_off_this_core(handle, &worker.avoided);
             if worker.asleep.load(SeqCst) {
                 handle.thread().unpark();
             }
@@ -267,28 +277,6 @@ fn spin_until(ready: impl Fn() -> bool) -> bool {
         std::iter::repeat_with(|| start.elapsed()).take_while(|&waited| waited < SPIN).any(|_| poll())
     }
 }
-
-/// In a virtual machine Linux tends to wake a thread on its waker's core, and takes milliseconds
-/// to move it. So a worker may run wherever the caller may, except where the caller is.
-#[cfg(target_os = "linux")]
-fn keep_off_this_core(worker: &JoinHandle<()>, avoided: &AtomicUsize) {
-    use std::os::unix::thread::JoinHandleExt;
-    // SAFETY: the set is plain data of the size that is passed, `core` is within it, and workers never exit.
-    unsafe {
-        let core = libc::sched_getcpu() as usize;
-        if core < libc::CPU_SETSIZE as usize && avoided.load(Relaxed) != core + 1 {
-            avoided.store(core + 1, Relaxed);
-            let mut allowed: libc::cpu_set_t = std::mem::zeroed();
-            if libc::sched_getaffinity(0, size_of_val(&allowed), &mut allowed) == 0 && libc::CPU_COUNT(&allowed) > 1 {
-                libc::CPU_CLR(core, &mut allowed);
-                libc::pthread_setaffinity_np(worker.as_pthread_t() as libc::pthread_t, size_of_val(&allowed), &allowed);
-            }
-        }
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn keep_off_this_core(_worker: &JoinHandle<()>, _avoided: &AtomicUsize) {}
 
 /// The seconds for which two threads have been at work at once. What is left of a call's time is its serial part.
 pub fn shared_seconds() -> f64 {

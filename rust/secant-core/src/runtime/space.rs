@@ -40,7 +40,7 @@ pub struct Space {
     chunks: usize,
     thread_limit: usize,
     threads: usize,
-    pool: Option<&'static Pool>,
+
     /// The unknowns of all the processes together.
     pub global_len: usize,
     pub budget: Budget,
@@ -69,7 +69,7 @@ impl Space {
             chunks: len.div_ceil(chunk_len(len)),
             thread_limit,
             threads: 1,
-            pool: None,
+
             budget,
             reducer: None,
             interrupt: None,
@@ -92,7 +92,7 @@ impl Space {
     /// The same space, with as many threads as a job of `entries` can use.
     pub fn for_work(&self, entries: usize) -> Self {
         let threads = (entries / WORK_PER_THREAD).clamp(1, self.thread_limit);
-        Self { threads, pool: (threads > 1).then(Pool::current), ..self.clone() }
+        Self { threads, ..self.clone() }
     }
 
     #[allow(clippy::len_without_is_empty)]
@@ -165,8 +165,9 @@ impl Space {
         }
     }
 
+    /// It is looked up at each use, since a space may outlive its pool in a child of `fork`.
     pub(crate) fn pool(&self) -> Option<&'static Pool> {
-        self.pool
+        (self.threads > 1).then(Pool::current)
     }
 
     pub(crate) fn chunk_len(&self) -> usize {
