@@ -76,7 +76,7 @@ def traced(*args, **options):
 def python(code, **environment):
     """What a fresh interpreter prints."""
     done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, timeout=120, env=os.environ | environment
+        [sys.executable, "-c", code], capture_output=True, errors="replace", timeout=120, env=os.environ | environment
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from secant._checking.properties import OF_DIRECTIONS, OF_MATRICES, text
+from secant._console import printable
 from secant._types import Array
 
 
@@ -24,7 +25,7 @@ class Counterexample:
     def __str__(self) -> str:
         parts = {"A": self.A, "b": self.b, "M": self.M, "x0": self.x0}
         given = ", ".join(f"{name} = {text(part)}" for name, part in parts.items() if part is not None)
-        return f"at iteration {self.iteration} on {given}:\n{self.detail}"
+        return printable(f"at iteration {self.iteration} on {given}:\n{self.detail}")
 
 
 @dataclass(frozen=True)
@@ -82,4 +83,5 @@ class RuleReport:
             lines.append(f"  ok   {label}: no counterexample in {self.problems} problems")
             if name == "parallel_to_cg":
                 lines.append(f"         δ_k on the last problem: {text(np.array(self.scalings[-1]))}")
-        return "\n".join(lines + ["  It shows no matrix, so none was checked."] * (self.symmetric is None))
+        lines += ["  It shows no matrix, so none was checked."] * (self.symmetric is None)
+        return printable("\n".join(lines))

@@ -1,5 +1,6 @@
 """The `secant` command."""
 
+import io
 import sys
 import traceback
 import warnings
@@ -9,12 +10,18 @@ import click
 
 from secant import ConvergenceWarning, __version__
 from secant._cli import checking, comparing, demo, plugins, solving
+from secant._console import SPELL_OUT
 
 BAD_INPUT = 2
 INTERRUPTED = 130
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
+            sys.stdout.reconfigure(errors=SPELL_OUT)
+        return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             # Messages hold Greek letters, which a legacy code page may lack.

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from secant import _native
+from secant._console import printable
 from secant._input.arrays import check_finite, numeric_array, to_floats
 from secant._input.matrices import Form, converted, operand
 from secant._linear.options import Options
@@ -106,7 +107,7 @@ class Factor(LinearOperator):  # type: ignore[misc]
         return partial(factor, **self._limits), (self._matrix,)
 
     def __repr__(self) -> str:
-        return f"<secant.Factor of a {self.shape[0]}×{self.shape[0]} matrix>"
+        return printable(f"<secant.Factor of a {self.shape[0]}×{self.shape[0]} matrix>")
 
 
 def factor(A: MatrixLike, *, threads: int | None = None, memory_limit: float | None = None) -> Factor:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from secant import _native
+from secant._console import printable
 from secant._linear.approximation import Approximation
 from secant._types import Array
 
@@ -135,7 +136,7 @@ def presented(outcome: _native.Outcome, x: Array, rule: str, preconditioner: str
     return Result(
         x,
         _STATUSES[outcome.status],
-        "; ".join((outcome.message, *notes)),
+        printable("; ".join((outcome.message, *notes))),
         len(history) - 1,
         outcome.matvecs,
         outcome.residual_norm,
