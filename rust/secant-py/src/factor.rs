@@ -66,10 +66,18 @@ impl Factor {
                 &diagonal,
                 FactorOptions::default(),
             )?;
-            Ok((analysis.clone(), factor.map_err(refusal)?))
+            let factor = factor.map_err(refusal)?;
+            if let Some(row) = factor.null_pivots(&space, 0.0)?.first() {
+                return Err(Status::NotPositiveDefinite.because(format!(
+                    "A is singular to working precision: the pivot of row {} is within its rounding error of 0. \
+                     For a consistent system, use solve",
+                    row >> usize::from(pairs)
+                )));
+            }
+            Ok((analysis.clone(), factor))
         })?;
         space.budget = Budget::unlimited();
-        Ok(Self { space, analysis, made: Arc::new(Cholesky { factor, is_singular: false }) })
+        Ok(Self { space, analysis, made: Arc::new(Cholesky { factor, is_singular: false, needs_projection: false }) })
     }
 
     /// `b` is flat, by rows. With `lower` and `upper` both, it solves with `A`.

@@ -2,7 +2,7 @@
 
 mod analysis;
 mod band;
-
+mod null_pivots;
 mod numeric;
 mod ordering;
 mod panel;

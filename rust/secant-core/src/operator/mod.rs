@@ -42,6 +42,11 @@ pub trait Operator<S: Scalar>: Send + Sync {
         in_separate_sweeps(self, space, update, p, hp)
     }
 
+    /// Itself, if the caller of the core made it and may want to know it again.
+    fn as_any(&self) -> Option<&dyn std::any::Any> {
+        None
+    }
+
     fn stored(&self) -> Option<Stored<S>> {
         None
     }

@@ -9,6 +9,8 @@ use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 
+pub type Operators<'a, S> = (&'a Arc<dyn Operator<S>>, Option<&'a Arc<dyn Operator<S>>>);
+
 /// The application of a preconditioner that has been built.
 pub trait Apply<S: Scalar>: Send + Sync {
     /// `z = M g`
@@ -51,6 +53,11 @@ pub trait Apply<S: Scalar>: Send + Sync {
     /// It is the user's, so it may not be symmetric.
     fn is_user_defined(&self) -> bool {
         false
+    }
+
+    /// The user's operators for `M` and `B₀`, if it is made of those.
+    fn operators(&self) -> Option<Operators<'_, S>> {
+        None
     }
 }
 
@@ -107,6 +114,10 @@ impl<S: Scalar> Preconditioner<S> {
 
     pub fn is_user_defined(&self) -> bool {
         self.0.as_ref().is_some_and(|inner| inner.is_user_defined())
+    }
+
+    pub fn operators(&self) -> Option<Operators<'_, S>> {
+        self.0.as_ref()?.operators()
     }
 
     pub fn diagonal(&self) -> Option<&[S]> {
@@ -170,6 +181,10 @@ impl<S: Scalar> Apply<S> for ByProducts<S> {
     fn is_user_defined(&self) -> bool {
         true
     }
+
+    fn operators(&self) -> Option<Operators<'_, S>> {
+        Some((&self.0, self.1.as_ref()))
+    }
 }
 
 struct Scaled<S>(Preconditioner<S>, S);
@@ -193,6 +208,10 @@ impl<S: Scalar> Apply<S> for Scaled<S> {
 
     fn is_user_defined(&self) -> bool {
         self.0.is_user_defined()
+    }
+
+    fn operators(&self) -> Option<Operators<'_, S>> {
+        self.0.operators()
     }
 }
 

@@ -66,7 +66,7 @@ impl Method for NoFill {
         // The run is under way, and has all its vectors but `M g` and one for its checks.
         let _reserve = input.space.budget.lease(if input.settings.is_named { 0 } else { 16 * input.space.len() })?;
         let first = input.settings.parameter("shift").unwrap_or(0.0);
-        let (preconditioner, shift) = factor(input.space, &input.assembled(ENTRY.name)?, first)?;
+        let (preconditioner, shift) = factor(input.space, &input.assembled(ENTRY.name)?, first, demand.solves)?;
         let note = (shift > first).then(|| format!("ichol broke down, so {shift} times the diagonal was added for it"));
         let reason =
             format!("moved to ichol at iteration {}, as memory_limit leaves no room for Cholesky", demand.iteration);
@@ -75,10 +75,10 @@ impl Method for NoFill {
 }
 
 /// Starts from `shift`, and doubles it until the factorisation goes through. Also returns the shift used.
-fn factor(space: &Space, entries: &Assembled, mut shift: f64) -> Result<(Preconditioner<f64>, f64)> {
+fn factor(space: &Space, entries: &Assembled, mut shift: f64, solves: f64) -> Result<(Preconditioner<f64>, f64)> {
     let Stored::Sparse(matrix) = &entries.matrix else {
         // A dense pattern leaves nothing to drop.
-        return Ok((super::cholesky::of_dense(space, entries)?, 0.0));
+        return Ok((super::cholesky::of_dense(space, entries, solves)?, 0.0));
     };
     let lower = Lower::new(space, matrix, &entries.diagonal(space)?)?;
     let bytes = 12 * lower.values.len() + 12 * space.len();

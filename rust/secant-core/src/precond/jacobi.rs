@@ -22,10 +22,7 @@ pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) ->
         return Ok(diagonal);
     }
     if let Some(i) = diagonal.iter().position(|entry| *entry < S::zero()) {
-        let advice = match diagonal.iter().any(Scalar::is_positive) {
-            true => "For an indefinite system, use MINRES",
-            false => "If it is negative definite, negate it: solve with -A and -b",
-        };
+        let advice = advice_for_diagonal(&diagonal, true);
         return Err(Status::NotPositiveDefinite.because(format!(
             "the matrix is not positive definite: its diagonal entry {i} is {:e}. {advice}",
             diagonal[i].to_f64()
@@ -35,6 +32,15 @@ pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) ->
     let stand_in = if largest.is_zero() { S::one() } else { largest };
     diagonal.iter_mut().filter(|entry| entry.is_zero()).for_each(|entry| *entry = stand_in.clone());
     Ok(diagonal)
+}
+
+/// What to do with a matrix that is not positive definite. Negating it helps only if its diagonal, where that is known,
+/// and all its curvatures so far are negative.
+pub(crate) fn advice_for_diagonal<S: Scalar>(diagonal: &[S], has_only_negative_curvature: bool) -> &'static str {
+    match has_only_negative_curvature && diagonal.iter().all(|entry| *entry < S::zero()) {
+        true => "If it is negative definite, negate it: solve with -A and -b",
+        false => "For an indefinite or inconsistent system, use MINRES",
+    }
 }
 
 /// It takes no square root, so it runs in every arithmetic.

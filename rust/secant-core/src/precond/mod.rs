@@ -10,15 +10,18 @@ mod lower;
 mod method;
 pub mod multigrid;
 mod nystrom;
+mod projected;
 
 use std::any::Any;
 
 pub use apply::{Apply, Preconditioner};
 pub use assembled::Assembled;
 pub use cholesky::{Cholesky, Factored};
+pub(crate) use jacobi::advice_for_diagonal;
 pub use jacobi::entry as jacobi;
 pub use method::{Built, Demand, Entry, Estimate, Input, Method, Origin, Settings};
 pub(crate) use nystrom::whitening;
+pub use projected::bounded_on_null_space;
 
 use crate::scalar::Scalar;
 use crate::{Error, Result};

@@ -1,12 +1,12 @@
 //! What a rule is given: the setting of the run, and the point that it has reached.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use crate::layouts::DirectionUpdate;
 use crate::operator::Operator;
-use crate::precond::Preconditioner;
+use crate::precond::{Preconditioner, advice_for_diagonal};
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
@@ -61,6 +61,8 @@ pub struct Context<S> {
 struct Tally {
     products: AtomicUsize,
     inner_applications: AtomicUsize,
+    has_positive_curvature: AtomicBool,
+    failed_curvature: OnceLock<f64>,
     notes: Mutex<Vec<String>>,
 }
 
@@ -165,12 +167,26 @@ impl<S: Scalar> Context<S> {
             return Err(Status::NonFinite.because("a product with the matrix, or the direction, holds NaN or infinity"));
         }
         if curvature.is_zero() || (self.definite && !curvature.is_positive()) {
-            return Err(Status::NotPositiveDefinite.because(format!(
-                "the matrix is not positive definite: a direction p has pᵀAp = {:.3e}. If it is negative \
-                 definite, negate it: solve with -A and -b. For an indefinite or inconsistent system, use MINRES",
-                curvature.to_f64()
-            )));
+            return Err(self.not_positive_definite(curvature));
         }
+        self.tally.has_positive_curvature.store(true, Relaxed);
         Ok(())
+    }
+
+    /// The `pᵀH p` that has ended the run, if one has.
+    pub fn failed_curvature(&self) -> Option<f64> {
+        self.tally.failed_curvature.get().copied()
+    }
+
+    #[cold]
+    fn not_positive_definite(&self, curvature: &S) -> Error {
+        self.tally.failed_curvature.get_or_init(|| curvature.to_f64());
+        let diagonal = self.operator.as_ref().and_then(|operator| operator.stored()?.diagonal(&self.space).ok());
+        let is_first_sign = !curvature.is_zero() && !self.tally.has_positive_curvature.load(Relaxed);
+        let advice = advice_for_diagonal(diagonal.as_deref().unwrap_or_default(), is_first_sign);
+        Status::NotPositiveDefinite.because(format!(
+            "the matrix is not positive definite: a direction p has pᵀAp = {:.3e}. {advice}",
+            curvature.to_f64()
+        ))
     }
 }

@@ -11,6 +11,8 @@ use crate::{Result, Status};
 const HARMLESS: f64 = 1e-3;
 /// Leaves some of the tolerance for the rounding errors of adding the two parts.
 const MARGIN: f64 = 0.99;
+/// Forming a consistent `b` can leave this share of it outside the range.
+const ROUNDING: f64 = 100.0 * f64::EPSILON;
 
 pub(super) struct Split {
     pub inside: Vector<f64>,
@@ -56,7 +58,7 @@ impl Split {
 
         let finding = format!("the matrix is singular, and b is outside its range by {off:.2e} of its norm");
         let is_solved = matches!(outcome.status, Status::Converged | Status::PrecisionLimit);
-        if is_solved && self.outside > self.accepted {
+        if is_solved && self.outside > self.accepted && off > ROUNDING {
             let parts = match self.parts {
                 1 => "the connected part whose rows sum to 0".into(),
                 count => format!("each of the {count} connected parts whose rows sum to 0"),

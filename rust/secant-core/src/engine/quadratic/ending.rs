@@ -3,6 +3,7 @@
 use super::Run;
 use crate::engine::stopping::ResidualTest;
 use crate::engine::{Outcome, ScaledTest};
+use crate::rules::Context;
 use crate::runtime::{Budget, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
@@ -15,6 +16,8 @@ const SINGULAR_SPREAD: f64 = 0.01;
 /// against the last iterate. A point that the divergence test has saved needs the second.
 const LARGEST_RISE: f64 = 1e16;
 const RISE_OVER_SAVED: f64 = 1e4;
+/// The roundings, relative to the diagonal, that a product with a long row may gather.
+const NULL_ROUNDINGS: f64 = 1e3;
 
 impl<S: Scalar> Run<'_, '_, S> {
     pub(super) fn finish(mut self, end: Option<Error>) -> Result<Outcome<S>> {
@@ -50,11 +53,19 @@ impl<S: Scalar> Run<'_, '_, S> {
                 self.residual_test.scaled_residual.residual
             ));
         }
+        // Past the floor, the rounding errors in the null space of a singular matrix lead the directions into it.
+        let is_null_direction = status == Status::NotPositiveDefinite && self.is_null_direction();
+
         if is_met && !self.residual_test.fails_scaled_test() {
             (status, cause) = (Status::Converged, "converged".into());
-        } else if breaks_down && self.residual_test.is_at_floor(&self.state.gg) {
+        } else if is_null_direction && !self.residual_test.is_far(&gg) {
+            let finding = "the matrix is singular to working precision, and the rest of the residual lies in its null \
+                           space. Loosen rtol";
+            (status, cause) = (Status::PrecisionLimit, finding.into());
+        } else if breaks_down && (self.residual_test.is_at_floor(&self.state.gg) || self.residual_test.is_at_floor(&gg))
+        {
             (status, cause) = (Status::PrecisionLimit, self.residual_test.floor_reached().to_string());
-        } else if self.met_null_space(status, &gg) {
+        } else if is_null_direction || self.met_null_space(status, &gg) {
             let finding = "the matrix is singular to working precision, and b is not in its range: it is off by \
                            about the residual of x, the best point found. Project b, or use MINRES or LSQR";
             (status, cause) = (Status::NotPositiveDefinite, finding.into());
@@ -81,6 +92,19 @@ impl<S: Scalar> Run<'_, '_, S> {
             rule: method.rule,
             context,
             state,
+        })
+    }
+
+    /// Whether the curvature that ended the run is within its rounding error of 0. That takes a stored matrix to tell.
+    fn is_null_direction(&self) -> bool {
+        let (Context { space, operator, .. }, p) = (&self.context, &self.state.p);
+        let size = || {
+            let diagonal = operator.as_ref()?.stored()?.diagonal(space).ok()?;
+            Some(p.iter().zip(&diagonal[..]).map(|(entry, size)| entry.to_f64().powi(2) * size.to_f64()).sum::<f64>())
+        };
+        let curvature = self.context.failed_curvature().filter(|_| !S::EXACT && self.state.iteration > 0);
+        curvature.is_some_and(|curvature| {
+            size().is_some_and(|size| -curvature < NULL_ROUNDINGS * S::epsilon().to_f64() * size)
         })
     }
 

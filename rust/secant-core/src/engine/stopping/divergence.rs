@@ -8,9 +8,13 @@ use crate::scalar::Scalar;
 const RISE: f64 = 16.0;
 /// A point is saved if it is this much better than the one before.
 const GAIN: f64 = 4.0;
+/// On singular matrices the residual was seen to leap from up to a tenth of these many roundings of the first one.
+const FLOOR_ROUNDINGS: f64 = 1e5;
 
 pub struct DivergenceTest<S> {
     least: S,
+    /// Below this, points are saved before the residual grows.
+    floor: S,
     /// A point is saved only below this size, which is 0 for a run that saves nothing.
     bar: S,
     pub saved: Option<(Vector<S>, S)>,
@@ -19,7 +23,12 @@ pub struct DivergenceTest<S> {
 impl<S: Scalar> DivergenceTest<S> {
     pub fn new(gg: &S, is_wanted: bool) -> Self {
         let bar = if is_wanted && !S::EXACT { gg.over(&S::from_f64(GAIN)) } else { S::zero() };
-        Self { least: gg.clone(), bar, saved: None }
+        Self {
+            least: gg.clone(),
+            floor: (S::epsilon() * S::from_f64(FLOOR_ROUNDINGS)).squared() * gg,
+            bar,
+            saved: None,
+        }
     }
 
     /// Takes note of a step, and returns whether its point should be saved.
@@ -28,7 +37,7 @@ impl<S: Scalar> DivergenceTest<S> {
         if *gg < self.least {
             self.least = gg.clone();
         }
-        *gg < self.bar && *gg > S::from_f64(RISE) * &self.least
+        *gg < self.bar && (*gg < self.floor || *gg > S::from_f64(RISE) * &self.least)
     }
 
     /// Where memory is short, the run's own needs come first.

@@ -9,7 +9,7 @@ use super::{Cholesky, Factored, suits_single};
 use crate::costs::{self, Fill};
 use crate::factor::Analysis;
 use crate::operator::{Fingerprint, Stored};
-use crate::precond::{Built, Demand, Entry, Estimate, Input, Method, Origin, Preconditioner};
+use crate::precond::{Built, Demand, Entry, Estimate, Input, Method, Origin, Preconditioner, bounded_on_null_space};
 use crate::runtime::{Background, Space};
 use crate::sparse::graph::widest_level;
 use crate::sparse::probing::may_be_thin;
@@ -123,7 +123,7 @@ impl Factorisation {
         }
         let tries_single = settings.source.is_none() && suits_single(space, analysis, solves);
         let (structure, matrix) = (analysis.structure(space)?, entries.matrix);
-        let job = move |space: &Space| Cholesky::new(space, &structure, &matrix, &diagonal, tries_single);
+        let job = move |space: &Space| Cholesky::new(space, &structure, &matrix, &diagonal, tries_single, solves);
         let fingerprint = self.present.fingerprint.clone();
         self.present.has_own_factor = true;
         if settings.in_background && space.thread_limit() > 1 {
@@ -191,6 +191,10 @@ impl Factorisation {
             true => Factored::of(factor.clone(), &entries),
             false => Factored { factor: factor.clone(), matrix: None },
         };
+        let mut preconditioner = Preconditioner::new(factored);
+        if factor.needs_projection {
+            preconditioner = bounded_on_null_space(input.space, input.matrix, preconditioner)?;
+        }
         Ok(Some(Built {
             origin,
             set_up: estimate_of(n, fill, is_single).set_up,
@@ -199,7 +203,7 @@ impl Factorisation {
             patience: Built::<f64>::DIRECT_PATIENCE,
             reason,
             notes: Vec::from_iter(is_single.then(|| IN_SINGLE.into())),
-            ..Built::new(ENTRY.name, Preconditioner::new(factored))
+            ..Built::new(ENTRY.name, preconditioner)
         }))
     }
 

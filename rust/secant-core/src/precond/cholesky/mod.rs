@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 pub use method::ENTRY;
 
+use super::projected::MOST_VECTORS;
 use super::{Apply, Assembled, Preconditioner};
 use crate::factor::{Analysis, Factor, FactorOptions, Part, Structure};
 use crate::operator::Stored;
@@ -21,21 +22,30 @@ const LEAST_SINGLE_PIVOT: f64 = 1e-5;
 const MOST_OF_MEMORY: f64 = 0.9;
 /// A pivot within these many roundings for each row of zero shows a singular matrix.
 const SINGULAR_ROUNDINGS: f64 = 16.0;
+/// Rounding leaves a larger pivot only for a null vector whose last entry is under 1e-4 of its length. The test of the
+/// pivots costs two solves, which a definite matrix seldom pays.
+const SUSPECT_PIVOT: f64 = 1e-7;
 
 pub struct Cholesky {
     pub factor: Factor,
     /// The matrix is singular to working precision, so this `M` blows up whatever of `b` lies outside its range.
     pub is_singular: bool,
+    /// It has a few null vectors, which [`super::bounded_on_null_space`] can take out.
+    pub needs_projection: bool,
 }
 
 impl Cholesky {
     /// With `tries_single`, it is in float32 unless a pivot shows that to be too rough.
+    ///
+    /// The gain on the null space is bounded by a projection. With too many null vectors for that, a factor for any
+    /// number of `solves` takes the largest shift. For a few, a small shift is better: it solves in one step.
     pub fn new(
         space: &Space,
         structure: &Arc<Structure>,
         matrix: &Stored<f64>,
         diagonal: &[f64],
         tries_single: bool,
+        solves: f64,
     ) -> Result<Self> {
         let single = FactorOptions { single: true, shift: 0.0, least_pivot: LEAST_SINGLE_PIVOT };
         let doubles = SHIFTS.map(|shift| FactorOptions { shift, ..FactorOptions::default() });
@@ -43,7 +53,15 @@ impl Cholesky {
             if let Ok(factor) = Factor::new(space, structure, matrix.factor_rows(), diagonal, options)? {
                 let is_singular = options.shift > 0.0
                     || factor.least_pivot() < SINGULAR_ROUNDINGS * space.len() as f64 * f64::EPSILON;
-                return Ok(Self { factor, is_singular });
+                let is_probed = options.shift < SHIFTS[2] && (is_singular || factor.least_pivot() < SUSPECT_PIVOT);
+                let nullity = if is_probed { factor.null_pivots(space, options.shift)?.len() } else { 0 };
+                if nullity <= MOST_VECTORS || solves.is_finite() {
+                    return Ok(Self {
+                        factor,
+                        is_singular: is_singular || nullity > 0,
+                        needs_projection: (1..=MOST_VECTORS).contains(&nullity),
+                    });
+                }
             }
         }
         Err(Status::NotPositiveDefinite
@@ -57,11 +75,11 @@ fn suits_single(space: &Space, analysis: &Analysis, solves: f64) -> bool {
     !analysis.needs_double && (lacks_room || costs::suits_single(analysis.rows, analysis.fill, solves))
 }
 
-/// The factor of a dense matrix, for any number of right-hand sides.
-pub fn of_dense(space: &Space, entries: &Assembled) -> Result<Preconditioner<f64>> {
+/// The factor of a dense matrix, for these many right-hand sides.
+pub fn of_dense(space: &Space, entries: &Assembled, solves: f64) -> Result<Preconditioner<f64>> {
     let (diagonal, mut analysis) = (entries.diagonal(space)?, Analysis::dense(space.len()));
     let tries_single = suits_single(space, &analysis, f64::INFINITY);
-    let factor = Cholesky::new(space, &analysis.structure(space)?, &entries.matrix, &diagonal, tries_single)?;
+    let factor = Cholesky::new(space, &analysis.structure(space)?, &entries.matrix, &diagonal, tries_single, solves)?;
     Ok(Preconditioner::new(Factored::of(Arc::new(factor), entries)))
 }
 

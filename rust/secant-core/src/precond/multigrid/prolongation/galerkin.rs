@@ -3,7 +3,7 @@
 use super::ghost_rows::{ell_with_ghosts, summed, with_ghosts};
 use crate::Result;
 use crate::kernels::simd::{prefetch, without_gathers};
-use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_PIVOT, indefinite};
+use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_EIGENVALUE, indefinite};
 use crate::ranks::{Halo, LocalNumbering};
 use crate::runtime::Space;
 use crate::sparse::accumulators::{Accumulator, BlockAccumulator};
@@ -50,7 +50,7 @@ impl Product {
             let magnitude = *magnitude;
             if *entry < NEGATIVE * magnitude || !entry.is_finite() {
                 return Err(indefinite());
-            } else if *entry <= ZERO_PIVOT * magnitude {
+            } else if *entry <= ZERO_EIGENVALUE * magnitude {
                 *entry = magnitude;
             } else if *entry < least_eigenvalue * magnitude {
                 least_eigenvalue = *entry / magnitude;

@@ -1,61 +1,124 @@
-//! The last level, which is small: a dense Cholesky factor in float64 of its scaled matrix.
+//! The last level, which is small. Its scaled matrix gets a dense Cholesky factor in float64, or a pseudo-inverse if
+//! it is singular.
+
+use ndarray::Array2;
 
 use crate::Result;
 use crate::kernels::blocks::{add_scaled, dot};
+use crate::kernels::hash::uniform;
 use crate::kernels::real::Real;
-use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_PIVOT, indefinite};
+use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_EIGENVALUE, indefinite};
 use crate::runtime::{Space, Vector};
+
+/// One step of inverse iteration finds an eigenvalue that is far below the others to within this factor.
+const ESTIMATE_MARGIN: f64 = 10.0;
 
 pub struct Coarsest {
     size: usize,
-    /// `L`, by rows.
-    factor: Vector<f64>,
-    /// The least pivot over its `magnitude`, as for a [`Grid`].
+    inverse: Inverse,
+    /// An upper bound on the least eigenvalue that is not zero, relative to the `magnitude`, as for a [`Grid`].
     pub least_eigenvalue: f64,
 }
 
+/// Both are stored by rows.
+enum Inverse {
+    /// `L`, for `(L Lᵀ)⁻¹`.
+    Cholesky(Vector<f64>),
+    /// `W`, for `Wᵀ W`: the eigenvectors over the roots of their eigenvalues.
+    Spectral(Vector<f64>),
+}
+
 impl Coarsest {
-    /// A pivot that is a rounding error is replaced, which grounds that part of the null space.
     pub fn new(space: &Space, grid: &Grid) -> Result<Self> {
-        let (a, n, size, scale) = (grid.matrix.view(), grid.len(), grid.matrix.shape.block[0], &grid.scale);
-        let (mut storage, mut least_eigenvalue) = (Vector::filled(&space.budget, n * n, 0.0)?, grid.least_eigenvalue);
-        let factor = &mut storage[..];
-        for node in 0..a.shape.rows {
-            for (other, block) in a.blocks(node, size * size) {
-                for (at, value) in block.iter().enumerate() {
-                    let (i, j) = (node * size + at / size, other * size + at % size);
-                    factor[i * n + j] = scale[i] * value * scale[j];
-                }
-            }
-        }
-        for i in 0..n {
+        let magnitude: Vec<f64> = (0..grid.len()).map(|i| grid.magnitude[i] / grid.diagonal[i]).collect();
+        let made = match Self::cholesky(space, scaled_matrix(space, grid)?, &magnitude)? {
+            Some(made) if made.estimate_least_eigenvalue(&magnitude) > ESTIMATE_MARGIN * ZERO_EIGENVALUE => made,
+            _ => Self::spectral(space, scaled_matrix(space, grid)?, &magnitude)?,
+        };
+        Ok(Self { least_eigenvalue: made.least_eigenvalue.min(grid.least_eigenvalue), ..made })
+    }
+
+    /// `None` if a pivot is not positive.
+    fn cholesky(space: &Space, mut matrix: Vector<f64>, magnitude: &[f64]) -> Result<Option<Self>> {
+        let (n, factor, mut least_eigenvalue) = (magnitude.len(), &mut matrix[..], 1f64);
+        for (i, magnitude) in magnitude.iter().enumerate() {
             space.poll()?;
             let (done, row) = factor.split_at_mut(i * n);
             for (j, earlier) in done.chunks_exact(n).enumerate() {
                 row[j] = (row[j] - dot(&row[..j], &earlier[..j])) / earlier[j];
             }
-            let (pivot, magnitude) = (1.0 - dot(&row[..i], &row[..i]), grid.magnitude[i] / grid.diagonal[i]);
-            // A null vector gathers the errors of all its entries in its last pivot.
-            let is_zero = pivot <= ZERO_PIVOT * magnitude * (i + 1) as f64;
-            if pivot < NEGATIVE * magnitude * n as f64 || pivot.is_nan() {
-                return Err(indefinite());
+            let pivot = 1.0 - dot(&row[..i], &row[..i]);
+            if pivot.is_nan() || pivot <= 0.0 {
+                return Ok(None);
             }
-            least_eigenvalue = if is_zero { least_eigenvalue } else { least_eigenvalue.min(pivot / magnitude) };
-            row[i] = if is_zero { 1.0 } else { pivot.sqrt() };
+            (row[i], least_eigenvalue) = (pivot.sqrt(), least_eigenvalue.min(pivot / magnitude));
         }
-        Ok(Self { size: n, factor: storage, least_eigenvalue })
+        Ok(Some(Self { size: n, inverse: Inverse::Cholesky(matrix), least_eigenvalue }))
+    }
+
+    /// The pivots can miss a null vector, because they are weighted by the inverse square of its last entry.
+    fn estimate_least_eigenvalue(&self, magnitude: &[f64]) -> f64 {
+        let b: Vec<f64> = magnitude.iter().enumerate().map(|(i, size)| uniform(i) * size.sqrt()).collect();
+        let mut x = vec![0.0; self.size];
+        self.solve(&b, &mut x);
+        let squares: f64 = x.iter().zip(magnitude).map(|(x, size)| x * x * size).sum();
+        if self.size == 0 { 1.0 } else { dot(&x, &b) / squares }
+    }
+
+    /// An eigenvalue that is a rounding error is replaced by 1, so the null space is not magnified.
+    fn spectral(space: &Space, mut matrix: Vector<f64>, magnitude: &[f64]) -> Result<Self> {
+        let (n, mut least_eigenvalue) = (magnitude.len(), 1f64);
+        let _scratch = space.budget.lease(5 * size_of_val(&matrix[..]))?;
+        let scale: Vec<f64> = magnitude.iter().map(|size| size.sqrt().recip()).collect();
+        let relative = Array2::from_shape_fn((n, n), |(i, j)| scale[i] * matrix[i * n + j] * scale[j]);
+        let eigen = secant_factor::eigh(relative.view()).filter(|(values, _)| values[0] >= NEGATIVE);
+        let (values, vectors) = eigen.ok_or_else(indefinite)?;
+        for ((row, vector), &value) in matrix.chunks_exact_mut(n).zip(vectors.rows()).zip(&values) {
+            // A negative eigenvalue shows how large the errors in the entries are.
+            let value = if value <= ZERO_EIGENVALUE.max(-ESTIMATE_MARGIN * values[0]) { 1.0 } else { value };
+            least_eigenvalue = least_eigenvalue.min(value);
+            (0..n).for_each(|i| row[i] = vector[i] * scale[i] / value.sqrt());
+        }
+        Ok(Self { size: n, inverse: Inverse::Spectral(matrix), least_eigenvalue })
     }
 
     pub fn solve<T: Real>(&self, b: &[T], out: &mut [T]) {
         let mut x: Vec<f64> = b.iter().map(|&entry| entry.into()).collect();
-        let rows = || self.factor.chunks_exact(self.size.max(1)).enumerate();
-        for (i, row) in rows() {
-            x[i] = (x[i] - dot(&row[..i], &x[..i])) / row[i];
+        let n = self.size;
+        match &self.inverse {
+            Inverse::Cholesky(factor) => {
+                let rows = || factor.chunks_exact(n.max(1)).enumerate();
+                for (i, row) in rows() {
+                    x[i] = (x[i] - dot(&row[..i], &x[..i])) / row[i];
+                }
+                for (i, row) in rows().rev() {
+                    let known = x[i] / row[i];
+                    add_scaled(&mut x[..i], &-known, &row[..i]);
+                    x[i] = known;
+                }
+            }
+            Inverse::Spectral(rows) => {
+                let b = std::mem::replace(&mut x, vec![0.0; n]);
+                rows.chunks_exact(n).for_each(|row| add_scaled(&mut x, &dot(row, &b[..n]), row));
+            }
         }
-        for (i, row) in rows().rev() {
-            let known = x[i] / row[i];
-            add_scaled(&mut x[..i], &-known, &row[..i]);
-            out[i] = T::of(known);
+        out.iter_mut().zip(&x[..n]).for_each(|(out, &x)| *out = T::of(x));
+    }
+}
+
+/// Dense, with a unit diagonal.
+fn scaled_matrix(space: &Space, grid: &Grid) -> Result<Vector<f64>> {
+    let (a, n, size, scale) = (grid.matrix.view(), grid.len(), grid.matrix.shape.block[0], &grid.scale);
+    let mut storage = Vector::filled(&space.budget, n * n, 0.0)?;
+    let dense = &mut storage[..];
+    for node in 0..a.shape.rows {
+        for (other, block) in a.blocks(node, size * size) {
+            for (at, value) in block.iter().enumerate() {
+                let (i, j) = (node * size + at / size, other * size + at % size);
+                dense[i * n + j] = scale[i] * value * scale[j];
+            }
         }
     }
+    (0..n).for_each(|i| dense[i * (n + 1)] = 1.0);
+    Ok(storage)
 }
