@@ -1,6 +1,7 @@
 """What `test_mpi.py` runs under `mpiexec`. Every rank runs every case, and a hang is a failure."""
 
 import itertools
+import signal
 import sys
 import warnings
 
@@ -196,6 +197,34 @@ def failures():
     ]:
         with pytest.warns(secant.ConvergenceWarning):
             assert solve(A, ONES, **options)[0].status == status
+
+
+def interrupts():
+    """The last rank gets Ctrl-C at one line after another of a whole call."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for skipped in range(0, 10**6, 37):
+        lines = itertools.count(-skipped)
+
+        def trace(frame, event, _, lines=lines):
+            if "secant" in frame.f_globals.get("__name__", "") and is_held() and next(lines) == 0:
+                signal.raise_signal(signal.SIGINT)
+            return trace
+
+        was_interrupted = False
+        try:
+            sys.settrace(trace if LAST else None)
+            secant.mpi.solve(GRID[part(210)], ONES[part(210)])
+        except KeyboardInterrupt:
+            was_interrupted = True
+        sys.settrace(None)
+        # After the last message, only the rank itself can hear it.
+        if not all(comm.allgather(was_interrupted)):
+            break
+    assert skipped > 500
+
+
+def is_held():
+    return signal.getsignal(signal.SIGINT) is not signal.default_int_handler
 
 
 def threads():

@@ -12,7 +12,9 @@ import pytest
 import scipy.sparse as sp
 import secant
 from scipy.optimize import minimize, rosen, rosen_der
+from scipy.sparse.linalg import LinearOperator
 from secant import gallery
+from support import quietly
 
 A, b = gallery.grid((4, 4)), np.arange(16.0)
 every_way = pytest.mark.parametrize("copied", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
@@ -112,3 +114,101 @@ def test_a_result_that_is_kept_on_its_operators_owner():
     inverse = Model().solved().inverse
     gc.collect()
     np.testing.assert_allclose(A @ (inverse @ b), b, atol=1e-6)
+
+
+class Owner:
+    """It keeps what Secant makes from its own methods."""
+
+    def product(self, v):
+        return A @ v
+
+    def half(self, v):
+        return v / 2
+
+    def phi(self, step):
+        return 0.5
+
+    def loss(self, x):
+        return x @ (A @ x), 2 * (A @ x)
+
+    def keep(self, shown):
+        self.shown = shown
+        return 0.1
+
+
+class Remembering(secant.Rule):
+    def __init__(self, owner):
+        self.owner = owner
+
+    def fresh(self):
+        return self
+
+    def hessian(self, state):
+        self.owner.state = state
+
+    def update(self, step):
+        self.step = step
+
+
+def strategy(owner):
+    learner = secant.compat.HessianUpdate(secant.rules.Broyden(phi=owner.phi))
+    learner.initialize(2, "hess")
+    return learner
+
+
+def used_solver(owner):
+    solver = secant.Solver(M=owner.half)
+    return solver, solver.solve(owner.product, b), solver.solve(owner.product, 2 * b)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda it: secant.minimize(it.loss, b, jac=True, M=it.half),
+        lambda it: secant.minimize(it.loss, b, jac=True, M=it.half, callback=lambda intermediate_result: it.keep(0)),
+        lambda it: secant.solve(A, b, rule=secant.rules.Broyden(phi=it.phi)),
+        lambda it: secant.solve(it.product, b, M=it.half, callback=it.keep),
+        lambda it: quietly(it.product, b, rule=Remembering(it), maxiter=2),
+        lambda it: quietly(it.product, b, rule="bfgs", step=secant.steps.Constant(it.keep), maxiter=2),
+        lambda it: secant.preconditioners.Nystrom(3).build(LinearOperator(A.shape, it.product)),
+        strategy,
+        used_solver,
+    ],
+)
+def test_a_cycle_through_the_engine_is_collected(make):
+    def owner():
+        it = Owner()
+        it.made = make(it)
+        return it
+
+    assert is_freed(owner)
+
+
+def test_a_state_and_a_matrix_outlive_the_functions_that_they_came_from():
+    states = []
+    secant.solve(Owner().product, b, M=Owner().half, callback=states.append)
+    inverse = secant.minimize(Owner().loss, b, jac=True, M=Owner().half).hess_inv
+    gc.collect()
+    np.testing.assert_allclose(states[0].precondition(states[0].matvec(b)), A @ b / 2)
+    assert b @ (inverse @ b) > 0
+
+
+@pytest.mark.parametrize("name", ["Jacobi", "IChol", "Cholesky", "Multigrid", "Nystrom"])
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_copy_of_a_built_preconditioner_is_for_the_matrix_as_it_was(name, dense):
+    matrix, v = secant.gallery.grid((12, 12)), np.ones(144)
+    matrix = matrix.toarray() if dense else matrix
+    M = getattr(secant.preconditioners, name)().build(matrix)
+    expected = M @ v
+    (matrix if dense else matrix.data)[...] **= 3
+    np.testing.assert_allclose([M @ v, pickle.loads(pickle.dumps(M)) @ v], [expected, expected])
+
+
+def test_a_matrix_that_was_too_large_to_copy_must_not_have_changed(monkeypatch):
+    monkeypatch.setattr("secant._plugins.built._MOST_COPIED", 0)
+    matrix = np.eye(3)
+    M = secant.preconditioners.Jacobi().build(matrix)
+    assert pickle.loads(pickle.dumps(M)).shape == (3, 3)
+    matrix[0, 0] = 2
+    with pytest.raises(ValueError, match="A has changed"):
+        pickle.dumps(M)

@@ -29,7 +29,7 @@ def launch(ranks, *program):
         "real_matrices",
         "boundary_rows every_rule empty_blocks",
         "other_input block_preconditioners callable_operator reductions threads",
-        "bad_input exceptions failures",
+        "bad_input exceptions failures interrupts",
     ],
 )
 def test_cases(ranks, cases):

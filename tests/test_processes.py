@@ -1,11 +1,13 @@
 """Threads, `fork`, Ctrl-C, exit, and the limits of the process."""
 
+import ctypes.util
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.io
 import secant
 import threadpoolctl
 from secant import _memory, gallery
@@ -153,9 +155,10 @@ print(limit_among(2) >> 20)
 )
 def test_the_default_threads_keep_to_the_limits(limit, is_alone):
     code = f"""
-import glob, os, numpy as np, secant, threadpoolctl
+import glob, os, time, numpy as np, secant, threadpoolctl
 {limit}
 secant.solve(secant.gallery.grid((200, 200)), np.ones(40_000), rule="cg", rtol=0, maxiter=50)
+time.sleep(0.2)  # A thread names itself once it runs.
 print(sum(open(name).read() == "secant\\n" for name in glob.glob("/proc/self/task/*/comm")))
 """
     assert (int(python(code, OMP_NUM_THREADS="")) == 0) == is_alone
@@ -173,14 +176,22 @@ def test_threadpoolctl_lists_secant():
         "solve(A, b, callback=lambda state: time.sleep(0.01))",
         "solve(A, b, rule='cg', rtol=0, maxiter=10**9)",
         "solve(gallery.rational(5), b[:5])",
+        "solve(A, b, rule=RankOne())",
         "minimize(lambda x: (x @ (A @ x), 2 * (A @ x)), b, jac=True)",
     ],
 )
 def test_exit_while_a_daemon_thread_solves(call):
     code = f"""
 import threading, time, numpy as np
-from secant import gallery, minimize, solve
+from secant import LowRank, Rule, gallery, minimize, solve
 A, b = gallery.grid((100, 100)), np.ones(10_000)
+class Pausing(LowRank):
+    def __getattribute__(self, name):
+        time.sleep(0.05 * (name == "scale"))
+        return super().__getattribute__(name)
+class RankOne(Rule):
+    def hessian(self, state):
+        return Pausing(state.gradient, 1.0)
 class Slow:
     def __del__(self, sleep=time.sleep):
         sleep(0.1)
@@ -193,3 +204,99 @@ time.sleep(0.3)
 print("done")
 """
     assert python(code) == "done\n"
+
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's affinities and limits")
+
+
+@linux_only
+@pytest.mark.parametrize("made", ["Multigrid().build(A).dot", "secant.factor(A).solve", "state().matvec"])
+def test_what_was_built_on_threads_works_after_fork(made):
+    code = f"""
+import os, threading, numpy as np, secant
+from secant.preconditioners import Multigrid
+A, v, cores = secant.gallery.grid((450, 450)), np.ones(202_500), os.sched_getaffinity(0)
+def state():
+    states = []
+    secant.solve(A, v, rtol=0, maxiter=1, callback=states.append)
+    return states[0]
+use = {made}
+expected = use(v)
+if (child := os.fork()) == 0:
+    # The end of a thread unmaps the stacks of the parent's workers, and a move to another core touches them.
+    thread = threading.Thread(target=int)
+    thread.start()
+    thread.join()
+    for core in 2 * sorted(cores)[:2]:
+        os.sched_setaffinity(0, [core])
+        os.sched_setaffinity(0, cores)
+        assert np.array_equal(use(v), expected)
+    os._exit(0)
+print(os.waitpid(child, 0)[1])
+"""
+    assert python(code, SECANT_CORES="32") == "0\n"
+
+
+@linux_only
+@pytest.mark.parametrize("M", ["auto", "multigrid"])
+def test_more_address_space_never_hurts(M):
+    code = f"""
+import os, resource, numpy as np, secant
+A = secant.gallery.grid((450, 450))
+for room in (100, 148, 220, 340, 412):
+    if not (child := os.fork()):
+        size = int(open("/proc/self/statm").read().split()[0]) * os.sysconf("SC_PAGESIZE")
+        resource.setrlimit(resource.RLIMIT_AS, (size + room * 2**20,) * 2)
+        os._exit(not secant.solve(A, np.ones(202_500), M={M!r}).converged)
+    print(os.waitpid(child, 0)[1])
+"""
+    assert python(code, SECANT_CORES="8").split() == ["0"] * 5
+
+
+@linux_only
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+def test_matrix_market_is_read_in_the_memory_that_it_needs(tmp_path, symmetry):
+    scipy.io.mmwrite(tmp_path / "A.mtx", gallery.grid((500, 500)), symmetry=symmetry)
+    code = f"""
+import os, resource, secant
+size = int(open("/proc/self/statm").read().split()[0]) * os.sysconf("SC_PAGESIZE")
+room = {8 if symmetry == "general" else 11} * os.path.getsize(os.environ["FILE"])
+resource.setrlimit(resource.RLIMIT_AS, (size + room,) * 2)
+print(secant.read_matrix(os.environ["FILE"]).nnz)
+"""
+    assert python(code, FILE=str(tmp_path / "A.mtx"), SECANT_CORES="2") == "1248000\n"
+
+
+@linux_only
+@pytest.mark.skipif(not ctypes.util.find_library("gomp"), reason="needs libgomp")
+@pytest.mark.parametrize("is_confined", [False, True])
+def test_openmps_binding_of_the_main_thread_is_not_taken_for_the_processs(is_confined):
+    cores = sorted(os.sched_getaffinity(0))[: 1 if is_confined else 2]
+    code = f"""
+import ctypes, os, time
+os.sched_setaffinity(0, {cores})
+ctypes.CDLL("libgomp.so.1")
+import numpy as np, secant
+secant.solve(secant.gallery.grid((300, 300)), np.ones(90_000), rule="cg", rtol=0, maxiter=50)
+time.sleep(0.2)
+tasks = os.listdir("/proc/self/task")
+workers = [int(id) for id in tasks if open(f"/proc/self/task/{{id}}/comm").read() == "secant\\n"]
+print(len(os.sched_getaffinity(0)), len(workers), sorted(set().union(*map(os.sched_getaffinity, [0, *workers]))))
+"""
+    assert python(code, OMP_PROC_BIND="true", OMP_NUM_THREADS="2") == f"1 {len(cores) - 1} {cores}\n"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_everything_prints_on_a_legacy_console(encoding):
+    code = """
+import numpy as np, secant
+from secant._cli import main
+A, b = secant.gallery.grid((3, 3)), np.ones(9)
+print(secant.check_rule("bfgs", sizes=[2]), secant.check_rule("bfgs", step="unit", sizes=[3]))
+print(secant.compare({"grid": (A, b)}, ["cg"]), secant.factor(A), secant.preconditioners.Jacobi().build(A))
+print((result := secant.solve([[1.0, 2], [2, 1]], [1, -1], rule="cg")), result.message)
+main(["solve", "--help"])
+"""
+    printed = python(code, PYTHONIOENCODING=encoding)
+    for spelt in ("delta_k", "p^TAp", "|b|;"):
+        assert spelt in printed

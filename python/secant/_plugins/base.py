@@ -1,8 +1,7 @@
 """The base classes of rules, step policies and preconditioners."""
 
 import copy
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 from secant._native import Line, RuleRecipe, State, Step, StepRecipe
 from secant._types import Array, MatrixLike, Number
@@ -25,15 +24,26 @@ class Setting(NamedTuple):
         return cls(size, memory // (8 * size + 1), quadratic, safeguards)
 
 
-class PythonRule(NamedTuple):
-    """A user's rule, as the engine takes it."""
-
+class RuleTraits(NamedTuple):
     name: str
-    direction: Callable[[State], Any] | None
-    hessian: Callable[[State], Any] | None
-    update: Callable[[Step], Any] | None
+    has_direction: bool
+    has_hessian: bool
+    has_update: bool
     needs_exact_steps: bool
     is_newton_like: bool
+
+
+class PythonRule:
+    """A user's rule in one run, as the engine takes it."""
+
+    def __init__(self, rule: "Rule", traits: RuleTraits) -> None:
+        self._rule, self.traits = rule, traits
+        self.renew()
+
+    def renew(self) -> None:
+        """Goes on with a fresh copy."""
+        rule = self._rule.fresh()
+        self.direction, self.hessian, self.update = rule.direction, rule.hessian, rule.update
 
 
 class Method:
@@ -91,23 +101,11 @@ class Rule(Method):
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
         name = type(self).__name__
-        defined = [self._overrides(Rule, method) for method in ("direction", "hessian", "update")]
-        if not any(defined[:2]):
+        direction, hessian, update = (self._overrides(Rule, method) for method in ("direction", "hessian", "update"))
+        if not (direction or hessian):
             raise TypeError(f"the rule {name} must define direction(state) or hessian(state)")
-
-        def hooks() -> PythonRule:
-            rule = self.fresh()
-            direction, hessian, update = rule.direction, rule.hessian, rule.update
-            return PythonRule(
-                name,
-                direction if defined[0] else None,
-                hessian if defined[1] else None,
-                update if defined[2] else None,
-                self.needs_exact_steps,
-                self.is_newton_like,
-            )
-
-        return RuleRecipe.python(hooks)
+        traits = RuleTraits(name, direction, hessian, update, self.needs_exact_steps, self.is_newton_like)
+        return RuleRecipe.python(lambda: PythonRule(self, traits))
 
 
 class StepPolicy(Method):

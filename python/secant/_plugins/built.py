@@ -1,16 +1,27 @@
 """A built-in preconditioner on its own, as an operator for any library."""
 
+import copy
+import zlib
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from secant._console import printable
 from secant._input.arrays import numeric_array, to_floats
+from secant._input.foreign import native
 from secant._input.matrices import Form, converted, operand
 from secant._input.near_null_space import rigid_body_modes
 from secant._memory import default_limit
 from secant._native import NearNullSpace, PreconditionerRecipe, System
 from secant._types import Array, MatrixLike
+
+#: A dense matrix of more bytes is not copied.
+_MOST_COPIED = 64 << 20
+
+
+def _checksum(matrix: Array) -> tuple[int, ...]:
+    return tuple(zlib.crc32(row.tobytes()) for row in (matrix.T if matrix.flags.f_contiguous else matrix))
 
 
 class Buildable(Protocol):
@@ -33,9 +44,17 @@ class Built(LinearOperator):  # type: ignore[misc]
         given = operand(A, "A")
         if given.size is None:
             raise TypeError("build(A) needs the size of A, which a function does not show; pass a LinearOperator")
+        # The copy keeps this, and its pickle, from following later changes to the arrays.
+        method, coordinates = copy.deepcopy(method), copy.deepcopy(native(coordinates, "coordinates"))
+        self._checksum = None
+        if isinstance(given.matrix, np.ndarray) and given.matrix.nbytes > _MOST_COPIED:
+            A, self._checksum = given.matrix, _checksum(given.matrix)
+        elif given.stored:
+            A = given.matrix = copy.deepcopy(given.matrix)
         self._form = form = Form(given.size, given.dtype is not None and given.dtype.kind == "c")
         recipe = method._recipe(form, rigid_body_modes(coordinates, form))
-        self._system = System(form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit())
+        system = System(form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit())
+        self._system = system.standalone()
         self._arguments = method, A, coordinates
         super().__init__(np.dtype(complex if form.is_complex else float), (form.size, form.size))
         # A matrix that proved indefinite says so now.
@@ -52,6 +71,8 @@ class Built(LinearOperator):  # type: ignore[misc]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is built again."""
+        if self._checksum is not None and _checksum(self._arguments[1]) != self._checksum:
+            raise ValueError("A has changed since this was built, and was too large to copy. Build it again")
         return Built, self._arguments
 
     @property
@@ -67,7 +88,7 @@ class Built(LinearOperator):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         if (summary := self._system.summary()) is None:
-            return f"<{self._arguments[0]} for a {self.shape[0]}×{self.shape[0]} matrix>"
+            return printable(f"<{self._arguments[0]} for a {self.shape[0]}×{self.shape[0]} matrix>")
         lines = [
             f"Multigrid with {len(self.levels)} levels in {summary[1]}, complexity {self.complexity:.2f}",
             "level     unknowns       entries  method",

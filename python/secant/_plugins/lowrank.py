@@ -41,11 +41,6 @@ class LowRank:
     def shape(self) -> tuple[int, int]:
         return len(self.U), len(self.U)
 
-    @property
-    def _parts(self) -> tuple[list[Array], Array, Number]:
-        """What the engine reads."""
-        return list(self.U.T), self.C.reshape(-1), self.scale
-
     def _apply(self, v: Any, *, inverse: bool) -> Array:
         v = numeric_array(v, "the vector")
         if v.ndim not in (1, 2) or len(v) != len(self.U):
@@ -68,3 +63,10 @@ class LowRank:
 
     def __repr__(self) -> str:
         return f"<secant.LowRank n={len(self.U)} rank={len(self.C)} scale={self.scale}>"
+
+
+def parts_of(matrix: object, source: str) -> tuple[list[Array], Array, Number]:
+    """What the engine reads."""
+    if not isinstance(matrix, LowRank):
+        raise TypeError(f"{source} must be a secant.LowRank, not {type(matrix).__name__}")
+    return list(matrix.U.T), matrix.C.reshape(-1), matrix.scale

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from secant import _native
 from secant._types import Array
+from secant.mpi._interrupts import allow_interrupts, check_interrupt
 
 #: The number of a status, and its cause.
 Halt = tuple[int, str]
@@ -25,6 +26,7 @@ class Network(NamedTuple):
     receive: Callable[[Array, int], Any]
     wait_all: Callable[[list[Any]], Any]
     share: Callable[[BaseException | Halt | None], Halt | None]
+    check_interrupt: Callable[[], None]
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -54,8 +56,11 @@ def share(comm: Any, own: BaseException | Halt | None) -> Halt | None:
 def collectively(comm: Any) -> Iterator[None]:
     """For work that sends no message: if it fails on one rank, it fails on all."""
     try:
+        allow_interrupts(True)
         yield
+        allow_interrupts(False)
     except BaseException as error:
+        allow_interrupts(False)
         share(comm, error)
     share(comm, None)
 
@@ -72,6 +77,7 @@ def network(comm: Any) -> Network:
         receive=comm.Irecv,
         wait_all=MPI.Request.Waitall,
         share=partial(share, comm),
+        check_interrupt=check_interrupt,
     )
 
 

@@ -17,6 +17,7 @@ from secant._native import default_threads
 from secant._plugins.base import BuiltIn, Rule, StepPolicy
 from secant._types import MatrixLike
 from secant.mpi import _rows
+from secant.mpi._interrupts import interrupts_held
 from secant.mpi._network import collectively, network, share_of_machine
 from secant.preconditioners import BuiltInPreconditioner
 
@@ -39,12 +40,13 @@ def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords
         from mpi4py import MPI
     except ImportError:
         raise ImportError("secant.mpi needs mpi4py: install it, or Secant's mpi extra") from None
-    # A communicator of its own keeps Secant's messages apart from the user's.
-    comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
-    try:
-        result, options = _solve(comm, A, b, x0, keywords, start)
-    finally:
-        comm.Free()
+    with interrupts_held():
+        # A communicator of its own keeps Secant's messages apart from the user's.
+        comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
+        try:
+            result, options = _solve(comm, A, b, x0, keywords, start)
+        finally:
+            comm.Free()
     warn_unless_solved(result, options)
     return result
 
@@ -154,7 +156,16 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
             _rows.check_symmetry(comm, block, doubling * first)
         coupling = _rows.coupling(block, doubling * firsts, single=square.dtype.char in "efF")
     call.setting = call.setting._replace(size=doubling * size, room=min(comm.allgather(call.setting.room)))
-    # Ctrl-C may be heard only once this returns.
-    with collectively(comm):
-        system = system.distributed(network(comm), coupling, doubling * size, method.preconditioner)
-    return finished(lambda: call.solve(system, call.plan())), options
+    system = system.distributed(network(comm), coupling, doubling * size, method.preconditioner)
+    return finished(lambda: _with_late_interrupt(comm, *call.solve(system, call.plan()))), options
+
+
+def _with_late_interrupt(comm: Any, result: Result, error: BaseException | None) -> tuple[Result, BaseException | None]:
+    """All the ranks hear a Ctrl-C that came after the engine's last look."""
+    if error is None:
+        try:
+            with collectively(comm):
+                pass
+        except KeyboardInterrupt as interrupt:
+            return result, interrupt
+    return result, error

@@ -4,10 +4,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use pyo3::prelude::*;
 use pyo3::sync::MutexExt;
+use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine;
 use secant_core::rules::Form;
 
 use crate::errors::{guarded, in_rust};
+use crate::keeper::Keeper;
 use crate::number::{Any, Digits, Number, enter, returned_vector};
 
 /// The columns of `U`, `C` by rows, and the scale.
@@ -46,11 +48,12 @@ pub fn lock<'a, T>(py: Python<'_>, mutex: &'a Mutex<T>) -> MutexGuard<'a, T> {
 pub struct Approximation {
     digits: Digits,
     inner: Mutex<Box<dyn AnyApproximation>>,
+    keeper: Keeper,
 }
 
 impl Approximation {
-    pub fn new<S: Number>(digits: Digits, inner: engine::Approximation<S>) -> Self {
-        Self { digits, inner: Mutex::new(Box::new(inner)) }
+    pub fn new<S: Number>(digits: Digits, inner: engine::Approximation<S>, keeper: Keeper) -> Self {
+        Self { digits, inner: Mutex::new(Box::new(inner)), keeper }
     }
 }
 
@@ -60,6 +63,10 @@ pub fn form(inverse: bool) -> Form {
 
 #[pymethods]
 impl Approximation {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.keeper.traverse(&visit)
+    }
+
     fn apply<'py>(&self, v: &Any<'py>, inverse: bool) -> PyResult<Any<'py>> {
         let _precision = enter(self.digits);
         guarded(|| lock(v.py(), &self.inner).apply(form(inverse), v))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::calls::Invoke;
 use numpy::{Element, PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
@@ -59,8 +60,11 @@ pub fn hand_over(py: Python<'_>, mut vector: Vector<f64>) -> PyResult<Bound<'_, 
 
 /// Takes `dgemm` from the table that SciPy exports for Cython, so that the wheel links to no BLAS.
 pub fn install_blas(py: Python<'_>) -> PyResult<()> {
-    let capsule =
-        py.import("scipy.linalg.cython_blas")?.getattr("__pyx_capi__")?.get_item("dgemm")?.cast_into::<PyCapsule>()?;
+    let capsule = py
+        .import("scipy.linalg.cython_blas")?
+        .attribute("__pyx_capi__")?
+        .get_item("dgemm")?
+        .cast_into::<PyCapsule>()?;
     // SAFETY: the capsule holds SciPy's `dgemm`, and Python never unloads an extension module.
     unsafe {
         let name = pyo3::ffi::PyCapsule_GetName(capsule.as_ptr());

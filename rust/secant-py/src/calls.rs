@@ -2,20 +2,36 @@
 //!
 //! Before 3.14, Python ends such a thread by unwinding its stack, and that aborts the process when it
 //! meets Rust's frames. Here the thread stops for good instead, as it does from 3.14 on.
+//! `clippy.toml` forbids PyO3's own calls.
 
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyString, PyTuple};
 use pyo3::{BoundObject, ffi};
 
 type Object = *mut ffi::PyObject;
 
 pub trait Invoke<'py> {
     fn invoke(&self, arguments: impl IntoPyObject<'py, Target = PyTuple>) -> PyResult<Bound<'py, PyAny>>;
+
+    /// A property or `__getattribute__` runs Python code too.
+    fn attribute(&self, name: &str) -> PyResult<Bound<'py, PyAny>>;
+
+    fn invoke_method(
+        &self,
+        name: &str,
+        arguments: impl IntoPyObject<'py, Target = PyTuple>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        self.attribute(name)?.invoke(arguments)
+    }
 }
 
 impl<'py> Invoke<'py> for Bound<'py, PyAny> {
     fn invoke(&self, arguments: impl IntoPyObject<'py, Target = PyTuple>) -> PyResult<Bound<'py, PyAny>> {
-        call(self, &arguments.into_pyobject(self.py()).map_err(Into::into)?.into_bound())
+        call(ffi::PyObject_CallObject, self, &arguments.into_pyobject(self.py()).map_err(Into::into)?.into_bound())
+    }
+
+    fn attribute(&self, name: &str) -> PyResult<Bound<'py, PyAny>> {
+        call(ffi::PyObject_GetAttr, self, &PyString::intern(self.py(), name))
     }
 }
 
@@ -30,9 +46,13 @@ impl Drop for Stop {
 }
 
 #[inline(never)]
-fn call<'py>(function: &Bound<'py, PyAny>, arguments: &Bound<'py, PyTuple>) -> PyResult<Bound<'py, PyAny>> {
+fn call<'py>(
+    entry: unsafe extern "C" fn(Object, Object) -> Object,
+    function: &Bound<'py, PyAny>,
+    arguments: &Bound<'py, PyAny>,
+) -> PyResult<Bound<'py, PyAny>> {
     // Opaque, or the optimiser would see a function that is declared never to unwind.
-    let entry = std::hint::black_box(ffi::PyObject_CallObject as unsafe extern "C" fn(Object, Object) -> Object);
+    let entry = std::hint::black_box(entry);
     let stop = Stop;
     // SAFETY: the two conventions differ only in unwinding, the thread is attached, and the result is a new reference.
     unsafe {

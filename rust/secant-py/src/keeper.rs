@@ -1,7 +1,8 @@
 //! Holding the user's functions where Python's collector can see them.
 //!
-//! A result keeps `A` and `M` to show its rule's matrix, and is often stored on their owner. Were they
-//! held inside the core, that cycle could never be collected.
+//! A result, a state or a rule's matrix may be stored on the owner of `A`, `M` or a rule's parameter. Were those held
+//! inside the core, that cycle could never be collected. So whatever outlives a call has a keeper, and shows it to the
+//! collector.
 
 use std::sync::{Arc, Weak};
 
@@ -9,22 +10,18 @@ use pyo3::exceptions::PyReferenceError;
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 
-#[pyclass(frozen, module = "secant._native")]
 #[derive(Default)]
 pub struct Keeper(Vec<Arc<Py<PyAny>>>);
 
 impl Keeper {
-    pub fn lend(&mut self, function: Py<PyAny>) -> Callable {
-        let function = Arc::new(function);
+    pub fn lend(&mut self, function: &Bound<'_, PyAny>) -> Callable {
+        let function = Arc::new(function.clone().unbind());
         let lent = Callable::Lent(Arc::downgrade(&function));
         self.0.push(function);
         lent
     }
-}
 
-#[pymethods]
-impl Keeper {
-    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+    pub fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
         self.0.iter().try_for_each(|function| visit.call(&**function))
     }
 }

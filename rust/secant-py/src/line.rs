@@ -1,6 +1,7 @@
 //! What a step policy is shown.
 
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 
 use crate::errors::guarded;
 use crate::number::Any;
@@ -30,6 +31,10 @@ pub struct Line {
 
 #[pymethods]
 impl Line {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.point.__traverse__(visit)
+    }
+
     fn __call__<'py>(&self, alpha: &Any<'py>) -> PyResult<Any<'py>> {
         guarded(|| (self.probe)(alpha, false))
     }

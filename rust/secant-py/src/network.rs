@@ -29,6 +29,8 @@ pub struct Mpi {
     wait_all: Py<PyAny>,
     /// Takes an exception, a status with its cause, or `None`; raises, or returns the status for all.
     share: Py<PyAny>,
+    /// Raises if Ctrl-C has been pressed.
+    pub check_interrupt: Py<PyAny>,
 }
 
 impl Network for Mpi {

@@ -24,7 +24,7 @@ pub fn enter(digits: Digits) -> Option<Precision> {
 }
 
 fn helper<'py>(py: Python<'py>, name: &str) -> PyResult<Any<'py>> {
-    py.import("secant._input.numbers")?.getattr(name)
+    py.import("secant._input.numbers")?.attribute(name)
 }
 
 pub trait Number: Scalar {
@@ -51,7 +51,7 @@ pub trait Number: Scalar {
     /// An array through which the vector cannot be changed.
     fn view<'py>(py: Python<'py>, vector: &Vector<Self>) -> PyResult<Any<'py>> {
         let array = Self::copy(py, vector)?;
-        array.call_method1("setflags", (false,))?;
+        array.invoke_method("setflags", (false,))?;
         Ok(array)
     }
 

@@ -42,6 +42,12 @@ pub fn signals() -> Interrupt {
     Arc::new(move || if throttle.is_due() { in_python(|py| py.check_signals()) } else { Ok(()) })
 }
 
+/// The same, where a Python function knows of Ctrl-C.
+pub fn calling(check: Py<PyAny>) -> Interrupt {
+    let throttle = Throttle::new();
+    Arc::new(move || if throttle.is_due() { in_python(|py| check.bind(py).invoke(()).map(drop)) } else { Ok(()) })
+}
+
 /// Who watches a run.
 #[pyclass(frozen, module = "secant._native")]
 pub struct Watch {
@@ -96,9 +102,10 @@ impl<S: Number> Observer<S> for Watcher<'_> {
         let matrix =
             if *shows_matrix && !state.gg.is_zero() { engine::Approximation::of(rule, context, state)? } else { None };
         let should_continue = in_python(|py| {
-            let mut shown = State::new(context, state, Some(Presentation { units, complex: *complex }));
-            shown.approximation =
-                matrix.map(|matrix| Py::new(py, Approximation::new(self.digits, matrix))).transpose()?;
+            let mut shown = State::new(py, context, state, Some(Presentation { units, complex: *complex }))?;
+            shown.approximation = matrix
+                .map(|matrix| Py::new(py, Approximation::new(self.digits, matrix, Default::default())))
+                .transpose()?;
             match callback.bind(py).invoke((shown,)) {
                 Err(error) if error.is_instance_of::<PyStopIteration>(py) => Ok(false),
                 other => other.map(|_| true),

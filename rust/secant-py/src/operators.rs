@@ -7,6 +7,8 @@ use pyo3::prelude::*;
 use secant_core::Result;
 use secant_core::kernels::interleaved::{self, Block};
 use secant_core::operator::{Description, Operator, Symmetry, dense_operator, sparse_operator};
+use secant_core::precond::Preconditioner;
+use secant_core::rules::Context;
 use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
 use secant_core::session::Planned;
@@ -68,18 +70,6 @@ impl Matrix {
 }
 
 impl Matrix {
-    /// For a function, an operator that works for as long as `keeper` lives.
-    pub fn lent<S: Number>(&self, py: Python<'_>, keeper: &mut Keeper) -> Option<Arc<dyn Operator<S>>> {
-        let Form::Function { function, .. } = &self.form else {
-            return None;
-        };
-        Some(Arc::new(Function {
-            name: self.name.clone(),
-            function: keeper.lend(function.clone_ref(py)),
-            on_blocks: None,
-        }))
-    }
-
     pub fn operator<S: Arithmetic>(&self, py: Python<'_>, space: &Space) -> PyResult<Arc<dyn Operator<S>>> {
         match self.form {
             Form::Function { ref function, ref on_blocks } => Ok(Arc::new(Function {
@@ -100,6 +90,25 @@ impl Matrix {
     }
 }
 
+/// Makes `context` borrow the user's `A`, `M` and `B₀` from `keeper`, where they are functions.
+pub fn lend_functions<S: Number>(py: Python<'_>, context: &mut Context<S>, keeper: &mut Keeper) -> PyResult<()> {
+    let mut lent = |operator: &Arc<dyn Operator<S>>| -> PyResult<Arc<dyn Operator<S>>> {
+        let Some(Function { name, function, .. }) = operator.as_any().and_then(|any| any.downcast_ref()) else {
+            return Ok(operator.clone());
+        };
+        Ok(Arc::new(Function { name: name.clone(), function: keeper.lend(&function.get(py)?), on_blocks: None }))
+    };
+    context.operator = context.operator.as_ref().map(&mut lent).transpose()?;
+    if let Some((given, base)) = context.preconditioner.operators() {
+        let (plain, factor) = (
+            Preconditioner::from_operator(lent(given)?, base.map(&mut lent).transpose()?),
+            context.preconditioner.factor(),
+        );
+        context.preconditioner = if factor == S::one() { plain } else { plain.scaled(factor) };
+    }
+    Ok(())
+}
+
 struct Function {
     name: String,
     function: Callable,
@@ -114,6 +123,10 @@ impl<S: Number> Operator<S> for Function {
             in_python(|py| S::returned(&self.function.get(py)?.invoke((S::copy(py, v)?,))?, out.len(), &self.name))?;
         space.copy(out, (*image).as_ref());
         Ok(())
+    }
+
+    fn as_any(&self) -> Option<&dyn std::any::Any> {
+        Some(self)
     }
 
     fn has_block_product(&self) -> bool {

@@ -38,7 +38,7 @@ pub struct Outcome {
     is_broyden_class: bool,
 
     /// Holds the user's functions for `matrix`.
-    keeper: Option<Py<Keeper>>,
+    keeper: Option<Keeper>,
     /// The rule and the preconditioner, where the planner chose them.
     #[pyo3(get)]
     chosen: (Option<&'static str>, Option<&'static str>),
@@ -54,7 +54,7 @@ impl Outcome {
         py: Python<'_>,
         digits: Digits,
         outcome: engine::Outcome<S>,
-        keeper: Option<Py<Keeper>>,
+        keeper: Option<Keeper>,
     ) -> PyResult<Self> {
         let message = outcome.message();
         let engine::Outcome {
@@ -78,7 +78,7 @@ impl Outcome {
             (state.x, state.hp) = (x.clone(), Default::default());
             Box::new(move || {
                 Ok(engine::Approximation::of(&mut *rule, &context, &state)?
-                    .map(|matrix| Approximation::new(digits, matrix)))
+                    .map(|matrix| Approximation::new(digits, matrix, Keeper::default())))
             })
         });
         Ok(Self {
@@ -106,7 +106,7 @@ impl Outcome {
 #[pymethods]
 impl Outcome {
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        visit.call(&self.keeper)
+        self.keeper.iter().try_for_each(|keeper| keeper.traverse(&visit))
     }
 
     /// The condition number of `M A`, and the error in the norm of `A`.

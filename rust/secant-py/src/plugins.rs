@@ -1,7 +1,7 @@
 //! Rules and step policies written in Python, run inside the Rust loop.
 
 use ndarray::Array2;
-use pyo3::exceptions::PyTypeError;
+
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use secant_core::Result;
@@ -12,6 +12,7 @@ use secant_core::steps::{self, StepPolicy};
 
 use crate::calls::Invoke;
 use crate::errors::{in_python, to_python};
+use crate::keeper::{Callable, Keeper};
 use crate::line::Line;
 use crate::number::{Any, Number, returned_number, returned_vector};
 use crate::state::{State, Step};
@@ -21,10 +22,7 @@ pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<Lo
     if value.is_none() {
         return Ok(LowRank::blank(S::one(), Vec::new()));
     }
-    let Some(parts) = value.getattr_opt("_parts")? else {
-        let kind = value.get_type().name()?;
-        return Err(PyTypeError::new_err(format!("{source} must be a secant.LowRank, not {kind}")));
-    };
+    let parts = value.py().import("secant._plugins.lowrank")?.invoke_method("parts_of", (value, source))?;
     let (columns, core, scale): (Vec<Any>, Any, Any) = parts.extract()?;
     let (k, column_source) = (columns.len(), format!("a column of U in {source}"));
     let columns = columns.iter().map(|column| returned_vector(column, len, &column_source)).collect::<PyResult<_>>()?;
@@ -33,21 +31,21 @@ pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<Lo
     Ok(LowRank { scale: returned_number(&scale, source)?, columns, core })
 }
 
-/// `secant._plugins.base.PythonRule`
+/// `secant._plugins.base.RuleTraits`
 #[derive(FromPyObject)]
-struct Hooks {
+struct Declared {
     name: String,
-    direction: Option<Py<PyAny>>,
-    hessian: Option<Py<PyAny>>,
-    update: Option<Py<PyAny>>,
+    has_direction: bool,
+    has_hessian: bool,
+    has_update: bool,
     needs_exact_steps: bool,
     is_newton_like: bool,
 }
 
 pub struct PythonRule<S> {
-    /// Returns the hooks of a fresh copy of the user's rule.
-    factory: Py<PyAny>,
-    hooks: Hooks,
+    /// `secant._plugins.base.PythonRule`
+    hooks: Callable,
+    declared: Declared,
     direction_source: String,
     /// The rule is to be replaced by a fresh copy before it is called again.
     stale: bool,
@@ -65,25 +63,28 @@ fn with_product(returned: Any) -> (Any, Option<Any>) {
 }
 
 impl<S: Number> PythonRule<S> {
-    pub fn new(factory: &Any) -> PyResult<Self> {
-        let hooks: Hooks = factory.invoke(())?.extract()?;
-        let direction_source = format!("the result of {}.direction", hooks.name);
-        let (factory, (stale, hessian, solved, has_product)) = (factory.clone().unbind(), Default::default());
-        Ok(Self { factory, hooks, direction_source, stale, hessian, solved, has_product })
+    pub fn new(factory: &Any, keeper: &mut Keeper) -> PyResult<Self> {
+        let hooks = factory.invoke(())?;
+        let declared: Declared = hooks.attribute("traits")?.extract()?;
+        let direction_source = format!("the result of {}.direction", declared.name);
+        let (stale, hessian, solved, has_product) = Default::default();
+        Ok(Self { hooks: keeper.lend(&hooks), declared, direction_source, stale, hessian, solved, has_product })
     }
 
     fn renew(&mut self) -> Result<()> {
         if std::mem::take(&mut self.stale) {
-            self.hooks = in_python(|py| self.factory.bind(py).invoke(())?.extract())?;
+            in_python(|py| self.hooks.get(py)?.invoke_method("renew", ()).map(drop))?;
         }
         Ok(())
     }
 
     fn hessian(&mut self, context: &Context<S>, state: &rules::State<S>) -> Result<Option<&LowRank<S>>> {
-        if let (None, Some(hook)) = (&self.hessian, &self.hooks.hessian) {
-            let source = format!("the result of {}.hessian", self.hooks.name);
+        if self.hessian.is_none() && self.declared.has_hessian {
+            let source = format!("the result of {}.hessian", self.declared.name);
             let call = |py: Python| {
-                low_rank(&hook.bind(py).invoke((State::new(context, state, None),))?, context.space.len(), &source)
+                let returned =
+                    self.hooks.get(py)?.invoke_method("hessian", (State::new(py, context, state, None)?,))?;
+                low_rank(&returned, context.space.len(), &source)
             };
             self.hessian = Some(context.space.agreed(in_python(call))?);
         }
@@ -95,9 +96,11 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut rules::State<S>) -> Result<Option<S>> {
         self.renew()?;
         let space = &context.space;
-        if let Some(hook) = &self.hooks.direction {
+        if self.declared.has_direction {
             let call = |py: Python| {
-                let (p, product) = with_product(hook.bind(py).invoke((State::new(context, state, None),))?);
+                let (p, product) = with_product(
+                    self.hooks.get(py)?.invoke_method("direction", (State::new(py, context, state, None)?,))?,
+                );
                 let read = |vector: Any| S::returned(&vector, space.len(), &self.direction_source);
                 Ok((read(p)?, product.filter(|_| context.operator.is_some()).map(read).transpose()?))
             };
@@ -109,7 +112,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
             (negated.scale, negated.core) = (-negated.scale, negated.core.mapv(|entry| -entry));
             negated.apply(space, &state.g, &context.preconditioner.new_image(space, &state.g)?, &mut state.p)?;
         }
-        self.solved = self.hessian.take().filter(|_| self.hooks.direction.is_none() && !context.external_steps);
+        self.solved = self.hessian.take().filter(|_| !self.declared.has_direction && !context.external_steps);
         Ok(None)
     }
 
@@ -118,10 +121,13 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     }
 
     fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
-        let (solved, Some(hook)) = (self.solved.take().filter(|_| !state.is_bent), &self.hooks.update) else {
+        let solved = self.solved.take().filter(|_| !state.is_bent);
+        if !self.declared.has_update {
             return Ok(());
+        }
+        let call = |py: Python| {
+            self.hooks.get(py)?.invoke_method("update", (Step::object(py, context, state, solved)?,)).map(drop)
         };
-        let call = |py: Python| hook.bind(py).invoke((Step::object(py, context, state, solved)?,)).map(drop);
         context.space.agreed(in_python(call))
     }
 
@@ -143,9 +149,9 @@ impl<S: Number> Rule<S> for PythonRule<S> {
 
     fn traits(&self) -> Traits {
         Traits {
-            has_matrix: self.hooks.hessian.is_some(),
-            needs_exact_steps: self.hooks.needs_exact_steps,
-            is_newton_like: self.hooks.is_newton_like,
+            has_matrix: self.declared.has_hessian,
+            needs_exact_steps: self.declared.needs_exact_steps,
+            is_newton_like: self.declared.is_newton_like,
             ..Traits::default()
         }
     }
@@ -154,7 +160,7 @@ impl<S: Number> Rule<S> for PythonRule<S> {
 pub struct PythonPolicy {
     pub source: String,
     pub step_size: Py<PyAny>,
-    pub shown: Option<State>,
+    pub shown: Option<Result<State>>,
 }
 
 impl<S: Number> StepPolicy<S> for PythonPolicy {
@@ -163,7 +169,7 @@ impl<S: Number> StepPolicy<S> for PythonPolicy {
     }
 
     fn show(&mut self, context: &Context<S>, state: &rules::State<S>) {
-        self.shown = Some(State::whole(context, state));
+        self.shown = Some(in_python(|py| State::whole(py, context, state)));
     }
 
     fn step_size(&mut self, line: &dyn steps::Line<S>) -> Result<S> {
@@ -171,7 +177,7 @@ impl<S: Number> StepPolicy<S> for PythonPolicy {
             let number = |value: S| value.to_python(py).map(Bound::unbind);
             let (shared, bits) = (line.shared(), Precision::bits());
             let line = Line {
-                point: self.shown.take().expect("a foreign policy is shown its line"),
+                point: self.shown.take().expect("a foreign policy is shown its line").map_err(to_python)?,
                 iteration: line.iteration(),
                 slope: number(line.slope())?,
                 curvature: line.curvature().map(number).transpose()?,

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine::{self, Method};
 use secant_core::runtime::Space;
 use secant_core::smooth::{self, Bounds, Goal, Minimum, Objective};
@@ -12,8 +13,10 @@ use secant_core::{Result, Status};
 use crate::approximation::{Approximation, form, lock};
 use crate::calls::Invoke;
 use crate::errors::{OutOfEvaluations, in_python, in_rust, to_python};
+use crate::keeper::Keeper;
 use crate::number::{Any, Number, returned_number, returned_vector};
 use crate::observer::{Watch, Watcher};
+use crate::operators::lend_functions;
 use crate::recipes::{RuleRecipe, StepRecipe};
 use crate::system::System;
 
@@ -106,12 +109,14 @@ pub fn minimize<'py>(
         gradient: functions.1,
         recheck: functions.2,
     });
-    let method = Method { rule: method.0.build_smooth(py)?, policy: method.1.build(py)?, planner: None };
+    let mut keeper = Keeper::default();
+    let method = Method { rule: method.0.build_smooth(py, &mut keeper)?, policy: method.1.build(py)?, planner: None };
     let read = |(lower, upper)| PyResult::Ok(Bounds { lower: f64::array(&lower)?, upper: f64::array(&upper)? });
     let goal = Goal { gtol: goal.0, maxiter: goal.1, bounds: goal.2.map(read).transpose()? };
     let Minimum { status, message, state, mut rule, error } = in_rust(py, || {
         smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(watch, None))
     })?;
+    lend_functions(py, &mut context, &mut keeper)?;
     let matrix =
         error.is_none().then(|| in_rust(py, || engine::Approximation::of(&mut *rule, &context, &state))).transpose()?;
     Ok((
@@ -120,21 +125,26 @@ pub fn minimize<'py>(
         f64::hand_over(py, state.g)?,
         state.iteration,
         (status.name(), message, context.notes()),
-        matrix.flatten().map(|matrix| Approximation::new(None, matrix)),
+        matrix.flatten().map(|matrix| Approximation::new(None, matrix, keeper)),
         error.map(|error| to_python(error).into_value(py).into_any()),
     ))
 }
 
 #[pyclass(frozen, module = "secant._native")]
-pub struct Learner(Mutex<smooth::Learner>, usize);
+pub struct Learner(Mutex<smooth::Learner>, usize, Keeper);
 
 #[pymethods]
 impl Learner {
     #[new]
     fn new(py: Python<'_>, system: &System, rule: &RuleRecipe) -> PyResult<Self> {
-        let (context, rule) = (system.context(), rule.build_smooth(py)?);
+        let mut keeper = Keeper::default();
+        let (context, rule) = (system.context(), rule.build_smooth(py, &mut keeper)?);
         let len = context.space.len();
-        Ok(Self(Mutex::new(in_rust(py, || smooth::Learner::new(context, rule))?), len))
+        Ok(Self(Mutex::new(in_rust(py, || smooth::Learner::new(context, rule))?), len, keeper))
+    }
+
+    fn __traverse__(&self, visit: PyVisit<'_>) -> std::result::Result<(), PyTraverseError> {
+        self.2.traverse(&visit)
     }
 
     fn update(&self, s: &Any, y: &Any) -> PyResult<()> {

@@ -4,6 +4,7 @@
 //! keeps them: the engine copies a vector that is still held rather than change it.
 
 use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine::{Units, base_times};
 use secant_core::lowrank::LowRank;
 use secant_core::rules::{self, Context};
@@ -11,11 +12,14 @@ use secant_core::runtime::Vector;
 use secant_core::scalar::Precision;
 
 use crate::approximation::Approximation;
+use crate::calls::Invoke;
 use crate::errors::{guarded, to_python};
+use crate::keeper::Keeper;
 use crate::number::{Any, Number, returned_vector};
+use crate::operators::lend_functions;
 
 const LONG_INNER_SOLVE: usize = 100;
-const INNER_SOLVE: &std::ffi::CStr = c"b0(v) solves with M, at over 100 applications a call. Pass M as a \
+const INNER_SOLVE: &str = "b0(v) solves with M, at over 100 applications a call. Pass M as a \
     secant.Preconditioner that defines build_b0, or carry B₀v along from B₀(M g) = g";
 
 #[derive(Clone, Copy)]
@@ -69,8 +73,8 @@ impl<S: Number> Typed<S> {
         if !is_complex || v.len().ok() != Some(self.context.space.len() / 2) {
             return Ok(None);
         }
-        let array = v.py().import("numpy")?.call_method1("ascontiguousarray", (v, "complex128"))?;
-        array.call_method1("view", ("float64",)).map(Some)
+        let array = v.py().import("numpy")?.invoke_method("ascontiguousarray", (v, "complex128"))?;
+        array.invoke_method("view", ("float64",)).map(Some)
     }
 
     /// `B₀v`, and the applications of `M` that it took.
@@ -114,7 +118,7 @@ impl<S: Number> Snapshot for Typed<S> {
             Field::Direction | Field::Proposal => &self.state.p,
             Field::Product => &self.state.hp,
             Field::Free if self.state.free.is_empty() => return Ok(None),
-            Field::Free => return S::view(py, &self.state.free)?.call_method1("astype", ("bool",)).map(Some),
+            Field::Free => return S::view(py, &self.state.free)?.invoke_method("astype", ("bool",)).map(Some),
             Field::Move => return self.scaled_by_step(py, &self.state.p).map(Some),
             Field::GradientChange => return self.scaled_by_step(py, &self.state.hp).map(Some),
         };
@@ -122,7 +126,7 @@ impl<S: Number> Snapshot for Typed<S> {
             return S::view(py, vector).map(Some);
         };
         let array = S::hand_over(py, units.outward(vector.clone()))?;
-        Ok(Some(if complex { array.call_method1("view", ("complex128",))? } else { array }))
+        Ok(Some(if complex { array.invoke_method("view", ("complex128",))? } else { array }))
     }
 
     fn step_size<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
@@ -149,9 +153,10 @@ impl<S: Number> Snapshot for Typed<S> {
         let image = S::hand_over(py, image.map_err(to_python)?)?;
         self.context.count_inner_solve(applications);
         if applications > LONG_INNER_SOLVE {
-            PyErr::warn(py, &py.import("secant._errors")?.getattr("PluginWarning")?, INNER_SOLVE, 1)?;
+            let category = py.import("secant._errors")?.attribute("PluginWarning")?;
+            py.import("warnings")?.invoke_method("warn", (INNER_SOLVE, category))?;
         }
-        if pairs.is_some() { image.call_method1("view", ("complex128",)) } else { Ok(image) }
+        if pairs.is_some() { image.invoke_method("view", ("complex128",)) } else { Ok(image) }
     }
 
     fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
@@ -165,7 +170,7 @@ impl<S: Number> Snapshot for Typed<S> {
 
 /// How to pickle one of these objects: as its values, without the run behind it.
 pub fn snapshot<'py>(object: &Any<'py>) -> PyResult<Any<'py>> {
-    object.py().import("secant._plugins.snapshot")?.call_method1("reduced", (object,))
+    object.py().import("secant._plugins.snapshot")?.invoke_method("reduced", (object,))
 }
 
 /// The point that a run has reached.
@@ -183,31 +188,40 @@ pub struct State {
     /// The rule's matrix, for `check_rule`.
     #[pyo3(get, name = "_approximation")]
     pub approximation: Option<Py<Approximation>>,
+    keeper: Keeper,
 }
 
 impl State {
-    pub fn new<S: Number>(context: &Context<S>, state: &rules::State<S>, presentation: Option<Presentation>) -> Self {
+    pub fn new<S: Number>(
+        py: Python<'_>,
+        context: &Context<S>,
+        state: &rules::State<S>,
+        presentation: Option<Presentation>,
+    ) -> PyResult<Self> {
         let seen = rules::State { hp: Vector::default(), ..state.clone() };
-        Self::of(Typed { context: context.clone(), state: seen, presentation, solved: None })
+        Self::of(py, Typed { context: context.clone(), state: seen, presentation, solved: None })
     }
 
     /// With `state.hp`.
-    pub fn whole<S: Number>(context: &Context<S>, state: &rules::State<S>) -> Self {
-        Self::of(Typed { context: context.clone(), state: state.clone(), presentation: None, solved: None })
+    pub fn whole<S: Number>(py: Python<'_>, context: &Context<S>, state: &rules::State<S>) -> PyResult<Self> {
+        Self::of(py, Typed { context: context.clone(), state: state.clone(), presentation: None, solved: None })
     }
 
     pub fn vector<'py>(&self, py: Python<'py>, field: Field) -> PyResult<Option<Any<'py>>> {
         self.read(|snapshot| snapshot.vector(py, field))
     }
 
-    fn of<S: Number>(typed: Typed<S>) -> Self {
-        Self {
+    fn of<S: Number>(py: Python<'_>, mut typed: Typed<S>) -> PyResult<Self> {
+        let mut keeper = Keeper::default();
+        lend_functions(py, &mut typed.context, &mut keeper)?;
+        Ok(Self {
             iteration: typed.state.iteration,
             fun: typed.state.value.as_ref().map(S::to_f64),
             snapshot: Box::new(typed),
             bits: Precision::bits(),
             approximation: None,
-        }
+            keeper,
+        })
     }
 
     fn read<T>(&self, body: impl FnOnce(&dyn Snapshot) -> PyResult<T>) -> PyResult<T> {
@@ -218,6 +232,10 @@ impl State {
 
 #[pymethods]
 impl State {
+    pub fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
+        self.keeper.traverse(&visit)
+    }
+
     #[getter]
     fn x<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
         self.vector(py, Field::X)
@@ -291,7 +309,7 @@ impl Step {
         state: &rules::State<S>,
         solved: Option<LowRank<S>>,
     ) -> PyResult<Any<'py>> {
-        let base = State::of(Typed { context: context.clone(), state: state.clone(), presentation: None, solved });
+        let base = State::of(py, Typed { context: context.clone(), state: state.clone(), presentation: None, solved })?;
         Ok(Bound::new(py, PyClassInitializer::from(base).add_subclass(Self))?.into_any())
     }
 }

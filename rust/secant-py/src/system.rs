@@ -1,5 +1,6 @@
 //! A checked matrix and its preconditioner, in any of the three scalars.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use pyo3::prelude::*;
@@ -14,7 +15,7 @@ use crate::client::Client;
 use crate::errors::{guarded, in_rust, to_python};
 use crate::network::{CouplingArrays, Mpi};
 use crate::number::{Any, Digits, Number, enter, returned_vector};
-use crate::observer::{Watch, Watcher, signals};
+use crate::observer::{Watch, Watcher, calling, signals};
 use crate::operators::{Arithmetic, Matrix};
 use crate::plan::Plan;
 use crate::plugins::low_rank;
@@ -84,8 +85,6 @@ fn solve<S: Arithmetic>(
 pub struct System {
     digits: Digits,
     typed: Typed,
-    /// `A`, `M` and `B₀`, where the user gave them.
-    given: [Option<Py<Matrix>>; 3],
 }
 
 impl System {
@@ -132,8 +131,7 @@ impl System {
             Some(0) => parts.set_up(py).map(Typed::Rationals),
             Some(_) => parts.set_up(py).map(Typed::BigFloats),
         })?;
-        let [given, base] = preconditioner.matrices(py);
-        Ok(Self { digits, typed, given: [matrix, given, base] })
+        Ok(Self { digits, typed })
     }
 
     /// Takes `b` and `x0` from `columns(start, stop)`, and hands each outcome to `deliver`. Returns the exception that
@@ -146,9 +144,15 @@ impl System {
         deliver: Py<PyAny>,
         watch: &Watch,
     ) -> PyResult<Option<Py<PyAny>>> {
-        let (_precision, digits, given) = (enter(self.digits), self.digits, &self.given);
-        let client =
-            Client { plan, columns: &columns, deliver: &deliver, watcher: Watcher::new(watch, digits), digits, given };
+        let (_precision, digits) = (enter(self.digits), self.digits);
+        let client = Client {
+            plan,
+            columns: &columns,
+            deliver: &deliver,
+            watcher: Watcher::new(watch, digits),
+            digits,
+            keepers: VecDeque::new(),
+        };
         guarded(|| with_system!(system = &self.typed, solve(py, system, client)))
     }
 
@@ -165,8 +169,15 @@ impl System {
         let joint =
             preconditioner.spans_ranks().then(|| preconditioner.selection(py, &self.context().space)).transpose()?;
         let coupling = coupling.map(CouplingArrays::read).transpose()?;
-        let system = in_rust(py, || self.floats().distribute(Arc::new(network), (coupling, global_size), joint))?;
-        Ok(Self { digits: None, typed: Typed::Floats(system), given: [None, None, None] })
+        let interrupt = calling(network.check_interrupt.clone_ref(py));
+        let system =
+            in_rust(py, || self.floats().distribute(Arc::new(network), (coupling, global_size), joint, interrupt))?;
+        Ok(Self { digits: None, typed: Typed::Floats(system) })
+    }
+
+    /// Its preconditioner alone, fit for other libraries' methods.
+    fn standalone(&self, py: Python<'_>) -> PyResult<Self> {
+        Ok(Self { digits: None, typed: Typed::Floats(in_rust(py, || self.floats().standalone())?) })
     }
 
     /// `M v`
@@ -191,7 +202,7 @@ impl System {
             with_system!(system = &self.typed, {
                 let context = system.context();
                 let matrix = low_rank(matrix, context.space.len(), "LowRank")?;
-                Ok(Approximation::new(self.digits, engine::Approximation::new(&context, matrix)))
+                Ok(Approximation::new(self.digits, engine::Approximation::new(&context, matrix), Default::default()))
             })
         })
     }

@@ -9,7 +9,7 @@ use crate::operator::{Coupling, Operator};
 use crate::precond::{self, Entry, Preconditioner, Settings};
 use crate::ranks::Network;
 use crate::rules::Context;
-use crate::runtime::Space;
+use crate::runtime::{Interrupt, Space};
 use crate::scalar::Scalar;
 
 /// The preconditioner that the user has asked for.
@@ -83,6 +83,20 @@ impl<S: Planned> System<S> {
 }
 
 impl System<f64> {
+    /// Its preconditioner alone, fit for other libraries' methods.
+    pub fn standalone(&self) -> Result<Self> {
+        let matrix = self.operator.as_deref().expect("a matrix");
+        let preconditioner = precond::bounded_on_null_space(&self.space, matrix, self.preconditioner.clone())?;
+        Ok(Self {
+            session: self.session.clone(),
+            space: self.space.clone(),
+            operator: None,
+            preconditioner,
+            chosen: None,
+            reducer: None,
+        })
+    }
+
     /// This system as one rank's part of a problem with `global_len` unknowns. Every rank calls it.
     ///
     /// It was set up with [`Selection::on_own_block`]. `joint` is the selection itself, if that spans the ranks.
@@ -92,12 +106,14 @@ impl System<f64> {
         network: Arc<dyn Network>,
         (coupling, global_len): (Option<Coupling>, usize),
         joint: Option<Selection<f64>>,
+        interrupt: Interrupt,
     ) -> Result<Self> {
         let (mut space, square) = (self.space.clone(), self.operator.clone().expect("a matrix"));
         let operator: Arc<dyn Operator<f64>> = match coupling {
             Some(coupling) => Arc::new(DistributedCsr::new(&space, square, coupling, network.clone())?),
             None => Arc::new(Local(square)),
         };
+        space.interrupt = Some(interrupt);
         let reducer = Some(RankReducer::join(&mut space, network, global_len));
         let own = self.preconditioner.clone();
         let (mut preconditioner, mut chosen) =

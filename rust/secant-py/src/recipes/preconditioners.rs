@@ -84,16 +84,6 @@ impl PreconditionerRecipe {
 }
 
 impl PreconditionerRecipe {
-    /// `M` and `B₀`, where the user gave them.
-    pub fn matrices(&self, py: Python<'_>) -> [Option<Py<Matrix>>; 2] {
-        match &self.0 {
-            Kind::Given(matrix, base) => {
-                [Some(matrix), base.as_ref()].map(|given| given.map(|given| given.clone_ref(py)))
-            }
-            _ => [None, None],
-        }
-    }
-
     pub fn selection<S: Arithmetic>(&self, py: Python<'_>, space: &Space) -> PyResult<Selection<S>> {
         let optional =
             |matrix: &Option<Py<Matrix>>| matrix.as_ref().map(|matrix| matrix.get().operator(py, space)).transpose();

@@ -1,5 +1,7 @@
 //! Update rules, as their Python classes order them.
 
+use std::cell::RefCell;
+
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyList};
 use secant_core::rules::{
@@ -11,6 +13,7 @@ use secant_core::session::RuleChoice;
 use super::Value;
 use crate::calls::Invoke;
 use crate::errors::in_python;
+use crate::keeper::{Callable, Keeper};
 use crate::number::{Any, Number};
 use crate::plugins::{PythonRule, low_rank};
 use crate::state::{State, Step};
@@ -23,30 +26,30 @@ enum Moment {
 }
 
 fn callback<S: Number, T>(
-    function: &Any,
+    function: Callable,
     moment: Moment,
     read: impl Fn(&Any, usize) -> PyResult<T> + Send + 'static,
 ) -> Callback<S, T> {
-    let function = function.clone().unbind();
     Box::new(move |context, state| {
         context.space.agreed(in_python(|py| {
             let shown = match moment {
-                Moment::Direction => Bound::new(py, State::new(context, state, None))?.into_any(),
+                Moment::Direction => Bound::new(py, State::new(py, context, state, None)?)?.into_any(),
                 Moment::Update => Step::object(py, context, state, None)?,
             };
-            read(&function.bind(py).invoke((shown,))?, context.space.len())
+            read(&function.get(py)?.invoke((shown,))?, context.space.len())
         }))
     })
 }
 
 /// Python has checked the value, or wrapped the callable so that it checks each result.
 fn parameter<S: Number, T: 'static>(
+    keeper: &RefCell<&mut Keeper>,
     value: &Any,
     moment: Moment,
     read: fn(&Any) -> PyResult<T>,
 ) -> PyResult<Parameter<S, T>> {
     match value.is_callable() {
-        true => Ok(Parameter::Dynamic(callback(value, moment, move |value, _| read(value)))),
+        true => Ok(Parameter::Dynamic(callback(keeper.borrow_mut().lend(value), moment, move |value, _| read(value)))),
         false => read(value).map(Parameter::Fixed),
     }
 }
@@ -56,16 +59,18 @@ pub(super) fn numbers<S: Number>(values: &Any) -> PyResult<Vec<S>> {
 }
 
 fn selection(value: &Any) -> PyResult<Selection> {
-    let (first, last) = (value.getattr("first")?.extract()?, value.getattr("last")?.extract()?);
-    let listed = value.getattr("listed")?.extract()?;
+    let (first, last) = (value.attribute("first")?.extract()?, value.attribute("last")?.extract()?);
+    let listed = value.attribute("listed")?.extract()?;
     Ok(Selection { first, last, listed })
 }
 
-fn correction<S: Number>(value: &Any) -> PyResult<Correction<S>> {
+fn correction<S: Number>(keeper: &RefCell<&mut Keeper>, value: &Any) -> PyResult<Correction<S>> {
     Ok(match value.cast::<PyBool>() {
         Ok(is_rank_one) if is_rank_one.is_true() => Correction::RankOne,
         Ok(_) => Correction::SymmetricPcg,
-        Err(_) => Correction::Given(callback(value, Moment::Direction, |v, len| low_rank(v, len, "the result of v"))),
+        Err(_) => Correction::Given(callback(keeper.borrow_mut().lend(value), Moment::Direction, |v, len| {
+            low_rank(v, len, "the result of v")
+        })),
     })
 }
 
@@ -124,7 +129,7 @@ impl RuleRecipe {
         Self(Kind::Gradients { keep, rho, delta, literal })
     }
 
-    /// `hooks()` gives those of a fresh copy of the user's rule.
+    /// `hooks()` gives a `PythonRule` for one run.
     #[staticmethod]
     fn python(hooks: Value) -> Self {
         Self(Kind::Python { hooks })
@@ -140,25 +145,32 @@ impl RuleRecipe {
         }
     }
 
-    /// The rule for a quadratic; `None` where the driver is to choose.
-    pub fn build<S: Number>(&self, py: Python<'_>) -> PyResult<Option<Box<dyn Rule<S>>>> {
-        let number = |value: &Value, moment| parameter(value.bind(py), moment, S::from_python);
-        let chosen = |value: &Value| parameter(value.bind(py), Moment::Direction, selection);
-        let weights = |value: &Value| parameter(value.bind(py), Moment::Direction, numbers);
+    /// The rule for a quadratic; `None` where the driver is to choose. It works for as long as `keeper` lives.
+    pub fn build<S: Number>(&self, py: Python<'_>, keeper: &mut Keeper) -> PyResult<Option<Box<dyn Rule<S>>>> {
+        let keeper = &RefCell::new(keeper);
+        let number = |value: &Value, moment| parameter(keeper, value.bind(py), moment, S::from_python);
+        let chosen = |value: &Value| parameter(keeper, value.bind(py), Moment::Direction, selection);
+        let weights = |value: &Value| parameter(keeper, value.bind(py), Moment::Direction, numbers);
         let rule: Box<dyn Rule<S>> = match &self.0 {
             Kind::Auto => return Ok(None),
             Kind::Cg => Box::new(Cg::default()),
-            Kind::TwoVector { sigma } => Box::new(TwoVector::new(given_sigma(py, sigma)?)),
+            Kind::TwoVector { sigma } => Box::new(TwoVector::new(given_sigma(py, keeper, sigma)?)),
             Kind::Broyden { phi, scale, scaling } => {
                 let phi = phi.as_ref().map_or(Ok(Phi::RankOne), |phi| number(phi, Moment::Update).map(Phi::Given))?;
                 Box::new(Broyden::new(phi, number(scale, Moment::Update)?, *scaling))
             }
-            Kind::Lbfgs { memory, scaling } => {
-                Box::new(Lbfgs::new(parameter(memory.bind(py), Moment::Update, |value| value.extract())?, *scaling))
-            }
+            Kind::Lbfgs { memory, scaling } => Box::new(Lbfgs::new(
+                parameter(keeper, memory.bind(py), Moment::Update, |value| value.extract())?,
+                *scaling,
+            )),
             Kind::LimitedMemory { v, keep, basis, span, rho } => {
                 let basis = basis.as_ref().map(chosen).transpose()?;
-                Box::new(LimitedMemory::new(correction(v.bind(py))?, chosen(keep)?, (basis, *span), weights(rho)?))
+                Box::new(LimitedMemory::new(
+                    correction(keeper, v.bind(py))?,
+                    chosen(keep)?,
+                    (basis, *span),
+                    weights(rho)?,
+                ))
             }
             Kind::Gradients { keep, rho, delta, literal: true } => {
                 Box::new(LiteralGradients::new(chosen(keep)?, weights(rho)?, number(delta, Moment::Direction)?))
@@ -166,20 +178,26 @@ impl RuleRecipe {
             Kind::Gradients { keep, rho, delta, literal: false } => {
                 Box::new(Gradients::new(chosen(keep)?, weights(rho)?, number(delta, Moment::Direction)?))
             }
-            Kind::Python { hooks } => Box::new(PythonRule::new(hooks.bind(py))?),
+            Kind::Python { hooks } => Box::new(PythonRule::new(hooks.bind(py), &mut keeper.borrow_mut())?),
         };
         Ok(Some(rule))
     }
 
     /// The rule for a general function, where `two-vector` has a form of its own.
-    pub fn build_smooth(&self, py: Python<'_>) -> PyResult<Box<dyn Rule<f64>>> {
+    pub fn build_smooth(&self, py: Python<'_>, keeper: &mut Keeper) -> PyResult<Box<dyn Rule<f64>>> {
         match &self.0 {
-            Kind::TwoVector { sigma } => Ok(Box::new(SmoothTwoVector::new(given_sigma(py, sigma)?))),
-            _ => Ok(self.build(py)?.unwrap_or_else(|| Box::new(Cg::default()))),
+            Kind::TwoVector { sigma } => {
+                Ok(Box::new(SmoothTwoVector::new(given_sigma(py, &RefCell::new(keeper), sigma)?)))
+            }
+            _ => Ok(self.build(py, keeper)?.unwrap_or_else(|| Box::new(Cg::default()))),
         }
     }
 }
 
-fn given_sigma<S: Number>(py: Python<'_>, sigma: &Option<Value>) -> PyResult<Option<Parameter<S>>> {
-    sigma.as_ref().map(|sigma| parameter(sigma.bind(py), Moment::Direction, S::from_python)).transpose()
+fn given_sigma<S: Number>(
+    py: Python<'_>,
+    keeper: &RefCell<&mut Keeper>,
+    sigma: &Option<Value>,
+) -> PyResult<Option<Parameter<S>>> {
+    sigma.as_ref().map(|sigma| parameter(keeper, sigma.bind(py), Moment::Direction, S::from_python)).transpose()
 }
