@@ -25,7 +25,11 @@ def _spelling(sign: str) -> str:
     name = unicodedata.name(sign, "")
     if name.startswith("GREEK SMALL LETTER"):
         return name.split()[-1].lower()
-    return _SPELLINGS.get(sign) or unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode() or "?"
+    return (
+        _SPELLINGS.get(sign)
+        or unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
+        or ascii(sign)[1:-1]
+    )
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:

@@ -1,6 +1,5 @@
 """The `secant` command."""
 
-import io
 import sys
 import traceback
 import warnings
@@ -17,15 +16,10 @@ INTERRUPTED = 130
 
 
 class _Commands(click.Group):
-    def main(self, *arguments: Any, **options: Any) -> Any:
-        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
-            sys.stdout.reconfigure(errors=SPELL_OUT)
-        return super().main(*arguments, **options)
-
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             # Messages hold Greek letters, which a legacy code page may lack.
-            getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+            getattr(stream, "reconfigure", dict)(errors=SPELL_OUT)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
