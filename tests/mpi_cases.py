@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import secant
+from fused_rules import PCG, Compact, TwoLoops, TwoVector, fused
 from mpi4py import MPI
 from secant import gallery
 from support import DATA, RULES, real_matrix, relative_residual, standard_rhs
@@ -63,6 +64,23 @@ def every_rule():
         for M in (None, "jacobi"):
             assert_agrees(GRID, ONES, rule=rule, M=M)
     assert_agrees(GRID, ONES, rule="two-vector", step="constant:alpha=0.5")
+
+
+def fused_plugins():
+    for rule in (PCG(), TwoVector(), TwoLoops(3), Compact(3)):
+        for cuts, M in itertools.product((None, [0] * comm.size + [210]), (None, "jacobi")):
+            assert_agrees(GRID, ONES, cuts, rule=fused(rule), M=M)
+        with pytest.warns(secant.ConvergenceWarning):
+            solve(GRID, ONES, [0] * comm.size + [210], rule=fused(rule), M="ichol", rtol=1e-19, maxiter=60)
+
+    class Counting(MPI.Intracomm):
+        def Allreduce(self, *arguments):
+            reductions.append(0)
+            super().Allreduce(*arguments)
+
+    reductions = []
+    solve(GRID, ONES, comm=Counting(comm), rule=fused(TwoLoops(10)), M="jacobi", rtol=0, maxiter=40)
+    assert len(reductions) < 8 * 40
 
 
 def empty_blocks():

@@ -9,6 +9,7 @@ import oracles
 import pytest
 import scipy.sparse as sp
 import secant
+from fused_rules import PCG
 from secant import rules
 from support import RULES, quietly
 from test_plugins import FletcherReeves, Steepest
@@ -18,7 +19,7 @@ from test_plugins import FletcherReeves, Steepest
 def test_check_rule_accepts_every_built_in(rule):
     report = secant.check_rule(rule, sizes=[2, 4])
     assert (report.passed, report.parallel_to_cg, report.conjugate, report.uses_preconditioner) == (True,) * 4
-    assert report.symmetric is (None if rule in ("cg", "auto") else True)
+    assert report.symmetric is (None if rule in ("cg", "auto", "flexible-cg") else True)
     if rule in ("bfgs", "dfp", "sr1", "broyden", "multi-parameter"):
         assert (report.hereditary, report.proposition_3_3) == (True, True)
 
@@ -96,7 +97,8 @@ CLAIMS = [
     ("bfgs", None, "positive_definite hereditary terminates conjugate", ""),
     ("dfp", None, "positive_definite hereditary terminates secant", ""),
     ("sr1", None, "symmetric hereditary terminates", "positive_definite"),
-    ("sr1", "unit", "hereditary terminates", "conjugate"),
+    # The theorem for any steps assumes that the update is always defined, and some problems are made so that it is not.
+    ("sr1", "unit", "secant", "hereditary terminates conjugate"),
     ("bfgs", "unit", "secant positive_definite", "hereditary terminates"),
     ("l-bfgs", None, "secant parallel_to_cg positive_definite", "hereditary"),
     # Forsgren and Odland
@@ -250,3 +252,50 @@ def test_problems_of_ones_own():
 def test_a_bad_problem_is_named(problem, cause):
     with pytest.raises((ValueError, TypeError), match=f"problem 0.*{cause}"):
         secant.check_rule("cg", problems=[problem])
+
+
+def test_it_finds_the_step_at_which_published_sr1_is_undefined():
+    found = secant.check_rule("sr1", safeguards=False, sizes=[2, 3]).failures["terminates"]
+    assert not quietly(found.A, found.b, found.x0, M=found.M, rule="sr1", safeguards=False).converged
+
+
+class ShowsTheTrueHessian(PCG):
+    def hessian(self, state):
+        units = np.eye(len(state.x), dtype=object) * Fraction(1)
+        return secant.LowRank(units, np.array([state.matvec(unit) - state.b0(unit) for unit in units]))
+
+
+def test_a_matrix_that_does_not_give_the_direction_gets_no_credit():
+    report = secant.check_rule(ShowsTheTrueHessian(), sizes=[2, 3])
+    assert (report.terminates, report.matrix_gives_direction, report.hereditary) == (True, False, None)
+    assert "not tested, since B is not the matrix" in str(report)
+
+
+class LateM(secant.Rule):
+    weight = None
+
+    def direction(self, state):
+        z = state.gradient if self.weight is None else state.precondition(state.gradient)
+        before, self.weight = self.weight, state.dot(state.gradient, z)
+        return -z if before is None else -z + self.weight / before * state.direction
+
+
+def test_m_that_is_misused_from_the_second_step_on():
+    report = secant.check_rule(LateM(), sizes=[2, 3])
+    assert (report.uses_preconditioner, report.terminates) == (True, False)
+
+
+@pytest.mark.parametrize(("memory", "hereditary"), [(2, False), (3, None), (30, None)])
+def test_what_the_sizes_cannot_reach_is_not_tested(memory, hereditary):
+    report = secant.check_rule(secant.rules.LBFGS(memory), sizes=[4])
+    assert (report.hereditary, report.secant, "hereditary" in report.not_tested) == (
+        hereditary,
+        True,
+        hereditary is None,
+    )
+
+
+@pytest.mark.parametrize("sigma", [2, lambda state: state.iteration + 1, "optimal"])
+@pytest.mark.parametrize("step", ["exact", "unit"])
+def test_two_vector_shows_the_matrix_of_its_next_direction(sigma, step):
+    assert secant.check_rule(secant.rules.TwoVector(sigma), step=step, sizes=[4]).matrix_gives_direction

@@ -27,7 +27,7 @@ def launch(ranks, *program):
     "cases",
     [
         "real_matrices",
-        "boundary_rows every_rule empty_blocks",
+        "boundary_rows every_rule fused_plugins empty_blocks",
         "other_input block_preconditioners callable_operator reductions threads",
         "bad_input exceptions failures interrupts",
     ],

@@ -178,7 +178,7 @@ def test_mistakes_are_caught_at_registration(registered):
     with pytest.raises(TypeError, match="must define direction"):
         secant.solve(A, b, rule=secant.Rule())
     with pytest.raises(TypeError, match="would never run"):
-        type("Changed", (secant.rules.BFGS,), {"update": print})
+        type("Changed", (secant.steps.Exact,), {"step_size": print})
 
 
 def test_a_plugin_that_fails_to_import_only_warns(tmp_path):
@@ -397,7 +397,28 @@ def test_b0_of_the_step_is_free_for_a_rule_that_gave_its_matrix():
     assert M.calls <= 21
 
 
-def test_calling_into_a_built_in_says_what_to_do():
-    for call in (secant.rules.BFGS().direction, secant.rules.SR1().update, secant.steps.Exact().step_size):
-        with pytest.raises(NotImplementedError, match=r"runs inside the engine.*parameters"):
-            call(None)
+def test_calling_into_a_built_in_policy_says_what_to_do():
+    with pytest.raises(NotImplementedError, match="runs inside the engine"):
+        secant.steps.Exact().step_size(None)
+
+
+def test_a_preconditioner_gets_the_coordinates_and_is_kept_along_a_sequence():
+    calls = []
+
+    class Scaling(secant.Preconditioner):
+        def build(self, A, coordinates):
+            calls.append(("build", len(coordinates)))
+            self.age = 0
+            return np.diag(1 / A.diagonal())
+
+        def refresh(self, A, M):
+            self.age += 1
+            calls.append(("refresh", self.age))
+            return M if self.age < 2 else None
+
+    matrix = secant.gallery.grid((4, 4))
+    solver = secant.Solver(M=Scaling(), coordinates=np.indices((2, 4)).reshape(2, -1).T)
+    for factor in (1, 1, 2, 2, 1):
+        matrix.data *= factor
+        assert solver.solve(matrix, np.ones(16)).converged
+    assert calls == [("build", 8), ("refresh", 1), ("refresh", 2), ("build", 8)]

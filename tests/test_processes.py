@@ -298,5 +298,5 @@ print((result := secant.solve([[1.0, 2], [2, 1]], [1, -1], rule="cg")), result.m
 main(["solve", "--help"])
 """
     printed = python(code, PYTHONIOENCODING=encoding)
-    for spelt in ("delta_k", "p^TAp", "|b|;"):
+    for spelt in ("delta_k", "p^TAp", "residual/|b|"):
         assert spelt in printed

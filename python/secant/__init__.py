@@ -11,7 +11,7 @@ from secant._linear.factor import Factor, factor
 from secant._linear.result import Result, Status
 from secant._linear.solve import solve
 from secant._linear.solver import Solver
-from secant._native import Line, State, Step, __version__
+from secant._native import Line, State, Step, Vector, __version__
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
 from secant._plugins.lowrank import LowRank
 from secant._plugins.registry import hookimpl, register, unregister
@@ -44,6 +44,7 @@ __all__ = [
     "Step",
     "StepPolicy",
     "Trace",
+    "Vector",
     "__version__",
     "check_rule",
     "compare",

@@ -3,14 +3,15 @@
 A numeric parameter may also be a function of the `secant.State`, asked at each iteration.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Literal, TypeAlias
 
 from secant._input.scalars import whole_number
 from secant._native import RuleRecipe, State
-from secant._plugins.base import BuiltIn, Rule, Setting
+from secant._plugins.base import Setting
+from secant._plugins.delegation import BuiltInRule
 from secant._plugins.lowrank import LowRank
 from secant._plugins.parameters import EVERYTHING, Dynamic, Selection, checked, real, reals, selection
 from secant._types import Number
@@ -23,6 +24,7 @@ __all__ = [
     "SR1",
     "Auto",
     "Broyden",
+    "FlexibleCG",
     "GradientOnly",
     "Huang",
     "LimitedMemory",
@@ -36,38 +38,42 @@ _Steps: TypeAlias = Dynamic[int | Literal["all"] | Iterable[int]]
 _Weights: TypeAlias = Dynamic[Number | Sequence[Number]]
 
 
-class _BuiltInRule(BuiltIn, Rule):
-    def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            if isinstance(value, Iterator):
-                object.__setattr__(self, name, tuple(value))
-        # Bad parameters are refused where they are written.
-        self._recipe(Setting(size=1, room=1))
-
-
 @dataclass(frozen=True)
-class Auto(_BuiltInRule):
+class Auto(BuiltInRule):
     """Chooses the rule, and with `M="auto"` the preconditioner, by their cost."""
 
     name: ClassVar[str] = "auto"
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return RuleRecipe.auto()
 
 
 @dataclass(frozen=True)
-class CG(_BuiltInRule):
+class CG(BuiltInRule):
     """Preconditioned conjugate gradients. With inexact steps, the hybrid of Dai and Yuan."""
 
     name: ClassVar[str] = "cg"
     wolfe_c2: ClassVar[float] = 0.1
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return RuleRecipe.cg()
 
 
 @dataclass(frozen=True)
-class TwoVector(_BuiltInRule):
+class FlexibleCG(BuiltInRule):
+    """Notay's flexible CG, for an `M` that varies. Each direction is made conjugate to the latest `memory`."""
+
+    name: ClassVar[str] = "flexible-cg"
+    flexible: ClassVar[bool] = True
+    wolfe_c2: ClassVar[float] = 0.1
+    memory: Dynamic[int] = 1
+
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
+        return RuleRecipe.flexible_cg(checked(self.memory, partial(whole_number, name="memory", least=1)))
+
+
+@dataclass(frozen=True)
+class TwoVector(BuiltInRule):
     """The memoryless rule of Ansari-Önnestam and Forsgren, which terminates for any step sizes.
 
     `sigma` scales `B₀` off the span of the two vectors. `"optimal"` makes the unit step the exact one.
@@ -76,7 +82,7 @@ class TwoVector(_BuiltInRule):
     name: ClassVar[str] = "two-vector"
     sigma: Dynamic[Number] | Literal["optimal"] = "optimal"
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         if isinstance(self.sigma, str) and self.sigma != "optimal":
             raise ValueError(f'sigma must be a positive number or "optimal", not {self.sigma!r}')
         return RuleRecipe.two_vector(
@@ -96,62 +102,62 @@ def _broyden(setting: Setting, phi: Dynamic[Number] | None, scale: Dynamic[Numbe
 
 
 @dataclass(frozen=True)
-class BFGS(_BuiltInRule):
+class BFGS(BuiltInRule):
     """The Broyden class with `phi = 0`."""
 
     name: ClassVar[str] = "bfgs"
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, 0)
 
 
 @dataclass(frozen=True)
-class DFP(_BuiltInRule):
+class DFP(BuiltInRule):
     """The Broyden class with `phi = 1`."""
 
     name: ClassVar[str] = "dfp"
     # It is slow to correct the errors that loose searches leave.
     wolfe_c2: ClassVar[float] = 0.1
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, 1)
 
 
 @dataclass(frozen=True)
-class SR1(_BuiltInRule):
+class SR1(BuiltInRule):
     """The symmetric rank-one update. Where it is undefined, that step takes a BFGS update."""
 
     name: ClassVar[str] = "sr1"
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, None)
 
 
 @dataclass(frozen=True)
-class Broyden(_BuiltInRule):
+class Broyden(BuiltInRule):
     """The one-parameter Broyden class. A callable `phi` is given the `secant.Step` just taken."""
 
     name: ClassVar[str] = "broyden"
     phi: Dynamic[Number] = 0.5
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, checked(self.phi, partial(real, name="phi")))
 
 
 @dataclass(frozen=True)
-class Huang(_BuiltInRule):
+class Huang(BuiltInRule):
     """The symmetric Huang class, whose secant condition is `B s = scale · y`."""
 
     name: ClassVar[str] = "huang"
     phi: Dynamic[Number] = 0
     scale: Dynamic[Number] = 1
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _broyden(setting, checked(self.phi, partial(real, name="phi")), self.scale)
 
 
 @dataclass(frozen=True)
-class LBFGS(_BuiltInRule):
+class LBFGS(BuiltInRule):
     """BFGS on the latest `memory` steps.
 
     `scaling` fits a multiple of `B₀` to the latest step. By default it is on in `minimize` only, with safeguards.
@@ -161,7 +167,7 @@ class LBFGS(_BuiltInRule):
     memory: Dynamic[int] = 10
     scaling: bool | None = None
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         scaling = _rescales(setting) if self.scaling is None else bool(self.scaling)
         return RuleRecipe.lbfgs(checked(self.memory, partial(whole_number, name="memory", least=1)), scaling)
 
@@ -174,7 +180,7 @@ def _gradients(setting: Setting, keep: Dynamic[Selection], rho: _Weights, delta:
 
 
 @dataclass(frozen=True)
-class MultiParameter(_BuiltInRule):
+class MultiParameter(BuiltInRule):
     """Proposition 2 of Ek and Forsgren, whose direction is `delta` times PCG's. It needs exact steps.
 
     `rho` is a multiple of the secant value `1/yᵀs`: one for all the steps so far, or one for each.
@@ -185,12 +191,12 @@ class MultiParameter(_BuiltInRule):
     rho: _Weights = 1
     delta: Dynamic[Number] = 1
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _gradients(setting, EVERYTHING, self.rho, self.delta)
 
 
 @dataclass(frozen=True)
-class GradientOnly(_BuiltInRule):
+class GradientOnly(BuiltInRule):
     """Theorem 2 of Ek and Forsgren: `MultiParameter` on some of the gradients. It needs exact steps.
 
     `keep` gives the active gradients: `"all"`, a count of the latest, or their numbers from 0.
@@ -203,7 +209,7 @@ class GradientOnly(_BuiltInRule):
     delta: Dynamic[Number] = 1
     rho: _Weights = 1
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         return _gradients(setting, _steps(self.keep, "keep"), self.rho, self.delta)
 
 
@@ -220,7 +226,7 @@ def _steps(steps: _Steps, name: str) -> Dynamic[Selection]:
 
 
 @dataclass(frozen=True)
-class LimitedMemory(_BuiltInRule):
+class LimitedMemory(BuiltInRule):
     """Theorem 1 of Ek and Forsgren: `B = B₀ + V + Σ ρᵢ yᵢyᵢᵀ`, solved on a basis. It needs exact steps.
 
     Args:
@@ -239,7 +245,7 @@ class LimitedMemory(_BuiltInRule):
     rho: _Weights = 1
     span: Literal["directions", "gradients"] = field(default="directions", repr=False)
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         if not callable(self.v) and self.v not in ("sympcgs", "vsr1"):
             raise ValueError(f'v must be "sympcgs", "vsr1" or a function of the state, not {self.v!r}')
         if self.span not in ("directions", "gradients"):
@@ -259,12 +265,12 @@ def _nonnegative_weights(rho: Any) -> list[Number]:
 
 
 @dataclass(frozen=True)
-class _FirstAndLatest(_BuiltInRule):
+class _FirstAndLatest(BuiltInRule):
     needs_exact_steps: ClassVar[bool] = True
     _is_rank_one: ClassVar[bool]
     memory: Dynamic[int] | None = None
 
-    def _recipe(self, setting: Setting) -> RuleRecipe:
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
         # A step takes up to three vectors; the default leaves half of the memory free.
         default = max(4, min(int(setting.size ** (2 / 3) + 1e-9), setting.room // 6))
         memory = default if self.memory is None else self.memory

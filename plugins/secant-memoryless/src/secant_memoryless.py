@@ -7,12 +7,13 @@ Under exact steps its direction is PCG's, divided by `τ`.
 
 from typing import Any
 
-import numpy as np
 import secant
 
 
 class MemorylessBFGS(secant.Rule):
     """BFGS on the latest step alone, with B₀ scaled to fit it."""
+
+    fused = True
 
     def __init__(self, self_scaling: bool = True) -> None:
         self.self_scaling = self_scaling
@@ -43,9 +44,7 @@ class MemorylessBFGS(secant.Rule):
             return None
         s, y, sy = self.pair
         b0_s = state.b0(s)
-        return secant.LowRank(
-            np.column_stack([b0_s, y]), [[-self.scale / state.dot(s, b0_s), 0], [0, 1 / sy]], self.scale
-        )
+        return secant.LowRank([b0_s, y], [[-self.scale / state.dot(s, b0_s), 0], [0, 1 / sy]], self.scale)
 
 
 @secant.hookimpl

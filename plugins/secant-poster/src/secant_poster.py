@@ -22,6 +22,8 @@ def _inverse(gram: Any) -> Any:
 class Poster(secant.Rule):
     """The two-vector rule, as its poster states it."""
 
+    fused = True
+
     def __init__(self, sigma: Any = 1) -> None:
         self.sigma = sigma
         self.newton: Any = 0
@@ -31,23 +33,23 @@ class Poster(secant.Rule):
         """The engine solves `B p = -g`, takes the step and tests `g`. A zero step counts, so there is no `update`."""
         g, self.gradient = self.gradient, state.gradient
         if g is None:
-            return secant.LowRank(np.zeros((len(state.x), 0), int), [], self.sigma)
+            return secant.LowRank([], [], self.sigma)
         P = self._basis(state, g)
-        B0P, HP = (np.column_stack([times(column) for column in P.T]) for times in (state.b0, state.matvec))
-        zero = np.zeros((P.shape[1],) * 2, int)
-        C = np.block([[-self.sigma * _inverse(P.T @ B0P), zero], [zero, _inverse(P.T @ HP)]])
-        return secant.LowRank(np.hstack([B0P, HP]), C, self.sigma)
+        B0P, HP = ([times(column) for column in P] for times in (state.b0, state.matvec))
+        zero = np.zeros((len(P),) * 2, int)
+        C = np.block([[-self.sigma * _inverse(state.dots(P, B0P)), zero], [zero, _inverse(state.dots(P, HP))]])
+        return secant.LowRank(B0P + HP, C, self.sigma)
 
-    def _basis(self, state: secant.State, g: Any) -> Any:
+    def _basis(self, state: secant.State, g: Any) -> list[Any]:
         """The second half of the loop, for the step that has just left the gradient `g`."""
         p: Any = state.direction
         q, alpha = p - self.newton, state.step_size
-        if not q.any():
+        if state.dot(q, q) == 0:
             self.newton = (1 - alpha) * self.newton
-            return np.column_stack([self.newton if self.newton.any() else p])
-        self.newton = (-(g @ q) / (q @ state.matvec(q)) - 1) * q + (1 - alpha) * p
-        has_rank_two = (self.newton @ self.newton) * (q @ q) != (self.newton @ q) ** 2
-        return np.column_stack([self.newton, q] if has_rank_two else [q])
+            return [self.newton if state.dot(self.newton, self.newton) else p]
+        self.newton = (-state.dot(g, q) / state.dot(q, state.matvec(q)) - 1) * q + (1 - alpha) * p
+        (nn, nq), (_, qq) = state.dots([self.newton, q], [self.newton, q])
+        return [self.newton, q] if nn * qq != nq**2 else [q]
 
 
 @secant.hookimpl

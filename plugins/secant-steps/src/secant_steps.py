@@ -26,6 +26,8 @@ class BarzilaiBorwein(secant.StepPolicy):
 class MinimalGradient(secant.StepPolicy):
     """The step that makes `gᵀM g` least."""
 
+    fused = True
+
     def step_size(self, line: secant.Line) -> Any:
         _exact(line)
         product: Any = line.product
@@ -59,6 +61,8 @@ class OverRelaxed(secant.StepPolicy):
 class Gradient(secant.Rule):
     """Preconditioned steepest descent."""
 
+    fused = True
+
     def direction(self, state: secant.State) -> Any:
         return -state.precondition(state.gradient)
 
@@ -66,6 +70,7 @@ class Gradient(secant.Rule):
 class ConjugateResidual(secant.Rule):
     """Stiefel's method. It carries `A p` along, so an iteration takes one product."""
 
+    fused = True
     default_step = MinimalGradient()
     weight: Any = None
 

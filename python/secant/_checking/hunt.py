@@ -43,9 +43,8 @@ def _named(predicates: Mapping[str, _Predicate] | Iterable[_Predicate] | _Predic
     return {name: properties.of_predicate(predicate) for name, predicate in predicates.items()}
 
 
-def _ignores_preconditioner(run: ExactRun) -> bool:
-    g, first = run.gradients[0], run.directions[:1]
-    return run.M is not None and any(multiple(p, g) for p in first) and not multiple(g, run.M @ g)
+def _differ(run: ExactRun, other: ExactRun) -> bool:
+    return any((p != q).any() for p, q in zip(run.directions, other.directions, strict=False))
 
 
 def _violation(check: Check, run: ExactRun) -> tuple[int, str] | None:
@@ -65,16 +64,28 @@ def _order(problem: Problem) -> tuple[int, bool, bool]:
 
 def _runs(run_on: _Runner, given: list[Problem], seeded: list[Problem]) -> tuple[list[tuple[Problem, ExactRun]], bool]:
     """The problems that count, each with its run, and whether the rule uses `M`."""
-    problems, runs, uses_preconditioner, most_bits = given + seeded, {}, True, math.inf
+    problems, runs, sees_m, most_bits = given + seeded, {}, False, math.inf
     for at in sorted(range(len(problems)), key=lambda at: _order(problems[at])):
-        if problems[at].M is not None and not uses_preconditioner:
-            continue
+        problem, bits = problems[at], math.inf if at < len(given) else most_bits
         with suppress(TooLong):
-            run = runs[at] = run_on(problems[at], math.inf if at < len(given) else most_bits)
-            uses_preconditioner &= not _ignores_preconditioner(run)
-            most_bits = _MOST_BITS if run.failure and (run.M is None or uses_preconditioner) else most_bits
+            run = runs[at] = run_on(problem, bits)
+            # A rule ignores M only if no direction on any problem changes without it.
+            sees_m = sees_m or (problem.M is not None and _differ(run, run_on(problem._replace(M=None), bits)))
+            most_bits = _MOST_BITS if run.failure and (run.M is None or sees_m) else most_bits
+    # PCG's own first direction shows whether an M could have mattered.
+    has_m = any(run.M is not None and not multiple(run.gradients[0], run.M @ run.gradients[0]) for run in runs.values())
+    uses_preconditioner = sees_m or not has_m
     counted = [at for at in sorted(runs) if uses_preconditioner or problems[at].M is None]
     return [(problems[at], runs[at]) for at in counted], uses_preconditioner
+
+
+def _not_tested(rule: Rule, runs: list[tuple[Problem, ExactRun]], failures: Mapping[str, Any]) -> dict[str, str]:
+    """The properties of `B` for which finding no counterexample would mean nothing, each with the reason."""
+    if "matrix_gives_direction" in failures:
+        return dict.fromkeys(OF_MATRICES.keys() - failures.keys(), "B is not the matrix of the directions")
+    memory, steps = max([1, *families.memories(rule)]), max(len(run.directions) for _, run in runs)
+    reason = f"the longest run has {steps} steps, and it would take {memory + 2} to show a memory of {memory}"
+    return dict.fromkeys(set(properties.OF_HISTORY) - failures.keys(), reason) if steps < memory + 2 else {}
 
 
 def check_rule(
@@ -106,7 +117,7 @@ def check_rule(
     if not chosen and not given:
         raise ValueError("sizes must name at least one size, unless there are problems")
     small = [n for n in chosen if n <= max(families.SIZES) or n == chosen[0]]
-    seeded = [*families.hunting(chosen, seed), *families.plain(small, seed)]
+    seeded = [*families.hunting(chosen, seed), *families.degenerate(small, seed), *families.plain(small, seed)]
     with warnings.catch_warnings(action="ignore", category=PluginWarning):
         runs, uses_preconditioner = _runs(run_on, given, seeded)
         if not runs:
@@ -116,6 +127,7 @@ def check_rule(
         for key, check in ({key: check for key, (check, _) in built_in.items()} | claims).items():
             if found := next((problem for problem, run in by_size if any(check(run))), None):
                 failures[key] = _counterexample(check, run_on, found)
+    not_tested = _not_tested(rule, runs, failures) if "symmetric" in built_in else {}
     return RuleReport(
         name,
         len(runs),
@@ -123,6 +135,7 @@ def check_rule(
         [properties.scalings(run) for _, run in runs],
         [properties.secant_scales(run) for _, run in runs],
         failures,
-        **{key: key not in failures for key in built_in},
+        **{key: key not in failures for key in built_in if key not in not_tested},
+        not_tested=not_tested,
         predicates=tuple(claims),
     )

@@ -1,5 +1,7 @@
 """The problems on which `check_rule` hunts for counterexamples, in exact arithmetic."""
 
+import inspect
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
@@ -12,11 +14,14 @@ from secant._checking.algebra import fractions, inverse, is_positive_definite
 from secant._input.arrays import check_finite
 from secant._input.matrices import operand
 from secant._input.numbers import as_fractions
+from secant._plugins.base import Rule
 from secant._types import Array
 
 SIZES = (2, 3, 4, 5, 6)
 #: Past the usual memory of 10, and the most that exact arithmetic can do in seconds.
 _LARGE, _LARGEST = 13, 32
+#: A degenerate step is placed at each iteration of a problem up to this size.
+_DEGENERATE = 4
 
 
 class Problem(NamedTuple):
@@ -29,7 +34,7 @@ class Problem(NamedTuple):
         return self.b if self.x0 is None else self.b - self.A @ self.x0
 
 
-#: The eigenvalues of `M A`, from distinct whole numbers `k` below `top`. None is 1, where SR1 is undefined.
+#: The eigenvalues of `M A`, from distinct whole numbers `k` below `top`.
 _SPECTRA: dict[str, Callable[[Array, int], Array]] = {
     "below": lambda k, top: k / top,
     "across": lambda k, top: (4 * k + 1) / (2 * top),
@@ -86,11 +91,42 @@ def plain(sizes: list[int], seed: int) -> Iterator[Problem]:
         yield from (Problem(A, b), Problem(A, b, M))
 
 
-def size_past_memory(rule: object) -> int:
-    """Any small whole number that the rule holds may be its memory."""
-    held = [getattr(rule, name, None) for name in {*vars(rule), *vars(type(rule))} if not name.startswith("__")]
+def degenerate(sizes: list[int], seed: int) -> Iterator[Problem]:
+    """Steps at which a denominator of a common update vanishes: PCG's step size is 1, or a Ritz value is.
+
+    Each matrix is its own Lanczos matrix, so the inverses of its pivots are PCG's step sizes.
+    """
+    rng = np.random.default_rng([seed, 2])
+    for n, shift in itertools.product(sorted({min(n, _DEGENERATE) for n in sizes} - {1}), (0, 1)):
+        for k in range(shift, n - 1):
+            links = fractions(rng.choice([-1, 1], n - 1)) / 3
+            A = np.diag(fractions(rng.integers(2, 5, n))) + np.diag(links, 1) + np.diag(links, -1)
+            # This makes pivot k of `A - shift · I` equal to `1 - shift`.
+            leading = A[:k, :k] - shift * np.eye(k, dtype=int)
+            A[k, k] = Fraction(1) + (links[k - 1] ** 2 * inverse(leading)[-1, -1] if k else 0)
+            b, scale = fractions(np.eye(n, dtype=int)[0]), fractions(rng.integers(1, 4, n))
+            yield Problem(A, b)
+            if n == max(min(size, _DEGENERATE) for size in sizes):
+                yield Problem(scale[:, None] * A * scale, scale * b, fractions(np.diag(1 / scale**2)))
+
+
+def memories(rule: object) -> list[int]:
+    """Any whole number that a plugin holds may be its memory, and so may those of a rule that it wraps."""
+    names = {name for owner in (rule, *type(rule).__mro__) for name in vars(owner) if not name.startswith("__")}
+    is_plugin = not type(rule).__module__.startswith("secant.")
+    held = [inspect.getattr_static(rule, name) for name in names if is_plugin or name in ("memory", "keep", "basis")]
     counts = [value.maxlen if isinstance(value, deque) else value for value in held]
-    return max([_LARGE, *(count + 3 for count in counts if type(count) is int and count + 3 <= _LARGEST)])
+    wrapped = [
+        count
+        for value in vars(rule).values()
+        if isinstance(value, Rule) and value is not rule
+        for count in memories(value)
+    ]
+    return [count for count in counts if type(count) is int] + wrapped
+
+
+def size_past_memory(rule: object) -> int:
+    return max([_LARGE, *(count + 3 for count in memories(rule) if count + 3 <= _LARGEST)])
 
 
 def given(problem: Any, name: str) -> Problem:

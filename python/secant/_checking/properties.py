@@ -55,6 +55,12 @@ def conjugate(run: ExactRun) -> Violations:
                 yield k, f"p_{i}ᵀH p_{k} = {_short(overlap)}"
 
 
+def matrix_gives_direction(run: ExactRun) -> Violations:
+    for k, B in run.shown():
+        if k < len(run.directions) and (B @ run.directions[k] != -run.gradients[k]).any():
+            yield k, f"B_{k} p_{k} = {text(B @ run.directions[k])}, but -g_{k} = {text(-run.gradients[k])}"
+
+
 def symmetric(run: ExactRun) -> Violations:
     for k, B in run.shown():
         if (B != B.T).any():
@@ -75,7 +81,7 @@ def _mismatch(run: ExactRun, k: int, B: Array, i: int) -> str:
 def _secant_where(holds: Callable[[Fraction | None], bool]) -> Check:
     def check(run: ExactRun) -> Violations:
         for (k, B), scale in zip(run.shown(), secant_scales(run), strict=True):
-            if not holds(scale):
+            if run.step_sizes[k - 1] and not holds(scale):
                 yield k, _mismatch(run, k, B, k - 1)
 
     return check
@@ -92,7 +98,7 @@ def _moved(matrix: Array, vectors: list[Array]) -> list[int]:
 
 def hereditary(run: ExactRun) -> Violations:
     for k, B in run.shown():
-        yield from ((k, _mismatch(run, k, B, i)) for i in _moved(B - run.H, run.directions[:k]))
+        yield from ((k, _mismatch(run, k, B, i)) for i in _moved(B - run.H, run.directions[:k]) if run.step_sizes[i])
 
 
 def update_in_krylov_space(run: ExactRun) -> Violations:
@@ -136,6 +142,7 @@ OF_DIRECTIONS: dict[str, tuple[Check, str]] = {
     "conjugate": (conjugate, "conjugate directions"),
 }
 OF_MATRICES: dict[str, tuple[Check, str]] = {
+    "matrix_gives_direction": (matrix_gives_direction, "B gives the direction, B p = -g"),
     "symmetric": (symmetric, "B symmetric"),
     "positive_definite": (positive_definite, "B positive definite"),
     "secant": (secant, "secant condition, B s = y"),
@@ -145,3 +152,6 @@ OF_MATRICES: dict[str, tuple[Check, str]] = {
     "update_keeps_earlier_steps": (update_keeps_earlier_steps, "(ii) updates vanish on earlier directions"),
     "proposition_3_3": (proposition_3_3, "Forsgren and Odland's Proposition 3.3: (i), (ii) and secant"),
 }
+
+#: A rule can have these for as long as its memory lasts, and no longer.
+OF_HISTORY = ("hereditary", "update_keeps_earlier_steps", "proposition_3_3")

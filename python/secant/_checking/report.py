@@ -1,7 +1,8 @@
 """What `check_rule` has found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,13 @@ class RuleReport:
     proposition_3_3: bool | None = None
     #: The names of the user's own. Those that failed are in `failures`.
     predicates: tuple[str, ...] = ()
+    matrix_gives_direction: bool | None = None
+    #: The properties that are `None` because these problems cannot show them to fail, each with the reason.
+    not_tested: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle has no `not_tested`."""
+        vars(self).update({"not_tested": {}} | state)
 
     @property
     def passed(self) -> bool:
@@ -75,13 +83,18 @@ class RuleReport:
         )
         lines = [f"{self.rule}: {self.problems} problems in exact arithmetic, {scope}"]
         labels = {name: label for name, (_, label) in (OF_DIRECTIONS | OF_MATRICES).items()}
-        labels = {name: label for name, label in labels.items() if getattr(self, name) is not None}
+        labels = {
+            name: label for name, label in labels.items() if getattr(self, name) is not None or name in self.not_tested
+        }
         for name, label in (labels | {name: name for name in self.predicates}).items():
+            if name in self.not_tested:
+                lines.append(f"  ?    {label}: not tested, since {self.not_tested[name]}")
+                continue
             if name in self.failures:
                 lines += [f"  NO   {label}", *(f"         {line}" for line in str(self.failures[name]).splitlines())]
                 continue
             lines.append(f"  ok   {label}: no counterexample in {self.problems} problems")
             if name == "parallel_to_cg":
                 lines.append(f"         δ_k on the last problem: {text(np.array(self.scalings[-1]))}")
-        lines += ["  It shows no matrix, so none was checked."] * (self.symmetric is None)
+        lines += ["  It shows no matrix, so none was checked."] * (self.symmetric is None and not self.not_tested)
         return printable("\n".join(lines))

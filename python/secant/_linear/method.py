@@ -9,6 +9,7 @@ from secant._input.numbers import EXACT
 from secant._input.problem import Problem
 from secant._linear.factor import Factor
 from secant._linear.options import Options
+from secant._linear.plugged import Plugged
 from secant._native import NearNullSpace, PreconditionerRecipe
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
 from secant._plugins.built import Built
@@ -37,7 +38,7 @@ def is_named(M: Any) -> bool:
     return isinstance(M, Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))
 
 
-def resolve(options: Options, problem: Problem) -> Method:
+def resolve(options: Options, problem: Problem, plugged: Plugged | None = None) -> Method:
     rule, step, M = options.rule, options.step, options.M
     near_null_space = rigid_body_modes(options.coordinates, problem.form)
     exact = problem.form.digits == EXACT
@@ -47,12 +48,13 @@ def resolve(options: Options, problem: Problem) -> Method:
         if isinstance(rule, rules.Auto):
             return Method(name, rule, policy, M, PreconditionerRecipe.auto(near_null_space))
         M = None
-    return Method(name, rule, policy, *_preconditioner(M, problem, near_null_space))
+    return Method(name, rule, policy, *_preconditioner(M, problem, (options.coordinates, near_null_space), plugged))
 
 
 def _preconditioner(
-    M: Any, problem: Problem, near_null_space: NearNullSpace | None
+    M: Any, problem: Problem, geometry: tuple[Any, NearNullSpace | None], plugged: Plugged | None
 ) -> tuple[str, PreconditionerRecipe]:
+    coordinates, near_null_space = geometry
     if M is None or (isinstance(M, str) and M == "none"):
         return "none", PreconditionerRecipe.identity()
     if isinstance(M, Factor) and M._form == problem.form:
@@ -64,8 +66,4 @@ def _preconditioner(
     name, method = registry.resolve(Preconditioner, M)
     if isinstance(method, BuiltInPreconditioner):
         return name, method._recipe(problem.form, near_null_space)
-    method = method.fresh()
-    built, source = method.build(problem.given), f"M from {type(method).__name__}.build"
-    if built is None:
-        raise TypeError(f"{source} must be a matrix, a LinearOperator or a callable, not NoneType")
-    return name, given_preconditioner(built, problem.form, source, method.build_b0(problem.given))
+    return name, (plugged or Plugged()).recipe(method, problem, coordinates)

@@ -11,6 +11,7 @@ from secant._input.numbers import decimal_context
 from secant._input.problem import Arguments, Problem, problem
 from secant._linear.method import Method, resolve
 from secant._linear.options import Options
+from secant._linear.plugged import Plugged
 from secant._linear.progress import ProgressBar
 from secant._linear.result import Result, Status, combined, presented
 from secant._native import Outcome, Plan, Session, System, Watch
@@ -94,10 +95,12 @@ def finished(solve: Callable[[], tuple[Result, BaseException | None]]) -> Result
     return result
 
 
-def run(checked: Arguments, options: Options, start: float, session: Session | None = None) -> Result:
+def run(
+    checked: Arguments, options: Options, start: float, session: Session | None = None, plugged: Plugged | None = None
+) -> Result:
     def solve() -> tuple[Result, BaseException | None]:
         ready = problem(checked, options.check)
-        call = Call(ready, resolve(options, ready), options, start, session.held() if session else 0)
+        call = Call(ready, resolve(options, ready, plugged), options, start, session.held() if session else 0)
         plan = call.plan()
         return call.solve(call.system(plan, session), plan)
 

@@ -8,6 +8,7 @@ from secant import _native
 from secant._input.problem import arguments
 from secant._input.scalars import digits_of
 from secant._linear.options import Options
+from secant._linear.plugged import Plugged
 from secant._linear.result import Result
 from secant._linear.run import run
 from secant._types import MatrixLike
@@ -16,6 +17,7 @@ from secant._types import MatrixLike
 class Session:
     def __init__(self, recycle: int | None = None, in_background: bool = False) -> None:
         self._memory, self._lock = _native.Session(recycle, in_background), threading.Lock()
+        self._plugged = Plugged(keeps=True)
 
     def held(self) -> int:
         """The bytes that it holds between solves."""
@@ -28,6 +30,6 @@ class Session:
         if not self._lock.acquire(blocking=False):
             return run(checked, options, start)
         try:
-            return run(checked, options, start, self._memory)
+            return run(checked, options, start, self._memory, self._plugged)
         finally:
             self._lock.release()

@@ -1,10 +1,10 @@
 """The base classes of rules, step policies and preconditioners."""
 
 import copy
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from secant._native import Line, RuleRecipe, State, Step, StepRecipe
-from secant._types import Array, MatrixLike, Number
+from secant._types import MatrixLike, Number
 
 if TYPE_CHECKING:
     from secant._plugins.lowrank import LowRank
@@ -31,6 +31,8 @@ class RuleTraits(NamedTuple):
     has_update: bool
     needs_exact_steps: bool
     is_newton_like: bool
+    is_fused: bool
+    is_flexible: bool
 
 
 class PythonRule:
@@ -63,9 +65,7 @@ class Method:
         if not isinstance(self, BuiltIn):
             return NotImplementedError(f"{name} does not define {method}")
         return NotImplementedError(
-            f"{name} runs inside the engine, so a plugin cannot call its {method}. To vary it, give its parameters "
-            "as functions of the state; to watch it, pass a callback or use secant.trace; to change it, write its "
-            "formula in the plugin, with secant.LowRank for a matrix"
+            f"{name} runs inside the engine, so a plugin cannot call its {method}. Write its formula in the plugin"
         )
 
     def _overrides(self, base: type, method: str) -> bool:
@@ -75,6 +75,10 @@ class Method:
 class Rule(Method):
     """An update rule: which direction to take. Define `direction` or `hessian`, and `update` if need be."""
 
+    #: The vectors that it is shown are `secant.Vector`s, whose arithmetic runs in the engine, and not NumPy arrays.
+    fused: bool = False
+    #: It allows an `M` that varies, so the engine does not test that for symmetry.
+    flexible: ClassVar[bool] = False
     #: The step policy on a quadratic, when the user names none.
     default_step: ClassVar["str | StepPolicy"] = "exact"
     #: Refuse any policy but `exact` before the run starts.
@@ -86,7 +90,7 @@ class Rule(Method):
     #: The `c2` of the Wolfe conditions, where the step policy names none.
     wolfe_c2: ClassVar[float] = 0.9
 
-    def direction(self, state: State) -> Array | tuple[Array, Array]:
+    def direction(self, state: State) -> Any:
         """The direction `p` from `state.x`; or `p` and `A p`, which saves the engine's product."""
         raise self._not_callable("direction")
 
@@ -96,20 +100,33 @@ class Rule(Method):
 
     def update(self, step: Step) -> None:
         """Learns from the step just taken. It is not called for a step of size 0."""
-        if isinstance(self, BuiltIn):
-            raise self._not_callable("update")
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
+        return self._python_recipe(*(self._overrides(Rule, method) for method in ("direction", "hessian", "update")))
+
+    def _python_recipe(self, direction: bool, hessian: bool, update: bool) -> RuleRecipe:
+        """For a rule that defines these methods."""
         name = type(self).__name__
-        direction, hessian, update = (self._overrides(Rule, method) for method in ("direction", "hessian", "update"))
         if not (direction or hessian):
             raise TypeError(f"the rule {name} must define direction(state) or hessian(state)")
-        traits = RuleTraits(name, direction, hessian, update, self.needs_exact_steps, self.is_newton_like)
+        traits = RuleTraits(
+            name,
+            direction,
+            hessian,
+            update,
+            self.needs_exact_steps,
+            self.is_newton_like,
+            bool(self.fused),
+            bool(self.flexible),
+        )
         return RuleRecipe.python(lambda: PythonRule(self, traits))
 
 
 class StepPolicy(Method):
     """A step policy: how far to go. Define `step_size`."""
+
+    #: The line's vectors are `secant.Vector`s, and not NumPy arrays.
+    fused: bool = False
 
     def step_size(self, line: Line) -> Number:
         raise self._not_callable("step_size")
@@ -118,15 +135,25 @@ class StepPolicy(Method):
         name = type(self).__name__
         if not self._overrides(StepPolicy, "step_size"):
             raise TypeError(f"the step policy {name} must define step_size(line)")
-        return StepRecipe.python(f"the result of {name}.step_size", lambda: self.fresh().step_size)
+        return StepRecipe.python(f"the result of {name}.step_size", lambda: self.fresh().step_size, bool(self.fused))
 
 
 class Preconditioner(Method):
     """Makes `M`, an approximation of `A⁻¹`, from `A`. Define `build`."""
 
     def build(self, A: MatrixLike) -> MatrixLike:
-        """`M` as a matrix, operator or callable. `A` is what the user passed, and must not be changed."""
+        """`M` as a matrix, operator or callable. `A` is what the user passed, and must not be changed.
+
+        If it has a parameter `coordinates`, it gets those of the solve, or `None`.
+        """
         raise NotImplementedError(f"the preconditioner {type(self).__name__} must define build(A)")
+
+    def refresh(self, A: MatrixLike, M: MatrixLike) -> MatrixLike:
+        """`M` for the next matrix of a `Solver`, which has changed but has the same size, given the last `M`.
+
+        It may return that as it is. `None` asks for a new `build`. The instance is the one that built `M`.
+        """
+        return None
 
     def build_b0(self, A: MatrixLike) -> MatrixLike:
         """`B₀ = M⁻¹`, in any of the same forms, for `state.b0`. It is called after `build`, and may be left out."""
@@ -140,7 +167,8 @@ class BuiltIn:
     name: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        for method in ("direction", "hessian", "update", "step_size", "build", "build_b0"):
+        super().__init_subclass__()
+        for method in ("step_size", "build", "refresh", "build_b0"):
             if method in vars(cls):
                 raise TypeError(
                     f"{cls.__name__}.{method} would never run: its base is built in. Derive from secant's base class"

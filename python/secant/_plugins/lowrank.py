@@ -1,5 +1,7 @@
 """The Hessian approximation that a rule returns."""
 
+from collections import deque
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,23 +21,50 @@ def by_columns(native: _native.Approximation, v: Array, *, inverse: bool) -> Arr
     return native.apply(v, inverse)
 
 
+def _listed_columns(U: Any, C: Array) -> list[Any] | None:
+    """Vectors, or as many flat arrays as `C` has rows. Any other list holds the rows of `U`."""
+    if isinstance(U, _native.Vector):
+        return [U]
+    if not isinstance(U, list | tuple | deque):
+        return None
+    has_vectors = any(isinstance(column, _native.Vector) for column in U)
+    has_arrays = all(isinstance(column, np.ndarray) and column.ndim == 1 for column in U) and C.size == len(U) ** 2
+    return list(U) if has_vectors or has_arrays else None
+
+
+def _may_be_rows(arrays: list[Any]) -> bool:
+    """Outside a rule, a square list of arrays is read by rows, as NumPy reads it."""
+    return bool(arrays) and all(isinstance(array, np.ndarray) and len(array) == len(arrays) for array in arrays)
+
+
 class LowRank:
     """The matrix `scale · B₀ + U C Uᵀ`, where `U` is `n×k` and `C` is `k×k` and may be singular.
+
+    `U` may be a list of its columns, which are not copied.
 
     A rule's `hessian` returns one, and the engine supplies `B₀`. On its own, `B₀` is the identity,
     or the inverse of `M`. Outside `M`, `Fraction` entries select exact arithmetic, and `Decimal`s big floats.
     """
 
+    _columns: list[Any] | None = None
+
     def __init__(self, U: Any, C: Any, scale: Number = 1, *, M: MatrixLike = None, precision: Precision = None) -> None:
-        U, C = numeric_array(U, "U"), numeric_array([C] if is_real(C) else C, "C")
-        self.U = U[:, None] if U.ndim == 1 else U
-        if self.U.ndim != 2:
-            raise ValueError(f"U must have shape (n, k), not {U.shape}")
-        rank = self.U.shape[1]
+        C = numeric_array([C] if is_real(C) else C, "C")
+        self._columns = _listed_columns(U, C)
+        if self._columns is None or _may_be_rows(self._columns):
+            U = numeric_array(U, "U")
+            self.U = U[:, None] if U.ndim == 1 else U
+            if self.U.ndim != 2:
+                raise ValueError(f"U must have shape (n, k), not {U.shape}")
+        rank = self.U.shape[1] if self._columns is None else len(self._columns)
         self.C = C.reshape(rank, rank) if C.size == rank <= 1 else C
         if self.C.shape != (rank, rank):
             raise ValueError(f"C has shape {C.shape}, but U has {rank} columns and needs ({rank}, {rank})")
         self.scale, self._M, self._digits = scale, M, digits_of(precision)
+
+    @cached_property
+    def U(self) -> Array:
+        return np.stack(self._columns, axis=1) if self._columns else np.empty((0, 0))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -69,4 +98,4 @@ def parts_of(matrix: object, source: str) -> tuple[list[Array], Array, Number]:
     """What the engine reads."""
     if not isinstance(matrix, LowRank):
         raise TypeError(f"{source} must be a secant.LowRank, not {type(matrix).__name__}")
-    return list(matrix.U.T), matrix.C.reshape(-1), matrix.scale
+    return list(matrix.U.T) if matrix._columns is None else matrix._columns, matrix.C.reshape(-1), matrix.scale

@@ -11,6 +11,7 @@ pub mod distributed;
 pub mod engine;
 mod error;
 pub mod factor;
+pub mod fused;
 #[allow(unsafe_code)]
 pub mod kernels;
 #[allow(unsafe_code)]

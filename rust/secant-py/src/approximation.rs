@@ -13,7 +13,7 @@ use crate::keeper::Keeper;
 use crate::number::{Any, Digits, Number, enter, returned_vector};
 
 /// The columns of `U`, `C` by rows, and the scale.
-type Factors<'py> = (Vec<Any<'py>>, Any<'py>, Any<'py>);
+pub type Factors<'py> = (Vec<Any<'py>>, Any<'py>, Any<'py>);
 
 trait AnyApproximation: Send {
     fn apply<'py>(&mut self, form: Form, v: &Any<'py>) -> PyResult<Any<'py>>;

@@ -8,6 +8,7 @@ mod arrays;
 #[allow(unsafe_code)]
 mod calls;
 mod client;
+mod delegate;
 mod errors;
 mod factor;
 mod keeper;
@@ -19,14 +20,17 @@ mod operators;
 mod outcome;
 mod plan;
 mod plugins;
+mod policy;
 mod recipes;
 mod session;
 mod smooth;
+mod snapshot;
 mod state;
 mod system;
 mod text;
 #[allow(unsafe_code)]
 mod threads;
+mod vector;
 
 use pyo3::prelude::*;
 
@@ -37,6 +41,7 @@ mod _native {
     #[pymodule_export]
     use super::{
         approximation::Approximation,
+        delegate::Running,
         factor::Factor,
         line::Line,
         observer::Watch,
@@ -50,6 +55,7 @@ mod _native {
         system::System,
         text::parse_table,
         threads::{cores, default_threads, shared_seconds},
+        vector::Vector,
     };
 
     /// The SIMD instructions in use: "avx512", "avx2" or "baseline".

@@ -5,7 +5,8 @@ use pyo3::{PyTraverseError, PyVisit};
 
 use crate::errors::guarded;
 use crate::number::Any;
-use crate::state::{Field, State, snapshot};
+use crate::snapshot::Field;
+use crate::state::{State, snapshot};
 
 /// Gives `φ(α)`, or if asked `φ'(α)`.
 pub type Probe = Box<dyn for<'py> Fn(&Any<'py>, bool) -> PyResult<Any<'py>> + Send + Sync>;
@@ -64,6 +65,10 @@ impl Line {
     /// `aᵀb`, over all ranks in a distributed run.
     fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
         self.point.dot(a, b)
+    }
+
+    fn dots<'py>(&self, us: &Any<'py>, vs: &Any<'py>) -> PyResult<Any<'py>> {
+        self.point.dots(us, vs)
     }
 
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Any<'py>> {

@@ -16,7 +16,8 @@ use crate::approximation::Approximation;
 use crate::calls::Invoke;
 use crate::errors::in_python;
 use crate::number::{Digits, Number};
-use crate::state::{Presentation, State};
+use crate::snapshot::Presentation;
+use crate::state::State;
 
 /// Taking the GIL more often than this would slow a run beside busy Python threads.
 const INTERVAL: Duration = Duration::from_millis(40);

@@ -1,34 +1,43 @@
-//! Rules and step policies written in Python, run inside the Rust loop.
+//! Rules written in Python, run inside the Rust loop.
+
+use std::sync::Arc;
 
 use ndarray::Array2;
-
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use secant_core::Result;
+use secant_core::fused::{Graph, Lazy, LazyLowRank, Point};
 use secant_core::lowrank::LowRank;
-use secant_core::rules::{self, Context, Form, Proposal, Rule, Traits};
-use secant_core::scalar::Precision;
-use secant_core::steps::{self, StepPolicy};
+use secant_core::rules::{self, Context, Form, Proposal, Rule, Traits, advance_plainly, propose_plainly};
 
 use crate::calls::Invoke;
-use crate::errors::{in_python, to_python};
+use crate::errors::in_python;
 use crate::keeper::{Callable, Keeper};
-use crate::line::Line;
 use crate::number::{Any, Number, returned_number, returned_vector};
 use crate::state::{State, Step};
+use crate::vector::lazy;
 
-/// Reads a `secant.LowRank`; `None` is `B₀` itself.
-pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<LowRank<S>> {
+/// The scale, the columns as `read` takes them, and the core of a `secant.LowRank`. `None` is `B₀` itself.
+fn parts<S: Number, T>(
+    value: &Any,
+    source: &str,
+    read: impl Fn(&Any, &str) -> PyResult<T>,
+) -> PyResult<(S, Vec<T>, Array2<S>)> {
     if value.is_none() {
-        return Ok(LowRank::blank(S::one(), Vec::new()));
+        return Ok((S::one(), Vec::new(), Array2::from_elem((0, 0), S::zero())));
     }
     let parts = value.py().import("secant._plugins.lowrank")?.invoke_method("parts_of", (value, source))?;
     let (columns, core, scale): (Vec<Any>, Any, Any) = parts.extract()?;
     let (k, column_source) = (columns.len(), format!("a column of U in {source}"));
-    let columns = columns.iter().map(|column| returned_vector(column, len, &column_source)).collect::<PyResult<_>>()?;
+    let columns = columns.iter().map(|column| read(column, &column_source)).collect::<PyResult<_>>()?;
     let core = S::returned(&core, k * k, &format!("C in {source}"))?;
     let core = Array2::from_shape_fn((k, k), |(i, j)| (*core).as_ref()[i * k + j].clone());
-    Ok(LowRank { scale: returned_number(&scale, source)?, columns, core })
+    Ok((returned_number(&scale, source)?, columns, core))
+}
+
+pub fn low_rank<S: Number>(value: &Any, len: usize, source: &str) -> PyResult<LowRank<S>> {
+    let (scale, columns, core) = parts(value, source, |column, source| returned_vector(column, len, source))?;
+    Ok(LowRank { scale, columns, core })
 }
 
 /// `secant._plugins.base.RuleTraits`
@@ -40,19 +49,26 @@ struct Declared {
     has_update: bool,
     needs_exact_steps: bool,
     is_newton_like: bool,
+    is_fused: bool,
+    is_flexible: bool,
 }
 
-pub struct PythonRule<S> {
+pub struct PythonRule<S: Number> {
     /// `secant._plugins.base.PythonRule`
     hooks: Callable,
     declared: Declared,
     direction_source: String,
     /// The rule is to be replaced by a fresh copy before it is called again.
     stale: bool,
+    graph: Option<Arc<Graph<S>>>,
+    /// What a fused rule is shown. On a quadratic it holds the run's vectors, which `flush` hands back.
+    point: Option<Point<S>>,
     /// `hessian` is called once for each state, whoever asks.
-    hessian: Option<LowRank<S>>,
+    hessian: Option<LazyLowRank<S>>,
     /// The matrix that gave the latest direction.
-    solved: Option<LowRank<S>>,
+    solved: Option<LazyLowRank<S>>,
+    /// The latest columns that came as arrays, by which the next are recognised.
+    columns: Vec<Lazy<S>>,
     has_product: bool,
 }
 
@@ -67,8 +83,19 @@ impl<S: Number> PythonRule<S> {
         let hooks = factory.invoke(())?;
         let declared: Declared = hooks.attribute("traits")?.extract()?;
         let direction_source = format!("the result of {}.direction", declared.name);
-        let (stale, hessian, solved, has_product) = Default::default();
-        Ok(Self { hooks: keeper.lend(&hooks), declared, direction_source, stale, hessian, solved, has_product })
+        let (stale, graph, point, hessian, solved, columns, has_product) = Default::default();
+        Ok(Self {
+            hooks: keeper.lend(&hooks),
+            declared,
+            direction_source,
+            stale,
+            graph,
+            point,
+            hessian,
+            solved,
+            columns,
+            has_product,
+        })
     }
 
     fn renew(&mut self) -> Result<()> {
@@ -78,17 +105,92 @@ impl<S: Number> PythonRule<S> {
         Ok(())
     }
 
-    fn hessian(&mut self, context: &Context<S>, state: &rules::State<S>) -> Result<Option<&LowRank<S>>> {
-        if self.hessian.is_none() && self.declared.has_hessian {
-            let source = format!("the result of {}.hessian", self.declared.name);
-            let call = |py: Python| {
-                let returned =
-                    self.hooks.get(py)?.invoke_method("hessian", (State::new(py, context, state, None)?,))?;
-                low_rank(&returned, context.space.len(), &source)
+    fn graph(&mut self, context: &Context<S>) -> Arc<Graph<S>> {
+        self.graph.get_or_insert_with(|| Graph::new(context)).clone()
+    }
+
+    /// Whether the steps are taken on the rule's lazy vectors.
+    fn owns_steps(&self, context: &Context<S>) -> bool {
+        self.declared.is_fused && context.operator.is_some()
+    }
+
+    /// Makes the point of a fused rule that of `state`.
+    fn follow(&mut self, context: &Context<S>, state: &rules::State<S>) {
+        match &mut self.point {
+            Some(point) => point.follow(state),
+            None if self.declared.is_fused => self.point = Some(Point::of(&self.graph(context), state)),
+            None => {}
+        }
+    }
+
+    /// Calls `direction` or `hessian`, and reads the result.
+    fn ask<T>(
+        &self,
+        hook: &str,
+        context: &Context<S>,
+        state: &rules::State<S>,
+        read: impl FnOnce(Any) -> PyResult<T>,
+    ) -> Result<T> {
+        context.space.agreed(in_python(|py| {
+            let shown = match self.point.clone() {
+                Some(point) => State::fused(py, context, state, Point { hp: None, ..point }, None)?,
+                None => State::new(py, context, state, None)?,
             };
-            self.hessian = Some(context.space.agreed(in_python(call))?);
+            read(self.hooks.get(py)?.invoke_method(hook, (shown,))?)
+        }))
+    }
+
+    fn hessian(&mut self, context: &Context<S>, state: &rules::State<S>) -> Result<Option<&LazyLowRank<S>>> {
+        if self.hessian.is_none() && self.declared.has_hessian {
+            let (graph, source) = (self.graph(context), format!("the result of {}.hessian", self.declared.name));
+            // A vector of this run is known already. An array may be a column of the last matrix.
+            let read = |column: &Any, source: &str| match column.is_instance_of::<crate::vector::Vector>() {
+                true => lazy(&graph, column, source).map(Ok),
+                false => S::returned(column, context.space.len(), source).map(Err),
+            };
+            let (scale, columns, core) = self.ask("hessian", context, state, |matrix| parts(&matrix, &source, read))?;
+            let arrays: Vec<&[S]> =
+                columns.iter().filter_map(|column| column.as_ref().err()).map(|array| (**array).as_ref()).collect();
+            self.columns = graph.recognise(&arrays, &self.columns)?;
+            let mut recognised = self.columns.iter().cloned();
+            let columns = columns.into_iter().filter_map(|column| column.ok().or_else(|| recognised.next())).collect();
+            self.hessian = Some(LazyLowRank { scale, columns, core });
         }
         Ok(self.hessian.as_ref())
+    }
+
+    /// `p`, and `A p` if the rule gives it, for a rule that is fused or gives a matrix.
+    fn lazy_direction(&mut self, context: &Context<S>, state: &rules::State<S>) -> Result<(Lazy<S>, Option<Lazy<S>>)> {
+        let graph = self.graph(context);
+        if self.declared.has_direction {
+            self.hessian = None;
+            return self.ask("direction", context, state, |returned| {
+                let ((p, product), read) =
+                    (with_product(returned), |vector: Any| lazy(&graph, &vector, &self.direction_source));
+                Ok((read(p)?, product.filter(|_| context.operator.is_some()).map(read).transpose()?))
+            });
+        }
+        let g = self.point.as_ref().map_or_else(|| graph.adopt(state.g.clone()), |point| point.g.clone());
+        let p = self.hessian(context, state)?.expect("a rule has a direction or a matrix").direction(context, &g)?;
+        self.solved = self.hessian.take().filter(|_| !context.external_steps);
+        Ok((p, None))
+    }
+
+    fn tell(&mut self, context: &Context<S>, state: &rules::State<S>) -> Result<()> {
+        // With a diagonal `M`, `B₀` is cheap, and the old columns are better freed.
+        let needs_matrix = !context.preconditioner.is_identity() && context.preconditioner.diagonal().is_none();
+        let solved = self.solved.take().filter(|_| needs_matrix && !state.is_bent);
+        if !self.declared.has_update {
+            return Ok(());
+        }
+        let plain = solved.as_ref().filter(|_| self.point.is_none()).map(LazyLowRank::evaluated).transpose()?;
+        context.space.agreed(in_python(|py| {
+            let shown = match self.point.clone() {
+                Some(point) => State::fused(py, context, state, point, solved)?,
+                None => State::solved_by(py, context, state, plain)?,
+            };
+            self.hooks.get(py)?.invoke_method("update", (Step::object(py, shown)?,)).map(drop)
+        }))
     }
 }
 
@@ -96,23 +198,27 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut rules::State<S>) -> Result<Option<S>> {
         self.renew()?;
         let space = &context.space;
-        if self.declared.has_direction {
-            let call = |py: Python| {
-                let (p, product) = with_product(
-                    self.hooks.get(py)?.invoke_method("direction", (State::new(py, context, state, None)?,))?,
-                );
-                let read = |vector: Any| S::returned(&vector, space.len(), &self.direction_source);
+        if self.declared.has_direction && !self.declared.is_fused {
+            let (p, product) = self.ask("direction", context, state, |returned| {
+                let ((p, product), read) =
+                    (with_product(returned), |vector: Any| S::returned(&vector, space.len(), &self.direction_source));
                 Ok((read(p)?, product.filter(|_| context.operator.is_some()).map(read).transpose()?))
-            };
-            let (p, product) = context.space.agreed(in_python(call))?;
+            })?;
             space.copy(&mut state.p, (*p).as_ref());
             self.has_product = product.map(|product| space.copy(&mut state.hp, (*product).as_ref())).is_some();
-        } else if let Some(hessian) = self.hessian(context, state)? {
-            let mut negated = hessian.inverted(space, |column| context.preconditioner.new_image(space, column))?;
-            (negated.scale, negated.core) = (-negated.scale, negated.core.mapv(|entry| -entry));
-            negated.apply(space, &state.g, &context.preconditioner.new_image(space, &state.g)?, &mut state.p)?;
+            self.hessian = None;
+            return Ok(None);
         }
-        self.solved = self.hessian.take().filter(|_| !self.declared.has_direction && !context.external_steps);
+        self.follow(context, state);
+        let (graph, (p, _)) = (self.graph(context), self.lazy_direction(context, state)?);
+        let values = graph.array_of(&p)?;
+        // The loop writes these, and would copy one that the rule has kept.
+        let (old, hp) = (std::mem::replace(&mut state.p, values), &mut state.hp);
+        if !hp.is_unique() && self.declared.is_fused {
+            *hp = graph.spare()?;
+        }
+        self.point = None;
+        graph.give_back(old);
         Ok(None)
     }
 
@@ -121,18 +227,54 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     }
 
     fn update(&mut self, context: &Context<S>, state: &rules::State<S>, _: &Proposal<S>) -> Result<()> {
-        let solved = self.solved.take().filter(|_| !state.is_bent);
-        if !self.declared.has_update {
+        self.graph.iter().for_each(|graph| graph.next_iteration());
+        self.point = None;
+        self.follow(context, state);
+        self.tell(context, state)?;
+        self.graph.iter().try_for_each(|graph| graph.evaluate_kept())
+    }
+
+    fn propose(&mut self, context: &Context<S>, state: &mut rules::State<S>) -> Result<Proposal<S>> {
+        if !self.owns_steps(context) {
+            return propose_plainly(self, context, state);
+        }
+        self.renew()?;
+        self.follow(context, state);
+        self.point.iter_mut().for_each(|point| {
+            point.take_from(state);
+            point.hp = None;
+        });
+        let (p, product) = self.lazy_direction(context, state)?;
+        self.point.as_mut().expect("set above").propose(context, p, product)
+    }
+
+    fn advance(&mut self, context: &Context<S>, state: &mut rules::State<S>, taken: &Proposal<S>) -> Result<()> {
+        if !self.owns_steps(context) {
+            return advance_plainly(self, context, state, taken);
+        }
+        if state.step_size.is_zero() {
             return Ok(());
         }
-        let call = |py: Python| {
-            self.hooks.get(py)?.invoke_method("update", (Step::object(py, context, state, solved)?,)).map(drop)
-        };
-        context.space.agreed(in_python(call))
+        let point = self.point.as_mut().expect("a proposal comes first");
+        point.take_from(state);
+        point.begin_step(&state.step_size);
+        self.tell(context, state)?;
+        state.gg = self.point.as_mut().expect("as above").end_step()?;
+        Ok(())
+    }
+
+    fn expose(&mut self, context: &Context<S>, state: &mut rules::State<S>) -> Result<()> {
+        let owns_steps = self.owns_steps(context);
+        self.point.iter_mut().filter(|_| owns_steps).try_for_each(|point| point.flush(state, true))
+    }
+
+    fn flush(&mut self, context: &Context<S>, state: &mut rules::State<S>) -> Result<()> {
+        let owns_steps = self.owns_steps(context);
+        self.point.iter_mut().filter(|_| owns_steps).try_for_each(|point| point.flush(state, context.observed))
     }
 
     fn forget(&mut self) {
-        (self.stale, self.hessian) = (true, None);
+        (self.stale, self.hessian, self.graph, self.point, self.columns) = (true, None, None, None, Vec::new());
     }
 
     /// A plugin may count on one `update` for each step so far, so it carries on as it is.
@@ -141,10 +283,11 @@ impl<S: Number> Rule<S> for PythonRule<S> {
     }
 
     fn matrix(&mut self, context: &Context<S>, state: &rules::State<S>, form: Form) -> Result<Option<LowRank<S>>> {
-        match form {
-            Form::Hessian => Ok(self.hessian(context, state)?.cloned()),
-            Form::Inverse => Ok(None),
+        if form == Form::Inverse || !self.declared.has_hessian {
+            return Ok(None);
         }
+        self.follow(context, state);
+        self.hessian(context, state)?.map(LazyLowRank::evaluated).transpose()
     }
 
     fn traits(&self) -> Traits {
@@ -152,44 +295,9 @@ impl<S: Number> Rule<S> for PythonRule<S> {
             has_matrix: self.declared.has_hessian,
             needs_exact_steps: self.declared.needs_exact_steps,
             is_newton_like: self.declared.is_newton_like,
+            is_flexible: self.declared.is_flexible,
+            is_user_defined: true,
             ..Traits::default()
         }
-    }
-}
-
-pub struct PythonPolicy {
-    pub source: String,
-    pub step_size: Py<PyAny>,
-    pub shown: Option<Result<State>>,
-}
-
-impl<S: Number> StepPolicy<S> for PythonPolicy {
-    fn is_user_defined(&self) -> bool {
-        true
-    }
-
-    fn show(&mut self, context: &Context<S>, state: &rules::State<S>) {
-        self.shown = Some(in_python(|py| State::whole(py, context, state)));
-    }
-
-    fn step_size(&mut self, line: &dyn steps::Line<S>) -> Result<S> {
-        in_python(|py| {
-            let number = |value: S| value.to_python(py).map(Bound::unbind);
-            let (shared, bits) = (line.shared(), Precision::bits());
-            let line = Line {
-                point: self.shown.take().expect("a foreign policy is shown its line").map_err(to_python)?,
-                iteration: line.iteration(),
-                slope: number(line.slope())?,
-                curvature: line.curvature().map(number).transpose()?,
-                exact: line.curvature().map(|curvature| number(-line.slope() / curvature)).transpose()?,
-                probe: Box::new(move |alpha, wants_slope| {
-                    let (_precision, step) = (Precision::with_bits(bits), returned_number(alpha, "alpha")?);
-                    let number =
-                        if wants_slope { shared.probe(&step).map(|(_, slope)| slope) } else { shared.value(&step) };
-                    number.map_err(to_python)?.to_python(alpha.py())
-                }),
-            };
-            returned_number(&self.step_size.bind(py).invoke((line,))?, &self.source)
-        })
     }
 }

@@ -6,12 +6,12 @@ mod small;
 
 use ndarray::Array2;
 pub use reduced::ReducedHessian;
-pub use small::{dot, eliminate, times, woodbury_core};
+pub use small::{checked_woodbury_core, dot, eliminate, times, woodbury_core};
 
+use crate::Result;
 use crate::kernels::Term;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
-use crate::{Result, Status};
 
 /// `scale · base + U C Uᵀ`. The base is `B₀` for a Hessian approximation, and `B₀⁻¹` for its inverse.
 #[derive(Clone)]
@@ -46,16 +46,12 @@ impl<S: Scalar> LowRank<S> {
     /// The inverse, as a correction of `base⁻¹`. This form of Woodbury's identity needs no `C⁻¹`:
     /// with `W = base⁻¹U`, it is `(base⁻¹ - W (scale + C UᵀW)⁻¹ C Wᵀ) / scale`.
     pub fn inverted(&self, space: &Space, base_inverse: impl Fn(&Vector<S>) -> Result<Vector<S>>) -> Result<Self> {
-        let singular = || Status::Breakdown.because("the Hessian approximation is singular");
-        if self.scale.is_zero() {
-            return Err(singular());
-        }
         let columns = self.columns.iter().map(base_inverse).collect::<Result<Vec<_>>>()?;
         let k = columns.len();
         let triangle = (0..k).flat_map(|i| (0..=i).map(move |j| (i, j)));
         let sums = space.dots(&triangle.map(|(i, j)| (&self.columns[i][..], &columns[j][..])).collect::<Vec<_>>())?;
         let gram = Array2::from_shape_fn((k, k), |(i, j)| sums[i.max(j) * (i.max(j) + 1) / 2 + i.min(j)].clone());
-        let core = woodbury_core(&self.scale, &self.core, &gram).ok_or_else(singular)?;
+        let core = checked_woodbury_core(&self.scale, &self.core, &gram)?;
         Ok(Self { scale: self.scale.inverse(), columns, core: core.mapv(|entry| -entry / &self.scale) })
     }
 }

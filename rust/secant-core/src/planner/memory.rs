@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::costs;
-use crate::engine::{Change, Progress};
+use crate::engine::{Change, Progress, remaining_iterations};
 use crate::operator::Operator;
 use crate::rules::{Cg, Context, Gradients, Parameter, Selection};
 
@@ -15,12 +15,16 @@ const LEAST_MEASURED: Duration = Duration::from_micros(300);
 const LEAST_ROOM: usize = 8;
 /// The iterations that are timed, for an operator whose cost is not known.
 const TIMED: usize = 3;
+/// A good `M` ends most runs sooner than this, and the change of rule would cost them a restart.
+const LONG_RUN: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Memory {
     stage: Stage,
     quickest: Option<Duration>,
     last_review: Option<Instant>,
+    /// `M` is the user's, so only a clock shows what it costs.
+    has_given_m: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -33,9 +37,13 @@ enum Stage {
 }
 
 impl Memory {
+    pub fn new(has_given_m: bool) -> Self {
+        Self { has_given_m, ..Self::default() }
+    }
+
     /// The cost of an iteration in nanoseconds, once it is known.
     fn cost(&mut self, context: &Context<f64>, operator: &dyn Operator<f64>, iteration: usize) -> Option<f64> {
-        if operator.stored().is_some() {
+        if operator.stored().is_some() && !self.has_given_m {
             return Some(operator.iteration_work(&context.space).cost());
         }
         let elapsed = self.last_review.replace(Instant::now()).map(|last| last.elapsed());
@@ -57,10 +65,18 @@ impl Memory {
         change: &mut Change<f64>,
     ) {
         let (n, iteration) = (context.space.len(), progress.history.len() - 1);
+        let is_direct = is_direct && !self.has_given_m;
         let room = context.space.budget.available() / (8 * n).max(1);
         match self.stage {
             Stage::Undecided => {
                 let Some(cost) = self.cost(context, operator, iteration) else { return };
+                let is_long = iteration >= LONG_RUN
+                    && remaining_iterations(progress.history, progress.goal) >= 2.0 * iteration as f64;
+                let is_dear = cost >= LEAST_PASSES * costs::vector_pass(n).cost();
+                if self.has_given_m && operator.stored().is_some() && is_dear && !is_long {
+                    self.stage = if iteration < 4 * LONG_RUN { Stage::Undecided } else { Stage::Plain };
+                    return;
+                }
                 let passes = cost / costs::vector_pass(n).cost();
                 self.stage = Stage::Plain;
                 if passes >= LEAST_PASSES && room as f64 >= LEAST_PASSES && !is_direct {

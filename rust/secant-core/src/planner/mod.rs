@@ -1,6 +1,6 @@
 //! `rule="auto"`: start cheaply, and change the method once that is predicted to pay.
 //!
-//! For a stored matrix every choice follows from counts and residual norms, so runs repeat.
+//! For a stored matrix and an `M` of its own, every choice follows from counts and residual norms, so runs repeat.
 
 mod choice;
 mod columns;
@@ -10,6 +10,7 @@ mod prior;
 #[cfg(test)]
 mod tests;
 mod trial;
+mod variation;
 
 pub(crate) use choice::Choice;
 pub(crate) use columns::{block_iterations, block_size};
@@ -27,14 +28,24 @@ const FIRST_REVIEW: usize = 8;
 pub(crate) struct Auto<'a> {
     /// `None` where the rule is not the planner's to choose.
     memory: Option<Memory>,
+    has_tested_variation: bool,
     /// `None` where the preconditioner is not.
     choice: Option<(&'a mut Choice, &'a Settings)>,
 }
 
 impl<'a> Auto<'a> {
     /// `None` if there is nothing to decide.
-    pub fn new(chooses_rule: bool, choice: Option<(&'a mut Choice, &'a Settings)>) -> Option<Self> {
-        (chooses_rule || choice.is_some()).then(|| Self { memory: chooses_rule.then(Memory::default), choice })
+    pub fn new(
+        chooses_rule: bool,
+        preconditioner: &Preconditioner<f64>,
+        choice: Option<(&'a mut Choice, &'a Settings)>,
+    ) -> Option<Self> {
+        let has_given_m = preconditioner.is_user_defined() || (choice.is_none() && preconditioner.is_direct());
+        (chooses_rule || choice.is_some()).then(|| Self {
+            memory: chooses_rule.then(|| Memory::new(has_given_m)),
+            has_tested_variation: false,
+            choice,
+        })
     }
 }
 
@@ -52,6 +63,13 @@ impl Planner<f64> for Auto<'_> {
                 context.count_products(built.products);
                 change.preconditioner = Some((built.name, built.preconditioner));
             }
+        }
+        if self.memory.is_some()
+            && context.doubts_preconditioner()
+            && !std::mem::replace(&mut self.has_tested_variation, true)
+            && variation::review(context, progress.problem.0, &mut change)?
+        {
+            self.memory = None;
         }
         if let Some(memory) = &mut self.memory {
             let is_direct = change.preconditioner.as_ref().map_or(&context.preconditioner, |(_, new)| new).is_direct();

@@ -4,10 +4,14 @@ use std::sync::Arc;
 
 use super::multigrid;
 use crate::kernels::blocks;
+use crate::kernels::hash::uniform;
 use crate::operator::Operator;
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
+
+/// `M` varies if `M u + M v` and `M (u + v)` differ by more than this share. Rounding to float32 stays far below it.
+const NONLINEAR: f64 = 1e-3;
 
 pub type Operators<'a, S> = (&'a Arc<dyn Operator<S>>, Option<&'a Arc<dyn Operator<S>>>);
 
@@ -130,6 +134,16 @@ impl<S: Scalar> Preconditioner<S> {
             return Ok(());
         };
         inner.apply(space, g, z)
+    }
+
+    /// Whether it is no fixed linear map, as three applications to vectors like `u` show.
+    pub fn varies(&self, space: &Space, u: &[S]) -> Result<bool> {
+        let (u, mut v, one) = (space.copy_of(u)?, space.zeros()?, S::one);
+        v.iter_mut().zip(&u[..]).enumerate().for_each(|(i, (v, u))| *v = S::from_f64(uniform(i)) * u);
+        let (mu, mv) = (self.new_image(space, &u)?, self.new_image(space, &v)?);
+        let whole = self.new_image(space, &space.combination(&[(one(), &u), (one(), &v)])?)?;
+        let gap = space.combination(&[(one(), &mu), (one(), &mv), (-one(), &whole)])?;
+        Ok(space.dot(&gap, &gap)? > S::from_f64(NONLINEAR * NONLINEAR) * space.dot(&whole, &whole)?)
     }
 
     /// `M g`, in `scratch` unless it is `g` itself.

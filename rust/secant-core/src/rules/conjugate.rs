@@ -14,6 +14,9 @@ use crate::layouts::{CgSweeps, DirectionUpdate};
 use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
+/// An `M` in float32 leaves successive gradients orthogonal to about 1e-6, and an inner iteration to 1e-1.
+const LOST_ORTHOGONALITY: f64 = 1e-2;
+
 pub(super) struct Conjugate<S> {
     /// `M g`, unless `M` is diagonal and is applied on the fly.
     z: Vector<S>,
@@ -23,6 +26,8 @@ pub(super) struct Conjugate<S> {
     pub previous_weight: Option<S>,
     /// The step along `p` that `x` has yet to take.
     pub pending_step: S,
+    /// That of the latest change of `g`.
+    latest_step: S,
     /// `pᵀH p` of the last step of a batch.
     pub curvature: S,
 }
@@ -34,6 +39,7 @@ impl<S: Scalar> Conjugate<S> {
             weight: None,
             previous_weight: None,
             pending_step: S::zero(),
+            latest_step: S::zero(),
             curvature: S::zero(),
         }
     }
@@ -50,8 +56,30 @@ impl<S: Scalar> Conjugate<S> {
         if context.preconditioner.is_identity() {
             return Ok(state.gg.clone());
         }
+        if context.preconditioner.is_user_defined()
+            && !Self::is_fused(context)
+            && self.previous_weight.is_some()
+            && !self.latest_step.is_zero()
+        {
+            return self.measure_and_test(context, state);
+        }
         let scratch = if Self::is_fused(context) { &mut state.hp } else { &mut self.z };
-        context.space.dot(&state.g, context.preconditioner.image(&context.space, &state.g, scratch)?)
+        let z = context.preconditioner.image(&context.space, &state.g, scratch)?;
+        context.space.dot(&state.g, z)
+    }
+
+    /// The same, with a free test of the user's `M`. If that is fixed and symmetric, `z` is orthogonal to the gradient
+    /// before, which is `g - α hp`.
+    fn measure_and_test(&mut self, context: &Context<S>, state: &State<S>) -> Result<S> {
+        let z = context.preconditioner.image(&context.space, &state.g, &mut self.z)?;
+        let [weight, along] = context.space.sweep([], |rows, []| {
+            let z = &z[rows.clone()];
+            blocks::dots([(&state.g[rows.clone()], z), (&state.hp[rows], z)])
+        })?;
+        if (weight.clone() - along * &self.latest_step).abs() > S::from_f64(LOST_ORTHOGONALITY) * &weight {
+            context.doubt_preconditioner();
+        }
+        Ok(weight)
     }
 
     pub fn propose(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Proposal<S>> {
@@ -86,7 +114,7 @@ impl<S: Scalar> Conjugate<S> {
         also: impl Fn(std::ops::Range<usize>, &[S], [&mut [S]; W]) -> S + Sync,
     ) -> Result<S> {
         let (space, diagonal) = (&context.space, context.preconditioner.diagonal());
-        self.pending_step = alpha.clone();
+        (self.pending_step, self.latest_step) = (alpha.clone(), alpha.clone());
         let mut sums = space.local_sweep_with(g, extra, |rows, g, extra| {
             let [gg, weight] = blocks::add_and_norms(g, &alpha, &hp[rows.clone()], diagonal.map(|d| &d[rows.clone()]));
             [gg, weight, also(rows, g, extra)]

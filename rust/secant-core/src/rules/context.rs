@@ -62,6 +62,7 @@ struct Tally {
     products: AtomicUsize,
     inner_applications: AtomicUsize,
     has_positive_curvature: AtomicBool,
+    doubts_preconditioner: AtomicBool,
     failed_curvature: OnceLock<f64>,
     notes: Mutex<Vec<String>>,
 }
@@ -128,6 +129,15 @@ impl<S: Scalar> Context<S> {
     pub fn learns_from(&self, curvature: &S) -> bool {
         curvature.is_positive()
             || !(curvature.is_zero() || self.safeguard("a step without positive curvature was not learnt from"))
+    }
+
+    /// The steps suggest that `M` varies, or is not symmetric.
+    pub fn doubt_preconditioner(&self) {
+        self.tally.doubts_preconditioner.store(true, Relaxed);
+    }
+
+    pub fn doubts_preconditioner(&self) -> bool {
+        self.tally.doubts_preconditioner.load(Relaxed)
     }
 
     /// Counts the applications of `M` that gave a product with `B₀`.

@@ -7,7 +7,9 @@ mod cg;
 mod conjugate;
 mod context;
 mod damping;
+mod delegate;
 mod diagonal;
+mod flexible;
 mod gradients;
 mod gradients_literal;
 mod inverse;
@@ -21,6 +23,8 @@ mod two_vector_smooth;
 pub use broyden::{Broyden, Phi};
 pub use cg::Cg;
 pub use context::{Context, State};
+pub use delegate::Delegate;
+pub use flexible::FlexibleCg;
 pub use gradients::Gradients;
 pub use gradients_literal::LiteralGradients;
 pub use lbfgs::Lbfgs;
@@ -139,9 +143,12 @@ pub struct Traits {
     pub mixes_scales: bool,
     /// Its matrix has the tridiagonal compact form.
     pub is_broyden_class: bool,
+    /// It allows an `M` that varies.
+    pub is_flexible: bool,
+    pub is_user_defined: bool,
 }
 
-fn propose_plainly<S: Scalar>(
+pub fn propose_plainly<S: Scalar>(
     rule: &mut (impl Rule<S> + ?Sized),
     context: &Context<S>,
     state: &mut State<S>,
@@ -165,7 +172,7 @@ fn propose_plainly<S: Scalar>(
     Ok(Proposal { slope, curvature, cg_step })
 }
 
-fn advance_plainly<S: Scalar>(
+pub fn advance_plainly<S: Scalar>(
     rule: &mut (impl Rule<S> + ?Sized),
     context: &Context<S>,
     state: &mut State<S>,

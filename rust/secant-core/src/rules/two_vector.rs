@@ -14,11 +14,11 @@
 
 use super::conjugate::Conjugate;
 use super::{Context, Form, Parameter, Proposal, Rule, ShouldContinue, State, Traits};
+use crate::Result;
 use crate::kernels::{Term, blocks};
 use crate::lowrank::LowRank;
 use crate::runtime::Vector;
 use crate::scalar::Scalar;
-use crate::{Error, Result};
 
 pub struct TwoVector<S> {
     /// `None` is the optimal value.
@@ -30,6 +30,8 @@ pub struct TwoVector<S> {
     /// `None` once `ĝ = 0`, when `p = pᴺ` is Newton's step.
     q: Option<Newest<S>>,
     latest_sigma: S,
+    /// A function for `σ` is asked once for each iteration, also where the matrix is shown first.
+    shown_sigma: Option<(usize, S)>,
     /// Below this, `ĝᵀĝ` counts as zero, long before it would underflow.
     negligible: S,
 }
@@ -59,15 +61,39 @@ impl<S: Scalar> TwoVector<S> {
             lag: None,
             q: None,
             latest_sigma: S::one(),
+            shown_sigma: None,
             negligible: S::zero(),
         }
     }
 
     fn given_sigma(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
+        if let Some((_, sigma)) = self.shown_sigma.take().filter(|(iteration, _)| *iteration == state.iteration) {
+            return Ok(Some(sigma));
+        }
         if self.sigma.as_ref().is_some_and(Parameter::is_dynamic) {
             self.flush(context, state)?;
         }
         self.sigma.as_ref().map(|sigma| sigma.at(context, state)).transpose()
+    }
+
+    /// The `σ` of the next direction, which is that of the matrix at `state`. The optimal one takes a product.
+    fn next_sigma(&mut self, context: &Context<S>, state: &State<S>) -> Result<S> {
+        if let Some(sigma) = &self.sigma {
+            let value = sigma.at(context, state)?;
+            self.shown_sigma = Some((state.iteration, value.clone()));
+            return Ok(value);
+        }
+        let (Some(pcg), Some(before)) =
+            (self.pcg.as_ref().filter(|pcg| pcg.gg > self.negligible), &self.recurrence.previous_weight)
+        else {
+            return Ok(self.latest_sigma.clone());
+        };
+        let (space, operator) = (&context.space, context.operator.as_ref().expect("a quadratic"));
+        let mut z = context.preconditioner.new_image(space, &pcg.g)?;
+        let weight = space.dot(&pcg.g, &z)?;
+        let d = space.combination(&[(-S::one(), &z), (weight.over(before), &pcg.p)])?;
+        operator.apply(space, &d, &mut z)?;
+        Ok(if weight.is_positive() { space.dot(&d, &z)? / weight } else { self.latest_sigma.clone() })
     }
 
     /// `out = q + pᴺ`, or its image.
@@ -91,12 +117,14 @@ impl<S: Scalar> TwoVector<S> {
 }
 
 impl<S: Scalar> Rule<S> for TwoVector<S> {
-    fn direction(&mut self, _: &Context<S>, _: &mut State<S>) -> Result<Option<S>> {
-        Err(Error::Invalid("this form of two-vector needs a quadratic".into()))
+    /// For a caller that takes the steps itself, on a quadratic.
+    fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
+        self.propose(context, state)?;
+        self.expose(context, state).map(|()| None)
     }
 
-    fn update(&mut self, _: &Context<S>, _: &State<S>, _: &Proposal<S>) -> Result<()> {
-        Ok(())
+    fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()> {
+        self.advance(context, &mut state.clone(), taken)
     }
 
     fn forget(&mut self) {
@@ -210,10 +238,14 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         Self::with_lag(context, &mut state.g, &[(one, &pcg.g[..])], lag.map(|lag| (-S::one(), &lag.h_newton[..])))
     }
 
-    fn matrix(&mut self, context: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+    fn matrix(&mut self, context: &Context<S>, state: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+        if form == Form::Hessian {
+            return Ok(None);
+        }
+        let sigma = self.next_sigma(context, state)?;
         let newest = self.pcg.as_ref().filter(|_| self.q.is_some()).map(|pcg| (&pcg.p, &pcg.hp));
         let pairs = newest.into_iter().chain(self.lag.as_ref().map(|lag| (&lag.newton, &lag.h_newton)));
-        (form == Form::Inverse).then(|| block_inverse(context, self.latest_sigma.clone(), pairs)).transpose()
+        block_inverse(context, sigma, pairs).map(Some)
     }
 }
 

@@ -129,6 +129,15 @@ impl<T: Element> Vector<T> {
         Ok(storage.into())
     }
 
+    /// Whether a write would leave the memory where it is.
+    pub fn is_unique(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// Makes this the only handle, and stops charging the budget: for handing over to the caller.
     pub fn release(&mut self) {
         Arc::make_mut(&mut self.0).lease = None;

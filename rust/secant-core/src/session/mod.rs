@@ -206,7 +206,7 @@ impl Session {
         let (is_fresh, operator) = (past.is_empty(), context.operator.clone().expect("a quadratic"));
         self.choice.iter_mut().for_each(|(choice, _)| choice.begin_column(waiting));
         let choice = self.choice.as_mut().filter(|_| is_open).map(|(choice, settings)| (choice, &*settings));
-        let mut auto = Auto::new(chooses_rule && is_fresh, choice);
+        let mut auto = Auto::new(chooses_rule && is_fresh, &context.preconditioner, choice);
         let planner = auto.as_mut().map(|auto| auto as &mut dyn Planner<f64>);
         let method = Method { rule: method.rule, policy: method.policy, planner };
         let x0 = active.as_ref().and_then(|active| active.start.as_deref()).or(x0);

@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyList};
 use secant_core::rules::{
-    Broyden, Callback, Cg, Correction, Gradients, Lbfgs, LimitedMemory, LiteralGradients, Parameter, Phi, Rule,
-    Selection, SmoothTwoVector, Span, TwoVector,
+    Broyden, Callback, Cg, Correction, FlexibleCg, Gradients, Lbfgs, LimitedMemory, LiteralGradients, Parameter, Phi,
+    Rule, Selection, SmoothTwoVector, Span, TwoVector,
 };
 use secant_core::session::RuleChoice;
 
@@ -34,7 +34,7 @@ fn callback<S: Number, T>(
         context.space.agreed(in_python(|py| {
             let shown = match moment {
                 Moment::Direction => Bound::new(py, State::new(py, context, state, None)?)?.into_any(),
-                Moment::Update => Step::object(py, context, state, None)?,
+                Moment::Update => Step::object(py, State::whole(py, context, state)?)?,
             };
             read(&function.get(py)?.invoke((shown,))?, context.space.len())
         }))
@@ -77,6 +77,7 @@ fn correction<S: Number>(keeper: &RefCell<&mut Keeper>, value: &Any) -> PyResult
 enum Kind {
     Auto,
     Cg,
+    FlexibleCg { memory: Value },
     TwoVector { sigma: Option<Value> },
     Broyden { phi: Option<Value>, scale: Value, scaling: bool },
     Lbfgs { memory: Value, scaling: bool },
@@ -98,6 +99,11 @@ impl RuleRecipe {
     #[staticmethod]
     fn cg() -> Self {
         Self(Kind::Cg)
+    }
+
+    #[staticmethod]
+    fn flexible_cg(memory: Value) -> Self {
+        Self(Kind::FlexibleCg { memory })
     }
 
     /// No `sigma` is the optimal one.
@@ -154,6 +160,9 @@ impl RuleRecipe {
         let rule: Box<dyn Rule<S>> = match &self.0 {
             Kind::Auto => return Ok(None),
             Kind::Cg => Box::new(Cg::default()),
+            Kind::FlexibleCg { memory } => {
+                Box::new(FlexibleCg::new(parameter(keeper, memory.bind(py), Moment::Update, |value| value.extract())?))
+            }
             Kind::TwoVector { sigma } => Box::new(TwoVector::new(given_sigma(py, keeper, sigma)?)),
             Kind::Broyden { phi, scale, scaling } => {
                 let phi = phi.as_ref().map_or(Ok(Phi::RankOne), |phi| number(phi, Moment::Update).map(Phi::Given))?;

@@ -7,14 +7,14 @@ use super::Value;
 use super::rules::numbers;
 use crate::calls::Invoke;
 use crate::number::Number;
-use crate::plugins::PythonPolicy;
+use crate::policy::PythonPolicy;
 
 enum Kind {
     Exact,
     Schedule { values: Value },
     Armijo { c1: Value, shrink: Value },
     Wolfe { c1: f64, c2: f64 },
-    Python { source: String, fresh: Value },
+    Python { source: String, fresh: Value, is_fused: bool },
 }
 
 #[pyclass(frozen, module = "secant._native")]
@@ -44,8 +44,9 @@ impl StepRecipe {
 
     /// `fresh()` gives the `step_size` of a fresh copy of the user's policy. Messages call its result `source`.
     #[staticmethod]
-    fn python(source: String, fresh: Value) -> Self {
-        Self(Kind::Python { source, fresh })
+    #[pyo3(signature = (source, fresh, is_fused=false))]
+    fn python(source: String, fresh: Value, is_fused: bool) -> Self {
+        Self(Kind::Python { source, fresh, is_fused })
     }
 }
 
@@ -61,9 +62,11 @@ impl StepRecipe {
             Kind::Schedule { values } => Box::new(Schedule(numbers(values.bind(py))?)),
             Kind::Armijo { c1, shrink } => Box::new(Armijo { c1: number(c1)?, shrink: number(shrink)? }),
             &Kind::Wolfe { c1, c2 } => Box::new(Wolfe { c1, c2 }),
-            Kind::Python { source, fresh } => Box::new(PythonPolicy {
+            Kind::Python { source, fresh, is_fused } => Box::new(PythonPolicy {
                 source: source.clone(),
                 step_size: fresh.bind(py).invoke(())?.unbind(),
+                is_fused: *is_fused,
+                graph: None,
                 shown: None,
             }),
         })

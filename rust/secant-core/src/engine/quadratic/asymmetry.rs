@@ -1,6 +1,8 @@
 //! The test of the user's `M` for symmetry. Only a run whose residual has stopped halving pays for it.
 
 use super::Run;
+use crate::error::optional;
+use crate::rules::Context;
 use crate::scalar::Scalar;
 use crate::{Result, Status};
 
@@ -25,7 +27,11 @@ impl<S: Scalar> Run<'_, '_, S> {
         let (taken, watch) = (self.state.iteration, &self.symmetry);
         let is_due =
             S::NATIVE && !watch.is_cleared && taken >= watch.last_test + WINDOW && taken.is_multiple_of(WINDOW);
-        if !(is_due && self.context.definite && self.context.preconditioner.is_user_defined()) {
+        if !(is_due
+            && !self.method.rule.traits().is_flexible
+            && self.context.definite
+            && self.context.preconditioner.is_user_defined())
+        {
             return Ok(());
         }
         let least = |norms: &[f64]| norms.iter().copied().fold(f64::INFINITY, f64::min);
@@ -35,14 +41,27 @@ impl<S: Scalar> Run<'_, '_, S> {
             return Ok(());
         }
         self.flush()?;
+        if self.method.rule.traits().is_user_defined {
+            self.method.rule.expose(&self.context, &mut self.state)?;
+        }
         let Some(asymmetry) = self.asymmetry()? else {
             return Ok(());
         };
         (self.symmetry.last_test, self.symmetry.is_cleared) = (2 * taken, asymmetry < SYMMETRIC);
+        // A plugin may be made for an `M` that varies, without saying so. The planner moves to such a rule.
+        let (Context { space, preconditioner, .. }, is_plugin) =
+            (&self.context, self.method.rule.traits().is_user_defined);
+        let may_cope = is_plugin || self.method.planner.is_some();
+        if asymmetry > NOTED && may_cope && optional(preconditioner.varies(space, &self.state.g))? == Some(true) {
+            self.context.note("M varies from one application to the next");
+            self.context.doubt_preconditioner();
+            self.symmetry.is_cleared = true;
+            return Ok(());
+        }
         if asymmetry > FATAL && !self.residual_test.stopping.fixed_budget {
             return Err(Status::BadPreconditioner.because(
                 "M is not symmetric, and the run makes no headway with it. An incomplete LU or a one-way sweep \
-                 is not; use a symmetric M such as \"ichol\"",
+                 is not; use a symmetric M such as \"ichol\". For an M that varies, use rule=\"flexible-cg\"",
             ));
         }
         if asymmetry > NOTED {

@@ -314,9 +314,11 @@ impl<S: Scalar> Run<'_, '_, S> {
                 proposal = self.method.rule.propose(&self.context, &mut self.state)?;
             }
         }
-        let p = &self.state.p;
-        if proposal.curvature.is_zero() && proposal.slope.is_zero() && self.context.space.dot(p, p)?.is_zero() {
-            return Err(Status::Breakdown.because("the rule gave a zero direction"));
+        if proposal.curvature.is_zero() && proposal.slope.is_zero() {
+            self.method.rule.expose(&self.context, &mut self.state)?;
+            if self.context.space.dot(&self.state.p, &self.state.p)?.is_zero() {
+                return Err(Status::Breakdown.because("the rule gave a zero direction"));
+            }
         }
         self.context.check_curvature(&proposal.curvature)?;
         Ok(proposal)

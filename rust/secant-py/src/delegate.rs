@@ -1,0 +1,85 @@
+//! A built-in rule that a plugin calls, one method at a time.
+
+use std::any::Any as AnyType;
+use std::sync::Mutex;
+
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+use secant_core::lowrank::LowRank;
+use secant_core::rules::{Cg, Context, Delegate, Form, Rule, State};
+use secant_core::runtime::Vector;
+use secant_core::{Result, engine};
+
+use crate::approximation::lock;
+use crate::errors::in_rust;
+use crate::keeper::Keeper;
+use crate::number::Number;
+use crate::recipes::RuleRecipe;
+
+/// What a built-in rule has learnt in one run.
+#[pyclass(frozen, module = "secant._native")]
+pub struct Running {
+    delegate: Mutex<Box<dyn AnyType + Send>>,
+    keeper: Keeper,
+}
+
+#[pymethods]
+impl Running {
+    fn __traverse__(&self, visit: PyVisit<'_>) -> std::result::Result<(), PyTraverseError> {
+        self.keeper.traverse(&visit)
+    }
+
+    /// A copy of a rule starts afresh, so this becomes an empty tuple.
+    fn __reduce__<'py>(&self, py: Python<'py>) -> (Bound<'py, pyo3::types::PyType>, ((),)) {
+        (py.get_type::<pyo3::types::PyTuple>(), ((),))
+    }
+}
+
+impl Running {
+    pub fn new<S: Number>(py: Python<'_>, context: &Context<S>, recipe: &RuleRecipe) -> PyResult<Self> {
+        let mut keeper = Keeper::default();
+        let rule: Box<dyn Rule<S>> = match context.operator {
+            Some(_) => recipe.build(py, &mut keeper)?.unwrap_or_else(|| Box::new(Cg::default())),
+            None => {
+                let rule: Box<dyn AnyType> = Box::new(recipe.build_smooth(py, &mut keeper)?);
+                *rule.downcast().expect("a general function is in floats")
+            }
+        };
+        if rule.traits().needs_exact_steps && !context.exact_steps {
+            return Err(PyValueError::new_err("the built-in rule that this plugin calls needs exact steps"));
+        }
+        Ok(Self { delegate: Mutex::new(Box::new(Delegate::new(rule))), keeper })
+    }
+
+    fn with<S: Number, T: Send>(
+        &self,
+        py: Python<'_>,
+        body: impl FnOnce(&mut Delegate<S>) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let mut delegate = lock(py, &self.delegate);
+        let delegate =
+            delegate.downcast_mut().ok_or_else(|| PyValueError::new_err("this rule is in use by another run"))?;
+        in_rust(py, || body(delegate))
+    }
+
+    pub fn direction<S: Number>(&self, py: Python<'_>, context: &Context<S>, state: State<S>) -> PyResult<Vector<S>> {
+        self.with(py, |delegate| delegate.direction(context, state))
+    }
+
+    pub fn update<S: Number>(&self, py: Python<'_>, context: &Context<S>, state: State<S>) -> PyResult<()> {
+        self.with(py, |delegate| delegate.update(context, state))
+    }
+
+    pub fn hessian<S: Number>(
+        &self,
+        py: Python<'_>,
+        context: &Context<S>,
+        state: State<S>,
+    ) -> PyResult<Option<LowRank<S>>> {
+        self.with(py, |delegate| {
+            let matrix = engine::Approximation::of(delegate.shown_at(&state), context, &state)?;
+            matrix.map(|mut matrix| matrix.factors_as_given(Form::Hessian)).transpose()
+        })
+    }
+}
