@@ -70,6 +70,18 @@ def server(command: list[Any], variant: str, ranks: int = 1, **environment: str)
 
 
 def petsc(variant: str, ranks: int) -> Any:
+    """Debian's, or the one in the conda environment that `PETSC_ENV` names."""
+    if prefix := os.environ.get("PETSC_ENV"):
+        command = [f"{prefix}/bin/mpiexec", "-n", str(ranks), f"{prefix}/bin/python", SERVERS / "petsc_cg.py"]
+        settings = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "OMPI_MCA_btl": "self,sm"}
+        return server(
+            command,
+            variant,
+            ranks,
+            OPENBLAS_NUM_THREADS="1",
+            PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
+            **settings,
+        )
     (home,) = sorted(Path("/usr/lib/petscdir").glob("petsc3*/*-real"))[-1:]
     launcher = [
         "mpirun.openmpi",
@@ -89,6 +101,10 @@ def petsc(variant: str, ranks: int) -> Any:
     )
 
 
+def has_petsc() -> bool:
+    return "PETSC_ENV" in os.environ or Path("/usr/lib/petscdir").exists()
+
+
 def secant_ranks(ranks: int, variant: str = "time") -> Any:
     return server([*on_ranks(ranks), SERVERS / "secant_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1")
 
@@ -104,7 +120,7 @@ def compiled(name: str, *flags: Any) -> Path:
 def installed(stack: ExitStack) -> dict[str, Peer]:
     """Every peer in every configuration. A missing one is named, and left out."""
     servers: dict[str, Callable[[], Any]] = {}
-    if Path("/usr/lib/petscdir").exists():
+    if has_petsc():
         servers |= {
             f"PETSc {kind.upper()} ×{ranks}": partial(petsc, kind, ranks)
             for kind in ("aij", "sbaij")

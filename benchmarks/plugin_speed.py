@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import peers
 import scipy.sparse as sp
 import secant
 from scipy.spatial import Delaunay
@@ -20,7 +21,7 @@ from timing import resident_bytes
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from fused_rules import PCG, Compact, Memoryless, TwoLoops, TwoVector, fused
 
-ITERATIONS, ROUNDS = 60, 3
+ITERATIONS, ROUNDS = 60, 5
 TWINS = {
     "PCG": (PCG(), rules.CG()),
     "memoryless BFGS": (Memoryless(), rules.LBFGS(1)),
@@ -61,6 +62,18 @@ def peak(A: Any, rule: secant.Rule) -> float:
     return float(queue.get() + A.data.nbytes + A.indices.nbytes + A.indptr.nbytes)
 
 
+def beside_petsc(A: Any) -> tuple[float, float]:
+    """Fused PCG's whole call, and PETSc's iterations alone in its quicker format on two ranks. Neither has an `M`."""
+    b, rounds = np.ones(A.shape[0]), []
+    with peers.saved(A, b) as folder, peers.petsc("aij", 2) as full, peers.petsc("sbaij", 2) as half:
+        for _ in range(ROUNDS):
+            result = secant.solve(A, b, rule=fused(PCG()), rtol=0, maxiter=ITERATIONS, threads=2)
+            theirs, norm = min(peer(folder, ITERATIONS) for peer in (full, half))
+            assert np.isclose(norm, np.linalg.norm(result.x), rtol=1e-6)
+            rounds.append([result.seconds, theirs])
+    return tuple(1e3 * np.min(rounds, axis=0) / ITERATIONS)
+
+
 def draw(times: dict[str, Any], path: str) -> None:
     from matplotlib.figure import Figure
 
@@ -90,6 +103,8 @@ def main() -> None:
             gain, memory = (own_alone / own) / (its_alone / its), peak(A, fused(plain)) / peak(A, twin)
             figures = f"{times[name][0]:13.1f}{own:8.1f}{its:8.1f}{own / its:8.2f}{gain:19.2f}{memory:21.2f}"
             print(f"{kind:8}{name:20}{figures}", flush=True)
+        if peers.has_petsc():
+            print("{:8}fused PCG {:.1f} ms, PETSc {:.1f} ms".format(kind, *beside_petsc(A)), flush=True)
         if sys.argv[1:] and kind == "stencil":
             draw(times, sys.argv[1])
 

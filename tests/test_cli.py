@@ -17,6 +17,9 @@ from support import small_problem
 
 A, b = secant.gallery.grid((6, 7)), np.arange(42.0)
 
+# Once another test has loaded JAX, it warns of every fork.
+after_jax = pytest.mark.filterwarnings("ignore:os.fork:RuntimeWarning")
+
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
@@ -147,6 +150,7 @@ def test_demo():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@after_jax
 def test_ctrl_c_writes_the_partial_answer():
     scipy.io.mmwrite("big.mtx", secant.gallery.grid((60, 60)))
     command = "solve big.mtx -o x.npy --rule cg --rtol 0 --maxiter 1000000000 --progress"
@@ -160,6 +164,7 @@ def test_ctrl_c_writes_the_partial_answer():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
+@after_jax
 def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     import resource
 
