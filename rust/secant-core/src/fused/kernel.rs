@@ -76,7 +76,8 @@ impl<S: Scalar> Kernel<'_, S> {
     }
 
     /// # Safety
-    /// Each of `starts` has the rows `i..i + N`, and those of the outputs may be written. The last is `M`, if that is used.
+    /// Each of `starts` has the rows `i..i + N`, and those of the outputs may be written. The last is `M`, if that is
+    /// used.
     #[inline(always)]
     unsafe fn write<const N: usize>(&self, starts: &[*mut S], i: usize) {
         for (k, Sum { plain, scaled }) in self.sums.iter().enumerate() {

@@ -191,7 +191,8 @@ impl Choice {
         condition.map_or(forecast, |condition| forecast.min(condition.sqrt() * reduction))
     }
 
-    /// What is left of CG's bound on Jacobi's iterations. It comes from a sample, so a run may outlast it, which voids it.
+    /// What is left of CG's bound on Jacobi's iterations. It comes from a sample, so a run may outlast it, which voids
+    /// it.
     fn most_iterations(&mut self, input: Input, Progress { history, goal, .. }: &Progress) -> f64 {
         let condition = *self.present.condition_bound.get_or_insert_with(|| condition_bound(input));
         let left = 0.5 * condition.sqrt() * (history[0] / goal).ln() - (history.len() - 1) as f64;

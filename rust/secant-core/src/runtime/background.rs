@@ -1,4 +1,5 @@
-//! Jobs on a thread of their own: to run beside the iteration, or because they cannot be interrupted and the caller must be.
+//! Jobs on a thread of their own: to run beside the iteration, or because they cannot be interrupted and the caller
+//! must be.
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Mutex};

@@ -1,4 +1,5 @@
-//! Preconditioners, as their Python classes order them. A built-in one goes by its name, so a new one needs nothing here.
+//! Preconditioners, as their Python classes order them. A built-in one goes by its name, so a new one needs nothing
+//! here.
 
 use std::any::Any as AnyType;
 use std::collections::BTreeMap;

@@ -27,7 +27,8 @@ const FAILED_DRIFT_GROWTH: f64 = 1.05;
 
 /// An analysis checks a guess that may be far too high. It is made once the iterations so far have cost this many.
 const ANALYSES_SPENT: f64 = 3.0;
-/// One that costs less than the first, in nanoseconds, is made as soon as the iterations ahead cost the second times it.
+/// One that costs less than the first, in nanoseconds, is made as soon as the iterations ahead cost the second times
+/// it.
 const CHEAP_ANALYSIS: f64 = 5e7;
 const CHEAP_ANALYSES_AHEAD: f64 = 2.0;
 
