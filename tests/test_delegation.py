@@ -1,8 +1,11 @@
 """Plugins that call built-in rules, and rules for an `M` that varies."""
 
+import time
+
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse as sp
 import secant
 from fused_rules import fused
 from scipy.sparse.linalg import cg
@@ -107,3 +110,16 @@ def test_an_inner_iteration_as_m(rule, A, inner):
 def test_the_default_keeps_cg_for_a_fixed_m_in_float32():
     A = gallery.grid((40, 40))
     assert quietly(A, np.ones(1600), M=lambda v: (v / 3).astype("f")).rule == "cg"
+
+
+def test_the_default_keeps_gradients_under_a_stale_factor_with_stiff_contacts():
+    A, rng = gallery.grid((22, 22, 22)), np.random.default_rng(0)
+    springs, b = np.zeros(A.shape[0]), rng.normal(size=A.shape[0])
+    springs[rng.choice(len(b), 60, replace=False)] = 10 ** rng.uniform(1, 8, 60)
+    stale, stiff = secant.factor(A), A + sp.diags_array(springs)
+
+    def dear(v):
+        time.sleep(0.002)
+        return stale.solve(v)
+
+    assert secant.solve(stiff, b, M=dear).iterations < secant.solve(stiff, b, M=stale, rule="cg").iterations / 2

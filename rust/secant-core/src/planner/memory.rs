@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use crate::costs;
 use crate::engine::{Change, Progress, remaining_iterations};
+use crate::error::optional;
 use crate::operator::Operator;
 use crate::rules::{Cg, Context, Gradients, Parameter, Selection};
+use crate::{Result, costs};
 
 /// Memory is kept only where an iteration costs this many passes over a vector: a short one saves nothing.
 const LEAST_PASSES: f64 = 150.0;
@@ -63,23 +64,29 @@ impl Memory {
         progress: &Progress,
         is_direct: bool,
         change: &mut Change<f64>,
-    ) {
+    ) -> Result<()> {
         let (n, iteration) = (context.space.len(), progress.history.len() - 1);
         let is_direct = is_direct && !self.has_given_m;
         let room = context.space.budget.available() / (8 * n).max(1);
         match self.stage {
             Stage::Undecided => {
-                let Some(cost) = self.cost(context, operator, iteration) else { return };
+                let Some(cost) = self.cost(context, operator, iteration) else { return Ok(()) };
                 let is_long = iteration >= LONG_RUN
                     && remaining_iterations(progress.history, progress.goal) >= 2.0 * iteration as f64;
                 let is_dear = cost >= LEAST_PASSES * costs::vector_pass(n).cost();
                 if self.has_given_m && operator.stored().is_some() && is_dear && !is_long {
                     self.stage = if iteration < 4 * LONG_RUN { Stage::Undecided } else { Stage::Plain };
-                    return;
+                    return Ok(());
                 }
                 let passes = cost / costs::vector_pass(n).cost();
                 self.stage = Stage::Plain;
                 if passes >= LEAST_PASSES && room as f64 >= LEAST_PASSES && !is_direct {
+                    // Kept gradients need a fixed `M`. For one that varies, the next review moves to flexible CG.
+                    let (m, b) = (&context.preconditioner, progress.problem.0);
+                    if m.is_user_defined() && optional(m.varies(&context.space, b))? == Some(true) {
+                        context.doubt_preconditioner();
+                        return Ok(());
+                    }
                     context.note("kept every gradient, since a product costs far more than a pass over a vector");
                     let rule = Gradients::new(
                         Parameter::Fixed(Selection::ALL),
@@ -101,5 +108,6 @@ impl Memory {
             }
             _ => {}
         }
+        Ok(())
     }
 }

@@ -73,7 +73,7 @@ impl Planner<f64> for Auto<'_> {
         }
         if let Some(memory) = &mut self.memory {
             let is_direct = change.preconditioner.as_ref().map_or(&context.preconditioner, |(_, new)| new).is_direct();
-            memory.review(context, operator, progress, is_direct, &mut change);
+            memory.review(context, operator, progress, is_direct, &mut change)?;
         }
         Ok(change)
     }
