@@ -1,5 +1,6 @@
 """Dense arrays of any kind. Nothing here writes to one, or copies one that is already fit for use."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -75,3 +76,9 @@ def check_entries(values: Array, place: Callable[[int], str]) -> None:
     if np.count_nonzero(finite) < finite.size:
         at = int(finite.argmin())
         raise ValueError(f"{place(at)} is {values[at]}; every entry must be finite")
+
+
+def checksum(array: Array) -> tuple[int, ...]:
+    """It shows a later change to the entries. A matrix goes line by line, so that it is never copied whole."""
+    lines = np.atleast_2d(array.T if array.flags.f_contiguous else array)
+    return tuple(zlib.crc32(np.ascontiguousarray(line).data) for line in lines)

@@ -1,14 +1,13 @@
 """A built-in preconditioner on its own, as an operator for any library."""
 
 import copy
-import zlib
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from secant._console import printable
-from secant._input.arrays import numeric_array, to_floats
+from secant._input.arrays import checksum, numeric_array, to_floats
 from secant._input.foreign import native
 from secant._input.matrices import Form, converted, operand
 from secant._input.near_null_space import rigid_body_modes
@@ -18,10 +17,6 @@ from secant._types import Array, MatrixLike
 
 #: A dense matrix of more bytes is not copied.
 _MOST_COPIED = 64 << 20
-
-
-def _checksum(matrix: Array) -> tuple[int, ...]:
-    return tuple(zlib.crc32(row.tobytes()) for row in (matrix.T if matrix.flags.f_contiguous else matrix))
 
 
 class Buildable(Protocol):
@@ -48,7 +43,7 @@ class Built(LinearOperator):  # type: ignore[misc]
         method, coordinates = copy.deepcopy(method), copy.deepcopy(native(coordinates, "coordinates"))
         self._checksum = None
         if isinstance(given.matrix, np.ndarray) and given.matrix.nbytes > _MOST_COPIED:
-            A, self._checksum = given.matrix, _checksum(given.matrix)
+            A, self._checksum = given.matrix, checksum(given.matrix)
         elif given.stored:
             A = given.matrix = copy.deepcopy(given.matrix)
         self._form = form = Form(given.size, given.dtype is not None and given.dtype.kind == "c")
@@ -71,7 +66,7 @@ class Built(LinearOperator):  # type: ignore[misc]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy is built again."""
-        if self._checksum is not None and _checksum(self._arguments[1]) != self._checksum:
+        if self._checksum is not None and checksum(self._arguments[1]) != self._checksum:
             raise ValueError("A has changed since this was built, and was too large to copy. Build it again")
         return Built, self._arguments
 
