@@ -12,7 +12,7 @@ from secant._linear.result import Result, Status
 from secant._linear.solve import solve
 from secant._linear.solver import Solver
 from secant._native import Line, State, Step, Vector, __version__
-from secant._plugins.base import Preconditioner, Rule, StepPolicy
+from secant._plugins.base import Offer, Preconditioner, Rule, StepPolicy
 from secant._plugins.lowrank import LowRank
 from secant._plugins.registry import hookimpl, register, unregister
 from secant._smooth.minimize import minimize
@@ -32,6 +32,7 @@ __all__ = [
     "Line",
     "LowRank",
     "MemoryLimitError",
+    "Offer",
     "PluginError",
     "PluginWarning",
     "Preconditioner",

@@ -13,13 +13,14 @@ from secant._linear.result import Result, presented
 from secant._linear.run import finished
 from secant._memory import default_limit
 from secant._native import Matrix, Outcome, Plan, PreconditionerRecipe, RuleRecipe, StepRecipe, System, Watch
+from secant._plugins.registry import registry
 
 _FLOAT64, _INT32, _UINT32 = np.dtype(np.float64), np.dtype(np.int32), np.dtype(np.uint32)
 #: Whether each goes by columns.
 _COMPRESSED = {sp.csr_array: False, sp.csr_matrix: False, sp.csc_array: True, sp.csc_matrix: True}
 _MOST_ROWS = 50_000
 
-_PRECONDITIONER, _WATCH = PreconditionerRecipe.auto(None), Watch(None)
+_PRECONDITIONER, _WATCH = PreconditionerRecipe.auto(None, None), Watch(None)
 
 
 @functools.lru_cache(maxsize=32)
@@ -34,6 +35,8 @@ def _is_ready(array: Any, dtype: np.dtype[Any]) -> bool:
 def everyday_solve(A: Any, b: Any, rtol: Any, atol: Any, start: float) -> Result | None:
     """`None` for any other input, faulty or not, which takes the general way."""
     if not (_is_ready(b, _FLOAT64) and b.ndim == 1 and type(rtol) in (float, DefaultTolerance) and type(atol) is float):
+        return None
+    if registry.offering():
         return None
     size, transposed = len(b), _COMPRESSED.get(type(A))
     if transposed is not None:

@@ -32,4 +32,5 @@ class Session:
         try:
             return run(checked, options, start, self._memory, self._plugged)
         finally:
+            self._memory.release_plugins()
             self._lock.release()

@@ -138,6 +138,17 @@ class StepPolicy(Method):
         return StepRecipe.python(f"the result of {name}.step_size", lambda: self.fresh().step_size, bool(self.fused))
 
 
+class Offer(NamedTuple):
+    """What a preconditioner expects on a matrix. Costs count iterations of CG with Jacobi on that matrix."""
+
+    #: The cost of `build`, or of `refresh` if that will serve.
+    set_up: float
+    #: The cost of applying `M` once.
+    application: float
+    #: The iterations that a solve will take with it.
+    iterations: float
+
+
 class Preconditioner(Method):
     """Makes `M`, an approximation of `A⁻¹`, from `A`. Define `build`."""
 
@@ -155,6 +166,13 @@ class Preconditioner(Method):
         """
         return None
 
+    def offer(self, A: MatrixLike) -> Offer | None:
+        """What it expects on a stored `A`, or `None` if that does not suit it. It should take little time.
+
+        If a registered plugin defines this, `M="auto"` weighs the offer against Secant's own preconditioners.
+        """
+        return None
+
     def build_b0(self, A: MatrixLike) -> MatrixLike:
         """`B₀ = M⁻¹`, in any of the same forms, for `state.b0`. It is called after `build`, and may be left out."""
         return None
@@ -168,7 +186,7 @@ class BuiltIn:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for method in ("step_size", "build", "refresh", "build_b0"):
+        for method in ("step_size", "build", "refresh", "offer", "build_b0"):
             if method in vars(cls):
                 raise TypeError(
                     f"{cls.__name__}.{method} would never run: its base is built in. Derive from secant's base class"

@@ -6,8 +6,8 @@ import inspect
 import os
 import threading
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
 
@@ -80,6 +80,7 @@ class Registry:
         self._known: dict[tuple[type[Method], str], Any] = {}
         #: The plugins that were registered as classes, by the `id` of the class, which each keeps alive.
         self._instances: dict[int, object] = {}
+        self._offering: dict[str, Preconditioner] | None = None
         self._searched = False
         self.lock = threading.RLock()
         self._add(BuiltIns(), "secant", may_clash=False)
@@ -108,6 +109,7 @@ class Registry:
             for key, maker in makers.items():
                 self._entries[kind].setdefault(key, []).append(Entry(label, maker))
         self._known.clear()
+        self._offering = None
 
     def _offers(self, plugin: object, label: str, kind: type[Method]) -> Mapping[str, Any]:
         hook, others = KINDS[kind][0], self._manager.get_plugins() - {plugin}
@@ -159,6 +161,22 @@ class Registry:
             for kind, entries in self._entries.items():
                 left = {key: [entry for entry in offers if entry.plugin != label] for key, offers in entries.items()}
                 self._entries[kind] = {key: offers for key, offers in left.items() if offers}
+            self._offering = None
+
+    def offering(self) -> dict[str, Preconditioner]:
+        """The preconditioners that define `offer`. Only instances, and classes that need no arguments, are seen."""
+        offering = self._offering
+        if offering is None:
+            self._search()
+            with self.lock:
+                offering = {}
+                for name, (entry, *clashing) in self._entries[Preconditioner].items():
+                    kind = entry.maker if isinstance(entry.maker, type) else type(entry.maker)
+                    if not clashing and getattr(kind, "offer", Preconditioner.offer) is not Preconditioner.offer:
+                        with passed_over_on_failure(name):
+                            offering[name] = self.resolve(Preconditioner, name)[1]
+                self._offering = offering
+        return offering
 
     def entries(self, kind: type[Method]) -> dict[str, list[Entry]]:
         self._search()
@@ -206,6 +224,15 @@ class Registry:
 def or_built_in(choice: Any, default: BuiltIn) -> Any:
     """A default that is given by name means Secant's own method, whatever plugin has taken that name."""
     return default if isinstance(choice, str) and choice == default.name else choice
+
+
+@contextmanager
+def passed_over_on_failure(name: str) -> Iterator[None]:
+    """A plugin that the user has not named must not end a solve."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"the preconditioner {name} was passed over: {error!r}", PluginWarning, stacklevel=3)
 
 
 def _instance(plugin: object) -> object:

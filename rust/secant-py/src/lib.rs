@@ -16,6 +16,7 @@ mod line;
 mod network;
 mod number;
 mod observer;
+mod offers;
 mod operators;
 mod outcome;
 mod plan;

@@ -15,6 +15,10 @@ impl Session {
         Self(SharedSession::new(session::Session::sequence(recycle, in_background)))
     }
 
+    fn release_plugins(&self) {
+        self.0.lock().release_plugins();
+    }
+
     /// The bytes that it holds between solves.
     fn held(&self) -> usize {
         self.0.lock().budget.used()

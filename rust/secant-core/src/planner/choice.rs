@@ -9,7 +9,7 @@ use super::history::CostHistory;
 use super::prior::{condition_bound, presumed_cost};
 use crate::engine::{Progress, remaining_iterations};
 use crate::operator::Fingerprint;
-use crate::precond::{Built, Demand, Entry, Input, Method, Origin};
+use crate::precond::{Built, Demand, Entry, Input, Method, Origin, Preconditioner};
 use crate::{Error, Result};
 
 /// A matrix that has drifted less than this from the last suggests that a set-up would last.
@@ -101,6 +101,13 @@ impl Choice {
         }
         self.history.begin_preconditioner(built.set_up, false);
         Ok(self.present.in_use.insert(built).clone())
+    }
+
+    /// Drops a plugin's `M`, and keeps what is known of it.
+    pub fn release_plugin(&mut self) {
+        if let Some(built) = self.present.in_use.as_mut().filter(|built| built.preconditioner.is_user_defined()) {
+            built.preconditioner = Preconditioner::identity();
+        }
     }
 
     /// `None` while the run has Jacobi.

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::multigrid::NearNullSpace;
-use super::{Assembled, Preconditioner};
+use super::{Assembled, Offers, Preconditioner};
 use crate::operator::{Fingerprint, Operator};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
@@ -65,6 +65,7 @@ pub struct Settings<S = f64> {
     /// A matrix to build from in place of `A`.
     pub source: Option<Arc<dyn Operator<S>>>,
     pub near_null_space: NearNullSpace,
+    pub offers: Option<Arc<dyn Offers>>,
     /// The user has named the method, so there is no other to fall back on.
     pub is_named: bool,
     /// In a sequence, it may be lagged or refreshed. Otherwise each changed matrix gets a whole set-up.
@@ -75,8 +76,8 @@ pub struct Settings<S = f64> {
 
 impl<S> Default for Settings<S> {
     fn default() -> Self {
-        let (parameters, source, near_null_space) = Default::default();
-        Self { parameters, source, near_null_space, is_named: false, may_lag: true, in_background: false }
+        let (parameters, source, near_null_space, offers) = Default::default();
+        Self { parameters, source, near_null_space, offers, is_named: false, may_lag: true, in_background: false }
     }
 }
 

@@ -10,6 +10,7 @@ mod lower;
 mod method;
 pub mod multigrid;
 mod nystrom;
+mod offered;
 mod projected;
 
 use std::any::Any;
@@ -21,6 +22,7 @@ pub(crate) use jacobi::advice_for_diagonal;
 pub use jacobi::entry as jacobi;
 pub use method::{Built, Demand, Entry, Estimate, Input, Method, Origin, Settings};
 pub(crate) use nystrom::whitening;
+pub use offered::{Offer, Offers};
 pub use projected::bounded_on_null_space;
 
 use crate::scalar::Scalar;
@@ -28,7 +30,8 @@ use crate::{Error, Result};
 
 /// The methods that take square roots. The planner asks for estimates in this order, so those whose estimates are
 /// expensive come late.
-pub const METHODS: &[Entry] = &[low_degree::ENTRY, multigrid::ENTRY, cholesky::ENTRY, ichol::ENTRY, nystrom::ENTRY];
+pub const METHODS: &[Entry] =
+    &[low_degree::ENTRY, offered::ENTRY, multigrid::ENTRY, cholesky::ENTRY, ichol::ENTRY, nystrom::ENTRY];
 
 /// The method of this name, in the arithmetic of `S`.
 pub fn named<S: Scalar>(name: &str) -> Result<Entry<S>> {

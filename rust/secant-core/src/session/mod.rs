@@ -79,6 +79,15 @@ impl Session {
         self.sequence.iter_mut().for_each(Sequence::forget);
     }
 
+    /// Between solves a session holds nothing of the caller's, whose garbage collector could not see it here.
+    pub fn release_plugins(&mut self) {
+        if let Some((choice, settings)) = &mut self.choice
+            && settings.offers.take().is_some()
+        {
+            choice.release_plugin();
+        }
+    }
+
     /// Turns to a new matrix. A sequence has the same kind of selection throughout.
     fn set_up(
         &mut self,

@@ -3,6 +3,7 @@
 
 use std::any::Any as AnyType;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use pyo3::prelude::*;
 use secant_core::precond::{self, Preconditioner, Settings, multigrid};
@@ -13,12 +14,14 @@ use crate::arrays::borrow;
 use crate::errors::to_python;
 use crate::factor::Factor;
 use crate::number::Any;
+use crate::offers::PythonOffers;
 use crate::operators::{Arithmetic, Matrix};
 use crate::system::System;
 
 enum Kind {
     Identity,
-    Auto(NearNullSpace),
+    /// With the offers of plugins, if there are any.
+    Auto(NearNullSpace, Option<Py<PyAny>>),
     Named {
         name: String,
         parameters: Vec<(String, f64)>,
@@ -38,7 +41,7 @@ impl PreconditionerRecipe {
     /// Whether ranks choose or build it together, and not each from its own block.
     pub fn spans_ranks(&self) -> bool {
         match &self.0 {
-            Kind::Auto(_) => true,
+            Kind::Auto(..) => true,
             Kind::Named { name, .. } => precond::named::<f64>(name).is_ok_and(|entry| entry.spans_ranks),
             _ => false,
         }
@@ -50,8 +53,8 @@ impl PreconditionerRecipe {
     }
 
     #[staticmethod]
-    fn auto(near_null_space: Option<NearNullSpace>) -> Self {
-        Self(Kind::Auto(near_null_space.unwrap_or_default()))
+    fn auto(near_null_space: Option<NearNullSpace>, offers: Option<Py<PyAny>>) -> Self {
+        Self(Kind::Auto(near_null_space.unwrap_or_default(), offers))
     }
 
     /// `source` is a matrix to build from in place of `A`.
@@ -90,7 +93,10 @@ impl PreconditionerRecipe {
             |matrix: &Option<Py<Matrix>>| matrix.as_ref().map(|matrix| matrix.get().operator(py, space)).transpose();
         Ok(match &self.0 {
             Kind::Identity => Selection::Given(Preconditioner::identity()),
-            Kind::Auto(near_null_space) => Selection::Auto(near_null_space.settings()),
+            Kind::Auto(near_null_space, offers) => Selection::Auto(Settings {
+                offers: offers.as_ref().map(|offers| Arc::new(PythonOffers(offers.clone_ref(py))) as _),
+                ..near_null_space.settings()
+            }),
             Kind::Named { name, parameters, source, near_null_space } => Selection::Named(
                 precond::named(name).map_err(to_python)?,
                 Settings { parameters: parameters.clone(), source: optional(source)?, ..near_null_space.settings() },
