@@ -21,7 +21,7 @@ from timing import resident_bytes
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from fused_rules import PCG, Compact, Memoryless, TwoLoops, TwoVector, fused
 
-ITERATIONS, ROUNDS = 60, 5
+ITERATIONS, ROUNDS = 60, 11
 TWINS = {
     "PCG": (PCG(), rules.CG()),
     "memoryless BFGS": (Memoryless(), rules.LBFGS(1)),
