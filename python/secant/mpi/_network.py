@@ -3,7 +3,7 @@
 import os
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,6 +59,11 @@ def collectively(comm: Any) -> Iterator[None]:
         allow_interrupts(True)
         yield
         allow_interrupts(False)
+    except GeneratorExit:
+        # Under a tracer, Ctrl-C can be raised on the way out of the block, which closes this generator.
+        with suppress(KeyboardInterrupt):
+            share(comm, KeyboardInterrupt())
+        raise
     except BaseException as error:
         allow_interrupts(False)
         share(comm, error)
