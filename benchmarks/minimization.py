@@ -1,11 +1,11 @@
 """`minimize` beside SciPy: evaluations on CUTEst's problems, and time outside the objective.
 
-Usage: minimization.py [cutest] [bounded] [overhead] [two_vector]. It writes cutest.png and cutest.npz.
+Usage: minimization.py [cutest] [bounded] [overhead]. It writes cutest.png and cutest.npz.
 """
 
 import csv
-import functools
 import importlib
+import itertools
 import multiprocessing
 import sys
 import time
@@ -52,33 +52,42 @@ def ours(rule: str, **options: Any) -> Callable[..., Any]:
 
 # With ftol = 0, L-BFGS-B stops on the gradient, as the others do.
 SOLVERS = {
+    "auto": ours("auto"),
     "l-bfgs": ours("l-bfgs"),
     "L-BFGS-B": theirs("L-BFGS-B", ftol=0),
     "bfgs": ours("bfgs"),
     "BFGS": theirs("BFGS"),
     "two-vector": ours("two-vector"),
+    "ss-broyden": ours("ss-broyden"),
 }
 
 
-def evaluations(solver: Callable[..., Any], function: Callable[[Any], Any], x0: Any, bounds: Any = None) -> float:
+def evaluations(
+    solver: Callable[..., Any],
+    function: Callable[[Any], Any],
+    x0: Any,
+    bounds: Any = None,
+    gtol: float = GTOL,
+    budget: int = BUDGET,
+) -> float:
     """Infinity unless the gradient test holds at the answer."""
     count = 0
 
     def counted(x: Any) -> Any:
         nonlocal count
-        if (count := count + 1) > BUDGET:
+        if (count := count + 1) > budget:
             raise Spent
         return function(x)
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            x = solver(counted, x0, maxiter=BUDGET, bounds=bounds).x
+            x = solver(counted, x0, maxiter=budget, bounds=bounds, gtol=gtol).x
             value, gradient = function(x)
     except Spent:
         return np.inf
     if bounds is not None:
         gradient = np.clip(gradient, x - bounds.ub, x - bounds.lb)
-    return count if np.isfinite(value) and np.abs(gradient).max() <= GTOL else np.inf
+    return count if np.isfinite(value) and np.abs(gradient).max() <= gtol else np.inf
 
 
 def cutest_problem(name: str, most_terms: int) -> tuple[Callable[[Any], Any], Any, Any] | None:
@@ -118,7 +127,7 @@ def all_costs(names: list[str], *settings: Any) -> list[dict[str, float]]:
 
 
 def summary(title: str, results: list[dict[str, float]], pairs: list[tuple[str, str]]) -> None:
-    header(f"of {len(results)} {title}", "solved", "SciPy's solved", "evaluations / SciPy's, where both solve")
+    header(f"of {len(results)} {title}", "solved", "the other solved", "evaluations / the other's, where both solve")
     for mine, peer in pairs:
         costs = np.array([(result[mine], result[peer]) for result in results])
         ours, theirs = costs[np.isfinite(costs).all(axis=1)].T
@@ -127,16 +136,17 @@ def summary(title: str, results: list[dict[str, float]], pairs: list[tuple[str, 
 
 def bounded() -> None:
     """By name, every other problem served to choose the method, and the rest only to judge it."""
-    names, labels = cutest_names("b", MOST_BOUNDED), ("l-bfgs", "L-BFGS-B")
+    names, labels = cutest_names("b", MOST_BOUNDED), ("auto", "l-bfgs", "L-BFGS-B")
     for title, half in {"problems that chose the method": names[::2], "other problems": names[1::2]}.items():
-        summary(title, all_costs(half, labels, MOST_BOUNDED, True), [labels])
+        summary(title, all_costs(half, labels, MOST_BOUNDED, True), list(itertools.pairwise(labels)))
 
 
 def cutest() -> None:
     results = all_costs(cutest_names("u", MOST_UNKNOWNS), tuple(SOLVERS), MOST_TERMS, False)
     costs = {label: np.array([result[label] for result in results]) for label in SOLVERS}
     np.savez("cutest.npz", **costs)
-    summary("problems", results, [("l-bfgs", "L-BFGS-B"), ("bfgs", "BFGS"), ("two-vector", "L-BFGS-B")])
+    pairs = [("auto", "l-bfgs"), ("auto", "L-BFGS-B"), ("l-bfgs", "L-BFGS-B"), ("two-vector", "L-BFGS-B")]
+    summary("problems", results, [*pairs, ("bfgs", "BFGS"), ("ss-broyden", "BFGS")])
     ax = secant.plot.performance_profile(costs, ax=Figure(figsize=(7, 4.5), layout="constrained").subplots())
     ax.set(xlim=(1, 16), title=f"Evaluations on {len(results)} CUTEst problems; SciPy's in capitals")
     secant.plot.save(ax.figure, "cutest.png")
@@ -169,6 +179,8 @@ def outside(solver: Callable[..., Any], n: int, iterations: int, bounds: Any) ->
 def overhead() -> None:
     header("rule", "n", "bounds", "outside the objective, ms an iteration", "SciPy / Secant")
     for mine, peer, n, iterations, bounds in [
+        ("auto", "L-BFGS-B", 10**3, 300, None),
+        ("auto", "L-BFGS-B", 10**6, 50, None),
         ("l-bfgs", "L-BFGS-B", 10**3, 300, None),
         ("l-bfgs", "L-BFGS-B", 10**6, 50, None),
         ("l-bfgs", "L-BFGS-B", 10**6, 50, scipy.optimize.Bounds(-1, 0.05)),
@@ -182,22 +194,7 @@ def overhead() -> None:
         row(mine, n, "yes" if bounds else "no", 1e3 * float(times[0]), float(times[1] / times[0]))
 
 
-def two_vector() -> None:
-    solvers = {
-        "two-vector, unit steps": ours("two-vector", step="unit"),
-        "two-vector, wolfe": SOLVERS["two-vector"],
-        "cg": ours("cg"),
-        "l-bfgs": SOLVERS["l-bfgs"],
-    }
-    header("evaluations; n = 100, condition 1e3, quartic term", *solvers)
-    for bend in (0, 1e-6, 1e-3, 1, 1e3):
-        row(
-            bend,
-            *map(functools.partial(evaluations, function=quartic(100, bend, 1e3), x0=np.zeros(100)), solvers.values()),
-        )
-
-
 if __name__ == "__main__":
-    for benchmark in (two_vector, overhead, cutest, bounded):
+    for benchmark in (overhead, cutest, bounded):
         if is_chosen(benchmark.__name__):
             benchmark()

@@ -103,8 +103,8 @@ def test_a_rule_that_cannot_is_refused_before_it_starts():
     class Unbounded(Steepest):
         takes_bounds = False
 
-    for rule in (Unbounded(), "vsr1"):
-        with pytest.raises(ValueError, match="l-bfgs"):
+    for rule, advice in [(Unbounded(), "l-bfgs"), ("gradient-only", "sympcgs")]:
+        with pytest.raises(ValueError, match=advice):
             secant.minimize(lambda x: 1 / 0, [1], rule=rule, bounds=[(0, 1)])
 
 

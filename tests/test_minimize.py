@@ -13,6 +13,7 @@ from support import small_problem
 
 X0 = np.array([-1.2, 1, -0.5, 0.8])
 SMOOTH = ["l-bfgs", "bfgs", "dfp", "sr1", "broyden", "huang:scale=1.1", "cg", "two-vector", "memoryless-bfgs"]
+SMOOTH += ["auto", "ss-broyden", "sympcgs", "vsr1", "two-vector:memory=3"]
 A, b = small_problem()
 
 
@@ -188,7 +189,7 @@ def test_a_preconditioner_is_the_first_inverse_hessian():
         ({"jac": lambda x: x[:1]}, ValueError, "gradient has shape"),
         ({"jac": True}, TypeError, "value and the gradient"),
         ({"jac": "cs"}, TypeError, "jac must be"),
-        ({"rule": "vsr1"}, ValueError, "exact steps"),
+        ({"rule": "gradient-only"}, ValueError, "exact steps"),
         ({"rule": "newton"}, ValueError, "hessp"),
         ({"step": "exact"}, ValueError, "need a quadratic"),
         ({"step": "wolfe:c1=0.5,c2=0.1"}, ValueError, "c1"),
@@ -255,7 +256,7 @@ def test_a_hessian_update_matches_scipys(rule, theirs, kind):
     np.testing.assert_allclose(strategies[0].get_matrix(), strategies[1].get_matrix(), atol=1e-6)
 
 
-@pytest.mark.parametrize("rule", ["bfgs", "sr1", "broyden", "l-bfgs", "two-vector", "memoryless-bfgs"])
+@pytest.mark.parametrize("rule", ["bfgs", "sr1", "broyden", "l-bfgs", "two-vector", "memoryless-bfgs", "ss-broyden"])
 def test_any_rule_with_a_matrix_serves_trust_constr(rule):
     result = scipy.optimize.minimize(
         quadratic,

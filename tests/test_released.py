@@ -15,6 +15,8 @@ from secant._cli import main
 from support import python, relative_residual
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/interface.json"))
+#: `minimize` takes the same calls with a better rule, and "l-bfgs" still names the earlier one.
+NEW_DEFAULTS = {"secant.minimize": ["rule has another place or default"]}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -72,7 +74,7 @@ def test_names_and_parameters(release):
     present = surface.names()
     for name, then in interface(release, "names").items():
         now = present[name]
-        assert not breaks(then["parameters"], now["parameters"]), name
+        assert breaks(then["parameters"], now["parameters"]) == NEW_DEFAULTS.get(name, []), name
         assert set(then.get("bases", [])) <= set(now.get("bases", [])), name
         for member, parameters in then.get("members", {}).items():
             assert not breaks(parameters, now["members"][member]), (name, member)

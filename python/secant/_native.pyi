@@ -206,7 +206,11 @@ class RuleRecipe:
     @staticmethod
     def flexible_cg(memory: Any) -> RuleRecipe: ...
     @staticmethod
-    def two_vector(sigma: Dynamic[Number] | None) -> RuleRecipe: ...
+    def self_scaled_broyden() -> RuleRecipe: ...
+    @staticmethod
+    def conjugate_lbfgs(most: int, latest: int, diagonal: bool) -> RuleRecipe: ...
+    @staticmethod
+    def two_vector(sigma: Dynamic[Number] | None, memory: int) -> RuleRecipe: ...
     @staticmethod
     def broyden(phi: Dynamic[Number] | None, scale: Dynamic[Number], scaling: bool) -> RuleRecipe: ...
     @staticmethod
@@ -352,10 +356,13 @@ class Learner:
 def minimize(
     system: System,
     functions: tuple[
-        Callable[[Array], Any], Callable[[Array, float], Any] | None, Callable[[Array, float], Any] | None
+        Callable[[Array], Any], Callable[[Array, float], Any] | None, Callable[[Array, float, float], Any] | None
     ],
     x0: Array,
     method: tuple[RuleRecipe, StepRecipe, bool],
-    goal: tuple[float, int, tuple[Array, Array] | None],
+    tolerances: tuple[float, float | None, float | None],
+    limits: tuple[int, tuple[Array, Array] | None],
     watch: Watch,
-) -> tuple[Array, float, Array, int, tuple[str, str, list[str]], Approximation | None, BaseException | None]: ...
+) -> tuple[
+    Array, float, Array, int, tuple[str, str, list[str], float | None], Approximation | None, BaseException | None
+]: ...

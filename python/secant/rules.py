@@ -24,11 +24,13 @@ __all__ = [
     "SR1",
     "Auto",
     "Broyden",
+    "ConjugateLBFGS",
     "FlexibleCG",
     "GradientOnly",
     "Huang",
     "LimitedMemory",
     "MultiParameter",
+    "SelfScaledBroyden",
     "SymPCGs",
     "TwoVector",
     "Vsr1",
@@ -37,10 +39,16 @@ __all__ = [
 _Steps: TypeAlias = Dynamic[int | Literal["all"] | Iterable[int]]
 _Weights: TypeAlias = Dynamic[Number | Sequence[Number]]
 
+#: The default memory of `ConjugateLBFGS` lies between these, and takes 64 MB if it can. With 32 pairs in place of 64,
+#: the benchmark's problems took 5% more evaluations.
+_PAIRS, _CACHED_ENTRIES = (20, 64), 2**23
+#: What a run of it holds beside the pairs, each of which takes a third vector if there is an `M`.
+_WORKING_VECTORS = 20
+
 
 @dataclass(frozen=True)
 class Auto(BuiltInRule):
-    """Chooses the rule, and with `M="auto"` the preconditioner, by their cost."""
+    """Chooses the rule, and with `M="auto"` the preconditioner, by their cost. In `minimize`, `ConjugateLBFGS`."""
 
     name: ClassVar[str] = "auto"
 
@@ -77,17 +85,21 @@ class TwoVector(BuiltInRule):
     """The memoryless rule of Ansari-Önnestam and Forsgren, which terminates for any step sizes.
 
     `sigma` scales `B₀` off the span of the two vectors. `"optimal"` makes the unit step the exact one.
+    It also keeps its first `memory` steps, which rounding or a changing Hessian would otherwise make it take again.
     """
 
     name: ClassVar[str] = "two-vector"
     sigma: Dynamic[Number] | Literal["optimal"] = "optimal"
+    memory: int = 0
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(sigma={self.sigma!r}{f', memory={self.memory}' if self.memory else ''})"
 
     def _native_recipe(self, setting: Setting) -> RuleRecipe:
         if isinstance(self.sigma, str) and self.sigma != "optimal":
             raise ValueError(f'sigma must be a positive number or "optimal", not {self.sigma!r}')
-        return RuleRecipe.two_vector(
-            None if self.sigma == "optimal" else checked(self.sigma, partial(real, name="sigma", positive=True))
-        )
+        sigma = None if self.sigma == "optimal" else checked(self.sigma, partial(real, name="sigma", positive=True))
+        return RuleRecipe.two_vector(sigma, whole_number(self.memory, "memory", 0))
 
 
 def _rescales(setting: Setting) -> bool:
@@ -157,6 +169,16 @@ class Huang(BuiltInRule):
 
 
 @dataclass(frozen=True)
+class SelfScaledBroyden(BuiltInRule):
+    """Al-Baali's self-scaled Broyden update, as physics-informed networks use it. A long run holds `n²/2` numbers."""
+
+    name: ClassVar[str] = "ss-broyden"
+
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
+        return RuleRecipe.self_scaled_broyden()
+
+
+@dataclass(frozen=True)
 class LBFGS(BuiltInRule):
     """BFGS on the latest `memory` steps.
 
@@ -170,6 +192,37 @@ class LBFGS(BuiltInRule):
     def _native_recipe(self, setting: Setting) -> RuleRecipe:
         scaling = _rescales(setting) if self.scaling is None else bool(self.scaling)
         return RuleRecipe.lbfgs(checked(self.memory, partial(whole_number, name="memory", least=1)), scaling)
+
+
+@dataclass(frozen=True)
+class ConjugateLBFGS(BuiltInRule):
+    """The default of `minimize`: L-BFGS on a learnt diagonal, whose directions stay conjugate under inexact steps.
+
+    Args:
+        memory: The most pairs of vectors. By default 20 to 64, fewer for more unknowns, and no more than fit.
+        latest: How many of them are the latest steps. Earlier ones are kept while they fit the function.
+        diagonal: Learn a diagonal scaling, unless `M` is given. By default it does in `minimize` only.
+    """
+
+    name: ClassVar[str] = "conjugate-l-bfgs"
+    memory: int | None = None
+    latest: int = 10
+    diagonal: bool | None = None
+
+    def _native_recipe(self, setting: Setting) -> RuleRecipe:
+        if self.memory is None:
+            most = max(
+                min(
+                    max(_CACHED_ENTRIES // (2 * setting.size + 1), _PAIRS[0]),
+                    _PAIRS[1],
+                    (setting.room - _WORKING_VECTORS) // 3,
+                ),
+                1,
+            )
+        else:
+            most = whole_number(self.memory, "memory", 1)
+        diagonal = not setting.quadratic if self.diagonal is None else bool(self.diagonal)
+        return RuleRecipe.conjugate_lbfgs(most, min(whole_number(self.latest, "latest", 1), most), diagonal)
 
 
 def _gradients(setting: Setting, keep: Dynamic[Selection], rho: _Weights, delta: Dynamic[Number]) -> RuleRecipe:
@@ -285,7 +338,8 @@ class _FirstAndLatest(BuiltInRule):
 class SymPCGs(_FirstAndLatest):
     """Ek and Forsgren's symmetric PCG update, with the first `memory - 3` steps and the latest 3.
 
-    The default memory is `⌊n^(2/3)⌋`, or as much of that as fits. It needs exact steps.
+    The default memory is `⌊n^(2/3)⌋`, or as much of that as fits. `solve` must take exact steps. In `minimize` it is
+    shown a model point that takes them, and starts afresh once its curvature is stale.
     """
 
     name: ClassVar[str] = "sympcgs"

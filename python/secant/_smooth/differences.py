@@ -2,10 +2,13 @@
 
 A fit compares the differences for `h` and `2h`, which shows the error of truncation. The error from noise `σ` is about
 `σ/h`. The step is moved until their sum is small enough, or least.
+
+The fit also gives the curvature `c`. A forward difference is best over `2 √(σ/c)`, and then errs by `2 √(σ c)`. It
+serves for as long as a variable's slope is far larger than that.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +16,17 @@ from secant._input.bounds import Box
 from secant._smooth.noise import POINTS, noise
 from secant._types import Array
 
-#: Over `max(|x|, 1)`: the step that suits a well-scaled function in float64, and the longest that is tried.
+#: A variable that starts below this, but not at 0, is taken to have the size of its start. Any other has at least 1.
+_TINY = 1e-3
+#: The share of `f` by which a first step may change it.
+_MOST_CHANGE = 0.01
+#: Over a variable's size: the step that suits a well-scaled function in float64, and the longest that is tried.
 _USUAL, _LONGEST = float(np.finfo(float).eps) ** (1 / 3), 0.05
 _MOST_TRIALS, _MOST_ROUNDS = 8, 4
+#: The curvature changes along a run, so one gradient in these many is central, which measures it again.
+_CENTRAL_EVERY = 6
+#: Central, then one-sided of the same order, then forward and backward.
+_STENCILS = [(1, -1), (1, 2), (-1, -2), (1,), (-1,)]
 
 
 class _Estimate(NamedTuple):
@@ -25,6 +36,7 @@ class _Estimate(NamedTuple):
     noise: float
     #: The function is nothing like a parabola over this step.
     is_wild: bool
+    curvature: float = np.inf
 
     @property
     def error(self) -> float:
@@ -32,18 +44,22 @@ class _Estimate(NamedTuple):
 
 
 class Differences:
-    def __init__(self, function: Callable[[Array], float], box: Box | None, size: int, *, forward: bool) -> None:
-        self._function, self._is_forward = function, forward
+    def __init__(self, function: Callable[[Array], float], box: Box | None, x0: Array, margin: float) -> None:
+        """A slope must be `margin` times the error of a forward difference for that to serve."""
+        self._function, self._margin, size = function, margin, len(x0)
+        self._sizes = np.where((x0 != 0) & (abs(x0) < _TINY), abs(x0), 1)
         self._box = box or Box(np.full(size, -np.inf), np.full(size, np.inf))
         #: NaN where the usual step serves.
         self._fitted = np.full(size, np.nan)
-        self.noise = 0.0
+        self._curvatures, self._latest = np.full(size, np.inf), np.zeros(size)
+        self.noise, self._count = 0.0, 0
 
     def go_central(self) -> None:
-        self._is_forward = False
+        self._margin = np.inf
 
     def _steps(self, x: Array) -> Array:
-        return self._allowed(x, np.where(np.isnan(self._fitted), _USUAL * np.maximum(abs(x), 1), self._fitted))
+        usual = _USUAL * np.maximum(abs(x), self._sizes)
+        return self._allowed(x, np.where(np.isnan(self._fitted), usual, self._fitted))
 
     def _allowed(self, x: Array, steps: Array, i: int | slice = slice(None)) -> Array:
         """Long enough to change `x`, and short enough for four of them to fit on one side."""
@@ -70,15 +86,30 @@ class Differences:
 
     def gradient(self, x: Array, value: float) -> Array:
         """A variable that its bounds fix has 0."""
-        gradient, stencils = np.zeros(len(x)), [(1, -1), (1, 2), (-1, -2), (1,), (-1,)]
-        steps = self._steps(x)
-        if self._is_forward:
-            steps, stencils = np.minimum(steps, _USUAL**1.5 * np.maximum(abs(x), 1)), stencils[3:]
-        for i, step in enumerate((x + steps) - x):
-            if step:
-                rises = self._rises(x, value, i, step, *stencils)
-                gradient[i] = _slope_and_bend(rises, next(iter(rises)))[0] / step if rises else np.nan
+        gradient, steps = np.zeros(len(x)), self._steps(x)
+        with np.errstate(all="ignore"):
+            short = self._allowed(x, np.fmin(2 * np.sqrt(self.noise / self._curvatures), steps))
+            least = self._margin * (2 * self.noise / short + self._curvatures * short / 2)
+        self._count += 1
+        if self._count % _CENTRAL_EVERY == 0:
+            least[:] = np.inf
+        for i in np.flatnonzero(steps).tolist():
+            if abs(self._latest[i]) > least[i]:
+                gradient[i] = self._slope(x, value, i, short[i], *_STENCILS[3:])
+            if not abs(gradient[i]) > least[i]:
+                gradient[i] = self._slope(x, value, i, steps[i], *_STENCILS)
+        self._latest = gradient
         return gradient
+
+    def _slope(self, x: Array, value: float, i: int, step: float, *stencils: tuple[int, ...]) -> float:
+        step = float((x[i] + step) - x[i])
+        rises = self._rises(x, value, i, step, *stencils) if step else {}
+        if not rises:
+            return np.nan if step else 0.0
+        slope, bend = _slope_and_bend(rises, next(iter(rises)))
+        if len(rises) > 1:
+            self._curvatures[i] = (abs(bend) + 4 * self.noise) / step / step
+        return slope / step
 
     def _estimate(self, x: Array, value: float, i: int, step: float) -> _Estimate:
         step = float((x[i] + step) - x[i])
@@ -90,7 +121,10 @@ class Differences:
         oddity = abs(far_bend - 4 * bend)
         is_wild = oddity > max(abs(bend), 100 * self.noise, 0.01 * abs(slope))
         truncation = max(abs(far_slope - slope) / 3, oddity / 12 * (is_central or is_wild))
-        return _Estimate(step, slope / step, truncation / step, (2 if is_central else 7) * self.noise / step, is_wild)
+        curvature = np.inf if is_wild else (abs(far_bend) + 4 * self.noise) / (2 * step) / (2 * step)
+        return _Estimate(
+            step, slope / step, truncation / step, (2 if is_central else 7) * self.noise / step, is_wild, curvature
+        )
 
     def _best(self, x: Array, value: float, i: int, step: float, enough: Callable[[float], float]) -> _Estimate:
         tried: list[_Estimate] = []
@@ -122,6 +156,19 @@ class Differences:
             lambda t: self._function(self._box.clip(x + t * spacing)), value, longest if moving.any() else 1
         )
 
+    def find_sizes(self, x: Array, value: float) -> None:
+        """A variable that starts at 0 shows no size. It is made smaller while its step changes `f` too much."""
+
+        def is_too_long(chosen: Any) -> bool:
+            moved = x.copy()
+            moved[chosen] += self._steps(x)[chosen] * np.where(self._box.upper > x, 1, -1)[chosen]
+            return not abs(self._function(self._box.clip(moved)) - value) <= _MOST_CHANGE * abs(value)
+
+        if value and not x.all() and is_too_long(x == 0):
+            for i in np.flatnonzero(x == 0):
+                while self._sizes[i] > _TINY**10 and is_too_long(i):
+                    self._sizes[i] *= _TINY
+
     def fit(self, x: Array, value: float, gtol: float) -> tuple[Array, Array]:
         """Fits the steps to this point, and returns the gradient with a bound on each entry's error."""
 
@@ -135,11 +182,12 @@ class Differences:
             found = np.array([estimate.step for estimate in best])
             is_changed = abs(found - steps) > steps / 10
             self._fitted[is_changed] = found[is_changed]
-            self._is_forward &= not is_changed.any()
             # Over steps that were far too long, the function's own bends passed for noise.
             if (found >= steps / 4).all() and not any(estimate.is_wild for estimate in best):
                 break
-        return np.array([estimate.slope for estimate in best]), np.array([estimate.error for estimate in best])
+        self._curvatures = np.array([estimate.curvature for estimate in best])
+        self._latest = np.array([estimate.slope for estimate in best])
+        return self._latest, np.array([estimate.error for estimate in best])
 
 
 def _slope_and_bend(rises: dict[int, float], k: int) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from secant._linear.result import Status
 from secant._native import Watch
 from secant._plugins.base import Rule, Setting, StepPolicy
 from secant._plugins.registry import or_built_in, registry
-from secant._smooth.newton import TruncatedNewton
+from secant._smooth.newton import Newton, ProductNewton
 from secant._smooth.objective import Objective
 from secant._types import Array, MatrixLike
 
@@ -40,7 +40,7 @@ _CODES = {
 
 def resolve_smooth_rule(choice: Any) -> tuple[str, Rule]:
     name, rule = resolve_rule(or_built_in(choice, rules.LBFGS()))
-    return resolve_rule(rules.LBFGS()) if isinstance(rule, rules.Auto) else (name, rule)
+    return resolve_rule(rules.ConjugateLBFGS()) if isinstance(rule, rules.Auto) else (name, rule)
 
 
 def _start(x0: Any) -> Array:
@@ -61,6 +61,15 @@ def _judged(objective: Objective, x: Array, gtol: float) -> tuple[Status, str] |
     return Status.PRECISION_LIMIT, f"with the noise in fun, finite differences show {shown}. Pass jac, or loosen gtol"
 
 
+def _newton(hess: Any, hessp: Any, rule: str | Rule, args: tuple[Any, ...], options: Options) -> Newton:
+    """`rule` and `options` are for the inner systems. As in SciPy, `hess` comes before `hessp`."""
+    name, function = ("hessp", hessp) if hess is None else ("hess", hess)
+    if not callable(function):
+        raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+    options = replace(options, rule=resolve_rule("auto" if rule in ("newton", "l-bfgs") else rule)[1])
+    return (ProductNewton if hess is None else Newton)(function, args, options)
+
+
 def minimum(
     fun: Callable[..., Any],
     x0: Any,
@@ -69,7 +78,10 @@ def minimum(
     hessp: Callable[..., Any] | None,
     rule: str | Rule,
     step: str | StepPolicy | None,
+    hess: Callable[..., Any] | None = None,
     gtol: float = 1e-5,
+    rtol: float | None = None,
+    ftol: float | None = None,
     args: Any = (),
     maxfun: int | None = None,
     M: MatrixLike = None,
@@ -81,19 +93,18 @@ def minimum(
 
     x, options = _start(x0), Options(**keywords)
     limits, gtol = box(bounds, len(x)), float(tolerance(gtol, "gtol"))
+    rtol, ftol = (
+        None if tol is None else float(tolerance(tol, name)) for tol, name in [(rtol, "rtol"), (ftol, "ftol")]
+    )
     x = x if limits is None else limits.clip(x)
     most = math.inf if maxfun is None else upper_bound(maxfun, "maxfun", 1)
     objective = Objective(fun, jac, args, most, (gtol, limits))
-    if hessp is None:
+    if hessp is None and hess is None:
         if rule == "newton":
-            raise ValueError('rule="newton" needs hessp')
+            raise ValueError('rule="newton" needs hessp or hess')
         name, method = resolve_smooth_rule(rule)
     else:
-        if not callable(hessp):
-            raise TypeError(f"hessp must be callable, not {type(hessp).__name__}")
-        inner = resolve_rule("auto" if rule in ("newton", "l-bfgs") else rule)[1]
-        inner_options = replace(options, rule=inner, M=M)
-        name, method, M = "newton", TruncatedNewton(hessp, objective.args, inner_options), None
+        name, method, M = "newton", _newton(hess, hessp, rule, objective.args, replace(options, M=M)), None
     if limits is not None and not method.takes_bounds:
         raise ValueError(f"the rule {name} says that it cannot take bounds; use l-bfgs")
     policy = registry.resolve(StepPolicy, or_built_in(step or "wolfe", steps.Wolfe()))[1]
@@ -107,11 +118,13 @@ def minimum(
         policy._recipe(method),
         options.safeguards,
     )
-    goal = gtol, max(200 * len(x), 15_000) if options.maxiter is None else options.maxiter, limits
-    ending = _native.minimize(system, objective.functions(), x, recipes, goal, Watch(options.callback))
-    x, value, gradient, iterations, (status, message, notes), matrix, error = ending
-    if objective.is_estimated and status in (Status.CONVERGED, Status.PRECISION_LIMIT):
-        status, message = _judged(objective, x, gtol) or (status, message)
+    maxiter = max(200 * len(x), 15_000) if options.maxiter is None else options.maxiter
+    ending = _native.minimize(
+        system, objective.functions(), x, recipes, (gtol, rtol, ftol), (maxiter, limits), Watch(options.callback)
+    )
+    x, value, gradient, iterations, (status, message, notes, bound), matrix, error = ending
+    if objective.is_estimated and bound is not None and status in (Status.CONVERGED, Status.PRECISION_LIMIT):
+        status, message = _judged(objective, x, bound) or (status, message)
     result = OptimizeResult(
         x=x,
         fun=value,
@@ -126,8 +139,8 @@ def minimum(
         njev=objective.gradients,
         rule=name,
     )
-    if isinstance(method, TruncatedNewton):
-        result.nhev = method.products
+    if isinstance(method, Newton):
+        result.nhev, result.notes = method.calls, (*notes, *method.notes)
     if matrix is not None:
         result.hess_inv = Approximation(matrix, len(x), x.dtype, inverse=True, source=M)
     if error is not None:
@@ -143,9 +156,12 @@ def minimize(
     *,
     jac: Callable[..., Any] | bool | str | None = None,
     hessp: Callable[..., Any] | None = None,
-    rule: str | Rule = "l-bfgs",
+    hess: Callable[..., MatrixLike] | None = None,
+    rule: str | Rule = "auto",
     step: str | StepPolicy | None = "wolfe",
     gtol: float = 1e-5,
+    rtol: float | None = None,
+    ftol: float | None = None,
     args: Any = (),
     maxiter: int | None = None,
     maxfun: int | None = None,
@@ -161,13 +177,18 @@ def minimize(
     Args:
         fun: `fun(x, *args)`, a number; with `jac=True`, the number and the gradient.
         x0: The starting point.
-        jac: `jac(x, *args)`, or `True`. Without one, central differences; `"2-point"` takes forward ones.
+        jac: `jac(x, *args)`, or `True`. Without one, forward differences where they are accurate, and central ones
+            elsewhere. `"2-point"` keeps to forward ones for longer, and `"3-point"` takes none.
         hessp: `hessp(x, v, *args)`, the Hessian times `v`. It selects the truncated Newton method, and a
             `rule` other than the default then solves the inner systems.
-        rule: The update rule, by name or as an instance.
+        hess: `hess(x, *args)`, the Hessian or an approximation such as Gauss-Newton's, as any matrix that `solve`
+            takes. It selects Newton's method. `rule` and `M` are then those of `solve`.
+        rule: The update rule, by name or as an instance. `"auto"` is `rules.ConjugateLBFGS`.
         step: The step policy, by name or as an instance.
         gtol: `success` means that no entry of the gradient at `x` is larger than this. With bounds, that
             is the projected gradient, `P(x - g) - x`.
+        rtol: The run also succeeds once the gradient's largest entry is this share of that at `x0`.
+        ftol: It also succeeds once a step lowers `f` by no more than `ftol · max(|f|, 1)`, as in L-BFGS-B.
         bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
             `fun` is never called outside them, and `x0` is clipped to them.
         maxiter: By default `max(200 n, 15000)`.
@@ -181,7 +202,7 @@ def minimize(
     result = minimum(
         fun, x0, jac=jac, hessp=hessp, rule=rule, step=step, gtol=gtol, args=args, maxfun=maxfun, M=M,
         maxiter=maxiter, threads=threads, memory_limit=memory_limit, callback=callback, safeguards=safeguards,
-        bounds=bounds,
+        bounds=bounds, hess=hess, rtol=rtol, ftol=ftol,
     )  # fmt: skip
     if result.reason not in (Status.CONVERGED, Status.STOPPED):
         warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)

@@ -1,7 +1,7 @@
 """The user's function and derivatives, counted, with finite differences where there is no gradient."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from secant._smooth.differences import Differences
 from secant._types import Array
 
 _MOST_RECHECKS = 8
-_AtPoint: TypeAlias = Callable[[Array, float], Any]
+#: How many times its error a slope must be for a forward difference to serve.
+_MARGINS = {None: 1e3, False: 1e3, "2-point": 1e2, "3-point": np.inf}
 
 
 class Objective:
@@ -41,7 +42,7 @@ class Objective:
     def is_estimated(self) -> bool:
         return not (self.jac is True or callable(self.jac))
 
-    def functions(self) -> tuple[Callable[[Array], Any], _AtPoint | None, _AtPoint | None]:
+    def functions(self) -> tuple[Callable[[Array], Any], Callable[..., Any] | None, Callable[..., Any] | None]:
         """What the engine calls."""
         if self.is_estimated:
             return self._value, self._estimated, self._recheck
@@ -66,11 +67,12 @@ class Objective:
         self.gradients += 1
         if self._differences is not None:
             return self._differences.gradient(x, value)
-        self._differences = Differences(self._nearby, self._box, len(x), forward=self.jac == "2-point")
+        self._differences = Differences(self._nearby, self._box, x, _MARGINS[self.jac])
+        self._differences.find_sizes(x, value)
         self._fitted = x, *self._differences.fit(x, value, self._gtol)
         return self._fitted[1]
 
-    def _recheck(self, x: Array, value: float) -> tuple[Array, float, float] | None:
+    def _recheck(self, x: Array, value: float, gtol: float) -> tuple[Array, float, float] | None:
         """The gradient from steps that are fitted to `x`, the `gtol` that leaves room for its error, and the noise."""
         if self._differences is None or self._fitted is None:
             return None
@@ -79,6 +81,7 @@ class Objective:
             return None
         self._rechecks += 1
         self._differences.go_central()
+        self._gtol = gtol
         if not is_known:
             self.gradients += 1
             self._fitted = x, *self._differences.fit(x, value, self._gtol)

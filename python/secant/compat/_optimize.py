@@ -18,7 +18,7 @@ from secant._plugins.registry import or_built_in, registry
 from secant._smooth.minimize import minimum, resolve_smooth_rule
 from secant._types import Array
 
-_OPTIONS = {"gtol", "maxiter", "maxfun", "step", "M", "threads", "memory_limit", "safeguards"}
+_OPTIONS = {"gtol", "rtol", "ftol", "maxiter", "maxfun", "step", "M", "threads", "memory_limit", "safeguards"}
 
 
 def _adapted(callback: Callable[..., object]) -> Callable[[_native.State], object]:
@@ -65,12 +65,16 @@ class _Method:
         rule, step = self.rule, self.step
         if not (constraints is None or constraints == () or constraints == []):
             raise ValueError("Secant takes bounds, but no other constraints; for those use SLSQP or trust-constr")
-        if hess is not None:
-            warnings.warn("Secant does not use hess; pass hessp for Newton's method", RuntimeWarning, stacklevel=3)
-        chosen = rules.LBFGS(options.pop("maxcor")) if rule == "l-bfgs" and "maxcor" in options else rule
+        if hess is not None and not callable(hess):
+            warnings.warn("Secant does not use a hess that is not a function", RuntimeWarning, stacklevel=3)
+            hess = None
+        memory = options.pop("maxcor", None) if rule == "l-bfgs" else None
+        chosen = rule if memory is None or hess is not None else rules.LBFGS(memory)
         if unknown := sorted(options.keys() - _OPTIONS):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
-        keywords: dict[str, Any] = {"step": step, "bounds": bounds} | ({} if tol is None else {"gtol": tol})
+        keywords: dict[str, Any] = {"step": step, "bounds": bounds, "hess": hess} | (
+            {} if tol is None else {"gtol": tol}
+        )
         keywords |= {name: value for name, value in options.items() if name in _OPTIONS and value is not None}
         # SciPy's methods report a failure in the result alone.
         result = minimum(

@@ -27,7 +27,7 @@ struct Functions {
     value: Py<PyAny>,
     /// `gradient(x, value)`
     gradient: Option<Py<PyAny>>,
-    /// `recheck(x, value)`, for finite differences.
+    /// `recheck(x, value, tolerance)`, for finite differences.
     recheck: Option<Py<PyAny>>,
 }
 
@@ -69,25 +69,26 @@ impl Objective for Functions {
         in_python(|py| self.keep(&function.bind(py).invoke((self.argument(py, x)?, value))?, g))
     }
 
-    fn recheck(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<Option<[f64; 2]>> {
+    fn recheck(&self, x: &[f64], value: f64, tolerance: f64, g: &mut [f64]) -> Result<Option<[f64; 2]>> {
         let Some(function) = &self.recheck else {
             return Ok(None);
         };
         in_python(|py| {
-            let found: Option<(Any, f64, f64)> = function.bind(py).invoke((self.argument(py, x)?, value))?.extract()?;
+            let found: Option<(Any, f64, f64)> =
+                function.bind(py).invoke((self.argument(py, x)?, value, tolerance))?.extract()?;
             found.map(|(gradient, gtol, noise)| self.keep(&gradient, g).map(|()| [gtol, noise])).transpose()
         })
     }
 }
 
-/// `x`, `f`, `g`, the iterations, the status with its cause and notes, the rule's matrix, and the exception if one
-/// ended the run.
+/// `x`, `f`, `g`, the iterations, the status with its cause, notes and tolerance, the rule's matrix, and the exception
+/// if one ended the run.
 type Ending<'py> = (
     Any<'py>,
     Option<f64>,
     Any<'py>,
     usize,
-    (&'static str, String, Vec<String>),
+    (&'static str, String, Vec<String>, Option<f64>),
     Option<Approximation>,
     Option<Py<PyAny>>,
 );
@@ -98,7 +99,8 @@ pub fn minimize<'py>(
     functions: (Py<PyAny>, Option<Py<PyAny>>, Option<Py<PyAny>>),
     x0: &Any<'py>,
     method: (PyRef<RuleRecipe>, PyRef<StepRecipe>, bool),
-    goal: (f64, usize, Option<(Any<'py>, Any<'py>)>),
+    tolerances: (f64, Option<f64>, Option<f64>),
+    limits: (usize, Option<(Any<'py>, Any<'py>)>),
     watch: &Watch,
 ) -> PyResult<Ending<'py>> {
     let (py, mut context, x0) = (x0.py(), system.context(), f64::array(x0)?);
@@ -112,8 +114,9 @@ pub fn minimize<'py>(
     let mut keeper = Keeper::default();
     let method = Method { rule: method.0.build_smooth(py, &mut keeper)?, policy: method.1.build(py)?, planner: None };
     let read = |(lower, upper)| PyResult::Ok(Bounds { lower: f64::array(&lower)?, upper: f64::array(&upper)? });
-    let goal = Goal { gtol: goal.0, maxiter: goal.1, bounds: goal.2.map(read).transpose()? };
-    let Minimum { status, message, state, mut rule, error } = in_rust(py, || {
+    let (gtol, rtol, ftol) = tolerances;
+    let goal = Goal { gtol, rtol, ftol, maxiter: limits.0, bounds: limits.1.map(read).transpose()? };
+    let Minimum { status, message, tolerance, state, mut rule, error } = in_rust(py, || {
         smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(watch, None))
     })?;
     lend_functions(py, &mut context, &mut keeper)?;
@@ -124,7 +127,7 @@ pub fn minimize<'py>(
         state.value,
         f64::hand_over(py, state.g)?,
         state.iteration,
-        (status.name(), message, context.notes()),
+        (status.name(), message, context.notes(), tolerance),
         matrix.flatten().map(|matrix| Approximation::new(None, matrix, keeper)),
         error.map(|error| to_python(error).into_value(py).into_any()),
     ))

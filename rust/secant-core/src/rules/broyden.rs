@@ -12,7 +12,7 @@
 use super::damping::Damping;
 use super::inverse::{Block, Inverse};
 use super::tridiagonal::{Tridiagonal, Update};
-use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use super::{Context, Form, Parameter, Proposal, Rule, State, Traits, self_scaling};
 use crate::kernels::blocks;
 use crate::lowrank::LowRank;
 use crate::runtime::Vector;
@@ -32,6 +32,8 @@ const SINGULAR: &str = "an SR1 update would have been singular, so that step too
 pub enum Phi<S> {
     Given(Parameter<S>),
     RankOne,
+    /// Chosen at each step, with a scaling of `B`.
+    SelfScaled,
 }
 
 pub struct Broyden<S> {
@@ -56,33 +58,62 @@ impl<S: Scalar> Broyden<S> {
         Self { phi, scale, scaling, damping, inverse: Inverse::new(), hessian: Tridiagonal::new(), z, newton, weight }
     }
 
+    fn is_self_scaled(&self) -> bool {
+        matches!(self.phi, Phi::SelfScaled)
+    }
+
+    fn keeps_hessian(&self, context: &Context<S>) -> bool {
+        context.operator.is_some() && !self.is_self_scaled()
+    }
+
     /// Sets `newton` for a new gradient, and returns `gᵀz`.
     fn meet(&mut self, context: &Context<S>, g: &[S]) -> Result<S> {
         let space = &context.space;
-        if context.operator.is_some() {
+        if self.keeps_hessian(context) {
             self.hessian.push(space.copy_of(g)?);
         }
         space.ensure(&mut self.newton)?;
         self.inverse.apply(space, g, context.preconditioner.image(space, g, &mut self.z)?, &mut self.newton)
     }
 
-    /// Replaces `B` by `B/γ`, and returns the new `a`. The first step sets `γ = b/c` (Shanno and Phua 1978).
-    /// Later ones of `minimize` only ever shrink `B`, as the updates are slow to correct a `B` that is too large.
-    fn fit_scale(&mut self, context: &Context<S>, state: &State<S>, u: &mut [S], [a, b]: [S; 2]) -> Result<S> {
-        let c = context.space.dot(u, &state.hp)?;
-        let fitted = if c.is_positive() { b / c } else { S::one() };
+    /// The `γ` for which `B/γ` fits the step. The first step sets `γ = b/c` (Shanno and Phua 1978). Later ones of
+    /// `minimize` only ever shrink `B`, as the updates are slow to correct a `B` that is too large.
+    fn fitted_scale(&self, context: &Context<S>, b: &S, c: &S) -> Option<S> {
+        let fitted = if c.is_positive() { b.over(c) } else { S::one() };
         let gamma = match self.phi {
             _ if self.inverse.is_initial() => fitted,
             Phi::Given(_) if context.operator.is_none() && !context.external_steps && fitted.to_f64() > 1.0 => {
                 S::from_f64(fitted.to_f64().min(MOST_SHRINKING))
             }
-            _ => return Ok(a),
+            _ => return None,
         };
         context.note("B was rescaled to fit the steps");
+        Some(gamma)
+    }
+
+    /// Replaces `B` by `B/γ`, and returns the new `a`, with `φ` if that goes with the scaling.
+    fn rescale(
+        &mut self,
+        context: &Context<S>,
+        state: &State<S>,
+        u: &mut [S],
+        [a, b]: [S; 2],
+    ) -> Result<(S, Option<S>)> {
+        let c = context.space.dot(u, &state.hp)?;
+        let (gamma, phi) = if self.is_self_scaled() {
+            let ratios = [c.over(&b), a.over(&b)].map(|ratio| ratio.to_f64());
+            let [theta, tau] = self_scaling::parameters(ratios, context.space.global_len, self.inverse.is_initial());
+            (Some(S::from_f64(tau.recip())), Some(S::from_f64(theta)))
+        } else {
+            (self.fitted_scale(context, &b, &c), None)
+        };
+        let Some(gamma) = gamma else {
+            return Ok((a, None));
+        };
         blocks::scale(u, &gamma);
         blocks::scale(&mut self.newton, &gamma);
         self.inverse.multiply_by(&gamma);
-        Ok(a / gamma)
+        Ok((a / gamma, phi))
     }
 
     fn choose_phi(&self, context: &Context<S>, state: &State<S>, [a, b, c]: [&S; 3]) -> Result<S> {
@@ -96,6 +127,7 @@ impl<S: Scalar> Broyden<S> {
                 Err(Status::Breakdown.because("SR1 is undefined where the exact step is 1, and safeguards are off"))
             }
             Phi::RankOne => Ok(b.over(&gap)),
+            Phi::SelfScaled => unreachable!("it comes with the scaling"),
         }
     }
 }
@@ -122,10 +154,14 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
             // Then `a` is not pᵀBp either, which only shifts a φ other than those of BFGS, DFP and SR1.
             self.inverse.apply(space, h, &context.preconditioner.new_image(space, &state.hp)?, &mut u)?;
         }
-        let a = if self.scaling { self.fit_scale(context, state, &mut u, [a, b.clone()])? } else { a };
+        let (a, phi) = if self.scaling || self.is_self_scaled() {
+            self.rescale(context, state, &mut u, [a, b.clone()])?
+        } else {
+            (a, None)
+        };
         let sums = space.dots(&[(&u, h), (p, g), (&u, g)])?;
-        let (c, phi, scale) =
-            (&sums[0], self.choose_phi(context, state, [&a, b, &sums[0]])?, self.scale.at(context, state)?);
+        let phi = phi.map_or_else(|| self.choose_phi(context, state, [&a, b, &sums[0]]), Ok)?;
+        let (c, scale) = (&sums[0], self.scale.at(context, state)?);
 
         let one = S::one();
         let swing = phi.times(&(a.over(b) * c.over(b) - &one));
@@ -153,11 +189,19 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
             blocks::add_scaled(newton, &along_p, &p[rows.clone()]);
             blocks::add_scaled(newton, &along_u, &u[rows]);
         });
-        if context.operator.is_some() {
+        if self.keeps_hessian(context) {
             let update = Update { gg: (phi.clone() - one) / &a, gh: phi.over(b), hh: (scale + phi * a.over(b)) / b };
             self.hessian.add(update, alpha);
         }
-        self.inverse.add(space, [p, u], block, Damping::applies(context))?;
+        self.inverse.add([p, u], block);
+        let most = match Damping::applies(context) {
+            // `ρ` may yet change, so the vectors are kept for as long as a sound run can last.
+            true => 3 * space.len(),
+            // Such runs are long, and a pass over the triangle costs what one over these many vectors does.
+            false if self.is_self_scaled() => space.len() / 4,
+            false => space.len(),
+        };
+        self.inverse.condense(context, most, self.is_self_scaled())?;
         if self.damping.follow(context, alpha) {
             self.inverse.rho = self.damping.factor();
             self.inverse.apply(
@@ -179,9 +223,9 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         self.weight = None;
     }
 
-    fn matrix(&mut self, _: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
+    fn matrix(&mut self, context: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
         Ok(match form {
-            Form::Inverse => Some(self.inverse.to_low_rank()),
+            Form::Inverse => Some(self.inverse.low_rank(context)?),
             Form::Hessian => {
                 Some(self.hessian.to_low_rank()).filter(|b| self.inverse.is_initial() || !b.columns.is_empty())
             }
@@ -189,6 +233,6 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
     }
 
     fn traits(&self) -> Traits {
-        Traits { has_matrix: true, is_broyden_class: true, mixes_scales: true, ..Traits::default() }
+        Traits { has_matrix: true, is_broyden_class: !self.is_self_scaled(), mixes_scales: true, ..Traits::default() }
     }
 }

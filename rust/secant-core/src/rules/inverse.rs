@@ -1,9 +1,11 @@
 //! `B⁻¹ = scale · B₀⁻¹ + Σ [p u] C [p u]ᵀ`, a sum of rank-two updates.
 //!
-//! The vectors are kept while they are fewer than `n`. From there a dense matrix is smaller.
+//! The vectors are kept until a dense triangle is cheaper. From there each update waits for the next product, and
+//! enters the triangle in the same pass.
 
+use super::Context;
+use super::triangle::Triangle;
 use crate::Result;
-use crate::kernels::blocks;
 use crate::lowrank::{LowRank, terms};
 use crate::runtime::{Space, Vector};
 use crate::scalar::Scalar;
@@ -31,78 +33,100 @@ pub(super) struct Inverse<S> {
     /// `p` and `u` in turn.
     columns: Vec<Vector<S>>,
     blocks: Vec<Block<S>>,
-    /// The rows of the whole sum, once `columns` is given up.
-    dense: Vec<Vector<S>>,
+    dense: Option<Triangle<S>>,
 }
 
 impl<S: Scalar> Inverse<S> {
     pub fn new() -> Self {
-        Self { scale: S::one(), rho: S::one(), columns: Vec::new(), blocks: Vec::new(), dense: Vec::new() }
+        Self { scale: S::one(), rho: S::one(), columns: Vec::new(), blocks: Vec::new(), dense: None }
     }
 
     pub fn is_initial(&self) -> bool {
-        self.columns.is_empty() && self.dense.is_empty()
+        self.columns.is_empty() && self.dense.is_none()
     }
 
     pub fn multiply_by(&mut self, factor: &S) {
         let entries = self.blocks.iter_mut().flat_map(|Block { pp, pu, uu, secant }| [pp, pu, uu, secant]);
-        entries.chain([&mut self.scale]).for_each(|entry| *entry = entry.times(factor));
-        self.dense.iter_mut().for_each(|row| blocks::scale(row, factor));
+        let entries = entries.chain([&mut self.scale]).chain(self.dense.as_mut().map(|dense| &mut dense.factor));
+        entries.for_each(|entry| *entry = entry.times(factor));
     }
 
     /// `out = B⁻¹g`, given `z = B₀⁻¹g`. Returns `gᵀz`.
-    pub fn apply(&self, space: &Space, g: &[S], z: &[S], out: &mut [S]) -> Result<S> {
-        let stored = self.columns.iter().chain(&self.dense).map(|vector| &vector[..]);
-        let mut sums = space.dots(&stored.chain([z]).map(|vector| (vector, g)).collect::<Vec<_>>())?;
-        let weight = sums.pop().unwrap_or_else(S::zero);
+    pub fn apply(&mut self, space: &Space, g: &[S], z: &[S], out: &mut [S]) -> Result<S> {
         let mut sum = vec![(self.scale.clone(), z)];
-        if self.dense.is_empty() {
-            let weights = self
-                .blocks
-                .iter()
-                .zip(sums.chunks(2))
-                .flat_map(|(block, along)| block.times(&along[0], &along[1], &self.rho));
-            sum.extend(terms(weights, &self.columns));
-        } else {
-            sum.push((S::one(), &sums));
+        if let Some(dense) = &mut self.dense {
+            let (columns, blocks, rho) =
+                (std::mem::take(&mut self.columns), std::mem::take(&mut self.blocks), &self.rho);
+            let update = |i: usize| {
+                let pairs = blocks.iter().zip(columns.chunks(2));
+                terms(pairs.flat_map(move |(block, pair)| block.times(&pair[0][i], &pair[1][i], rho)), &columns)
+            };
+            sum.extend(dense.update_and_multiply(space, update, g).map(|part| (S::one(), part)));
+            space.combine(out, &sum);
+            return space.dot(z, g);
         }
+        let stored = self.columns.iter().map(|vector| &vector[..]);
+        let mut sums = space.dots(&stored.chain([z]).map(|vector| (vector, g)).collect::<Vec<_>>())?;
+        let (weight, pairs) = (sums.pop().unwrap_or_else(S::zero), self.blocks.iter().zip(sums.chunks(2)));
+        sum.extend(terms(pairs.flat_map(|(block, along)| block.times(&along[0], &along[1], &self.rho)), &self.columns));
         space.combine(out, &sum);
         Ok(weight)
     }
 
-    /// With `is_damped`, `ρ` may yet change, so the vectors are kept for as long as a sound run can last.
-    pub fn add(&mut self, space: &Space, [p, u]: [Vector<S>; 2], block: Block<S>, is_damped: bool) -> Result<()> {
-        let n = space.len();
+    pub fn add(&mut self, [p, u]: [Vector<S>; 2], block: Block<S>) {
         self.columns.extend([p, u]);
         self.blocks.push(block);
-        if self.dense.is_empty() && self.columns.len() > n * if is_damped { 3 } else { 1 } && space.reducer.is_none() {
-            self.dense = (0..n).map(|_| space.zeros()).collect::<Result<_>>()?;
-        }
-        if !self.dense.is_empty() {
-            let (columns, updates) = (std::mem::take(&mut self.columns), std::mem::take(&mut self.blocks));
-            space.for_work(n * n).map(self.dense.iter_mut().enumerate().collect(), |(i, row)| {
-                for (block, pair) in updates.iter().zip(columns.chunks(2)) {
-                    let [along_p, along_u] = block.times(&pair[0][i], &pair[1][i], &self.rho);
-                    blocks::add_scaled(row, &along_p, &pair[0]);
-                    blocks::add_scaled(row, &along_u, &pair[1]);
-                }
-            });
+    }
+
+    /// Turns to the triangle once there are more than `most` vectors.
+    ///
+    /// With `absorbs`, that takes in `scale · B₀⁻¹` too. A scale that grew at every step would otherwise swamp it.
+    pub fn condense(&mut self, context: &Context<S>, most: usize, absorbs: bool) -> Result<()> {
+        if self.dense.is_none() && self.columns.len() > most && context.space.reducer.is_none() {
+            let dense = self.dense.insert(Triangle::zeros(&context.space)?);
+            if absorbs {
+                dense.add_base(context, &std::mem::replace(&mut self.scale, S::zero()))?;
+            }
         }
         Ok(())
     }
 
-    pub fn to_low_rank(&self) -> LowRank<S> {
-        let n = self.dense.len();
+    pub fn low_rank(&mut self, context: &Context<S>) -> Result<LowRank<S>> {
+        let n = if self.dense.is_some() { context.space.len() } else { 0 };
         let unit = |j: usize| (0..n).map(|i| if i == j { S::one() } else { S::zero() }).collect::<Vec<_>>().into();
         let mut matrix = LowRank::blank(self.scale.clone(), (0..n).map(unit).chain(self.columns.clone()).collect());
-        for (i, row) in self.dense.iter().enumerate() {
-            matrix.core.row_mut(i).assign(&ndarray::aview1(row));
+        let mut add = |dense: &mut Triangle<S>| {
+            let factor = dense.factor.clone();
+            dense.read(|i, row| {
+                for (j, entry) in row.iter().enumerate() {
+                    matrix.core[[i, j]] += entry.times(&factor);
+                    matrix.core[[j, i]] = matrix.core[[i, j]].clone();
+                }
+            });
+        };
+        if let Some(dense) = &mut self.dense {
+            add(dense);
+            if self.scale.is_zero() {
+                // The form needs a scale, so a multiple of `B₀⁻¹` of the size of the first entry is taken out again.
+                let (mut base, mut first) = (Triangle::zeros(&context.space)?, [S::zero(), S::zero()]);
+                base.add_base(context, &S::one())?;
+                for (triangle, first) in [&mut *dense, &mut base].into_iter().zip(&mut first) {
+                    triangle.read(|i, row| {
+                        if i == 0 {
+                            *first = row[0].clone()
+                        }
+                    });
+                }
+                base.factor = -first[0].over(&first[1]) * &dense.factor;
+                add(&mut base);
+                matrix.scale = -base.factor;
+            }
         }
         for (k, Block { pp, pu, uu, secant }) in self.blocks.iter().cloned().enumerate() {
-            let (p, u) = (2 * k, 2 * k + 1);
+            let (p, u) = (n + 2 * k, n + 2 * k + 1);
             (matrix.core[[p, p]], matrix.core[[p, u]], matrix.core[[u, p]], matrix.core[[u, u]]) =
                 (pp + secant, pu.clone(), pu, uu);
         }
-        matrix
+        Ok(matrix)
     }
 }

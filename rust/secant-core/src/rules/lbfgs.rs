@@ -7,11 +7,12 @@
 use std::collections::VecDeque;
 
 use super::damping::Damping;
+use super::two_loops::TwoLoops;
 use super::{Context, Form, Parameter, Proposal, Rule, State, Traits, diagonal};
 use crate::Result;
 use crate::kernels::Spares;
 use crate::lowrank::LowRank;
-use crate::runtime::{Space, Vector};
+use crate::runtime::Vector;
 use crate::scalar::Scalar;
 
 struct Pair<S> {
@@ -41,6 +42,26 @@ impl<S: Scalar> Lbfgs<S> {
         Self { memory, scaling, diagonal, damping, pairs, spares, z, along_g }
     }
 
+    /// With scaling, and these pairs `[p, h]`, which it shares.
+    pub(super) fn of_pairs<'a>(context: &Context<S>, pairs: impl Iterator<Item = [&'a Vector<S>; 2]>) -> Result<Self> {
+        let mut rule = Self::new(Parameter::Fixed(usize::MAX), true);
+        for [p, h] in pairs {
+            let w = context.preconditioner.new_image(&context.space, h)?;
+            rule.pairs.push_back(Pair { p: p.clone(), w, earlier: Vec::new() });
+            let along_h =
+                context.space.dots(&rule.columns().map(|column| (&column[..], &h[..])).collect::<Vec<_>>())?;
+            rule.complete_newest(&along_h);
+        }
+        Ok(rule)
+    }
+
+    /// Gives the newest pair the products of its `h` with `columns`.
+    fn complete_newest(&mut self, along_h: &[S]) -> &mut Pair<S> {
+        let newest = self.pairs.back_mut().expect("a pair");
+        newest.earlier = along_h.chunks(2).rev().map(|sums| [sums[0].clone(), sums[1].clone()]).collect();
+        newest
+    }
+
     fn columns(&self) -> impl Iterator<Item = &Vector<S>> {
         self.pairs.iter().flat_map(|pair| [&pair.p, &pair.w])
     }
@@ -54,34 +75,9 @@ impl<S: Scalar> Lbfgs<S> {
         latest.map_or_else(S::one, |[ph, wh]| ph.over(wh))
     }
 
-    fn ph(&self, i: usize, j: usize) -> &S {
-        &self.pairs[j].earlier[j - i][0]
-    }
-
-    /// The multiples of each `h` that the first loop takes from `v`, given `Uᵀv`, where `U` is `columns`.
-    fn first_loop(&self, along: &[S]) -> Vec<S> {
-        let m = self.pairs.len();
-        let mut a = vec![S::zero(); m];
-        for i in (0..m).rev() {
-            let later = S::sum_products((i + 1..m).map(|j| (&a[j], self.ph(i, j))));
-            a[i] = (along[2 * i].clone() - later) / self.ph(i, i);
-        }
-        a
-    }
-
-    /// The multiples of each `p` that the second adds, given `hᵢᵀ` times the vector that it starts from. `B s = ρ y`.
-    fn second_loop(&self, a: &[S], initial: impl IntoIterator<Item = S>, rho: &S) -> Vec<S> {
-        let mut c: Vec<S> = Vec::with_capacity(a.len());
-        for (i, initial) in initial.into_iter().enumerate() {
-            let b = (initial + S::sum_products((0..i).map(|j| (&c[j], self.ph(j, i))))) / self.ph(i, i);
-            c.push(a[i].over(rho) - b);
-        }
-        c
-    }
-
     /// The coefficients `c` of `B⁻¹v = γ B₀⁻¹v + U c`.
     fn two_loops(&self, along: &[S], rho: &S) -> Vec<S> {
-        let (m, gamma, a) = (self.pairs.len(), self.gamma(), self.first_loop(along));
+        let (m, gamma, a) = (self.pairs.len(), self.gamma(), self.first_loop(along.iter().step_by(2)));
         let wh = |i: usize, j: usize| &self.pairs[i.max(j)].earlier[i.abs_diff(j)][1];
         let initial =
             |i: usize| (along[2 * i + 1].clone() - S::sum_products((0..m).map(|j| (&a[j], wh(i, j))))) * &gamma;
@@ -89,22 +85,16 @@ impl<S: Scalar> Lbfgs<S> {
         c.into_iter().zip(&a).flat_map(|(c, a)| [c, -gamma.times(a)]).collect()
     }
 
-    /// `p = -B⁻¹g` from the diagonal, which changes at each step. Each `w` is an `h`.
-    fn solve_from_diagonal(&self, space: &Space, state: &mut State<S>, along: &[S]) -> Result<()> {
-        let (a, hs) = (self.first_loop(along), || self.pairs.iter().map(|pair| &pair.w[..]));
-        let rest: Vec<_> = a.iter().map(|a| -a.clone()).zip(hs()).chain([(S::one(), &state.g[..])]).collect();
-        space.combine(&mut state.hp, &rest);
-        diagonal::apply(space, &self.diagonal, &mut state.hp);
-        let c = self.second_loop(&a, space.dots(&hs().map(|h| (h, &state.hp[..])).collect::<Vec<_>>())?, &S::one());
-        let steps = c.into_iter().zip(&self.pairs).map(|(c, pair)| (-c, &pair.p[..]));
-        space.combine(&mut state.p, &steps.chain([(-S::one(), &state.hp[..])]).collect::<Vec<_>>());
-        Ok(())
-    }
-
     fn keep_latest(&mut self, count: usize) {
         for pair in self.pairs.drain(..self.pairs.len().saturating_sub(count)) {
             self.spares.extend([pair.p, pair.w]);
         }
+    }
+}
+
+impl<S: Scalar> TwoLoops<S> for Lbfgs<S> {
+    fn ph(&self, i: usize, j: usize) -> &S {
+        &self.pairs[j].earlier[j - i][0]
     }
 }
 
@@ -119,7 +109,10 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         let (weight, along) = self.along_g.as_ref().and_then(|sums| sums.split_last()).expect("set above");
         context.check_weight(weight)?;
         if !self.diagonal.is_empty() {
-            return self.solve_from_diagonal(space, state, along).map(|()| None);
+            // Each `w` is an `h`.
+            let pairs: Vec<_> = self.pairs.iter().map(|pair| [&pair.p[..], &pair.w[..]]).collect();
+            let a = self.first_loop(along.iter().step_by(2));
+            return self.solve(space, state, (&pairs, &a), &self.diagonal).map(|()| None);
         }
         let mut sum = vec![(-self.gamma(), self.image(context, g))];
         let coefficients = self.two_loops(along, &self.damping.factor());
@@ -160,9 +153,7 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
         let columns: Vec<&[S]> = self.columns().map(|column| &column[..]).collect();
         let weight = [self.image(context, g)];
         let [mut along_g, along_h, weight] = space.cross([(&columns, g), (&columns, h), (&weight, g)])?;
-        let newest = self.pairs.back_mut().expect("pushed above");
-        newest.earlier = along_h.chunks(2).rev().map(|sums| [sums[0].clone(), sums[1].clone()]).collect();
-        newest.earlier[0][0] = taken.curvature.clone();
+        self.complete_newest(&along_h).earlier[0][0] = taken.curvature.clone();
         along_g.extend(weight);
         self.along_g = Some(along_g);
         Ok(())

@@ -20,6 +20,8 @@ use crate::runtime::Vector;
 use crate::scalar::Scalar;
 use crate::{Error, Result, Status};
 
+const STALE: &str = "the kept curvature went stale, so the rule started afresh";
+
 /// The choice of `V`.
 pub enum Correction<S> {
     /// `CᵀB₀C - B₀` with `C = I - p₋gᵀ / g₋ᵀp₋`: equation (30), with `C` corrected.
@@ -272,7 +274,8 @@ impl<S: Scalar> Rule<S> for LimitedMemory<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
         self.absorb(context, state)?;
         let (space, g) = (&context.space, &state.g[..]);
-        self.model.take_if(|model| model.is_spent() && context.safeguard(super::SPENT));
+        let cause = if context.operator.is_some() { super::SPENT } else { STALE };
+        self.model.take_if(|model| model.is_spent() && context.safeguard(cause));
         let (weight, u, is_independent) = match self.model.take() {
             Some(Model { limit: Some(u), gradient, .. }) => {
                 context.note("rho was taken as infinite, so that rounding errors do not grow");

@@ -13,6 +13,7 @@
 //! ```
 
 use super::conjugate::Conjugate;
+use super::first_directions::FirstDirections;
 use super::{Context, Form, Parameter, Proposal, Rule, ShouldContinue, State, Traits};
 use crate::Result;
 use crate::kernels::{Term, blocks};
@@ -24,6 +25,7 @@ pub struct TwoVector<S> {
     /// `None` is the optimal value.
     sigma: Option<Parameter<S>>,
     recurrence: Conjugate<S>,
+    first: FirstDirections<S>,
     /// PCG's own state: `x̂`, `ĝ`, `d` and `Hd`.
     pcg: Option<State<S>>,
     lag: Option<Lag<S>>,
@@ -53,10 +55,11 @@ struct Newest<S> {
 }
 
 impl<S: Scalar> TwoVector<S> {
-    pub fn new(sigma: Option<Parameter<S>>) -> Self {
+    pub fn new(sigma: Option<Parameter<S>>, memory: usize) -> Self {
         Self {
             sigma,
             recurrence: Conjugate::new(),
+            first: FirstDirections::new(memory),
             pcg: None,
             lag: None,
             q: None,
@@ -129,6 +132,7 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
 
     fn forget(&mut self) {
         self.recurrence.forget();
+        self.first.forget();
         (self.pcg, self.lag, self.q) = (None, None, None);
     }
 
@@ -147,7 +151,11 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         let mut whole = Proposal { slope: -lag_curvature.clone(), curvature: lag_curvature, cg_step: None };
         self.q = None;
         if pcg.gg > self.negligible || self.lag.is_none() {
-            let along_d = self.recurrence.propose(context, pcg)?;
+            let mut along_d = self.recurrence.propose(context, pcg)?;
+            if self.first.is_used() {
+                self.first.correct(&context.space, pcg, &mut along_d)?;
+                context.check_curvature(&along_d.curvature)?;
+            }
             let optimal = -along_d.curvature.over(&along_d.slope);
             let sigma = sigma.unwrap_or_else(|| optimal.clone());
             let curvature = along_d.curvature.over(&sigma) / &sigma;
@@ -206,7 +214,8 @@ impl<S: Scalar> Rule<S> for TwoVector<S> {
         state: &mut State<S>,
         should_continue: ShouldContinue,
     ) -> Result<()> {
-        let is_plain = self.lag.is_none() && !self.sigma.as_ref().is_some_and(Parameter::is_dynamic);
+        let is_plain =
+            self.lag.is_none() && !self.first.is_used() && !self.sigma.as_ref().is_some_and(Parameter::is_dynamic);
         let Some(pcg) = self.pcg.as_mut().filter(|_| is_plain) else {
             return Ok(());
         };

@@ -11,7 +11,7 @@
 //! The rule then restarts from the latest step alone, as memoryless BFGS would.
 
 use super::two_vector::block_inverse;
-use super::{Context, Form, Parameter, Proposal, Rule, State, Traits};
+use super::{Context, Form, GrowingLbfgs, Initial, ModelPoint, Parameter, Proposal, Rule, State, Traits};
 use crate::Result;
 use crate::lowrank::LowRank;
 use crate::runtime::Vector;
@@ -24,7 +24,16 @@ const NEGLIGIBLE: f64 = 1e-8;
 /// A vector and its image under `H`.
 type Pair = (Vector<f64>, Vector<f64>);
 
-pub struct SmoothTwoVector {
+/// The rule's matrix is the BFGS update of `σB₀` by its vectors, so with `memory` the first steps join those.
+pub fn two_vector_for_functions(sigma: Option<Parameter<f64>>, memory: usize) -> Box<dyn Rule<f64>> {
+    if memory == 0 {
+        return Box::new(SmoothTwoVector { sigma, latest_sigma: 1.0, newton: None, conjugate: None, trial: None });
+    }
+    let initial = sigma.map_or(Initial::Fitted, Initial::Given);
+    Box::new(ModelPoint::new(Box::new(GrowingLbfgs::new(memory.saturating_add(2), 2, initial))))
+}
+
+struct SmoothTwoVector {
     /// `None` takes the value that would have been optimal for the latest `q`.
     sigma: Option<Parameter<f64>>,
     latest_sigma: f64,
@@ -35,10 +44,6 @@ pub struct SmoothTwoVector {
 }
 
 impl SmoothTwoVector {
-    pub fn new(sigma: Option<Parameter<f64>>) -> Self {
-        Self { sigma, latest_sigma: 1.0, newton: None, conjugate: None, trial: None }
-    }
-
     /// Makes `q` the conjugate vector, and `pᴺ = keep · pᴺ + along · q`.
     fn learn(&mut self, context: &Context<f64>, (q, hq): Pair, curvature: f64, keep: f64, along: f64) -> Result<()> {
         let (space, old) = (&context.space, self.newton.take());

@@ -35,7 +35,7 @@ pub trait Client<S: Scalar> {
 
 /// The rule that the default starts with, and its name.
 fn first_rule<S: Scalar>(has_exact_steps: bool) -> (&'static str, Box<dyn Rule<S>>) {
-    if has_exact_steps { ("cg", Box::new(Cg::default())) } else { ("two-vector", Box::new(TwoVector::new(None))) }
+    if has_exact_steps { ("cg", Box::new(Cg::default())) } else { ("two-vector", Box::new(TwoVector::new(None, 0))) }
 }
 
 struct Driver<'a, S, C> {

@@ -47,6 +47,17 @@ impl Bounds {
         })
     }
 
+    /// What the slopes beyond `gtol` promise on the way to their bounds.
+    pub(super) fn hidden_decrease(&self, x: &[f64], g: &[f64], gtol: f64) -> f64 {
+        let steep = x.iter().zip(g).zip(self.of(0..x.len())).filter(|((_, g), _)| g.abs() > gtol);
+        steep.map(|((x, g), (lower, upper))| g * (x - if *g > 0.0 { lower } else { upper })).sum()
+    }
+
+    /// The variables that are on a bound.
+    pub(super) fn met(&self, x: &[f64]) -> impl Iterator<Item = usize> {
+        self.of(0..x.len()).enumerate().filter(|&(i, (lower, upper))| x[i] <= lower || x[i] >= upper).map(|(i, _)| i)
+    }
+
     /// Whether no entry of `P(x - g) - x` exceeds `gtol`.
     pub(super) fn is_stationary(&self, x: &[f64], g: &[f64], gtol: f64) -> bool {
         let is_small = |((x, g), (lower, upper)): ((&f64, &f64), (f64, f64))| {

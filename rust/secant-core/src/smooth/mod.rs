@@ -3,6 +3,7 @@
 mod bounds;
 mod learner;
 mod ray;
+mod stopping;
 
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ pub use bounds::Bounds;
 use bounds::Confinement;
 pub use learner::Learner;
 use ray::{Evaluations, Ray};
+use stopping::Test;
 
 use crate::engine::{Method, Observer, Units};
 use crate::kernels::blocks;
@@ -30,14 +32,18 @@ pub trait Objective: Send + Sync {
     fn value(&self, x: &[f64], g: &mut [f64]) -> Result<(f64, bool)>;
     /// The gradient at a point whose value is known.
     fn gradient(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<()>;
-    /// Where a run is about to end on a gradient that was only estimated: a better one, with the `gtol` that it must
-    /// meet and the error of a value. `None` lets the run end.
-    fn recheck(&self, x: &[f64], value: f64, g: &mut [f64]) -> Result<Option<[f64; 2]>>;
+    /// Where a run is about to end on a gradient that was only estimated: a better one, with the tolerance that it must
+    /// meet if the true one is to meet `tolerance`, and the error of a value. `None` lets the run end.
+    fn recheck(&self, x: &[f64], value: f64, tolerance: f64, g: &mut [f64]) -> Result<Option<[f64; 2]>>;
 }
 
 pub struct Goal {
     /// Converged means that no entry of the gradient, or with bounds of `P(x - g) - x`, is larger than this.
     pub gtol: f64,
+    /// Or than this share of the largest at `x0`.
+    pub rtol: Option<f64>,
+    /// Or that a step has lowered the value by no more than this share of the larger of its size and 1.
+    pub ftol: Option<f64>,
     pub maxiter: usize,
     /// They hold at `x0`.
     pub bounds: Option<Bounds>,
@@ -46,6 +52,8 @@ pub struct Goal {
 pub struct Minimum {
     pub status: Status,
     pub message: String,
+    /// The bound on the gradient that was aimed at; `None` if the run ended on `ftol`.
+    pub tolerance: Option<f64>,
     pub state: State<f64>,
     pub rule: Box<dyn Rule<f64>>,
     /// What the caller's code raised, to be raised again with this outcome attached.
@@ -60,23 +68,36 @@ pub fn minimize(
     observer: &mut dyn Observer<f64>,
 ) -> Result<Minimum> {
     if method.rule.traits().needs_exact_steps {
-        let advice =
-            "this rule needs exact steps on a quadratic. To minimise, use l-bfgs, the Broyden class, cg or two-vector";
+        let advice = "this rule needs exact steps on a quadratic. Of its family, sympcgs and vsr1 can minimise";
         return Err(Error::Invalid(advice.into()));
     }
     let evaluations = Evaluations::new(context.space.clone(), objective, method.policy.searches(), goal.bounds.clone());
-    let state = evaluations.start(x0)?;
+    let state = evaluations.at(context.space.copy_of(x0)?)?;
+    evaluations.begin(&state)?;
     // A first direction of about unit length keeps the rules' inner products within range.
     let is_extreme =
         state.gg.is_normal() && !ORDINARY_SQUARES.contains(&state.gg) && context.preconditioner.is_identity();
     if is_extreme && context.safeguard("B₀ was scaled to suit the size of the gradient") {
         context.preconditioner = context.preconditioner.scaled((-state.gg.sqrt().log2().round()).exp2());
     }
-    let (confinement, gtol) = (goal.bounds.clone().map(Confinement::new), goal.gtol);
-    let (last_decrease, lowest) = Default::default();
-    let mut run = Run { context, method, evaluations, state, confinement, gtol, is_fresh: true, last_decrease, lowest };
+    let (confinement, start) = (goal.bounds.clone().map(Confinement::new), (x0, state.value.unwrap_or(f64::NAN)));
+    let (test, last_decrease, lowest) = Default::default();
+    let mut run = Run {
+        context,
+        method,
+        goal,
+        evaluations,
+        start,
+        state,
+        confinement,
+        test,
+        is_fresh: true,
+        last_decrease,
+        lowest,
+    };
     run.hold()?;
-    let (status, message, error) = match run.converge(goal.maxiter, observer) {
+    run.test = Test::new(goal, &run.state.g);
+    let (status, message, error) = match run.converge(observer) {
         Ok(()) => (Status::Converged, String::new(), None),
         Err(Error::Halt(status, cause)) => (status, cause, None),
         Err(error @ Error::Memory { .. }) if run.state.iteration > 0 => {
@@ -85,30 +106,24 @@ pub fn minimize(
         Err(error @ Error::External(_)) => (Status::Stopped, "an exception ended the run".into(), Some(error)),
         Err(error) => return Err(error),
     };
-    let (status, message) = match (run.meets(), if goal.bounds.is_some() { "projected " } else { "" }) {
-        (true, kind) => (Status::Converged, format!("converged: no entry of the {kind}gradient exceeds gtol")),
-        (false, _) => (status, message),
-    };
-    run.state.g = run.gradient().clone();
-    if !matches!(status, Status::Converged | Status::Stopped)
-        && let Some(lowest) = run.lowest.take().filter(|lowest| lowest.value < run.state.value)
-    {
-        (run.state.x, run.state.g, run.state.gg, run.state.value) = (lowest.x, lowest.g, lowest.gg, lowest.value);
-    }
-    Ok(Minimum { status, message, state: run.state, rule: run.method.rule, error })
+    let (status, message) = run.verdict(status, message);
+    Ok(Minimum { status, message, tolerance: run.test.promised(), state: run.state, rule: run.method.rule, error })
 }
 
 struct Run<'a, 'm> {
     context: &'a Context<f64>,
     method: Method<'m, f64>,
+    goal: &'a Goal,
     evaluations: Evaluations,
+    /// `x0` and its value.
+    start: (&'a [f64], f64),
     state: State<f64>,
     confinement: Option<Confinement>,
-    gtol: f64,
+    test: Test,
     /// The rule has learnt nothing since it was last reset.
     is_fresh: bool,
     last_decrease: Option<f64>,
-    /// The best point that a step has gone uphill from, where steps are not searched for.
+    /// The best point that a step has gone uphill from.
     lowest: Option<State<f64>>,
 }
 
@@ -128,43 +143,26 @@ impl Run<'_, '_> {
         confinement.as_mut().map_or(Ok(()), |confinement| confinement.hold(&context.space, state, Vector::default()))
     }
 
-    fn meets(&self) -> bool {
-        let (State { x, g, gg, .. }, gtol) = (&self.state, self.gtol);
-        self.value().is_finite()
-            && match &self.confinement {
-                Some(Confinement { bounds, gradient, .. }) => bounds.is_stationary(x, gradient, gtol),
-                None => *gg <= 2.0 * g.len() as f64 * gtol.powi(2) && g.iter().all(|entry| entry.abs() <= gtol),
-            }
-    }
-
     fn start_afresh(&mut self) {
         self.method.rule.forget();
         (self.is_fresh, self.last_decrease) = (true, None);
     }
 
-    fn converge(&mut self, maxiter: usize, observer: &mut dyn Observer<f64>) -> Result<()> {
-        loop {
-            let end = self.iterate(maxiter, observer);
-            if !matches!(end, Ok(()) | Err(Error::Halt(Status::PrecisionLimit, _))) {
-                return end;
-            }
-            let Some((g, gtol)) = self.evaluations.recheck(&self.state)? else {
-                return end;
-            };
-            (self.state.gg, self.state.g, self.gtol) = (self.context.space.dot(&g, &g)?, g, gtol);
-            self.hold()?;
-            if !self.meets() {
-                self.start_afresh();
-            }
+    fn show(&mut self, observer: &mut dyn Observer<f64>) -> Result<()> {
+        if observer.wants_steps() {
+            let whole = State { g: self.gradient().clone(), ..self.state.clone() };
+            observer.step(self.context, &whole, &mut *self.method.rule, Units::PLAIN)?;
         }
+        Ok(())
     }
 
-    fn iterate(&mut self, maxiter: usize, observer: &mut dyn Observer<f64>) -> Result<()> {
+    fn iterate(&mut self, observer: &mut dyn Observer<f64>) -> Result<()> {
+        let maxiter = self.goal.maxiter;
         if !(self.value().is_finite() && self.state.gg.is_finite()) {
             return Err(Status::NonFinite.because("the objective or its gradient is NaN or infinite at x0"));
         }
         let (mut best, mut idle) = ((self.value(), self.state.gg), 0);
-        while !self.meets() {
+        while !self.is_done() {
             if self.state.iteration >= maxiter {
                 return Err(
                     Status::MaxIterations.because(format!("not converged after maxiter = {maxiter} iterations"))
@@ -181,10 +179,7 @@ impl Run<'_, '_> {
                 }
                 Err(error) => return Err(error),
             }
-            if observer.wants_steps() {
-                let whole = State { g: self.gradient().clone(), ..self.state.clone() };
-                observer.step(self.context, &whole, &mut *self.method.rule, Units::PLAIN)?;
-            }
+            self.show(observer)?;
             idle = if self.value() < best.0 || self.state.gg < best.1 { 0 } else { idle + 1 };
             best = (best.0.min(self.value()), best.1.min(self.state.gg));
             if idle > PATIENCE && self.method.policy.searches() {
@@ -243,11 +238,13 @@ impl Run<'_, '_> {
             Ray::new(&self.evaluations, &self.state, (sign, sign * slope), self.first_trial(sign * slope, pp.sqrt()));
         self.method.policy.show(self.context, &self.state);
         let alpha = self.method.policy.step_size(&ray)?;
+        let is_unscaled = self.is_fresh && self.method.policy.searches() && self.context.safeguards;
+        let alpha = if is_unscaled { ray.short_of_plateau(alpha)? } else { alpha };
         let (point, new_slope) = ray.arrive(alpha)?;
 
         let before = self.value();
         let is_lowest = self.lowest.as_ref().is_none_or(|lowest| Some(before) < lowest.value);
-        if is_lowest && point.value > Some(before) && !self.method.policy.searches() {
+        if is_lowest && point.value > Some(before) {
             let left = State::at(self.state.x.clone(), self.gradient().clone(), self.state.gg);
             self.lowest = Some(State { value: Some(before), ..left });
         }
@@ -268,6 +265,7 @@ impl Run<'_, '_> {
         };
         self.evaluations.recycle(spares);
         (self.is_fresh, self.last_decrease) = (false, Some(before - self.value()));
+        self.test.record(self.goal, [before, self.value()]);
         self.method.rule.update(self.context, &self.state, &taken)
     }
 }

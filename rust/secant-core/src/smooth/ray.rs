@@ -12,6 +12,9 @@ use crate::{Error, Result, Status};
 
 /// A change of the value within this share of it may be rounding error: sums lose a few digits.
 const BLUR: f64 = 1e-11;
+/// A step has reached a plateau if its gain is below this share of what the first slope promised, and the last slope
+/// promises less than this share of the gain. On a parabola the first share is a half.
+const PLATEAU: f64 = 0.01;
 
 /// The same for values that have come from float32.
 const SINGLE_BLUR: f64 = 5e-7;
@@ -58,6 +61,12 @@ fn halves(first_row: usize, x: &[f64]) -> [f64; 2] {
     [(hash >> 32) as f64, f64::from(hash as u32)]
 }
 
+/// How much of the difference between these values may be rounding error.
+pub(super) fn rounding(values: [f64; 2]) -> f64 {
+    let is_single = values.iter().all(|&value| f64::from(value as f32) == value);
+    values[0].abs() * if is_single { SINGLE_BLUR } else { BLUR }
+}
+
 impl Evaluations {
     pub fn new(space: Space, objective: Arc<dyn Objective>, searches: bool, bounds: Option<Bounds>) -> Self {
         let ledger = Ledger { spares: Spares::default(), visited: HashSet::new(), trials: Vec::new(), open: None };
@@ -70,18 +79,31 @@ impl Evaluations {
             .map_err(|_| Error::Invalid("a line cannot be used by the objective, or by two threads".into()))
     }
 
-    pub fn start(&self, x0: &[f64]) -> Result<State<f64>> {
-        let (x, mut g) = (self.space.copy_of(x0)?, self.space.zeros()?);
+    /// The value at a point off any line, once that is within the bounds.
+    pub fn value_at(&self, mut x: Vector<f64>) -> Result<f64> {
+        self.bounds.iter().for_each(|bounds| bounds.clip(0..x.len(), &mut x));
+        Ok(self.objective.value(&x, &mut self.space.zeros()?)?.0)
+    }
+
+    /// The value and the gradient at a point off any line.
+    pub fn at(&self, x: Vector<f64>) -> Result<State<f64>> {
+        let mut g = self.space.zeros()?;
         let (value, has_gradient) = self.objective.value(&x, &mut g)?;
         if !has_gradient && value.is_finite() {
             self.objective.gradient(&x, value, &mut g)?;
         } else if !has_gradient {
             g.fill(f64::NAN);
         }
+        let gg = self.space.dot(&g, &g)?;
+        Ok(State { value: Some(value), ..State::at(x, g, gg) })
+    }
+
+    /// Makes such a point the origin of the next line.
+    pub fn begin(&self, State { x, value, .. }: &State<f64>) -> Result<()> {
         let fingerprint = self.space.sweep([], |rows, []| halves(rows.start, &x[rows]))?.map(f64::to_bits);
-        let mut ledger = self.ledger()?;
+        let (mut ledger, value) = (self.ledger()?, value.unwrap_or(f64::NAN));
         ledger.visited.insert(fingerprint);
-        ledger.trials.push(Trial {
+        ledger.trials = vec![Trial {
             alpha: 0.0,
             fingerprint,
             x: None,
@@ -89,15 +111,16 @@ impl Evaluations {
             g: Vector::default(),
             has_gradient: true,
             sums: None,
-        });
-        let gg = self.space.dot(&g, &g)?;
-        Ok(State { value: Some(value), ..State::at(x, g, gg) })
+        }];
+        Ok(())
     }
 
     /// Asks the objective for a more accurate gradient at `state`. Points may then be evaluated again.
-    pub fn recheck(&mut self, state: &State<f64>) -> Result<Option<(Vector<f64>, f64)>> {
+    pub fn recheck(&mut self, state: &State<f64>, tolerance: f64) -> Result<Option<(Vector<f64>, f64)>> {
         let mut g = self.space.zeros()?;
-        let Some([gtol, noise]) = self.objective.recheck(&state.x, state.value.unwrap_or(f64::NAN), &mut g)? else {
+        let Some([gtol, noise]) =
+            self.objective.recheck(&state.x, state.value.unwrap_or(f64::NAN), tolerance, &mut g)?
+        else {
             return Ok(None);
         };
         self.noise = noise;
@@ -106,9 +129,8 @@ impl Evaluations {
     }
 
     /// How much of the difference between these values may be error.
-    fn blur(&self, values: [f64; 2]) -> f64 {
-        let is_single = values.iter().all(|&value| f64::from(value as f32) == value);
-        (values[0].abs() * if is_single { SINGLE_BLUR } else { BLUR }).max(self.noise)
+    pub fn blur(&self, values: [f64; 2]) -> f64 {
+        rounding(values).max(self.noise)
     }
 
     pub fn recycle(&self, vectors: [Vector<f64>; 2]) {
@@ -209,6 +231,15 @@ impl Ray {
         };
         ledger.trials.push(Trial { alpha, fingerprint, x: Some(x), value, g, has_gradient, sums: None });
         Ok(ledger.trials.len() - 1)
+    }
+
+    /// An unscaled step can leap over a valley on to a plateau, where the gradient vanishes. Then the step that a
+    /// parabola would need for the same gain is tried too.
+    pub fn short_of_plateau(&self, alpha: f64) -> Result<f64> {
+        let (value, slope) = self.probe(&alpha)?;
+        let is_flat = value > PLATEAU * alpha * self.slope && (alpha * slope).abs() < -PLATEAU * value;
+        let shorter = 2.0 * value / self.slope;
+        Ok(if is_flat && self.value(&shorter)? < value { shorter } else { alpha })
     }
 
     /// Closes the line, and returns the point at `alpha` with its slope.

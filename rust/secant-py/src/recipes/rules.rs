@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyList};
 use secant_core::rules::{
-    Broyden, Callback, Cg, Correction, FlexibleCg, Gradients, Lbfgs, LimitedMemory, LiteralGradients, Parameter, Phi,
-    Rule, Selection, SmoothTwoVector, Span, TwoVector,
+    Broyden, Callback, Cg, Correction, FlexibleCg, Gradients, GrowingLbfgs, Initial, Lbfgs, LimitedMemory,
+    LiteralGradients, ModelPoint, Parameter, Phi, Rule, Selection, Span, TwoVector, two_vector_for_functions,
 };
 use secant_core::session::RuleChoice;
 
@@ -78,7 +78,9 @@ enum Kind {
     Auto,
     Cg,
     FlexibleCg { memory: Value },
-    TwoVector { sigma: Option<Value> },
+    TwoVector { sigma: Option<Value>, memory: usize },
+    SelfScaledBroyden,
+    ConjugateLbfgs { most: usize, latest: usize, diagonal: bool },
     Broyden { phi: Option<Value>, scale: Value, scaling: bool },
     Lbfgs { memory: Value, scaling: bool },
     LimitedMemory { v: Value, keep: Value, basis: Option<Value>, span: Span, rho: Value },
@@ -108,8 +110,18 @@ impl RuleRecipe {
 
     /// No `sigma` is the optimal one.
     #[staticmethod]
-    fn two_vector(sigma: Option<Value>) -> Self {
-        Self(Kind::TwoVector { sigma })
+    fn two_vector(sigma: Option<Value>, memory: usize) -> Self {
+        Self(Kind::TwoVector { sigma, memory })
+    }
+
+    #[staticmethod]
+    fn self_scaled_broyden() -> Self {
+        Self(Kind::SelfScaledBroyden)
+    }
+
+    #[staticmethod]
+    fn conjugate_lbfgs(most: usize, latest: usize, diagonal: bool) -> Self {
+        Self(Kind::ConjugateLbfgs { most, latest, diagonal })
     }
 
     /// No `phi` is that of SR1.
@@ -163,7 +175,12 @@ impl RuleRecipe {
             Kind::FlexibleCg { memory } => {
                 Box::new(FlexibleCg::new(parameter(keeper, memory.bind(py), Moment::Update, |value| value.extract())?))
             }
-            Kind::TwoVector { sigma } => Box::new(TwoVector::new(given_sigma(py, keeper, sigma)?)),
+            Kind::TwoVector { sigma, memory } => Box::new(TwoVector::new(given_sigma(py, keeper, sigma)?, *memory)),
+            Kind::SelfScaledBroyden => Box::new(Broyden::new(Phi::SelfScaled, Parameter::Fixed(S::one()), false)),
+            Kind::ConjugateLbfgs { most, latest, diagonal } => {
+                let initial = if *diagonal { Initial::Diagonal } else { Initial::Fitted };
+                Box::new(ModelPoint::new(Box::new(GrowingLbfgs::new(*most, *latest, initial))))
+            }
             Kind::Broyden { phi, scale, scaling } => {
                 let phi = phi.as_ref().map_or(Ok(Phi::RankOne), |phi| number(phi, Moment::Update).map(Phi::Given))?;
                 Box::new(Broyden::new(phi, number(scale, Moment::Update)?, *scaling))
@@ -192,14 +209,18 @@ impl RuleRecipe {
         Ok(Some(rule))
     }
 
-    /// The rule for a general function, where `two-vector` has a form of its own.
+    /// The rule for a general function, where those of the papers have forms of their own.
     pub fn build_smooth(&self, py: Python<'_>, keeper: &mut Keeper) -> PyResult<Box<dyn Rule<f64>>> {
-        match &self.0 {
-            Kind::TwoVector { sigma } => {
-                Ok(Box::new(SmoothTwoVector::new(given_sigma(py, &RefCell::new(keeper), sigma)?)))
-            }
-            _ => Ok(self.build(py, keeper)?.unwrap_or_else(|| Box::new(Cg::default()))),
+        if let Kind::TwoVector { sigma, memory } = &self.0 {
+            return Ok(two_vector_for_functions(given_sigma(py, &RefCell::new(keeper), sigma)?, *memory));
         }
+        let rule = self.build(py, keeper)?.unwrap_or_else(|| Box::new(Cg::default()));
+        Ok(match &self.0 {
+            Kind::LimitedMemory { v, span: Span::Directions, .. } if !v.bind(py).is_callable() => {
+                Box::new(ModelPoint::new(rule))
+            }
+            _ => rule,
+        })
     }
 }
 

@@ -1,0 +1,27 @@
+//! The self-scaled Broyden update (Al-Baali 1998), with the parameters of Urbán, Stefanou and Pons (arXiv 2405.04230).
+//! `B` is multiplied by `τ`, and then takes the Broyden update with `φ = θ`:
+//!
+//! ```text
+//! h = yᵀB⁻¹y / sᵀy,   b = sᵀB s / sᵀy,   a = bh - 1,   r = min(1, h (1 - √(a/(1+a))))
+//! θ = max((r-1)/a, min(1/r, (1-b)/b)),   σ = 1 + aθ,   q = σ^(1/(1-n)),   ρ = min(1, 1/b)
+//! τ = h/σ at the first step;  later min(ρq, σ) if θ ≤ 0, and otherwise ρ min(q, 1/θ)
+//! ```
+
+/// Below this, `a` is rounding error: `y` is parallel to `B s`, and every `θ` gives the same update.
+const PARALLEL: f64 = 1e-12;
+
+/// `[θ, τ]` for `n` unknowns. They are BFGS's if `B` is not positive definite along the step.
+pub(super) fn parameters([h, b]: [f64; 2], n: usize, is_first: bool) -> [f64; 2] {
+    let a = b * h - 1.0;
+    // 1 - √(a/(1+a)), in a form that does not cancel.
+    let r = (h / ((1.0 + a) * (1.0 + (a / (1.0 + a)).sqrt()))).min(1.0);
+    let theta = if a > PARALLEL { ((r - 1.0) / a).max(r.recip().min((1.0 - b) / b)) } else { 0.0 };
+    let sigma = 1.0 + a * theta;
+    let (q, rho) = (sigma.powf((1.0 - n.max(2) as f64).recip()), b.recip().min(1.0));
+    let tau = match is_first {
+        true => h / sigma,
+        false if theta <= 0.0 => (rho * q).min(sigma),
+        false => rho * q.min(theta.recip()),
+    };
+    if h > 0.0 && b > 0.0 && sigma > PARALLEL && tau.is_normal() { [theta, tau] } else { [0.0, 1.0] }
+}

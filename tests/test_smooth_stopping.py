@@ -1,0 +1,119 @@
+"""`minimize` stops where it should, and says why."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.optimize
+import secant
+from scipy.optimize import rosen, rosen_der
+
+
+def quietly(*args, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return secant.minimize(*args, **options)
+
+
+def decay(rate):
+    t = np.linspace(0, 3 / rate, 50)
+
+    def loss(p):
+        model = np.exp(-p[0] * t)
+        miss = model - np.exp(-rate * t)
+        return miss @ miss, np.array([-2 * (miss * model) @ t])
+
+    return loss
+
+
+@pytest.mark.parametrize("jac", [None, "2-point", "3-point"])
+@pytest.mark.parametrize("rate", [3e-5, 3e-9, 1e-14])
+@pytest.mark.parametrize("start", [1, 0.5, 3, 0])
+def test_differences_on_a_tiny_parameter(rate, start, jac):
+    loss = decay(rate)
+    result = quietly(lambda p: loss(p)[0], [start * rate], jac=jac)
+    assert result.fun <= loss([start * rate])[0]
+    assert not result.success or abs(loss(result.x)[1]) <= 1e-5
+    assert result.fun < 1e-6 or (start == 0 and not result.success)
+
+
+@pytest.mark.parametrize("start", [2e-6, 3e-5, 5e-8])
+def test_a_bound_nearer_than_gtol(start):
+    assert quietly(decay(3e-7), [start], jac=True, bounds=[(0, None)]).fun < 1e-8
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None)]])
+@pytest.mark.parametrize("offset", [0, 1])
+def test_a_start_with_a_small_gradient_is_no_minimum(offset, bounds):
+    n = 200_000
+    target = np.linspace(0, 1, n)
+
+    def fun(x):
+        return offset + ((x - target) ** 2).mean() / 2, (x - target) / n
+
+    result = secant.minimize(fun, np.zeros(n), jac=True, bounds=bounds)
+    assert result.success
+    assert "no minimum" in result.notes[0]
+    np.testing.assert_allclose(result.x, target, atol=1e-4)
+
+
+def test_a_start_that_is_a_minimum_costs_one_more_value():
+    first = secant.minimize(lambda x: rosen(x) + 1, np.zeros(6), jac=rosen_der)
+    again = secant.minimize(lambda x: rosen(x) + 1, first.x, jac=rosen_der)
+    assert (again.success, again.nit, again.njev) == (True, 0, 1)
+    assert again.nfev <= 2
+    assert secant.minimize(rosen, first.x, jac=rosen_der, maxfun=1).success
+
+
+@pytest.mark.parametrize("rule", ["auto", "l-bfgs"])
+@pytest.mark.parametrize("seed", range(12))
+def test_variances_do_not_stick_at_zero(seed, rule):
+    """Three random-intercept models side by side, of which some have their optimum on the bound."""
+    rng, groups, size = np.random.default_rng(seed), 12, 5
+    Y = 0.3 * rng.normal(size=(3, groups, 1)) + rng.normal(size=(3, groups, size))
+    within, between = size * Y.var(2).sum(1), size * groups * Y.mean(2).var(1)
+
+    def deviance(theta):
+        v = 1 + size * theta**2
+        return (groups * np.log(v) + groups * size * np.log(within + between / v)).sum()
+
+    right = np.sqrt(np.maximum(between * (size - 1) / within - 1, 0) / size)
+    np.testing.assert_allclose(quietly(deviance, np.ones(3), bounds=[(0, 9)], rule=rule).x, right, atol=1e-3)
+
+
+def test_rtol_and_ftol_say_that_they_ended_the_run():
+    x0 = np.full(8, -1.0)
+    whole = secant.minimize(rosen, x0, jac=rosen_der)
+    for jac in (rosen_der, None):
+        relative = secant.minimize(rosen, x0, jac=jac, rtol=1e-4)
+        assert (relative.success, "rtol" in relative.message, relative.nit < whole.nit) == (True,) * 3
+        assert 1e-5 < abs(rosen_der(relative.x)).max() <= 1e-4 * abs(rosen_der(x0)).max()
+        values = [rosen(x0)]
+        stalled = secant.minimize(rosen, x0, jac=jac, ftol=1e-6, callback=lambda s, values=values: values.append(s.fun))
+        assert (stalled.success, "ftol" in stalled.message) == (True, True)
+        assert list(np.flatnonzero(-np.diff(values) <= 1e-6 * np.maximum(values[:-1], 1))) == [stalled.nit - 1]
+    assert "gtol" in whole.message
+    options = {"method": secant.compat.method(), "options": {"ftol": 1e-6}}
+    assert "ftol" in scipy.optimize.minimize(rosen, x0, jac=rosen_der, **options).message
+
+
+@pytest.mark.parametrize("name", ["rtol", "ftol"])
+@pytest.mark.parametrize("value", [-1, np.nan, "tight"])
+def test_tolerances_that_cannot_be_right(name, value):
+    with pytest.raises((ValueError, TypeError), match=name):
+        secant.minimize(rosen, [0, 0], **{name: value})
+
+
+def test_a_wrong_gradient_never_leads_above_the_start():
+    def fun(x):
+        return np.float32(1e7 + x @ x), 1e-3 * (x - 30)
+
+    result = quietly(fun, np.zeros(1), jac=True)
+    assert (result.success, result.fun) == (False, 1e7)
+
+
+@pytest.mark.parametrize(("jac", "most"), [(None, 330), ("2-point", 300)])
+def test_differences_do_not_wander_in_noise(jac, most):
+    rng = np.random.default_rng(0)
+    result = quietly(lambda x: 100 + rosen(x) + 1e-11 * rng.normal(), np.zeros(3), jac=jac)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    assert result.nfev <= most
