@@ -233,6 +233,12 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
     }
 
     fn traits(&self) -> Traits {
-        Traits { has_matrix: true, is_broyden_class: !self.is_self_scaled(), mixes_scales: true, ..Traits::default() }
+        Traits {
+            has_matrix: true,
+            is_broyden_class: !self.is_self_scaled(),
+            overshoots: self.is_self_scaled(),
+            mixes_scales: true,
+            ..Traits::default()
+        }
     }
 }

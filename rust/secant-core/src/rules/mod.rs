@@ -145,6 +145,8 @@ pub struct Traits {
     pub has_matrix: bool,
     /// Its directions have the right length, even the first, so a line search should start from the unit step.
     pub is_newton_like: bool,
+    /// Its matrix is only ever scaled down, so the unit step is often too long.
+    pub overshoots: bool,
     pub needs_exact_steps: bool,
     pub learns_from_zero_steps: bool,
     /// It adds curvature to `B₀`, so rounding spoils it when `B₀` and `H` differ greatly in size.

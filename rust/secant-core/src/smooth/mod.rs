@@ -195,10 +195,13 @@ impl Run<'_, '_> {
     fn first_trial(&self, slope: f64, length: f64) -> f64 {
         let traits = self.method.rule.traits();
         match self.last_decrease {
-            _ if traits.is_newton_like || (traits.has_matrix && !self.is_fresh) => 1.0,
-            Some(decrease) if decrease > 0.0 && self.state.step_size == 1.0 => {
+            _ if traits.is_newton_like => 1.0,
+            Some(decrease)
+                if decrease > 0.0 && (traits.overshoots || (!traits.has_matrix && self.state.step_size == 1.0)) =>
+            {
                 (EXPECTED_DECREASE * decrease / -slope).min(1.0)
             }
+            _ if traits.has_matrix && !self.is_fresh => 1.0,
             Some(decrease) if decrease > 0.0 => EXPECTED_DECREASE * decrease / -slope,
             // As in L-BFGS-B, the first step crosses a box at once, and is otherwise at most the unit one.
             _ if self.confinement.as_ref().is_some_and(|inside| inside.bounds.is_box(self.state.x.len())) => 1.0,
