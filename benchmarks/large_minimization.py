@@ -1,9 +1,10 @@
 """`minimize` on large problems: the evaluations, and the time, beside L-BFGS-B and TAO's `lmvm`.
 
 Usage: large_minimization.py [tuned] [held_out] [cutest]. TAO comes from the environment in `PETSC_ENV`, whose Python
-must have this one's version.
+must have this one's version, and whose `lib` must be in `LD_LIBRARY_PATH`.
 """
 
+import contextlib
 import os
 import sys
 import time
@@ -71,7 +72,9 @@ def tao(fun: Callable[[Any], Any], x0: Any, *, maxiter: int, gtol: float, bounds
     solver.setType("lmvm")
     solver.setObjectiveGradient(evaluate, gradient := x.duplicate())
     solver.setConvergenceTest(test)
-    solver.solve(x)
+    # Its line search can end in an error, which counts as a failure.
+    with contextlib.suppress(PETSc.Error):
+        solver.solve(x)
     return SimpleNamespace(x=x.array.copy())
 
 

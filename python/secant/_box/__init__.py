@@ -1,1 +1,0 @@
-"""`solve_qp`, and its methods for bounds."""
