@@ -1,4 +1,5 @@
-//! The Cholesky factorisation `P A Pᵀ = L Lᵀ`, sparse or dense, on all threads.
+//! The Cholesky factorisation `P A Pᵀ = L Lᵀ`, sparse or dense, on all threads. A quasi-definite matrix has
+//! `L S Lᵀ` in any order (Vanderbei 1995), where `S` holds signs.
 
 mod analysis;
 mod band;
@@ -45,6 +46,7 @@ pub struct Factor {
     values: Values,
     /// `S`, in the factor's order.
     scale: Vector<f64>,
+    is_signed: bool,
 }
 
 /// How to factor.
@@ -55,6 +57,8 @@ pub struct FactorOptions {
     pub shift: f64,
     /// A pivot must be above this share of its diagonal entry.
     pub least_pivot: f64,
+    /// The diagonal and the pivots may have either sign.
+    pub is_signed: bool,
 }
 
 /// What to solve with.
@@ -68,7 +72,8 @@ pub enum Part {
 }
 
 impl Factor {
-    /// `diagonal` is positive, and takes the place of the matrix's own. The inner error is the row whose pivot fails.
+    /// `diagonal` takes the place of the matrix's own. An infinite entry takes its row and column out.
+    /// The inner error is the row whose pivot fails.
     pub fn new(
         space: &Space,
         structure: &Arc<Structure>,
@@ -78,8 +83,11 @@ impl Factor {
     ) -> Result<std::result::Result<Self, usize>> {
         let space = &space.for_set_up();
         let (mut scale, order) = (Vector::filled(&space.budget, structure.len(), 0.0)?, &structure.order[..]);
-        space.fill(&mut scale, |place| diagonal[order[place] as usize].sqrt().recip())?;
-        let source = Source { rows, scale: &scale, diagonal: 1.0 + options.shift, least: options.least_pivot };
+        space.fill(&mut scale, |place| diagonal[order[place] as usize].abs().sqrt().recip())?;
+        let is_signed = options.is_signed;
+        let pivots = panel::Pivots { least: options.least_pivot, may_be_negative: is_signed };
+        let source =
+            Source { rows, scale: &scale, diagonal: 1.0 + options.shift, signs: is_signed.then_some(diagonal), pivots };
         let timers = (
             costs::factor(structure.len(), structure.fill()).start(),
             costs::band_factor(structure.len(), structure.fill()).start(),
@@ -92,7 +100,7 @@ impl Factor {
             if structure.is_band { timers.1.stop() } else { timers.0.stop() }
         }
         Ok(values
-            .map(|values| Self { structure: structure.clone(), values, scale })
+            .map(|values| Self { structure: structure.clone(), values, scale, is_signed })
             .map_err(|place| order[place] as usize))
     }
 
@@ -116,6 +124,18 @@ impl Factor {
             self.each_column(values, |_, _, column| least = least.min(column[0].wide().powi(2)))
         );
         least
+    }
+
+    /// As many as the matrix has negative eigenvalues.
+    pub fn negative_pivots(&self) -> usize {
+        let mut count = 0;
+        if self.is_signed {
+            with_values!(
+                values = self,
+                self.each_column(values, |_, _, column| count += usize::from(column[0].wide() < 0.0))
+            );
+        }
+        count
     }
 
     pub fn log_determinant(&self) -> f64 {
@@ -169,6 +189,9 @@ impl Factor {
         with_values!(values = self, {
             let triangle = Triangle { structure, values };
             (part != Part::Upper).then(|| triangle.forward(space, work)).transpose()?;
+            if self.is_signed {
+                self.each_column(values, |j, _, column| work[j] = work[j].map(|x| x * column[0].wide().signum()));
+            }
             (part != Part::Lower).then(|| triangle.backward(space, work)).transpose()?;
         });
         if K == 1 && part == Part::Whole && !self.is_single() {

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, OnceLock};
 
-use super::panel::{self, Columns, ColumnsMut, Entry};
+use super::panel::{self, Columns, ColumnsMut, Entry, Pivots};
 use super::structure::{Panel, Structure, Update, WIDEST};
 use crate::Result;
 use crate::kernels::simd::vectorized;
@@ -24,6 +24,8 @@ const LARGE_PANEL: usize = 1 << 14;
 /// An update with these many rows is scattered by runs, if those have a mean length over the second.
 const LEAST_FOR_RUNS: usize = 32;
 const LEAST_RUN: usize = 8;
+/// Up to these many multiplications, a plain loop is quicker than a matrix product and its scattering.
+const SMALL_UPDATE: usize = 200;
 
 #[derive(Clone, Copy)]
 pub enum Rows<'a> {
@@ -37,14 +39,16 @@ pub struct Source<'a> {
     pub rows: Rows<'a>,
     pub scale: &'a [f64],
     pub diagonal: f64,
-    /// A pivot must be above this.
-    pub least: f64,
+    /// Where the diagonal is not all positive, numbers with its signs.
+    pub signs: Option<&'a [f64]>,
+    pub pivots: Pivots,
 }
 
 struct Work<T> {
     /// For each row of the factor, its place in the panel at hand.
     local: Vector<u32>,
     product: Vec<T>,
+    signed: Vec<T>,
     targets: Vec<u32>,
     /// Stretches of an update's rows that also follow one another in the panel: where they start, and go.
     runs: Vec<(u32, u32)>,
@@ -80,13 +84,14 @@ pub fn factor<T: Entry>(
     };
     let scratch = Scratch::new(|| {
         let local = Vector::filled(&space.budget, structure.len(), 0)?;
-        Ok(Work { local, product: Vec::new(), targets: Vec::new(), runs: Vec::new() })
+        Ok(Work { local, product: Vec::new(), signed: Vec::new(), targets: Vec::new(), runs: Vec::new() })
     });
-    let tasks = structure.subtrees.iter().cloned().chain(structure.top.iter().map(|&k| k..k + 1));
-    space.parallel_for_cancellable(tasks, |task, cancellation| {
+    let subtrees = structure.subtrees.iter().map(|subtree| (subtree.clone(), &[][..]));
+    let tasks = subtrees.chain(structure.top_stretches().map(|stretch| (0..0, stretch)));
+    space.parallel_for_cancellable(tasks, |(subtree, stretch), cancellation| {
         panel::prepare_thread()?;
         scratch.with(|work| {
-            for k in task {
+            for k in subtree.chain(stretch.iter().copied()) {
                 let room = rooms[k].lock().ok().and_then(|mut room| room.take()).expect("each panel is made once");
                 if is_used {
                     room.fill(T::default());
@@ -128,7 +133,7 @@ impl<'a, T: Entry> Job<'a, T> {
         match panel::factor(
             values,
             [panel.height, panel.width, panel.height].map(|size| size as usize),
-            self.source.least,
+            self.source.pivots,
         ) {
             Ok(()) => drop(self.finished[k].set(values)),
             Err(column) => drop(self.failed.fetch_min(panel.first as usize + column, Relaxed)),
@@ -138,7 +143,8 @@ impl<'a, T: Entry> Job<'a, T> {
 
     /// Copies the matrix's entries in.
     fn load(&self, panel: &Panel, local: &[u32], values: &mut [T]) {
-        let (Source { rows, scale, diagonal, .. }, Structure { order, places, .. }) = (self.source, self.structure);
+        let (Source { rows, scale, diagonal, signs, .. }, Structure { order, places, .. }) =
+            (self.source, self.structure);
         let entry = |value: f64| T::of(if value.abs() > T::NEGLIGIBLE { value } else { 0.0 });
         for (at, (j, column)) in zip(panel.columns(), values.chunks_exact_mut(panel.height as usize)).enumerate() {
             match rows {
@@ -156,7 +162,7 @@ impl<'a, T: Entry> Job<'a, T> {
                         .for_each(|(slot, (value, other))| *slot = entry(other * value * scale[j]));
                 }
             }
-            column[at] = T::of(diagonal);
+            column[at] = T::of(signs.map_or(diagonal, |signs| diagonal.copysign(signs[order[j] as usize])));
         }
     }
 
@@ -166,12 +172,33 @@ impl<'a, T: Entry> Job<'a, T> {
             (&self.structure.panels[update.source as usize], update.start as usize, update.count as usize);
         let (rows, depth, height) = (&self.structure.rows(from)[start..], from.width as usize, panel.height as usize);
         let columns = |skipped: usize| Columns { values: &source[start + skipped..], stride: from.height as usize };
-        let Work { local, product, targets, runs } = work;
+        let Work { local, product, signed, targets, runs } = work;
+        if (depth == 1 && count <= 2 * LEAST_FOR_RUNS) || rows.len() * count * depth <= SMALL_UPDATE {
+            targets.clear();
+            targets.extend(rows.iter().map(|&row| local[row as usize]));
+            for (k, whole) in source.chunks_exact(from.height as usize).enumerate() {
+                let (column, sign) = (&whole[start..], T::of(whole[k].wide().signum()));
+                for (j, &place) in targets[..count].iter().enumerate() {
+                    let (out, factor) = (&mut target[place as usize * height..][..height], column[j] * sign);
+                    zip(&targets[j..], &column[j..])
+                        .for_each(|(&i, &entry)| out[i as usize] = out[i as usize] - entry * factor);
+                }
+            }
+            return;
+        }
+        let beside = match self.source.pivots.may_be_negative {
+            true => panel::signed_rows(
+                Columns { values: source, stride: from.height as usize },
+                [start, count, depth],
+                signed,
+            ),
+            false => columns(0),
+        };
         let (local, size) = (&local[..], rows.len().min(STRETCH) * count);
         let (first, last) = (local[rows[0] as usize] as usize, local[rows[rows.len() - 1] as usize] as usize);
         if last - first + 1 == rows.len() {
             let out = ColumnsMut { values: &mut target[first * (height + 1)..], stride: height };
-            return T::subtract_product(out, columns(0), columns(0), [rows.len(), count, depth], true);
+            return T::subtract_product(out, columns(0), beside, [rows.len(), count, depth], true);
         }
         targets.clear();
         targets.extend(rows.iter().map(|&row| local[row as usize]));
@@ -182,7 +209,7 @@ impl<'a, T: Entry> Job<'a, T> {
             T::subtract_product(
                 ColumnsMut { values: product, stride: len },
                 columns(skipped),
-                columns(0),
+                beside,
                 [len, count, depth],
                 false,
             );

@@ -36,34 +36,65 @@ pub fn prepare_thread() -> crate::Result<()> {
     Ok(())
 }
 
+/// Which pivots are accepted.
+#[derive(Clone, Copy)]
+pub struct Pivots {
+    /// A pivot must be above this.
+    pub least: f64,
+    /// Or else below its negative. The factor is then `L S Lᵀ`, where `S` has the signs of `L`'s diagonal.
+    pub may_be_negative: bool,
+}
+
+/// `count` rows from `first` on of the `width` columns of a panel, times `S`.
+pub fn signed_rows<'a, T: Entry>(
+    panel: Columns<T>,
+    [first, count, width]: [usize; 3],
+    room: &'a mut Vec<T>,
+) -> Columns<'a, T> {
+    room.clear();
+    for k in 0..width {
+        let column = &panel.values[k * panel.stride..];
+        let sign = T::of(column[k].wide().signum());
+        room.extend(column[first..first + count].iter().map(|&entry| entry * sign));
+    }
+    Columns { values: room, stride: count }
+}
+
 /// Up to this many columns are factored without matrix products.
 const NARROW: usize = 8;
 
 /// Factors the top `width × width` of a panel, and solves for the rows below, where column `j` starts at
-/// `values[j · stride]` and has `height` entries. An error gives the first column whose pivot is not above `least`.
-pub fn factor<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3], least: f64) -> Result<(), usize> {
+/// `values[j · stride]` and has `height` entries. An error gives the first column whose pivot fails.
+pub fn factor<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3], pivots: Pivots) -> Result<(), usize> {
     if width <= NARROW {
         return vectorized(
             #[inline(always)]
-            || factor_narrow(values, [height, width, stride], least),
+            || factor_narrow(values, [height, width, stride], pivots),
         );
     }
     let left = (width / 2).next_multiple_of(NARROW);
     let (done, rest) = values.split_at_mut(left * stride);
-    factor(done, [height, left, stride], least)?;
-    let (below, rest) = (Columns { values: &done[left..], stride }, &mut rest[left..]);
-    T::subtract_product(ColumnsMut { values: rest, stride }, below, below, [height - left, width - left, left], true);
-    factor(rest, [height - left, width - left, stride], least).map_err(|column| left + column)
+    factor(done, [height, left, stride], pivots)?;
+    let (below, rest, mut room) = (Columns { values: &done[left..], stride }, &mut rest[left..], Vec::new());
+    let beside = match pivots.may_be_negative {
+        true => signed_rows(Columns { values: done, stride }, [left, width - left, left], &mut room),
+        false => below,
+    };
+    T::subtract_product(ColumnsMut { values: rest, stride }, below, beside, [height - left, width - left, left], true);
+    factor(rest, [height - left, width - left, stride], pivots).map_err(|column| left + column)
 }
 
 #[inline(always)]
-fn factor_narrow<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3], least: f64) -> Result<(), usize> {
+fn factor_narrow<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3], pivots: Pivots) -> Result<(), usize> {
     for j in 0..width {
         let (done, column) = values.split_at_mut(j * stride);
         let column = &mut column[j..height];
-        subtract_columns(column, Columns { values: &done[j.min(done.len())..], stride }, j);
-        let pivot: f64 = column[0].into();
-        if pivot.is_nan() || pivot <= least {
+        let factor = |k: usize| {
+            if done[k * (stride + 1)].wide() < 0.0 { T::default() - done[k * stride + j] } else { done[k * stride + j] }
+        };
+        subtract_columns(column, Columns { values: &done[j.min(done.len())..], stride }, j, factor);
+        let pivot = if pivots.may_be_negative { column[0].wide().abs() } else { column[0].wide() };
+        if !pivot.is_finite() || pivot <= pivots.least {
             return Err(j);
         }
         let (inverse, negligible) = (T::of(pivot.sqrt().recip()), T::of(T::NEGLIGIBLE));
@@ -75,20 +106,20 @@ fn factor_narrow<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3]
     Ok(())
 }
 
-/// `out -= Σₖ a[0, k] · a[.., k]` over `count` columns.
+/// `out -= Σₖ factor(k) · a[.., k]` over `count` columns.
 #[inline(always)]
-fn subtract_columns<T: Real>(out: &mut [T], a: Columns<T>, count: usize) {
+fn subtract_columns<T: Real>(out: &mut [T], a: Columns<T>, count: usize, factor: impl Fn(usize) -> T) {
     let len = out.len();
     let column = |k: usize| &a.values[k * a.stride..][..len];
     for k in (0..count - count % 4).step_by(4) {
         let [a, b, c, d] = [column(k), column(k + 1), column(k + 2), column(k + 3)];
-        let factors = [a[0], b[0], c[0], d[0]];
+        let factors = [factor(k), factor(k + 1), factor(k + 2), factor(k + 3)];
         for i in 0..len {
             out[i] = out[i] - ((a[i] * factors[0] + b[i] * factors[1]) + (c[i] * factors[2] + d[i] * factors[3]));
         }
     }
-    for a in (count - count % 4..count).map(column) {
-        let factor = a[0];
+    for k in count - count % 4..count {
+        let (a, factor) = (column(k), factor(k));
         zip(&mut *out, a).for_each(|(out, &a)| *out = *out - a * factor);
     }
 }

@@ -21,6 +21,8 @@ const LEAST_SHARED_ENTRIES: usize = 100_000;
 const LEAST_SHARED_PANEL: usize = 2_000;
 /// No subtree is cut into pieces with fewer entries than this.
 const LEAST_SUBTREE: usize = 1 << 15;
+/// Panels above the subtrees go together while they start within one stretch of these many entries.
+const LEAST_STRETCH: usize = 1 << 11;
 
 /// Columns `first..first + width`, each with `height` entries from the panel's first row down.
 #[derive(Clone, Copy)]
@@ -154,6 +156,12 @@ impl Structure {
         }
         Self::new(space, band.order.clone(), band.panels.iter().copied(), storage)
             .map(|structure| Self { is_band: true, ..structure })
+    }
+
+    /// `top` in stretches, each with enough entries to be worth a task and a look for Ctrl-C.
+    pub fn top_stretches(&self) -> impl DoubleEndedIterator<Item = &[usize]> + Send {
+        let stretch = |k: usize| self.panels[k].values / LEAST_STRETCH;
+        self.top.chunk_by(move |&a, &b| stretch(a) == stretch(b))
     }
 
     pub fn dense(space: &Space, n: usize) -> Result<Self> {

@@ -93,10 +93,14 @@ impl<T: Real> Triangle<'_, T> {
         })?;
         owed.into_iter().flatten().for_each(|(row, sum)| zip(&mut x[row], sum).for_each(|(x, sum)| *x += sum));
         let (mut rows, mut sums) = (Rows { first: 0, own: x, above: &mut [] }, Vec::new());
-        self.structure.top.iter().try_for_each(|&k| {
+        self.structure.top_stretches().try_for_each(|stretch| {
             vectorized(
                 #[inline(always)]
-                || self.forward_panel(space, &self.structure.panels[k], &mut rows, &mut sums),
+                || {
+                    for &k in stretch {
+                        self.forward_panel(space, &self.structure.panels[k], &mut rows, &mut sums)
+                    }
+                },
             );
             space.poll()
         })
@@ -106,10 +110,14 @@ impl<T: Real> Triangle<'_, T> {
     pub fn backward<const K: usize>(&self, space: &Space, x: &mut [[f64; K]]) -> Result<()> {
         let (space, alone) = (&space.for_work(self.structure.shared_work(0.0) / 2), &space.for_work(0));
         let (mut rows, mut known) = (Rows { first: 0, own: x, above: &mut [] }, Vec::new());
-        for &k in self.structure.top.iter().rev() {
+        for stretch in self.structure.top_stretches().rev() {
             vectorized(
                 #[inline(always)]
-                || self.backward_panel(space, &self.structure.panels[k], &mut rows, &mut known),
+                || {
+                    for &k in stretch.iter().rev() {
+                        self.backward_panel(space, &self.structure.panels[k], &mut rows, &mut known)
+                    }
+                },
             );
             space.poll()?;
         }

@@ -47,7 +47,7 @@ impl Cholesky {
         tries_single: bool,
         solves: f64,
     ) -> Result<Self> {
-        let single = FactorOptions { single: true, shift: 0.0, least_pivot: LEAST_SINGLE_PIVOT };
+        let single = FactorOptions { single: true, least_pivot: LEAST_SINGLE_PIVOT, ..FactorOptions::default() };
         let doubles = SHIFTS.map(|shift| FactorOptions { shift, ..FactorOptions::default() });
         for options in tries_single.then_some(single).into_iter().chain(doubles) {
             if let Ok(factor) = Factor::new(space, structure, matrix.factor_rows(), diagonal, options)? {
