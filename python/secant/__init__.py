@@ -1,7 +1,6 @@
 """Quasi-Newton solvers for symmetric positive definite systems, on a Rust core."""
 
 from secant import _moved, _threads, compat, gallery, mpi, plot, preconditioners, rules, steps
-from secant._box.solve_qp import solve_qp
 from secant._checking.exact_run import ExactRun
 from secant._checking.hunt import check_rule
 from secant._checking.report import Counterexample, RuleReport
@@ -15,6 +14,7 @@ from secant._native import Line, State, Step, Vector, __version__
 from secant._plugins.base import Offer, Preconditioner, Rule, StepPolicy
 from secant._plugins.lowrank import LowRank
 from secant._plugins.registry import hookimpl, register, unregister
+from secant._quadratic.solve_qp import solve_qp
 from secant._smooth.minimize import minimize
 from secant._study.compare import Comparison, compare
 from secant._study.trace import Trace, trace

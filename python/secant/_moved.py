@@ -4,7 +4,6 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from secant._box.solve_qp import solve_qp
 from secant._checking.hunt import check_rule
 from secant._checking.report import Counterexample, RuleReport
 from secant._input.sparse import RationalMatrix
@@ -13,6 +12,7 @@ from secant._linear.solve import solve
 from secant._linear.solver import Solver
 from secant._plugins.base import Preconditioner, Rule, StepPolicy
 from secant._plugins.lowrank import LowRank
+from secant._quadratic.solve_qp import solve_qp
 from secant._smooth.minimize import minimize
 
 
@@ -24,6 +24,8 @@ class Options(dict[str, Any]):
 
 
 _FORMER_HOMES: dict[str, list[Any]] = {
+    "secant._box": [],
+    "secant._box.solve_qp": [solve_qp],
     "secant._check_rule": [Counterexample, RuleReport, check_rule],
     "secant._lowrank": [LowRank],
     "secant._methods": [Preconditioner, Rule, StepPolicy],

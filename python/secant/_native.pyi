@@ -20,9 +20,11 @@ __all__ = [
     "Outcome",
     "Plan",
     "PreconditionerRecipe",
+    "Projection",
     "RuleRecipe",
     "Running",
     "Session",
+    "Solution",
     "State",
     "Step",
     "StepRecipe",
@@ -37,6 +39,7 @@ __all__ = [
     "parse_table",
     "record_costs",
     "shared_seconds",
+    "solve_qp",
 ]
 
 __version__: str
@@ -342,6 +345,7 @@ class System:
     def distributed(
         self, network: Network, coupling: Coupling | None, global_size: int, preconditioner: PreconditionerRecipe
     ) -> System: ...
+    def projected(self, c: Array, x0: Array | None, equalities: list[Array]) -> tuple[System, Projection]: ...
     def standalone(self) -> System: ...
     def precondition(self, v: Array) -> Array: ...
     def summary(self) -> tuple[list[tuple[int, int, str]], str, list[str]] | None: ...
@@ -353,6 +357,47 @@ class Learner:
     def update(self, s: Array, y: Array) -> None: ...
     def apply(self, v: Array, inverse: bool) -> Array: ...
 
+@final
+class Projection:
+    @property
+    def b(self) -> Array: ...
+    @property
+    def x0(self) -> Array: ...
+    def multipliers(self, x: Array) -> Array: ...
+
+@final
+class Solution:
+    @property
+    def x(self) -> Array: ...
+    @property
+    def multipliers(self) -> Array: ...
+    @property
+    def is_single(self) -> bool: ...
+    @property
+    def status(self) -> str: ...
+    @property
+    def message(self) -> str: ...
+    @property
+    def notes(self) -> list[str]: ...
+    @property
+    def history(self) -> Array: ...
+    @property
+    def matvecs(self) -> int: ...
+    @property
+    def layout(self) -> str: ...
+    @property
+    def chosen(self) -> tuple[str | None, str | None]: ...
+    @property
+    def error(self) -> BaseException | None: ...
+
+def solve_qp(
+    problem: tuple[Matrix, Array, Array | None],
+    constraints: tuple[tuple[Array, Array] | None, list[Array] | None],
+    plan: Plan,
+    preconditioner: PreconditionerRecipe,
+    limits: tuple[int | None, int],
+    watch: Watch,
+) -> Solution: ...
 def minimize(
     system: System,
     functions: tuple[

@@ -38,7 +38,7 @@ def is_named(M: Any) -> bool:
     return isinstance(M, Preconditioner) or (isinstance(M, type) and issubclass(M, Preconditioner))
 
 
-def resolve(options: Options, problem: Problem, plugged: Plugged | None = None) -> Method:
+def resolve(options: Options, problem: Problem, plugged: Plugged | None = None, *, takes_offers: bool = True) -> Method:
     rule, step, M = options.rule, options.step, options.M
     near_null_space = rigid_body_modes(options.coordinates, problem.form)
     exact = problem.form.digits == EXACT
@@ -46,7 +46,7 @@ def resolve(options: Options, problem: Problem, plugged: Plugged | None = None) 
     policy = registry.resolve_step(step, rule, exact=exact)
     if isinstance(M, str) and M == "auto":
         if isinstance(rule, rules.Auto):
-            plugins = registry.offering()
+            plugins = takes_offers and registry.offering()
             offers = Offers(plugins, plugged or Plugged(), problem, options.coordinates) if plugins else None
             return Method(name, rule, policy, M, PreconditionerRecipe.auto(near_null_space, offers))
         M = None

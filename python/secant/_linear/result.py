@@ -23,6 +23,8 @@ class Status(StrEnum):
     BREAKDOWN = "breakdown"
     NON_FINITE = "non_finite"
     STOPPED = "stopped"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
 
 
 _STATUSES = {status.value: status for status in Status}
@@ -52,6 +54,8 @@ class Result:
     notes: tuple[str, ...] = ()
     #: One result for each column of a two-dimensional `b`.
     columns: "list[Result] | None" = None
+    #: For `solve_qp` with equalities, `λ` in `H x + c + Cᵀλ = 0`.
+    multipliers: Array | None = field(default=None, kw_only=True)
     _outcome: _native.Outcome | None = field(default=None, kw_only=True)
 
     @property
@@ -104,8 +108,8 @@ class Result:
         return None if hessian is None else hessian.factors[:2]
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields except `x`, as plain values for JSON. A number that is not finite becomes `None`."""
-        names = ["converged", *(item.name for item in fields(self)[1:-1]), "condition_estimate", "error_estimate"]
+        """The fields except `x` and `multipliers`, as plain values for JSON. Numbers not finite become `None`."""
+        names = ["converged", *(item.name for item in fields(self)[1:-2]), "condition_estimate", "error_estimate"]
         return {name: _plain(getattr(self, name)) for name in names}
 
     def __getstate__(self) -> dict[str, Any]:

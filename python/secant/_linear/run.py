@@ -25,22 +25,22 @@ class Call:
     def __init__(self, problem: Problem, method: Method, options: Options, start: float, held: int = 0) -> None:
         """`held` is the memory that a sequence holds already."""
         self._problem, self._method, self._options, self._start = problem, method, options, start
-        self._memory = max(options.memory(held) - problem.copied_bytes, 0)
+        self.memory = max(options.memory(held) - problem.copied_bytes, 0)
         self._count = problem.b.shape[1] if problem.b.ndim == 2 else 1
         self._results: list[Result] = []
         self._bar: ProgressBar | None = None
         self._x: Array | None = None
-        self.setting = Setting.within(problem.form.real_size, self._memory, safeguards=options.safeguards)
+        self.setting = Setting.within(problem.form.real_size, self.memory, safeguards=options.safeguards)
 
     def plan(self) -> Plan:
         rule, policy = self._method.rule, self._method.policy
         recipes = rule._recipe(self.setting), policy._recipe(rule)
         return self._options.plan(*recipes, columns=self._count, single=self._problem.is_single)
 
-    def system(self, plan: Plan, session: Session | None = None, *, is_block: bool = False) -> System:
+    def system(self, plan: Plan | None, session: Session | None = None, *, is_block: bool = False) -> System:
         """Has the engine check the matrix, and set its preconditioner up."""
         form, parts = self._problem.form, (self._problem.matrix, self._method.preconditioner, self._options.threads)
-        return System(form.real_size, form.digits, *parts, self._memory, plan=plan, session=session, is_block=is_block)
+        return System(form.real_size, form.digits, *parts, self.memory, plan=plan, session=session, is_block=is_block)
 
     def _columns(self, start: int, stop: int) -> list[tuple[Array, Array | None]]:
         def converted(array: Array) -> list[Array]:

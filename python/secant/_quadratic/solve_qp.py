@@ -3,29 +3,75 @@
 import time
 from typing import Any, Unpack
 
-from secant._box.descent import solve_in_box
+import numpy as np
+
+from secant._input import equalities as linear
 from secant._input.bounds import box
-from secant._input.numbers import as_fractions
-from secant._input.problem import arguments
+from secant._input.numbers import EXACT, as_fractions
+from secant._input.problem import Arguments, arguments
 from secant._input.scalars import digits_of
-from secant._linear.options import SolveOptions, options_from
-from secant._linear.result import Result
+from secant._linear.options import Options, SolveOptions, options_from
+from secant._linear.result import Result, Status
 from secant._linear.run import run, warn_unless_solved
+from secant._quadratic.constrained import constrained
+from secant._quadratic.projected import projected
 from secant._types import MatrixLike
 
 
-def solve_qp(H: MatrixLike, c: Any, x0: Any = None, *, bounds: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
-    """Minimises `½ xᵀH x + cᵀx`, which without bounds is `solve(H, -c)`, with the same options.
+def _negated(quadratic: Arguments) -> Arguments:
+    # Converted first, since unsigned and boolean entries have no negatives, and Decimals round theirs.
+    c = quadratic.b.astype(quadratic.dtype) if quadratic.digits is None else as_fractions(quadratic.b)
+    return quadratic._replace(b=-c)
 
-    `bounds` is a `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
-    The residual is then the gradient without the entries that push against a bound, and an iteration is a step
-    that solves a linear system or two.
+
+def _names_a_method(options: Options) -> bool:
+    return options.step is not None or any(
+        not isinstance(each, str) or each != "auto" for each in (options.rule, options.M)
+    )
+
+
+def solve_qp(
+    H: MatrixLike,
+    c: Any,
+    x0: Any = None,
+    *,
+    bounds: Any = None,
+    equalities: tuple[MatrixLike, Any] | None = None,
+    **keywords: Unpack[SolveOptions],
+) -> Result:
+    """Minimises `½ xᵀH x + cᵀx`, which without constraints is `solve(H, -c)`, with the same options.
+
+    Args:
+        H: Symmetric, and positive semidefinite along the equalities. It may be anything that `solve` takes.
+        c: The linear term.
+        x0: A start, such as the answer to a nearby problem.
+        bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
+        equalities: `(C, d)` for `C x = d`, where `C` is dense or sparse, and its rows may be dependent. The result's
+            `multipliers` are `λ` in `H x + c + Cᵀλ = 0`. Without bounds, any `rule` runs on the projected problem.
+        keywords: The options of `solve`.
+
+    The residual is that gradient without the entries that push against a bound. A problem without a solution ends as
+    `infeasible`, `unbounded`, or if it is not convex as `not_positive_definite`, and warns with `ConvergenceWarning`.
     """
     start, options = time.perf_counter(), options_from(keywords)
     quadratic = arguments(H, c, x0, digits_of(options.precision), ("H", "c"))
-    # Converted first, since unsigned and boolean entries have no negatives, and Decimals round theirs.
-    b = -(quadratic.b.astype(quadratic.dtype) if quadratic.digits is None else as_fractions(quadratic.b))
-    quadratic, limits = quadratic._replace(b=b), box(bounds, len(b))
-    result = run(quadratic, options, start) if limits is None else solve_in_box(quadratic, limits, options, start)
+    limits, rows = box(bounds, len(quadratic.b)), linear.equalities(equalities, len(quadratic.b))
+    if limits is None and rows is None:
+        result = run(_negated(quadratic), options, start)
+        if result.status is Status.NOT_POSITIVE_DEFINITE:
+            result.message = f"the problem is unbounded or not convex: {result.message}"
+    else:
+        if rows is not None and rows.has_fractions and quadratic.digits is None and quadratic.dtype.kind != "c":
+            quadratic = quadratic._replace(digits=EXACT, dtype=np.dtype(object))
+        if limits is not None and (
+            quadratic.digits is not None or quadratic.dtype.kind == "c" or quadratic.b.ndim != 1
+        ):
+            raise ValueError("with bounds, solve_qp takes one real vector c, in floating point")
+        if quadratic.dtype.kind == "c" or quadratic.b.ndim != 1:
+            raise ValueError("with equalities, solve_qp takes one real vector c")
+        if limits is None and rows is not None and (quadratic.digits is not None or _names_a_method(options)):
+            result = projected(quadratic, rows, options, start)
+        else:
+            result = constrained(quadratic, (limits, rows), options, start)
     warn_unless_solved(result, options)
     return result

@@ -10,11 +10,13 @@ pub enum Status {
     Breakdown,
     NonFinite,
     Stopped,
+    Infeasible,
+    Unbounded,
 }
 
 impl Status {
     /// In the order of their numbers.
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::Converged,
         Self::MaxIterations,
         Self::PrecisionLimit,
@@ -23,6 +25,8 @@ impl Status {
         Self::Breakdown,
         Self::NonFinite,
         Self::Stopped,
+        Self::Infeasible,
+        Self::Unbounded,
     ];
 
     pub fn name(self) -> &'static str {
@@ -35,6 +39,8 @@ impl Status {
             Self::Breakdown => "breakdown",
             Self::NonFinite => "non_finite",
             Self::Stopped => "stopped",
+            Self::Infeasible => "infeasible",
+            Self::Unbounded => "unbounded",
         }
     }
 

@@ -20,6 +20,7 @@ pub mod lowrank;
 pub mod operator;
 pub mod planner;
 pub mod precond;
+pub mod qp;
 pub mod ranks;
 pub mod rules;
 #[allow(unsafe_code)]

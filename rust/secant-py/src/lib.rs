@@ -22,6 +22,7 @@ mod outcome;
 mod plan;
 mod plugins;
 mod policy;
+mod qp;
 mod recipes;
 mod session;
 mod smooth;
@@ -49,6 +50,7 @@ mod _native {
         operators::Matrix,
         outcome::Outcome,
         plan::Plan,
+        qp::{Projection, Solution, solve_qp},
         recipes::{NearNullSpace, PreconditionerRecipe, RuleRecipe, StepRecipe},
         session::Session,
         smooth::{Learner, minimize},

@@ -19,6 +19,7 @@ use crate::observer::{Watch, Watcher, calling, signals};
 use crate::operators::{Arithmetic, Matrix};
 use crate::plan::Plan;
 use crate::plugins::low_rank;
+use crate::qp::{EqualityArrays, Projection, project};
 use crate::recipes::PreconditionerRecipe;
 use crate::session::Session;
 
@@ -173,6 +174,23 @@ impl System {
         let system =
             in_rust(py, || self.floats().distribute(Arc::new(network), (coupling, global_size), joint, interrupt))?;
         Ok(Self { digits: None, typed: Typed::Floats(system) })
+    }
+
+    /// The system for the least of its quadratic on `C x = d`. It raises `LinAlgError` if no point meets those.
+    fn projected(&self, c: &Any, x0: Option<Any>, equalities: EqualityArrays) -> PyResult<(Self, Projection)> {
+        let (_precision, digits, vectors) = (enter(self.digits), self.digits, (c, x0.as_ref()));
+        let (typed, projection) = guarded(|| match &self.typed {
+            Typed::Floats(system) => {
+                project(system, vectors, &equalities, digits).map(|(system, rest)| (Typed::Floats(system), rest))
+            }
+            Typed::Rationals(system) => {
+                project(system, vectors, &equalities, digits).map(|(system, rest)| (Typed::Rationals(system), rest))
+            }
+            Typed::BigFloats(system) => {
+                project(system, vectors, &equalities, digits).map(|(system, rest)| (Typed::BigFloats(system), rest))
+            }
+        })?;
+        Ok((Self { digits, typed }, projection))
     }
 
     /// Its preconditioner alone, fit for other libraries' methods.

@@ -63,7 +63,7 @@ impl<S: Scalar> Sparse<S> {
         let copy_bytes = matrix.view().entries() * (4 + size_of::<S>()) + 8 * space.len();
         if description.transposed && (found.is_unsorted || found.asymmetry_hash != 0) {
             copy = Some(space.budget.lease(copy_bytes)?);
-            (matrix, description.transposed) = (matrix.view().transposed(), false);
+            (matrix, description.transposed) = (matrix.view().transposed(space.len()), false);
             found = inspect(space, matrix.view(), &description)?;
         }
         if found.is_unsorted {

@@ -88,7 +88,10 @@ fn factor(space: &Space, entries: &Assembled, mut shift: f64, solves: f64) -> Re
     while shift <= most {
         if let Some(values) = attempt(space, &lower, shift)? {
             let rows = CsrView { starts: &lower.starts, columns: &lower.columns, values: &values };
-            return Ok((Preconditioner::new(Incomplete { columns: rows.transposed(), _lease: lease }), shift));
+            return Ok((
+                Preconditioner::new(Incomplete { columns: rows.transposed(rows.rows()), _lease: lease }),
+                shift,
+            ));
         }
         shift = FIRST_SHIFT.max(2.0 * shift);
     }

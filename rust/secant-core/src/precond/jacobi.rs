@@ -39,6 +39,10 @@ pub(super) fn positive_diagonal<S: Scalar>(space: &Space, matrix: &Stored<S>) ->
 pub(crate) fn advice_for_diagonal<S: Scalar>(diagonal: &[S], has_only_negative_curvature: bool) -> &'static str {
     match has_only_negative_curvature && diagonal.iter().all(|entry| *entry < S::zero()) {
         true => "If it is negative definite, negate it: solve with -A and -b",
+        false if diagonal.iter().any(S::is_positive) && !diagonal.iter().all(S::is_positive) => {
+            "If its rows without a positive diagonal entry are constraints with Lagrange multipliers, use \
+             solve_qp(H, c, equalities=(C, d)). For any other indefinite system, use MINRES"
+        }
         false => "For an indefinite or inconsistent system, use MINRES",
     }
 }

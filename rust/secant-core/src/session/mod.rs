@@ -12,6 +12,7 @@ pub use driver::{Client, Column};
 use planned::First;
 pub use planned::Planned;
 pub use request::{Request, RuleChoice};
+pub(crate) use request::{SINGLE_ROUNDED_RTOL, SINGLE_RTOL};
 pub use sequence::Recycle;
 use sequence::Sequence;
 pub use system::{Selection, SharedSession, System};

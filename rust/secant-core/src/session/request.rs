@@ -5,8 +5,8 @@ use crate::scalar::Scalar;
 
 /// For a float32 answer, the default tolerance aims at the first, and accepts the second once `x` is rounded.
 /// That is about the root of float32's rounding error, as 1e-8 is of float64's.
-const SINGLE_RTOL: f64 = 1e-6;
-const SINGLE_ROUNDED_RTOL: f64 = 3e-4;
+pub(crate) const SINGLE_RTOL: f64 = 1e-6;
+pub(crate) const SINGLE_ROUNDED_RTOL: f64 = 3e-4;
 /// The default `maxiter` is `10 n`, as in SciPy, but at least this.
 const LEAST_DEFAULT_MAXITER: usize = 1_000;
 /// In exact arithmetic it is `2 n` and these many, which allows for steps that are not exact.

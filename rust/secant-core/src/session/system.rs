@@ -13,6 +13,7 @@ use crate::runtime::{Interrupt, Space};
 use crate::scalar::Scalar;
 
 /// The preconditioner that the user has asked for.
+#[derive(Clone)]
 pub enum Selection<S> {
     Given(Preconditioner<S>),
     Named(Entry<S>, Settings<S>),

@@ -185,14 +185,14 @@ impl<'a, S: Scalar> CsrView<'a, S> {
         Csr::owned(starts, columns, values)
     }
 
-    /// Its rows come out sorted.
-    pub fn transposed(&self) -> Csr<S> {
-        let (n, entries) = (self.rows(), self.entries());
+    /// For a matrix with `n` columns. Its rows come out sorted.
+    pub fn transposed(&self, n: usize) -> Csr<S> {
+        let entries = self.entries();
         let mut starts = vec![0u32; n + 1];
         self.columns[..entries].iter().for_each(|&j| starts[j as usize + 1] += 1);
         (0..n).for_each(|j| starts[j + 1] += starts[j]);
         let (mut next, mut columns, mut values) = (starts.clone(), vec![0; entries], vec![S::zero(); entries]);
-        for i in 0..n {
+        for i in 0..self.rows() {
             for (j, value) in self.pairs(i) {
                 (columns[next[j] as usize], values[next[j] as usize]) = (i as u32, value.clone());
                 next[j] += 1;

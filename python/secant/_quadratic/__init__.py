@@ -1,0 +1,1 @@
+"""`solve_qp`, and its two ways into the engine."""

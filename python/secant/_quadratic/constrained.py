@@ -1,0 +1,61 @@
+"""The engine's own method for bounds and equalities."""
+
+import time
+
+import numpy as np
+
+from secant import _native
+from secant._console import printable
+from secant._input.bounds import Box
+from secant._input.equalities import Equalities
+from secant._input.problem import Arguments, problem
+from secant._linear.method import resolve
+from secant._linear.options import Options
+from secant._linear.progress import ProgressBar
+from secant._linear.result import Result, Status
+from secant._linear.run import Call, finished
+
+
+def constrained(
+    checked: Arguments, constraints: tuple[Box | None, Equalities | None], options: Options, start: float
+) -> Result:
+    (box, rows), ready = constraints, problem(checked, options.check)
+    # A plugin's offer is for `H`, and the systems are others.
+    method = resolve(options, ready, takes_offers=False)
+    call = Call(ready, method, options, start)
+    quadratic = ready.matrix, ready.inward(ready.b), None if ready.x0 is None else ready.inward(ready.x0)
+
+    def solve() -> tuple[Result, BaseException | None]:
+        bar = ProgressBar(1) if options.progress else None
+        try:
+            found = _native.solve_qp(
+                quadratic,
+                (box, rows and rows.arrays(None)),
+                call.plan(),
+                method.preconditioner,
+                (options.threads, call.memory),
+                _native.Watch(options.callback, progress=bar),
+            )
+            if bar is not None:
+                bar.end_column(1, len(found.history) - 1, found.history[-1], found.status == Status.CONVERGED)
+        finally:
+            if bar is not None:
+                bar.close()
+        result = Result(
+            found.x.astype(np.float32) if found.is_single else found.x,
+            Status(found.status),
+            printable("; ".join((found.message, *found.notes))),
+            len(found.history) - 1,
+            found.matvecs,
+            float(found.history[-1]),
+            found.history,
+            found.chosen[0] or method.rule_name,
+            found.chosen[1] or method.preconditioner_name,
+            time.perf_counter() - start,
+            found.layout,
+            tuple(found.notes),
+            multipliers=None if rows is None else found.multipliers,
+        )
+        return result, found.error
+
+    return finished(solve)

@@ -1,0 +1,45 @@
+"""Equalities without bounds, as a linear solve by any rule."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from secant._input.equalities import Equalities
+from secant._input.numbers import decimal_context
+from secant._input.problem import Arguments, problem
+from secant._linear.method import resolve
+from secant._linear.options import Options
+from secant._linear.result import Result, Status
+from secant._linear.run import Call, finished
+
+
+def projected(checked: Arguments, rows: Equalities, options: Options, start: float) -> Result:
+    def solve() -> tuple[Result, BaseException | None]:
+        ready = problem(checked, options.check)
+        # The planner judges its preconditioners on `H`, and not on the projected matrix.
+        method = resolve(
+            replace(options, M=None) if isinstance(options.M, str) and options.M == "auto" else options, ready
+        )
+        call = Call(ready, method, options, start)
+        plan, x0 = call.plan(), None if ready.x0 is None else ready.inward(ready.x0)
+        try:
+            system, projection = call.system(None).projected(ready.inward(ready.b), x0, rows.arrays(checked.digits))
+        except np.linalg.LinAlgError as failure:
+            status, _, message = str(failure).partition(": ")
+            if status != "the problem is infeasible":
+                raise
+            names = method.rule_name, method.preconditioner_name
+            x, seconds = np.zeros(len(ready.b), ready.dtype), time.perf_counter() - start
+            ending = Status.INFEASIBLE, f"{status}: {message}", 0, 0, np.inf, np.full(1, np.inf)
+            return Result(x, *ending, *names, seconds, "", multipliers=np.zeros(len(rows.d))), None
+        ready.b, ready.x0 = projection.b, projection.x0
+        result, error = call.solve(system, plan)
+        if error is None:
+            result.multipliers = projection.multipliers(ready.inward(result.x))
+        if result.status is Status.NOT_POSITIVE_DEFINITE:
+            result.message = f"along the equalities, the problem is unbounded or not convex: {result.message}"
+        return result, error
+
+    with decimal_context(checked.digits):
+        return finished(solve)

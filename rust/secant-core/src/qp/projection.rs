@@ -1,0 +1,164 @@
+//! Equalities without bounds, as a linear system that any rule can solve in any arithmetic. With `P` for the orthogonal
+//! projection on to the null space of `C`, and `x̄` for the feasible point nearest to 0:
+//!
+//! ```text
+//! (P H P + γ (I - P)) x = γ x̄ - P (c + H x̄),        M ← P M P + (I - P)/γ
+//! ```
+//!
+//! From a feasible start, the residual is the projected gradient, every iterate is feasible, and `γ` has no effect.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::systems::Projector;
+use super::{Equalities, certificates};
+use crate::Result;
+use crate::kernels::blocks;
+use crate::operator::Operator;
+use crate::precond::{Apply, Preconditioner};
+use crate::rules::Context;
+use crate::runtime::{Space, Vector};
+use crate::scalar::Scalar;
+use crate::session::{Planned, Selection, Session, SharedSession, System};
+
+/// `C x` may miss `d` by these many roundings of its terms.
+const ROUNDINGS: f64 = 1e7;
+
+pub trait Project<S>: Send + Sync {
+    /// The `x = v + Cᵀλ` with `C x = d`, or without `d` with `C x = 0`; and `λ`.
+    fn project(&self, space: &Space, v: &[S], d: Option<&[S]>) -> Result<(Vector<S>, Vec<S>)>;
+}
+
+/// The rows of `C`, made orthogonal by Gram and Schmidt's method, which needs no roots.
+struct Basis<S> {
+    rows: usize,
+    /// Each with its square, and the combination of rows that it is. Dependent rows add none.
+    vectors: Vec<(Vector<S>, S, Vec<S>)>,
+}
+
+impl<S: Scalar> Basis<S> {
+    fn new(space: &Space, equalities: &Equalities<S>) -> Result<Self> {
+        let matrix = equalities.matrix.view();
+        let mut basis = Self { rows: matrix.rows(), vectors: Vec::new() };
+        for j in 0..matrix.rows() {
+            let mut row = space.zeros()?;
+            matrix.pairs(j).for_each(|(i, entry)| row[i] = entry.clone());
+            let (rest, mut combination) = basis.project(space, &row, None)?;
+            combination[j] += S::one();
+            let square = space.dot(&rest, &rest)?;
+            if !square.is_noise(&space.dot(&row, &row)?, 1.0) {
+                basis.vectors.push((rest, square, combination));
+            }
+        }
+        Ok(basis)
+    }
+}
+
+impl<S: Scalar> Project<S> for Basis<S> {
+    fn project(&self, space: &Space, v: &[S], d: Option<&[S]>) -> Result<(Vector<S>, Vec<S>)> {
+        let (mut x, mut multipliers) = (space.copy_of(v)?, vec![S::zero(); self.rows]);
+        for (vector, square, combination) in &self.vectors {
+            let along = (d.map_or_else(S::zero, |d| blocks::dot(combination, d)) - space.dot(vector, &x)?) / square;
+            blocks::add_scaled(&mut x, &along, vector);
+            blocks::add_scaled(&mut multipliers, &along, combination);
+        }
+        Ok((x, multipliers))
+    }
+}
+
+/// `P A P + γ (I - P)`
+struct Restricted<S> {
+    projection: Arc<dyn Project<S>>,
+    inner: Arc<dyn Operator<S>>,
+    gamma: S,
+}
+
+impl<S: Scalar> Operator<S> for Restricted<S> {
+    fn apply_as_given(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
+        let along = self.projection.project(space, v, None)?.0;
+        self.inner.apply_as_given(space, &along, out)?;
+        let image = self.projection.project(space, out, None)?.0;
+        space.combine(out, &[(self.gamma.clone(), v), (-self.gamma.clone(), &along), (S::one(), &image)]);
+        Ok(())
+    }
+}
+
+impl<S: Scalar> Apply<S> for Restricted<S> {
+    fn apply(&self, space: &Space, g: &[S], z: &mut [S]) -> Result<()> {
+        self.apply_as_given(space, g, z)
+    }
+}
+
+pub struct Projected<S> {
+    context: Context<S>,
+    projection: Arc<dyn Project<S>>,
+    c: Vector<S>,
+    nearest: Vector<S>,
+}
+
+impl<S: Planned> Projected<S> {
+    /// `system` has `H`, and the preconditioner for it.
+    pub fn new(system: &System<S>, c: &[S], equalities: &Equalities<S>) -> Result<Self> {
+        let (context, d) = (system.context(), (*equalities.d).as_ref());
+        let (space, matrix) = (&context.space, equalities.matrix.view());
+        let projection: Arc<dyn Project<S>> = match (equalities as &dyn Any).downcast_ref::<Equalities>() {
+            Some(floats) => {
+                let projector: Arc<dyn Project<f64>> = Arc::new(Projector::new(space, floats)?);
+                Arc::clone((&projector as &dyn Any).downcast_ref().expect("the scalar is f64"))
+            }
+            None => Arc::new(Basis::new(space, equalities)?),
+        };
+        let nearest = projection.project(space, &space.zeros()?, Some(d))?.0;
+        let largest = nearest.iter().fold(S::zero(), |most, x| most.max_or(x.abs()));
+        let is_met = |j: usize| {
+            let terms = matrix.pairs(j).fold(d[j].abs(), |sum, (_, entry)| sum + entry.abs() * &largest);
+            (matrix.row_times(j, &nearest) - &d[j]).is_noise(&terms, ROUNDINGS)
+        };
+        if !(0..d.len()).all(is_met) {
+            return Err(certificates::infeasible());
+        }
+        Ok(Self { c: space.copy_of(c)?, context, projection, nearest })
+    }
+
+    /// `H x + c`
+    fn gradient(&self, x: &[S]) -> Result<Vector<S>> {
+        let mut g = self.context.space.zeros()?;
+        self.context.multiply_as_given(x, &mut g)?;
+        blocks::add_scaled(&mut g, &S::one(), &self.c);
+        Ok(g)
+    }
+
+    /// The linear system, its right-hand side, and the feasible point nearest to `x0`.
+    pub fn system(&self, x0: Option<&[S]>) -> Result<(System<S>, [Vector<S>; 2])> {
+        let (Context { space, preconditioner, operator, .. }, x) = (&self.context, &self.nearest);
+        let g = self.gradient(x)?;
+        // `γ x̄` is as large as the gradient, so that `rtol` is relative to that.
+        let ratio = space.dot(&g, &g)?.root() / space.dot(x, x)?.root();
+        let gamma = if ratio.is_normal() && !S::EXACT { S::from_f64(ratio.min(self.curvature(&g)?)) } else { S::one() };
+        let b = space.combination(&[(gamma.clone(), x), (-S::one(), &self.projection.project(space, &g, None)?.0)])?;
+        let mut start =
+            x0.map_or_else(|| space.zeros(), |x0| self.projection.project(space, x0, None).map(|(along, _)| along))?;
+        blocks::add_scaled(&mut start, &S::one(), x);
+
+        let restricted = |inner, gamma| Restricted { projection: self.projection.clone(), inner, gamma };
+        let selection = Selection::Given(match preconditioner.is_identity() {
+            true => Preconditioner::identity(),
+            false => Preconditioner::new(restricted(Arc::new(preconditioner.clone()) as _, gamma.inverse())),
+        });
+        let operator = Arc::new(restricted(operator.clone().expect("a quadratic"), gamma));
+        Ok((System::new(SharedSession::new(Session::single()), space, Some(operator), selection, None)?, [b, start]))
+    }
+
+    /// `‖H v‖ / ‖v‖`, or infinity if that says nothing.
+    fn curvature(&self, v: &[S]) -> Result<f64> {
+        let (space, mut image) = (&self.context.space, self.context.space.zeros()?);
+        self.context.multiply_as_given(v, &mut image)?;
+        let ratio = space.dot(&image, &image)?.root() / space.dot(v, v)?.root();
+        Ok(if ratio.is_normal() { ratio } else { f64::INFINITY })
+    }
+
+    /// The `λ` that makes `H x + c + Cᵀλ` least.
+    pub fn multipliers(&self, x: &[S]) -> Result<Vec<S>> {
+        Ok(self.projection.project(&self.context.space, &self.gradient(x)?, None)?.1)
+    }
+}

@@ -1,0 +1,69 @@
+//! The orthogonal projection on to `C x = d` in floating point, by a factor of `[I Cᵀ; C -δ]`.
+
+use super::assembly::assemble;
+use crate::factor::{Analysis, Factor, FactorOptions, Part};
+use crate::kernels::blocks;
+use crate::operator::Stored;
+use crate::qp::Equalities;
+use crate::qp::problem::norm;
+use crate::qp::projection::Project;
+use crate::runtime::{Space, Vector};
+use crate::{Result, Status};
+
+/// `δ`, over a row's square: the first for which the factor exists. Refinement multiplies the error by `δ/(δ + σ²)`,
+/// for each singular value `σ` of `C`.
+const PROXIMAL: [f64; 3] = [1e-12, 1e-10, 1e-7];
+const MOST_REFINEMENTS: usize = 30;
+/// A correction below this share of the vector is rounding error.
+const ROUNDING: f64 = 1e-15;
+
+pub struct Projector {
+    whole: Space,
+    /// Without its diagonal.
+    matrix: Stored<f64>,
+    factor: Factor,
+}
+
+impl Projector {
+    pub fn new(space: &Space, equalities: &Equalities) -> Result<Self> {
+        let (n, rows) = (space.len(), equalities.matrix.view());
+        let whole = space.with_len(n + rows.rows()).for_work(rows.entries());
+        let matrix = assemble(&space.budget, None, [rows, rows.transposed(n).view()])?;
+        let structure = Analysis::ensure(&mut None, &whole, matrix.factor_rows(), f64::INFINITY)?.structure(&whole)?;
+        let square = |j: usize| Some(blocks::dot(rows.row(j).1, rows.row(j).1)).filter(|square| square.is_normal());
+        for delta in PROXIMAL {
+            let diagonal =
+                whole.tabulate(whole.len(), |i| if i < n { 1.0 } else { -delta * square(i - n).unwrap_or(1.0) })?;
+            let options = FactorOptions { is_signed: true, ..FactorOptions::default() };
+            let factor = Factor::new(&whole, &structure, matrix.factor_rows(), &diagonal, options)?;
+            if let Some(factor) = factor.ok().filter(|factor| factor.negative_pivots() == rows.rows()) {
+                return Ok(Self { whole, matrix, factor });
+            }
+        }
+        Err(Status::Breakdown.because("the projection on to the equalities has no factor. Scale the columns of C"))
+    }
+}
+
+impl Project<f64> for Projector {
+    fn project(&self, space: &Space, v: &[f64], d: Option<&[f64]>) -> Result<(Vector<f64>, Vec<f64>)> {
+        let (n, whole) = (v.len(), &self.whole);
+        // `x` and `-λ`
+        let (mut z, mut residual, mut step) = (whole.zeros()?, whole.zeros()?, whole.zeros()?);
+        let (size, mut before) = (norm(v.iter().copied()), f64::INFINITY);
+        for _ in 0..MOST_REFINEMENTS {
+            self.matrix.multiply(whole, &z, &mut residual)?;
+            for (i, entry) in residual.iter_mut().enumerate() {
+                *entry = if i < n { v[i] - z[i] } else { d.map_or(0.0, |d| d[i - n]) } - *entry;
+            }
+            self.factor.solve::<1>(whole, Part::Whole, (1, 0), &residual, &mut step)?;
+            blocks::add_scaled(&mut z, &1.0, &step);
+            let change = norm(step[..n].iter().copied());
+            // The first step may be all in `λ`, so the second always follows.
+            if before.is_finite() && !(change > ROUNDING * size && change < 0.9 * before) {
+                break;
+            }
+            before = if before.is_finite() { change } else { f64::MAX };
+        }
+        Ok((space.copy_of(&z[..n])?, z[n..].iter().map(|entry| -entry).collect()))
+    }
+}
