@@ -275,3 +275,13 @@ def test_corners():
 def test_equalities_that_cannot_be_right(equalities, error, match):
     with warnings.catch_warnings(action="error"), pytest.raises(error, match=match):
         secant.solve_qp(np.eye(2), [1, 1], equalities=equalities)
+
+
+def test_float32_does_not_excuse_an_infeasible_problem():
+    H, c = np.eye(2, dtype="f"), np.zeros(2, "f")
+    with pytest.warns(secant.ConvergenceWarning):
+        assert not secant.solve_qp(H, c, bounds=[(0, 1)], equalities=([1, 1], 2.0001)).converged
+
+
+def test_an_x_that_runs_far_off_does_not_hide_infeasibility():
+    assert random_qps.solved(627, 300)[1].status == "infeasible"

@@ -23,10 +23,6 @@ class Equalities(NamedTuple):
         objects = [array for array in (self.matrix.data, self.d) if array.dtype == object]
         return any(isinstance(entry, Fraction) for array in objects for entry in array)
 
-    @property
-    def is_single(self) -> bool:
-        return any(array.dtype.char in "ef" for array in (self.matrix.data, self.d))
-
     def arrays(self, digits: int | None) -> list[Array]:
         """As the engine takes them."""
         given = [(self.matrix.data, "C"), (self.d, "d")]

@@ -118,14 +118,16 @@ impl<'a> Barrier<'a> {
         ([primal, dual], self.mean * (1.0 - dual) + change / count)
     }
 
-    /// Sets each `τ` to `centre`, less `weight` times the prediction's `Δs Δf`, and adds its term to `right`.
-    pub fn aim(&mut self, centre: f64, weight: f64, right: &mut [f64]) {
+    /// Sets each `τ` to `share` of the mean, less `weight` times the prediction's `Δs Δf`, and adds its term to
+    /// `right`. The step is to leave `left` of the residual.
+    pub fn aim(&mut self, [share, left]: [f64; 2], weight: f64, right: &mut [f64]) {
+        let centre = share * self.mean;
         let (roots, pull) = (&self.problem.roots[..], PULL * centre / self.length);
         for side in &mut self.sides {
             let i = side.at as usize;
             side.target = centre / (side.gap * side.force) + weight * side.opening * (1.0 + side.opening);
-            right[i] +=
-                f64::from(side.sign) * (side.target * side.force - if side.is_alone { pull * roots[i] } else { 0.0 });
+            right[i] += f64::from(side.sign)
+                * ((side.target - left) * side.force - if side.is_alone { pull * roots[i] } else { 0.0 });
         }
     }
 
@@ -140,14 +142,19 @@ impl<'a> Barrier<'a> {
 
     /// Takes the step that `reach` was given, and puts the variables of `x` that seem active on their bounds. Returns
     /// how many sides are active, and how many have changed.
-    pub fn advance(&mut self, [primal, dual]: [f64; 2], x: &mut [f64]) -> [usize; 2] {
+    ///
+    /// With `by_size`, a bound counts as active if closing its gap would leave a smaller residual than its force does.
+    pub fn advance(&mut self, [primal, dual]: [f64; 2], x: &mut [f64], by_size: bool) -> [usize; 2] {
         let (lower, upper, mut counts, mut sum) = (&self.problem.lower[..], &self.problem.upper[..], [0; 2], 0.0);
+        let weights = &self.problem.weights[..];
         for side in &mut self.sides {
             let (i, growth) = (side.at as usize, side.growth());
             (side.gap, side.force) = (side.gap * (1.0 + primal * side.opening), side.force * (1.0 + dual * growth));
             sum += side.gap * side.force;
             // Of a gap and its force, the one that falls faster is on its way to 0 (Tapia 1980).
-            let is_active = side.opening < growth.min(FALLING) && side.gap <= 0.5 * upper[i] - 0.5 * lower[i];
+            let is_closing =
+                if by_size { side.gap * weights[i] < side.force } else { side.opening < growth.min(FALLING) };
+            let is_active = is_closing && side.gap <= 0.5 * upper[i] - 0.5 * lower[i];
             counts = [counts[0] + usize::from(is_active), counts[1] + usize::from(is_active != side.is_active)];
             side.is_active = is_active;
             x[i] = if !is_active {

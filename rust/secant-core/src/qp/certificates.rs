@@ -1,5 +1,5 @@
-//! Proofs that a problem has no solution. The proximal steps on such a problem turn into them (Banjac, Goulart, Stellato
-//! and Boyd 2019). Sizes are those of the scaled problem.
+//! Proofs that a problem has no solution. The proximal steps on such a problem turn into them (Banjac, Goulart,
+//! Stellato and Boyd 2019). Sizes are those of the scaled problem.
 
 use super::problem::{Problem, norm};
 use crate::{Error, Result, Status};

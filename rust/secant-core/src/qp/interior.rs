@@ -11,7 +11,10 @@ use crate::Result;
 use crate::kernels::blocks;
 use crate::runtime::Vector;
 
-/// The first step's proximal term for a variable without a bound.
+/// The first step's proximal term, in each attempt. The first saves two steps in the mean. The others are seldom
+/// needed.
+pub const DAMPINGS: [f64; 3] = [0.3, 1e-2, 1e-5];
+/// The same for a variable without a bound.
 const FREE_DAMPING: f64 = 1e-6;
 /// An interval that is over this many times the first step is as good as open.
 const WIDEST: f64 = 1e8;
@@ -26,6 +29,7 @@ const SHORT: f64 = 0.1;
 const IDLE: [usize; 3] = [3, 10, 25];
 /// With equalities, the factor's proximal terms are refined away to this.
 const FINE: f64 = 1e-7;
+
 /// A mean product that has fallen by this much says no more.
 const SPENT: f64 = 1e-24;
 /// Active-set steps are tried once the active set stands still and the mean has fallen by this, at first or since.
@@ -57,7 +61,9 @@ impl<'p> Run<'_, 'p> {
         Barrier::new(problem, z, [length, length * if stretch.is_nan() { 1.0 } else { stretch }])
     }
 
-    fn direction(&mut self, z: &[f64], barrier: &mut Barrier) -> Result<Vector<f64>> {
+    /// A careful step lowers the residuals only as fast as the products, and takes one length for both. That keeps the
+    /// iterates bounded where the answers or the multipliers are not.
+    fn direction(&mut self, z: &[f64], barrier: &mut Barrier, is_careful: bool) -> Result<Vector<f64>> {
         let (problem, systems) = (self.problem, self.systems());
         let (mut shift, mut right) = (problem.proximal_shift(|_| 0.0)?, problem.descent(z)?);
         barrier.add_stiffness(&mut shift);
@@ -65,40 +71,44 @@ impl<'p> Run<'_, 'p> {
         if barrier.is_empty() {
             return systems.solve(&right, FINE);
         }
+
         let predicted = systems.solve(&right, ROUGH)?;
         let ([primal, dual], reached) = barrier.predict(&predicted);
-        let centre = barrier.mean * (reached / barrier.mean).clamp(LEAST_SHARE, 1.0).powi(3);
+        let share = (reached / barrier.mean).clamp(LEAST_SHARE, 1.0).powi(3);
+        let shares = [share, if is_careful { share } else { 0.0 }];
         let weight = if primal.min(dual) < SHORT { primal.min(dual) } else { 1.0 };
         // A factor solves for the whole step, and refines that. An iteration has less to do for the correction alone.
         if systems.is_direct() {
-            barrier.aim(centre, weight, &mut right);
+            blocks::scale(&mut right, &(1.0 - shares[1]));
+            barrier.aim(shares, weight, &mut right);
             return systems.solve(&right, if problem.m > 0 { FINE } else { ROUGH });
         }
         right.fill(0.0);
-        barrier.aim(centre, weight, &mut right);
+        barrier.aim(shares, weight, &mut right);
         let mut step = systems.solve(&right, ROUGH)?;
-        blocks::add_scaled(&mut step, &1.0, &predicted);
+        blocks::add_scaled(&mut step, &(1.0 - shares[1]), &predicted);
         Ok(step)
     }
 
-    /// They begin at `z`, and leave there the last interior point. `damping` is the first step's proximal term.
-    pub fn interior_steps(&mut self, z: &mut Vector<f64>, damping: f64) -> Result<()> {
+    /// They begin at `z`, and leave there the last interior point.
+    pub fn interior_steps(&mut self, z: &mut Vector<f64>, attempt: usize) -> Result<()> {
+        let (damping, is_careful) = (DAMPINGS[attempt], attempt > 0);
         let (problem, n, mut barrier) = (self.problem, self.problem.n, self.first_step(z, damping)?);
         let first = barrier.mean;
         let (mut idle, mut least, mut lowest, mut next_try) = (0, f64::INFINITY, first, first * FALL_BETWEEN_TRIES);
         while !self.is_done() {
             self.begin_step()?;
-            let step = self.direction(z, &mut barrier)?;
+            let step = self.direction(z, &mut barrier, is_careful)?;
             if idle > IDLE[if lowest > FALL_BETWEEN_TRIES * first { 2 } else { 1 }] || !blocks::all_finite(&step) {
                 return Err(at_floor());
             }
             let [primal, dual] = barrier.reach(&step).map(|reach| (NEARLY * reach).min(1.0));
-            let [primal, dual] = if idle > IDLE[0] { [primal.min(dual); 2] } else { [primal, dual] };
+            let [primal, dual] = if is_careful || idle > IDLE[0] { [primal.min(dual); 2] } else { [primal, dual] };
             blocks::add_scaled(&mut z[..n], &primal, &step[..n]);
             blocks::add_scaled(&mut z[n..], &dual, &step[n..]);
             let mut snapped = problem.whole.copy_of(z)?;
             problem.clip(&mut snapped);
-            let ([active, changed], mean) = (barrier.advance([primal, dual], &mut snapped), barrier.mean);
+            let ([active, changed], mean) = (barrier.advance([primal, dual], &mut snapped, attempt == 1), barrier.mean);
             let point = self.test.judge(problem, snapped)?;
             self.record(&point)?;
             if self.is_done() {

@@ -1,7 +1,7 @@
 //! Convex quadratic problems: `min ½ xᵀH x + cᵀx` subject to `C x = d` and `l ≤ x ≤ u`.
 //!
-//! Active-set steps come first where they are likely to finish. Otherwise an interior-point method finds the active set,
-//! and they finish from there. A point is `z = [x, λ]`, and its residual is `[H x + c + Cᵀλ, C x - d]`.
+//! Active-set steps come first where they are likely to finish. Otherwise an interior-point method finds the active
+//! set, and they finish from there. A point is `z = [x, λ]`, and its residual is `[H x + c + Cᵀλ, C x - d]`.
 
 mod active_set;
 mod barrier;

@@ -1,5 +1,6 @@
 //! The course of a run: its steps, its best point, and its end.
 
+use super::interior::DAMPINGS;
 use super::problem::{Problem, norm};
 use super::stopping::{Point, Test};
 use super::systems::{self, Convexity, Inner, Systems};
@@ -14,8 +15,6 @@ use crate::{Error, Result, Status};
 pub const DEFAULT_MAXITER: usize = 1_000;
 /// A residual at its rounding floor and below this share of its size belongs to a solution.
 const NEAR: f64 = 1e-5;
-/// The first step's proximal term, in each attempt. The first saves two steps in the mean. The others are seldom needed.
-const DAMPINGS: [f64; 3] = [0.3, 1e-2, 1e-5];
 
 pub struct Run<'a, 'p> {
     pub problem: &'p Problem<'p>,
@@ -98,19 +97,19 @@ impl<'a, 'p> Run<'a, 'p> {
             return Ok(());
         }
         self.z = start.z;
-        self.interior_attempt(DAMPINGS[0])
+        self.interior_attempt(0)
     }
 
-    fn interior_attempt(&mut self, damping: f64) -> Result<()> {
+    fn interior_attempt(&mut self, attempt: usize) -> Result<()> {
         let mut z = std::mem::take(&mut self.z);
-        let end = self.interior_steps(&mut z, damping);
+        let end = self.interior_steps(&mut z, attempt);
         self.z = z;
         end
     }
 
     /// Takes the end of `iterate`. A run that has stalled is told why, or else begins again further inside the bounds.
     pub fn diagnose(&mut self, mut end: Result<()>) -> Result<()> {
-        for retry in DAMPINGS[1..].iter().map(Some).chain([None]) {
+        for attempt in 1..=DAMPINGS.len() {
             if !matches!(end, Err(Error::Halt(Status::PrecisionLimit | Status::Breakdown, _)))
                 || self.is_near()
                 || self.z.is_empty()
@@ -123,13 +122,13 @@ impl<'a, 'p> Run<'a, 'p> {
                 end = found;
                 break;
             }
-            if retry == Some(&DAMPINGS[1]) {
+            if attempt == 1 {
                 diagnosis::check_feasibility(self.problem, self.inner)?;
             }
-            if let Some(&damping) = retry {
+            if attempt < DAMPINGS.len() {
                 self.z.fill(0.0);
                 self.problem.clip(&mut self.z);
-                end = self.interior_attempt(damping);
+                end = self.interior_attempt(attempt);
             }
         }
         // A ray of descent shows only that the problem is unbounded or infeasible.
@@ -205,7 +204,9 @@ impl<'a, 'p> Run<'a, 'p> {
         notes.extend(self.problem.h.notes());
         let mut is_single = false;
         if single && error.is_none() {
-            let rtol = if self.inner.request.has_default_rtol { SINGLE_ROUNDED_RTOL } else { self.test.rtol };
+            // The looser tolerance is for rounding errors, and must not let equalities pass that the run could not meet.
+            let is_loose = self.inner.request.has_default_rtol && (self.is_done() || self.problem.m == 0);
+            let rtol = if is_loose { SINGLE_ROUNDED_RTOL } else { self.test.rtol };
             match self.rounded(Test { rtol, ..self.test })?.filter(|rounded| rounded.excess <= 1.0 || !self.is_done()) {
                 Some(rounded) => (self.best, is_single) = (rounded, true),
                 None => notes.push("x is in float64, as float32 cannot meet the tolerance or the bounds".into()),

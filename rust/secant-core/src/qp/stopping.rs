@@ -22,8 +22,9 @@ use crate::runtime::Vector;
 const SLACK: f64 = 100.0;
 /// `σ` over the typical size.
 const TYPICAL_SHARE: f64 = 1e-2;
-/// The terms of an equality count up to this many times the size of the data.
+/// The terms of an equality count up to this many times its `d`, but at least with the second share.
 const FAR: f64 = 100.0;
+const LEAST_TRUSTED: f64 = 1e-3;
 /// A relative gradient above this is seldom rounding error.
 const FAR_FROM_FLOOR: f64 = 1e-7;
 /// A residual within this share of its terms is rounding error.
@@ -111,7 +112,9 @@ impl Test {
             let root = roots[n + j];
             let terms = terms + problem.d[j].abs() + TYPICAL_SHARE * extent * root;
             // An `x` that has run far off must not make an infeasible problem pass.
-            let trusted = if problem.size_of_data > 0.0 { terms.min(FAR * problem.size_of_data * root) } else { terms };
+            let trusted = (FAR * problem.d[j].abs()).max(LEAST_TRUSTED * terms).min(terms);
+            let trusted =
+                if problem.size_of_data > 0.0 { trusted.min(FAR * problem.size_of_data * root) } else { trusted };
             [terms, (self.rtol * trusted).max(ROUNDING * terms)].map(|allowed| over(r[n + j].abs(), allowed))
         });
         let [primal, by_equalities] = primal.fold([0.0f64; 2], |most, row| [most[0].max(row[0]), most[1].max(row[1])]);

@@ -8,8 +8,8 @@
 //! ```
 //!
 //! So `x̂` has taken the exact step `t`, and on a quadratic the other rule keeps its conjugacy. Where the values show
-//! that the function is not quadratic along the step, `x̂` returns to `x`, and the other rule learns from the step as it
-//! was taken.
+//! that the function is not quadratic along the step, `x̂` returns to `x`, and the other rule learns from the step as
+//! it was taken.
 
 use super::{Context, Form, Proposal, Rule, State, Traits};
 use crate::Result;

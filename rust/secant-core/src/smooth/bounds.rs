@@ -1,7 +1,7 @@
 //! Simple bounds around any rule, by two-metric projection (Bertsekas 1982).
 //!
-//! A variable is held while its gradient pushes it against a bound. The rule sees a gradient that is 0 there, and steers
-//! the free variables. The search heads for `P(x + p)`, as in Morales and Nocedal (2011), and beyond it follows
+//! A variable is held while its gradient pushes it against a bound. The rule sees a gradient that is 0 there, and
+//! steers the free variables. The search heads for `P(x + p)`, as in Morales and Nocedal (2011), and beyond it follows
 //! `P(x + α p)`. The rule learns from the step that was really taken.
 
 use std::ops::Range;

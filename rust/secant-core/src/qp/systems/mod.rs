@@ -53,8 +53,8 @@ impl Inner<'_> {
 const NEGATIVE: [f64; 2] = [1e-9, 3e-5];
 /// A tolerance that an interior-point step can do with, and that a factor meets without refinement.
 pub const ROUGH: f64 = 1e-3;
-/// A sequence has the planner's overhead, and iterates twice a step. So a factor is used at once if it is guessed to cost
-/// fewer than these many iterations, as in the plane, or if there are fewer variables than the second.
+/// A sequence has the planner's overhead, and iterates twice a step. So a factor is used at once if it is guessed to
+/// cost fewer than these many iterations, as in the plane, or if there are fewer variables than the second.
 const CHEAP_FACTOR: f64 = 500.0;
 const SMALL: usize = 1000;
 /// What a run holds beside its factor.
