@@ -285,3 +285,13 @@ def test_float32_does_not_excuse_an_infeasible_problem():
 
 def test_an_x_that_runs_far_off_does_not_hide_infeasibility():
     assert random_qps.solved(627, 300)[1].status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_projection_does_not_lie_about_badly_scaled_variables(seed):
+    H, c, C, d = constrained(12, 9)
+    units = 10 ** np.random.default_rng(seed).uniform(-5, 5, 12)
+    with warnings.catch_warnings(action="ignore", category=secant.ConvergenceWarning):
+        result = secant.solve_qp(H * np.outer(units, units), c * units, equalities=(C * units, d), rule="cg")
+    assert result.status != "infeasible"
+    assert not result.converged or np.allclose(result.x * units, by_lagrange(H, c, C, d)[0], atol=1e-3)

@@ -13,6 +13,8 @@ const FEWER_CHANGES: f64 = 0.7;
 const MARGIN: f64 = 0.1;
 /// While the set is still changing, these digits are enough.
 const UNSETTLED: f64 = 1e-4;
+/// The sets can cycle.
+const MOST_STEPS: usize = 20;
 
 impl Run<'_, '_> {
     /// Returns whether they have converged. `is_start` says that the point is the user's, without multipliers.
@@ -20,7 +22,7 @@ impl Run<'_, '_> {
         let (problem, n) = (self.problem, self.problem.n);
         let Point { mut z, mut residual, mut excess, .. } = point;
         let (mut shift, mut changes, mut gain) = (problem.space.zeros::<f64>()?, usize::MAX, 0.0);
-        for step in 0.. {
+        for step in 0..MOST_STEPS {
             let trusts_signs = step > 0 || (is_start && problem.m == 0);
             let (mut changed, mut is_outside) = (0, false);
             for (i, shift) in shift.iter_mut().enumerate() {
@@ -34,7 +36,7 @@ impl Run<'_, '_> {
             let is_settled = step > 0 && changed == 0;
             let is_shrinking = step == 1 || changed as f64 <= FEWER_CHANGES * changes as f64;
             if step > 0 && gain < LEAST_GAIN && (is_settled || !is_start || !is_shrinking) {
-                return if is_settled && self.best.is_at_floor { Err(at_floor()) } else { Ok(false) };
+                return if is_settled && self.is_near() { Err(at_floor()) } else { Ok(false) };
             }
             changes = if is_settled || step == 0 { changes } else { changed };
             self.begin_step()?;

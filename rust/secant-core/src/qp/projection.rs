@@ -10,8 +10,10 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use super::problem::{Problem, length};
+use super::stopping::Test;
 use super::systems::Projector;
-use super::{Equalities, certificates};
+use super::{Equalities, Quadratic, certificates};
 use crate::Result;
 use crate::kernels::blocks;
 use crate::operator::Operator;
@@ -23,6 +25,8 @@ use crate::session::{Planned, Selection, Session, SharedSession, System};
 
 /// `C x` may miss `d` by these many roundings of its terms.
 const ROUNDINGS: f64 = 1e7;
+/// As in `solve`, a named rule may miss the tests of single rows by this factor.
+const DOUBTFUL: f64 = 100.0;
 
 pub trait Project<S>: Send + Sync {
     /// The `x = v + Cᵀλ` with `C x = d`, or without `d` with `C x = 0`; and `λ`.
@@ -94,6 +98,7 @@ pub struct Projected<S> {
     projection: Arc<dyn Project<S>>,
     c: Vector<S>,
     nearest: Vector<S>,
+    equalities: Equalities<S>,
 }
 
 impl<S: Planned> Projected<S> {
@@ -117,7 +122,7 @@ impl<S: Planned> Projected<S> {
         if !(0..d.len()).all(is_met) {
             return Err(certificates::infeasible());
         }
-        Ok(Self { c: space.copy_of(c)?, context, projection, nearest })
+        Ok(Self { c: space.copy_of(c)?, context, projection, nearest, equalities: equalities.clone() })
     }
 
     /// `H x + c`
@@ -155,6 +160,22 @@ impl<S: Planned> Projected<S> {
         self.context.multiply_as_given(v, &mut image)?;
         let ratio = space.dot(&image, &image)?.root() / space.dot(v, v)?.root();
         Ok(if ratio.is_normal() { ratio } else { f64::INFINITY })
+    }
+
+    /// Whether an answer in floats fails the tests of single rows, which the projected residual does not show. That met
+    /// `rtol` of `size`.
+    pub fn is_doubtful(&self, x: &[S], multipliers: &[S], [rtol, size]: [f64; 2]) -> Result<bool> {
+        let (Some(floats), Some(x), Some(multipliers)) =
+            ((self as &dyn Any).downcast_ref::<Projected<f64>>(), S::native(x), S::native(multipliers))
+        else {
+            return Ok(false);
+        };
+        let Projected { context: Context { space, operator, .. }, c, equalities, .. } = floats;
+        let quadratic =
+            Quadratic { h: operator.as_ref().expect("a quadratic"), c, bounds: None, equalities: Some(equalities) };
+        let (problem, test) =
+            (Problem::new(space, quadratic, false)?, Test { rtol, atol: 0.0, size: size.max(length(c)) });
+        Ok(test.judge(&problem, [x, multipliers].concat().into())?.excess > DOUBTFUL)
     }
 
     /// The `λ` that makes `H x + c + Cᵀλ` least.

@@ -19,7 +19,6 @@ const NEAR: f64 = 1e-5;
 pub struct Run<'a, 'p> {
     pub problem: &'p Problem<'p>,
     systems: Option<Box<dyn Systems + 'p>>,
-
     inner: &'p Inner<'p>,
     pub test: Test,
     observer: &'a mut dyn Observer<f64>,
@@ -147,7 +146,7 @@ impl<'a, 'p> Run<'a, 'p> {
     }
 
     /// A problem with a point this near to the tests has a solution, to working precision.
-    fn is_near(&self) -> bool {
+    pub fn is_near(&self) -> bool {
         self.best.norm <= NEAR * self.test.size && self.best.is_at_floor
     }
 
