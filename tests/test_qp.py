@@ -138,8 +138,9 @@ def test_equalities_give_lagranges_solution(form, bounds):
 
 
 @pytest.mark.parametrize("options", [*({"rule": rule, "M": None} for rule in [*RULES, Steepest()]), {"M": "cholesky"}])
-def test_every_rule_runs_on_the_projected_problem(options):
-    (H, c, C, d), misses = constrained(), []
+@pytest.mark.parametrize("rows", [8, 20])
+def test_every_rule_runs_on_the_projected_problem(options, rows):
+    (H, c, C, d), misses = constrained(m=rows), []
     twice = np.r_[C, C[:2] - C[2:4]], np.r_[d, d[:2] - d[2:4]]
     result = secant.solve_qp(
         H, c, np.ones(30), equalities=twice, callback=lambda s: misses.append(C @ s.x - d), **options
@@ -289,8 +290,8 @@ def test_an_x_that_runs_far_off_does_not_hide_infeasibility():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_projection_does_not_lie_about_badly_scaled_variables(seed):
-    H, c, C, d = constrained(12, 9)
-    units = 10 ** np.random.default_rng(seed).uniform(-5, 5, 12)
+    H, c, C, d = constrained(24, 9 if seed % 2 else 20)
+    units = 10 ** np.random.default_rng(seed).uniform(-5, 5, 24)
     with warnings.catch_warnings(action="ignore", category=secant.ConvergenceWarning):
         result = secant.solve_qp(H * np.outer(units, units), c * units, equalities=(C * units, d), rule="cg")
     assert result.status != "infeasible"

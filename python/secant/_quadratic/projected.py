@@ -50,7 +50,8 @@ def projected(checked: Arguments, rows: Equalities, options: Options, start: flo
         if error is None and result.status is not Status.NON_FINITE:
             size = 1.0 if checked.digits is not None else float(norm(ready.b)) or 1.0
             rtol = max(float(options.rtol), float(options.atol) / size, _SINGLE_RTOL * ready.is_single)
-            result.multipliers, is_doubtful = projection.multipliers(ready.inward(result.x), rtol, size)
+            answer, result.multipliers, is_doubtful = projection.finish(ready.inward(result.x), rtol, size)
+            result.x = ready.outward(answer)
             if is_doubtful and result.converged:
                 result.status, result.message = Status.PRECISION_LIMIT, _DOUBT
         if result.status is Status.NOT_POSITIVE_DEFINITE:

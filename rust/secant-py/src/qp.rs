@@ -87,7 +87,7 @@ pub fn solve_qp<'py>(
     })
 }
 
-type Multipliers = Box<dyn for<'py> Fn(&Any<'py>, [f64; 2]) -> PyResult<(Any<'py>, bool)> + Send + Sync>;
+type Finish = Box<dyn for<'py> Fn(&Any<'py>, [f64; 2]) -> PyResult<(Any<'py>, Any<'py>, bool)> + Send + Sync>;
 
 /// What a system with equalities needs beside its matrix.
 #[pyclass(frozen, module = "secant._native")]
@@ -96,14 +96,15 @@ pub struct Projection {
     b: Py<PyAny>,
     #[pyo3(get)]
     x0: Py<PyAny>,
-    multipliers: Multipliers,
+    finish: Finish,
 }
 
 #[pymethods]
 impl Projection {
-    /// Those of `x`, and whether single rows show it to be wrong, where it met `rtol` of `size`.
-    fn multipliers<'py>(&self, x: &Any<'py>, rtol: f64, size: f64) -> PyResult<(Any<'py>, bool)> {
-        (self.multipliers)(x, [rtol, size])
+    /// `x` put back on the equalities, its multipliers, and whether single rows show it to be wrong, where it met
+    /// `rtol` of `size`.
+    fn finish<'py>(&self, x: &Any<'py>, rtol: f64, size: f64) -> PyResult<(Any<'py>, Any<'py>, bool)> {
+        (self.finish)(x, [rtol, size])
     }
 }
 
@@ -116,11 +117,12 @@ pub fn project<S: Arithmetic>(
     let (py, c, x0, given) = (c.py(), S::array(c)?, x0.map(S::array).transpose()?, equalities(given)?);
     let projected = in_rust(py, || qp::Projected::new(system, (*c).as_ref(), &given))?;
     let (system, [b, x0]) = in_rust(py, || projected.system(x0.as_deref().map(AsRef::as_ref)))?;
-    let multipliers: Multipliers = Box::new(move |x, tolerance| {
+    let finish: Finish = Box::new(move |x, tolerance| {
         let (_precision, py, x) = (crate::number::enter(digits), x.py(), S::array(x)?);
-        let multipliers = in_rust(py, || projected.multipliers((*x).as_ref()))?;
-        let is_doubtful = in_rust(py, || projected.is_doubtful((*x).as_ref(), &multipliers, tolerance))?;
-        Ok((S::hand_over(py, Vector::from(multipliers))?, is_doubtful))
+        let x = in_rust(py, || projected.restored((*x).as_ref()))?;
+        let multipliers = in_rust(py, || projected.multipliers(&x))?;
+        let is_doubtful = in_rust(py, || projected.is_doubtful(&x, &multipliers, tolerance))?;
+        Ok((S::hand_over(py, x)?, S::hand_over(py, Vector::from(multipliers))?, is_doubtful))
     });
-    Ok((system, Projection { b: S::hand_over(py, b)?.unbind(), x0: S::hand_over(py, x0)?.unbind(), multipliers }))
+    Ok((system, Projection { b: S::hand_over(py, b)?.unbind(), x0: S::hand_over(py, x0)?.unbind(), finish }))
 }

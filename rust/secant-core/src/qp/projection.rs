@@ -27,6 +27,10 @@ use crate::session::{Planned, Selection, Session, SharedSession, System};
 const ROUNDINGS: f64 = 1e7;
 /// As in `solve`, a named rule may miss the tests of single rows by this factor.
 const DOUBTFUL: f64 = 100.0;
+/// Up to these many rows, two passes over a vector for each cost less than a refined solve with a factor.
+const FEW_ROWS: usize = 16;
+/// `γ` over a curvature of `H`. Near 0 the residual polynomial is 1, so rounding errors off the equalities do not grow.
+const SLIGHT: f64 = 1e-3;
 
 pub trait Project<S>: Send + Sync {
     /// The `x = v + Cᵀλ` with `C x = d`, or without `d` with `C x = 0`; and `λ`.
@@ -106,13 +110,14 @@ impl<S: Planned> Projected<S> {
     pub fn new(system: &System<S>, c: &[S], equalities: &Equalities<S>) -> Result<Self> {
         let (context, d) = (system.context(), (*equalities.d).as_ref());
         let (space, matrix) = (&context.space, equalities.matrix.view());
-        let projection: Arc<dyn Project<S>> = match (equalities as &dyn Any).downcast_ref::<Equalities>() {
-            Some(floats) => {
-                let projector: Arc<dyn Project<f64>> = Arc::new(Projector::new(space, floats)?);
-                Arc::clone((&projector as &dyn Any).downcast_ref().expect("the scalar is f64"))
-            }
-            None => Arc::new(Basis::new(space, equalities)?),
-        };
+        let projection: Arc<dyn Project<S>> =
+            match (equalities as &dyn Any).downcast_ref::<Equalities>().filter(|_| d.len() > FEW_ROWS) {
+                Some(floats) => {
+                    let projector: Arc<dyn Project<f64>> = Arc::new(Projector::new(space, floats)?);
+                    Arc::clone((&projector as &dyn Any).downcast_ref().expect("the scalar is f64"))
+                }
+                None => Arc::new(Basis::new(space, equalities)?),
+            };
         let nearest = projection.project(space, &space.zeros()?, Some(d))?.0;
         let largest = nearest.iter().fold(S::zero(), |most, x| most.max_or(x.abs()));
         let is_met = |j: usize| {
@@ -137,9 +142,13 @@ impl<S: Planned> Projected<S> {
     pub fn system(&self, x0: Option<&[S]>) -> Result<(System<S>, [Vector<S>; 2])> {
         let (Context { space, preconditioner, operator, .. }, x) = (&self.context, &self.nearest);
         let g = self.gradient(x)?;
-        // `γ x̄` is as large as the gradient, so that `rtol` is relative to that.
+        // `γ x̄` stays below the gradient, so that it does not loosen `rtol`.
         let ratio = space.dot(&g, &g)?.root() / space.dot(x, x)?.root();
-        let gamma = if ratio.is_normal() && !S::EXACT { S::from_f64(ratio.min(self.curvature(&g)?)) } else { S::one() };
+        let gamma = if ratio.is_normal() && !S::EXACT {
+            S::from_f64(SLIGHT * ratio.min(self.curvature(&g)?))
+        } else {
+            S::one()
+        };
         let b = space.combination(&[(gamma.clone(), x), (-S::one(), &self.projection.project(space, &g, None)?.0)])?;
         let mut start =
             x0.map_or_else(|| space.zeros(), |x0| self.projection.project(space, x0, None).map(|(along, _)| along))?;
@@ -176,6 +185,11 @@ impl<S: Planned> Projected<S> {
         let (problem, test) =
             (Problem::new(space, quadratic, false)?, Test { rtol, atol: 0.0, size: size.max(length(c)) });
         Ok(test.judge(&problem, [x, multipliers].concat().into())?.excess > DOUBTFUL)
+    }
+
+    /// The feasible point nearest to `x`, which rounding has taken off the equalities.
+    pub fn restored(&self, x: &[S]) -> Result<Vector<S>> {
+        Ok(self.projection.project(&self.context.space, x, Some((*self.equalities.d).as_ref()))?.0)
     }
 
     /// The `λ` that makes `H x + c + Cᵀλ` least.
