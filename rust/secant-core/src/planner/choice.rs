@@ -79,7 +79,10 @@ impl Choice {
         self.present.fingerprint = Some(fingerprint.clone());
         for (k, (_, method)) in self.methods.iter_mut().enumerate() {
             let kept = method.refresh(input, fingerprint, unchanged.take_if(|_| k == provider))?;
-            if self.present.in_use.is_none() {
+            // Another thread may have finished this matrix's factor between two solves.
+            let is_exact = |built: &Built| built.origin == Origin::New && built.preconditioner.is_direct();
+            if self.present.in_use.as_ref().is_none_or(|built| !is_exact(built) && kept.as_ref().is_some_and(is_exact))
+            {
                 (self.present.in_use, self.present.provider) = (kept, k);
             }
         }
