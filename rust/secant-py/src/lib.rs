@@ -61,7 +61,7 @@ mod _native {
         vector::Vector,
     };
 
-    /// The SIMD instructions in use: "avx512", "avx2" or "baseline".
+    /// The SIMD instructions in use: "avx512", "avx2", "neon" or "baseline".
     #[pyfunction]
     fn instruction_set() -> &'static str {
         secant_core::kernels::instruction_set()

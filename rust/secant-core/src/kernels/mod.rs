@@ -7,6 +7,7 @@ pub mod hash;
 pub mod interleaved;
 pub mod real;
 pub(crate) mod simd;
+pub(crate) mod simd128;
 
 pub use columns::{Spares, Term};
 pub use simd::instruction_set;

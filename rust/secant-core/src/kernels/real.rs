@@ -61,17 +61,8 @@ impl Real for f32 {
         value as f32
     }
 
-    /// The optimiser leaves lanes that were loaded by index scalar.
-    #[cfg(target_arch = "x86_64")]
     #[inline(always)]
     fn add_products(sums: &mut [f32; LANES], a: [f32; LANES], b: [f32; LANES]) {
-        use std::arch::x86_64::{__m128, _mm_add_ps, _mm_mul_ps, _mm_setr_ps};
-        // SAFETY: SSE is part of x86-64, and two registers are eight floats.
-        unsafe {
-            let halves = |v: [f32; LANES]| [_mm_setr_ps(v[0], v[1], v[2], v[3]), _mm_setr_ps(v[4], v[5], v[6], v[7])];
-            let (own, a, b) = (halves(*sums), halves(a), halves(b));
-            let new = [_mm_add_ps(own[0], _mm_mul_ps(a[0], b[0])), _mm_add_ps(own[1], _mm_mul_ps(a[1], b[1]))];
-            *sums = std::mem::transmute::<[__m128; 2], [f32; LANES]>(new);
-        }
+        super::simd128::add_products(sums, a, b);
     }
 }

@@ -22,6 +22,8 @@ pub fn instruction_set() -> &'static str {
         Arch::V4(_) => "avx512",
         #[cfg(target_arch = "x86_64")]
         Arch::V3(_) => "avx2",
+        #[cfg(target_arch = "aarch64")]
+        Arch::Neon(_) => "neon",
         _ => "baseline",
     }
 }
@@ -59,6 +61,11 @@ pub(crate) fn prefetch<T>(address: *const T) {
     unsafe {
         std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults, and changes nothing that the program can see.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(readonly, nostack, preserves_flags));
+    }
     let _ = address;
 }
 
@@ -69,6 +76,11 @@ pub(crate) fn prefetch_far<T>(address: *const T) {
     // SAFETY: as for `prefetch`.
     unsafe {
         std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults, and changes nothing that the program can see.
+    unsafe {
+        std::arch::asm!("prfm pldl2keep, [{0}]", in(reg) address, options(readonly, nostack, preserves_flags));
     }
     let _ = address;
 }
@@ -189,67 +201,5 @@ impl Mul for Lanes {
             #[inline(always)]
             |lane| self.0[lane] * other.0[lane],
         )
-    }
-}
-
-pub(crate) use pair::Pair;
-
-/// Two floats in one register, for kernels that load by index: the optimiser leaves those scalar.
-#[cfg(target_arch = "x86_64")]
-mod pair {
-    use std::arch::x86_64::{__m128d, _mm_add_pd, _mm_mul_pd};
-    use std::mem::transmute;
-
-    #[derive(Clone, Copy)]
-    pub struct Pair(__m128d);
-
-    impl Pair {
-        #[inline(always)]
-        pub fn new(first: f64, second: f64) -> Self {
-            // SAFETY: the register is two floats.
-            Self(unsafe { transmute::<[f64; 2], __m128d>([first, second]) })
-        }
-
-        #[inline(always)]
-        pub fn split(self) -> [f64; 2] {
-            // SAFETY: the register is two floats.
-            unsafe { transmute(self.0) }
-        }
-
-        #[inline(always)]
-        pub fn plus(self, other: Self) -> Self {
-            // SAFETY: SSE2 is part of x86-64.
-            Self(unsafe { _mm_add_pd(self.0, other.0) })
-        }
-
-        #[inline(always)]
-        pub fn times(self, other: Self) -> Self {
-            // SAFETY: SSE2 is part of x86-64.
-            Self(unsafe { _mm_mul_pd(self.0, other.0) })
-        }
-    }
-}
-
-#[cfg(not(target_arch = "x86_64"))]
-mod pair {
-    #[derive(Clone, Copy)]
-    pub struct Pair(f64, f64);
-
-    impl Pair {
-        pub fn new(first: f64, second: f64) -> Self {
-            Self(first, second)
-        }
-
-        pub fn split(self) -> [f64; 2] {
-            [self.0, self.1]
-        }
-
-        pub fn plus(self, other: Self) -> Self {
-            Self(self.0 + other.0, self.1 + other.1)
-        }
-
-        pub fn times(self, other: Self) -> Self {
-            Self(self.0 * other.0, self.1 * other.1)
-        }
     }
 }

@@ -7,7 +7,8 @@ use ndarray::Array2;
 
 use super::hash::split_mix;
 use super::real::Real;
-use super::simd::{LANES, Lanes, Pair, opaque, prefetch, prefetch_far};
+use super::simd::{LANES, Lanes, opaque, prefetch, prefetch_far};
+use super::simd128::Pair;
 use super::{blas, blocks, interleaved};
 use crate::runtime::{Budget, Space};
 
