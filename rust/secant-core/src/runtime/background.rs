@@ -1,6 +1,8 @@
 //! Jobs on a thread of their own: to run beside the iteration, or because they cannot be interrupted and the caller
 //! must be.
 
+use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::fence;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -38,7 +40,10 @@ impl<T: Send + 'static> Background<T> {
 
     /// Whether there is nothing more to wait for.
     pub fn is_finished(&self) -> bool {
-        self.process != std::process::id() || Arc::strong_count(&self.at_work) == 1
+        let has_ended = Arc::strong_count(&self.at_work) == 1;
+        // The count is read without order. The fence makes the result, which was sent before, visible too.
+        fence(Acquire);
+        has_ended || self.process != std::process::id()
     }
 
     pub fn result(&self) -> Option<T> {

@@ -2,6 +2,11 @@
 //!
 //! The caller takes part in every job and claims whatever no worker has started, so a worker
 //! that is asleep or has lost its core delays nothing it has not begun.
+//!
+//! Nothing here relies on the strong memory order of x86. A job and its inputs reach a worker through `ticket`, its
+//! results come back through `finished`, and one caller follows another through `busy`: each is a release that an
+//! acquire reads. `ticket` and `asleep` are sequentially consistent, so either the worker sees the offer or the caller
+//! sees that it must wake it. What is relaxed is a hint, or is read only after `finished`.
 
 use std::cell::UnsafeCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -240,7 +245,7 @@ impl Pool {
 pub(crate) struct SpinOnce(Padded<AtomicU64>);
 
 impl SpinOnce {
-    /// Rounds count from 1, and none is skipped.
+    /// Rounds count from 1, and none is skipped. Each is a job of its own, so the pool orders it after the last.
     pub fn ensure(&self, round: u64, work: impl FnOnce()) {
         let (state, done) = (&self.0.0, 2 * round);
         if state.load(Relaxed) == done - 2 && state.compare_exchange(done - 2, done - 1, Relaxed, Relaxed).is_ok() {
