@@ -6,6 +6,7 @@ import lzma
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
@@ -24,6 +25,8 @@ _COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.op
 _FORMATS = (".mtx", ".mm", ".npy", ".csv", ".txt")
 _ROUNDING = Context(prec=40, Emin=MIN_EMIN, Emax=MAX_EMAX)
 _BLOCK = 1 << 16
+#: Seconds to wait between tries. On Windows a virus scanner or an indexer may hold a file open for a moment.
+_PAUSES = (0.01, 0.05, 0.2, 0.5) if os.name == "nt" else ()
 
 
 @contextmanager
@@ -42,11 +45,27 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        _move(draft, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _move(draft: Path, target: Path) -> None:
+    """If `target` cannot be replaced, as on Windows while a program has it open, the draft is kept beside it."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(pause)
+    try:
+        os.replace(draft, target)
+    except OSError as error:
+        kept = target.with_name(f"new-{secrets.token_hex(4)}-{target.name[-100:]}")
+        os.rename(draft, kept)
+        cause = f"{error.strerror}. It may be open in another program. The new file was saved as {kept}"
+        raise OSError(error.errno, cause) from None
 
 
 def _suffixes(path: str | os.PathLike[str]) -> tuple[str, str | None]:
