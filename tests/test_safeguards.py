@@ -33,7 +33,7 @@ def test_steps_that_grow_do_not_spoil_the_memory(rule):
 
 @pytest.mark.parametrize("rule", [name for name in RULES if name != "auto"])
 def test_a_run_that_differs_from_the_published_one_has_a_note(rule):
-    for matrix in (A / 1e3, gallery.spectrum(100, 10)):
+    for matrix in (A / 1e3, *(gallery.spectrum(100, 10, seed=seed) for seed in range(8))):
         guarded, published = (quietly(matrix, b, rule=rule, maxiter=60, safeguards=on) for on in (True, False))
         assert published.notes == ()
         assert guarded.notes or np.array_equal(guarded.x, published.x)

@@ -194,8 +194,9 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
             self.hessian.add(update, alpha);
         }
         self.inverse.add([p, u], block);
-        let most = match Damping::applies(context) {
-            // `ρ` may yet change, so the vectors are kept for as long as a sound run can last.
+        let most = match S::NATIVE && context.exact_steps {
+            // `ρ` may yet change, so the vectors are kept for as long as a sound run can last. A run without
+            // safeguards keeps them too, so that the two round alike.
             true => 3 * space.len(),
             // Such runs are long, and a pass over the triangle costs what one over these many vectors does.
             false if self.is_self_scaled() => space.len() / 4,
