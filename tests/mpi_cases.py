@@ -220,7 +220,8 @@ def failures():
 def interrupts():
     """The last rank gets Ctrl-C at one line after another of a whole call."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    for skipped in range(0, 10**6, 37):
+    # More ranks than cores are slow, so those try only some of the lines.
+    for skipped in range(0, 10**6, 1 if comm.size == 2 else 37):
         lines = itertools.count(-skipped)
 
         def trace(frame, event, _, lines=lines):

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
@@ -28,8 +29,9 @@ def check_interrupt() -> None:
 
 
 def _hold(number: int, frame: FrameType | None) -> None:
-    module = frame.f_globals.get("__name__") if frame else None
-    is_safe = _held.is_allowed and module not in (__name__, "contextlib", "secant.mpi._network")
+    # Under a tracer the innermost frame is the tracer's, so the whole stack is searched.
+    modules = {caller.f_globals.get("__name__") for caller, _ in traceback.walk_stack(frame)} if frame else set()
+    is_safe = _held.is_allowed and modules.isdisjoint((__name__, "contextlib", "secant.mpi._network"))
     # A second Ctrl-C always gets through, in case a rank is stuck in the user's code.
     is_second, _held.is_pending = _held.is_pending, True
     if is_safe or is_second:
