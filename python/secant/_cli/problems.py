@@ -25,7 +25,7 @@ _SIZE_UNITS = {"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 
 def _precision(text: str) -> Precision:
     if text.lower() != "exact" and not text.isdigit():
-        raise ValueError(f'{text!r} is neither "exact" nor a number of digits')
+        raise click.BadParameter(f'{text!r} is neither "exact" nor a number of digits')
     return int(text) if text.isdigit() else "exact"
 
 
