@@ -1,9 +1,11 @@
 """Threads, `fork`, Ctrl-C, exit, and the limits of the process."""
 
 import ctypes.util
+import multiprocessing
 import os
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -27,6 +29,35 @@ def test_solves_from_many_threads_share_a_rule():
         assert np.array_equal(list(pool.map(solve, sides)), list(map(solve, sides)))
 
 
+def test_a_spawned_child_uses_what_its_parent_built():
+    """Windows and macOS start workers this way, so all that a worker gets or returns is pickled."""
+    A, b = gallery.grid((60, 60)), np.ones(3600)
+    jobs = [
+        partial(secant.solve, A),
+        partial(secant.solve, A, rule=secant.rules.LBFGS(memory=3), M=secant.preconditioners.Multigrid().build(A)),
+        partial(secant.Solver(M="cholesky").solve, A),
+        partial(secant.solve, A, M=secant.factor(A)),
+    ]
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        for job in jobs:
+            assert np.array_equal(pool.submit(job, b).result().x, job(b).x)
+
+
+def test_the_cores_and_the_free_memory_are_those_of_the_system():
+    code = """
+import psutil, secant
+from secant._memory import default_limit
+process = psutil.Process()
+can_bind = hasattr(process, "cpu_affinity")
+print(1 <= secant._native.cores() <= (len(process.cpu_affinity()) if can_bind else psutil.cpu_count()))
+print(16 << 20 < default_limit() < psutil.virtual_memory().total)
+if can_bind:
+    process.cpu_affinity(process.cpu_affinity()[:1])
+    assert secant._native.cores() == 1
+"""
+    assert python(code).split() == ["True", "True"]
+
+
 @posix_only
 def test_a_forked_child_solves_while_its_parent_is_busy():
     code = """
@@ -43,7 +74,6 @@ for _ in range(3):
     assert python(code).split() == ["0"] * 3
 
 
-@posix_only
 @pytest.mark.parametrize(
     "call",
     [
@@ -56,12 +86,12 @@ for _ in range(3):
 def test_ctrl_c_carries_the_partial_result(call):
     """The signal comes from another thread, which also shows that the GIL is released."""
     code = f"""
-import os, signal, threading, numpy as np
+import signal, threading, numpy as np
 from secant import gallery, solve
 signal.signal(signal.SIGINT, signal.default_int_handler)
 A, b = gallery.grid((200, 200)), np.ones(40_000)
 solve([[1]], [1])
-threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
 try:
     {call}
 except KeyboardInterrupt as error:
