@@ -5,7 +5,6 @@ Run it with `make check-install`. The git URL gets the last commit, not the work
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -40,19 +39,18 @@ def use(source, folder):
         run(folder / "bin/secant", "demo", "--side", "20", cwd=folder)
 
 
-def main():
-    shutil.rmtree(ROOT / "dist", ignore_errors=True)
-    run("maturin", "build", "--release", "--locked", "--out", "dist")
-    run("maturin", "sdist", "--out", "dist")
-    (wheel,), (sdist,) = ROOT.glob("dist/*.whl"), ROOT.glob("dist/*.tar.gz")
+def main(scratch):
+    run("maturin", "build", "--release", "--locked", "--out", scratch)
+    run("maturin", "sdist", "--out", scratch)
+    (wheel,), (sdist,) = scratch.glob("*.whl"), scratch.glob("*.tar.gz")
     assert {"secant/py.typed", "secant/_native.pyi"} <= set(zipfile.ZipFile(wheel).namelist())
     if sys.platform == "linux":
         run("auditwheel", "show", wheel)
-    with tempfile.TemporaryDirectory() as scratch:
-        for name, source in {"wheel": wheel, "sdist": sdist, "git": f"git+{ROOT.as_uri()}"}.items():
-            print(f"== {name}", flush=True)
-            use(source, Path(scratch) / name)
+    for name, source in {"wheel": wheel, "sdist": sdist, "git": f"git+{ROOT.as_uri()}"}.items():
+        print(f"== {name}", flush=True)
+        use(source, scratch / name)
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder))
