@@ -13,6 +13,7 @@ import scipy.io
 import scipy.sparse as sp
 import secant
 
+SCIPY = tuple(map(int, scipy.__version__.split(".")[:2]))
 DATA = Path(os.environ["SECANT_DATA"]).resolve() if "SECANT_DATA" in os.environ else None
 needs_data = pytest.mark.skipif(DATA is None, reason="SECANT_DATA does not point at the test matrices")
 
@@ -29,9 +30,19 @@ def data_table(path):
     return [line.split("\t") for line in (DATA / path).read_text().splitlines()[1:]] if DATA else []
 
 
+def mmread(path):
+    """SciPy's reading. The type that it returns by default, and the option to choose one, depend on its version."""
+    matrix = scipy.io.mmread(path, **({"spmatrix": False} if SCIPY >= (1, 15) else {}))
+    return sp.csr_array(matrix) if sp.issparse(matrix) else matrix
+
+
+def random_sparse(shape, rng, **options):
+    return sp.random_array(shape, **{"rng" if SCIPY >= (1, 15) else "random_state": rng}, **options)
+
+
 @functools.cache
 def real_matrix(name):
-    return scipy.io.mmread(DATA / "matrices" / f"{name}.mtx.gz", spmatrix=False).tocsr()
+    return mmread(DATA / "matrices" / f"{name}.mtx.gz")
 
 
 def standard_rhs(A):

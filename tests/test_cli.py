@@ -85,7 +85,7 @@ def test_a_failed_run_exits_with_1_and_can_be_resumed():
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
-        ("solve missing.mtx", "missing.mtx: No such file"),
+        ("solve missing.mtx", "missing.mtx: No such file" if os.name == "posix" else "missing.mtx: "),
         ("solve b.npy", "not a matrix"),
         ("solve A.mtx A.mtx -o A.mtx", "never overwritten"),
         ("solve A.mtx -o x.xlsx", "must end in"),

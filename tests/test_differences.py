@@ -20,7 +20,7 @@ def test_a_float32_loss_is_minimised(wrap, seed):
     X = np.c_[rng.normal(size=(200, 3)), np.ones(200)].astype("f")
     y = (X @ [1, 2, 3, 300] + rng.normal(size=200)).astype("f")
     result = quietly(lambda w: wrap(np.mean((X @ w.astype("f") - y) ** 2)), np.zeros(4))
-    np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], atol=0.01)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y, rcond=None)[0], atol=0.01)
     assert "jac is not" not in result.message
 
 

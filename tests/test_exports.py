@@ -14,6 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 import secant
 from secant import FileFormatError, read_matrix, read_vector
+from support import random_sparse
 
 A = np.array([[4, 1.5, 0], [1.5, 3e-9, 0], [0, 0, 2]])
 ENTRIES = sp.coo_array(A)
@@ -166,7 +167,7 @@ def test_matlabs_whole_doubles_and_a_flat_sparse_array(tmp_path):
 @pytest.mark.parametrize("symmetry", ["general", "symmetric"])
 def test_threads_read_a_long_file_as_scipy_does_and_leave_warnings_on(tmp_path, symmetry):
     rng = np.random.default_rng(0)
-    matrix = sp.random_array(
+    matrix = random_sparse(
         (900, 900), density=0.02, rng=rng, data_sampler=lambda size: 10 ** rng.uniform(-300, 300, size)
     )
     scipy.io.mmwrite(tmp_path / "A.mtx", matrix + matrix.T, symmetry=symmetry)

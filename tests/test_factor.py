@@ -11,13 +11,13 @@ import scipy.sparse.linalg as spla
 import secant
 from fields import SCALAR, consistent, network, solid
 from secant import gallery
-from support import DATA, needs_data, python, real_matrix, relative_residual
+from support import DATA, needs_data, python, random_sparse, real_matrix, relative_residual
 
 
 def random_pattern(seed):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(1, 400))
-    off = sp.random_array((n, n), density=min(1, rng.uniform(0.2, 8) / n), rng=rng)
+    off = random_sparse((n, n), density=min(1, rng.uniform(0.2, 8) / n), rng=rng)
     # Twins come of nodes with several unknowns.
     off = sp.kron(off + off.T + sp.eye_array(n), np.ones((1 + seed % 3,) * 2))
     return sp.csr_array(off + sp.diags_array(off.sum(axis=1)))
@@ -165,11 +165,11 @@ def test_refactoring_copying_and_serving_as_m():
 @pytest.mark.parametrize(("M", "side", "delay"), [("cholesky", 64, 0.3), ("cholesky", 64, 2), ("multigrid", 120, 0.4)])
 def test_ctrl_c_ends_the_work_and_frees_its_memory(M, side, delay):
     code = f"""
-import os, signal, threading, time, numpy as np, psutil, secant
+import signal, threading, time, numpy as np, psutil, secant
 signal.signal(signal.SIGINT, signal.default_int_handler)
 A, process = secant.gallery.grid(({side},) * 3), psutil.Process()
 before = process.memory_info().rss
-threading.Timer({delay}, os.kill, (os.getpid(), signal.SIGINT)).start()
+threading.Timer({delay}, signal.raise_signal, [signal.SIGINT]).start()
 try:
     while True:
         secant.solve(A, np.ones(A.shape[0]), M={M!r})

@@ -1,6 +1,7 @@
 """Files as people save them."""
 
 import bz2
+import errno
 import gzip
 import io
 import itertools
@@ -19,7 +20,7 @@ import scipy.io
 import scipy.sparse as sp
 import secant
 from secant import FileFormatError, read_matrix, read_vector
-from support import DATA, data_table, needs_data, python, real_matrix
+from support import DATA, data_table, mmread, needs_data, python, real_matrix
 
 A = np.array([[4.5, -1.25, 0], [-1.25, 350, 0.001], [0, 0.001, 2]])
 b = np.array([1.5, -2.25, 300])
@@ -146,7 +147,7 @@ def test_what_scipy_writes_as_harwell_boeing(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        *(text for text in frames(pd.DataFrame({"load": b})) if not text.startswith(("1,5", "load\n1,5"))),
+        *(text for text in frames(pd.DataFrame({"load": b})) if not re.match(r"(load\s+)?1,5", text)),
         pd.Series(b).to_csv(),
         pd.Series(b).to_csv(index=False),
         "1.5 -2.25 300",
@@ -282,11 +283,36 @@ def test_what_is_written_reads_back_whole(tmp_path, name, x):
         assert np.array_equal(scipy.io.mmread(tmp_path / name).reshape(x.shape), x)
 
 
+def test_the_answer_is_kept_when_the_file_cannot_be_replaced(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EBUSY, "Device or resource busy")
+
+    path = tmp_path / "x.mtx.gz"
+    secant.write_vector(path, np.zeros(3))
+    if os.name != "nt":
+        # Elsewhere an open file can be replaced, but one that is mounted into a container cannot.
+        monkeypatch.setattr(os, "replace", refuse)
+    with open(path, "rb"), pytest.raises(OSError, match="saved as") as caught:
+        secant.write_vector(path, np.ones(3))
+    (kept,) = set(tmp_path.iterdir()) - {path}
+    assert caught.value.strerror.endswith(kept.name)
+    assert (read_vector(path).tolist(), read_vector(kept).tolist()) == ([0, 0, 0], [1, 1, 1])
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows refuses to replace an open file")
+def test_a_file_that_is_open_for_a_moment_is_replaced(tmp_path, monkeypatch):
+    path = tmp_path / "x.mtx"
+    with open(path, "wb") as holder:
+        monkeypatch.setattr("time.sleep", lambda _: holder.close())
+        secant.write_vector(path, np.ones(3))
+    assert (list(tmp_path.iterdir()), read_vector(path).tolist()) == ([path], [1, 1, 1])
+
+
 @needs_data
 @pytest.mark.parametrize("name", [row[0] for row in data_table("formats/index.tsv") if row[-1].startswith("reads")])
 def test_public_matrix_market_files_read_as_in_scipy(name):
     path = DATA / "formats" / name
-    assert np.array_equal(dense(read_matrix(path)), dense(scipy.io.mmread(path, spmatrix=False)))
+    assert np.array_equal(dense(read_matrix(path)), dense(mmread(path)))
 
 
 @needs_data

@@ -81,8 +81,13 @@ def test_long_double_is_not_rounded_to_float32():
 
 class OnlyDLPack:
     def __init__(self, values):
-        array = np.array(values)
-        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+        self._array = np.array(values)
+
+    def __dlpack__(self, **options):
+        return self._array.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._array.__dlpack_device__()
 
 
 def test_an_array_that_offers_only_dlpack():

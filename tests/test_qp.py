@@ -14,7 +14,7 @@ import secant
 from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 from secant import gallery
-from support import RULES, failing, small_problem
+from support import RULES, failing, random_sparse, small_problem
 from test_plugins import Steepest
 
 
@@ -106,7 +106,7 @@ def test_a_linear_variable_goes_to_its_bound():
 
 def test_a_linear_program_agrees_with_highs():
     rng = np.random.default_rng(0)
-    C, c = sp.random_array((40, 120), density=0.1, rng=rng), rng.normal(size=120)
+    C, c = random_sparse((40, 120), density=0.1, rng=rng), rng.normal(size=120)
     d = C @ rng.random(120)
     result = secant.solve_qp(sp.csr_array((120, 120)), c, bounds=[(0, 2)], equalities=(C, d))
     assert c @ result.x == pytest.approx(scipy.optimize.linprog(c, A_eq=C, b_eq=d, bounds=(0, 2)).fun)
@@ -211,7 +211,7 @@ def test_solve_points_here_for_a_saddle_point_matrix(M):
 def large(kind):
     H = gallery.grid((22, 22, 22) if kind == "solid" else (130, 130))
     n, rng = H.shape[0], np.random.default_rng(0)
-    rows = sp.random_array((50, n), density=1e-3, rng=rng) if kind == "equalities" else None
+    rows = random_sparse((50, n), density=1e-3, rng=rng) if kind == "equalities" else None
     return {
         "H": H,
         "c": 0.1 * rng.normal(size=n),

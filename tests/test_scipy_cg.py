@@ -9,11 +9,13 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from secant import gallery
 from secant.compat import cg
-from support import python, relative_residual, small_problem
+from support import SCIPY, python, random_sparse, relative_residual, small_problem
 
 A, b = small_problem()
+since_tol_was_removed = pytest.mark.skipif(SCIPY < (1, 14), reason="the drop-in has the arguments of SciPy 1.14")
 
 
+@since_tol_was_removed
 def test_scipys_own_tests_of_cg_pass(tmp_path):
     code = f"""
 import os, pytest, scipy.sparse.linalg._isolve as isolve, scipy.sparse.linalg._isolve.iterative as iterative, secant
@@ -37,7 +39,7 @@ def test_scikit_learns_ridge_runs_on_it(monkeypatch):
     from sklearn.linear_model import Ridge, _ridge
 
     calls, rng = [], np.random.default_rng(0)
-    X, y = sp.random_array((200, 50), density=0.2, rng=rng).tocsr(), rng.standard_normal((200, 2))
+    X, y = random_sparse((200, 50), density=0.2, rng=rng).tocsr(), rng.standard_normal((200, 2))
     expected = Ridge(solver="cholesky").fit(X.toarray(), y).coef_
     holder, name = (_ridge, "_sparse_linalg_cg") if hasattr(_ridge, "_sparse_linalg_cg") else (spla, "cg")
     monkeypatch.setattr(holder, name, lambda *args, **options: calls.append(1) or cg(*args, **options))
@@ -45,6 +47,7 @@ def test_scikit_learns_ridge_runs_on_it(monkeypatch):
     assert len(calls) == 2
 
 
+@since_tol_was_removed
 def test_the_signature_is_scipys():
     def shape(function):
         return [
@@ -94,6 +97,7 @@ def test_the_iterates_are_scipys(matrix, options):
     ],
     ids=lambda arguments: next(iter(arguments)),
 )
+@since_tol_was_removed
 def test_the_errors_are_scipys(arguments):
     with pytest.raises((TypeError, ValueError)) as theirs:
         spla.cg(**{"A": A, "b": b, **arguments})

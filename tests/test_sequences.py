@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import secant
 from scipy.sparse.linalg import LinearOperator
@@ -211,7 +212,7 @@ def test_every_rule_takes_columns(rule):
 
 
 def test_one_failed_column_is_named():
-    A = sp.block_diag([gallery.wishart(200, 0.5), -np.eye(1)]).toarray()
+    A = scipy.linalg.block_diag(gallery.wishart(200, 0.5), -1)
     B = np.vstack([np.ones((200, 9)), np.eye(1, 9, 4) * 100])
     result = quietly(A, B, rule="cg")
     assert (result.status, [column.converged for column in result.columns]) == (

@@ -48,7 +48,9 @@ def test_an_inconsistent_b_gets_the_least_squares_solution_and_its_distance(rule
     result = failing("not_positive_definite", A, b, rule=rule)
     assert float(re.search(r"outside its range by (\S+)", result.message)[1]) == pytest.approx(off, rel=0.01)
     assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
-    np.testing.assert_allclose(result.x - result.x.mean(), np.linalg.pinv(A.toarray()) @ b, atol=1e-5)
+    # The default cut-off is so near to rounding that the zero eigenvalue may pass it.
+    least_squares = np.linalg.pinv(A.toarray(), 1e-10, hermitian=True) @ b
+    np.testing.assert_allclose(result.x - result.x.mean(), least_squares, atol=1e-5)
 
 
 @pytest.mark.parametrize("M", ["auto", "cholesky", "ichol"])
