@@ -14,7 +14,7 @@ RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml
 CHECKED := $(foreach check,debug-assertions overflow-checks,--config profile.release.package.secant-core.$(check)=true)
 RUST_TESTS := cargo test --release --locked --workspace $(CHECKED)
 
-.PHONY: demo test lint format check-unsafe check-install bench bench-setup clean
+.PHONY: demo test lint format check-unsafe check-install wheels check-wheels check-versions bench bench-setup clean
 
 demo: $(VENV)/.built
 	$(BIN)/secant demo
@@ -48,6 +48,19 @@ check-unsafe: $(VENV)/.base
 check-install: $(VENV)/.tools
 	$(BIN)/python tests/check_install.py
 
+# Every platform's wheel, into dist/. `ONLY=windows` chooses one, here and in the next two.
+wheels: $(VENV)/.wheels
+	$(BIN)/python wheels/build.py $(ONLY)
+
+# Tests the wheels of dist/, directly or under qemu and Wine.
+check-wheels: $(VENV)/.wheels
+	$(BIN)/python wheels/check.py $(ONLY)
+
+# All the tests, on the least and the newest versions of Python and of the dependencies.
+check-versions: $(VENV)/.wheels
+	$(BIN)/python wheels/build.py x86-64
+	$(BIN)/python wheels/versions.py $(ONLY)
+
 # Times the portable wheel beside its peers. `make bench SCRIPTS=whole_call ONLY=grid7` chooses what runs.
 SCRIPTS ?= per_iteration whole_call
 bench: bench-setup
@@ -70,6 +83,10 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.tools: $(VENV)/.base
 	$(BIN)/pip install -q --group dev
+	touch $@
+
+$(VENV)/.wheels: $(VENV)/.base
+	$(BIN)/pip install -q --group wheels
 	touch $@
 
 # Left to itself, maturin would install the whole dev group.
