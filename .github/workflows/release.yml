@@ -1,4 +1,4 @@
-# Builds the sdist and one abi3 wheel for each platform, tries each wheel, and drafts a release with them.
+# Builds the sdist and the wheels, tests each wheel on its own platform, and drafts a release with them.
 name: release
 
 on:
@@ -15,6 +15,8 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, ubuntu-24.04-arm, macos-latest, macos-15-intel, windows-latest]
+        # The first gives the abi3 wheel. A free-threaded Python needs one of its own.
+        python: ["3.11", "3.14t"]
     runs-on: ${{ matrix.os }}
     defaults:
       run:
@@ -22,23 +24,45 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
+        id: python
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
       - uses: PyO3/maturin-action@v1
         with:
-          args: --release --locked --out dist
-          manylinux: "2_28"
-      - name: Try the wheel
-        env:
-          PYTHONUTF8: "1"
+          # On Linux the build is in a container, which has its own Pythons.
+          args: >-
+            --release --locked --out dist --interpreter
+            ${{ runner.os == 'Linux' && format('python{0}', matrix.python) || steps.python.outputs.python-path }}
+          manylinux: "2014"
+      - name: Install the wheel
         run: |
-          python -m pip install dist/*.whl pytest pandas
-          python -m pytest tests/test_theorems.py tests/test_statuses.py tests/test_accuracy.py tests/test_inputs.py
+          python -m pip install "pip>=25.1"
+          python -m pip install dist/*.whl --group wheel-tests
+          python -m pip install --no-deps ./plugins/*/
+      - name: Test it
+        env:
+          OPENBLAS_NUM_THREADS: "1"
+        run: |
+          python -m pytest -n auto @wheels/tests.txt
           secant demo --side 30
+          python wheels/bits.py | tr -d '\r' > bits.txt
       - uses: actions/upload-artifact@v4
         with:
-          name: wheel-${{ matrix.os }}
+          name: dist-${{ matrix.os }}-${{ matrix.python }}
           path: dist
+      - uses: actions/upload-artifact@v4
+        with:
+          name: bits-${{ matrix.os }}-${{ matrix.python }}
+          path: bits.txt
+
+  same-bits:
+    needs: wheel
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/download-artifact@v4
+        with:
+          pattern: bits-*
+      - run: diff --from-file bits-ubuntu-latest-3.11/bits.txt bits-*/bits.txt
 
   sdist:
     runs-on: ubuntu-latest
@@ -50,18 +74,19 @@ jobs:
           args: --out dist
       - uses: actions/upload-artifact@v4
         with:
-          name: sdist
+          name: dist-source
           path: dist
 
   draft:
     if: github.ref_type == 'tag'
-    needs: [wheel, sdist]
+    needs: [same-bits, sdist]
     runs-on: ubuntu-latest
     permissions:
       contents: write
     steps:
       - uses: actions/download-artifact@v4
         with:
+          pattern: dist-*
           path: dist
           merge-multiple: true
       - run: gh release create "$GITHUB_REF_NAME" dist/* --draft --repo "$GITHUB_REPOSITORY"
