@@ -63,7 +63,7 @@ def test_real_matrices(name):
     A = real_matrix(name)
     factor, b = secant.factor(A), np.random.default_rng(0).normal(size=A.shape[0])
     x = factor.solve(b)
-    assert abs(b - A @ x).max() <= 1e-14 * spla.norm(A, np.inf) * abs(x).max()
+    assert abs(b - A @ x).max() <= 1e-14 * abs(A).sum(axis=1).max() * abs(x).max()
     if len(b) <= 2_000:
         # Rounding moves the least pivot by about ε times the scaled matrix's condition, in LAPACK too.
         dense, scale = A.toarray(), A.diagonal() ** -0.5
