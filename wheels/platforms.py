@@ -55,6 +55,9 @@ def emulated(machine: str, processor: str, version: str, prefix: Path) -> Python
     # Python takes the script for `sys.executable`, so the processes that it starts are emulated too.
     command = prefix / "bin/emulated"
     options = ["-cpu", processor, "-L", system, "-0", command]
+    if machine == "x86_64":
+        # Under qemu, NumPy's OpenBLAS would choose kernels that this processor cannot run.
+        options += ["-E", f"OPENBLAS_CORETYPE={processor}"]
     script(command, debian(f"qemu-{machine}", "qemu-user"), *options, prefix / f"bin/python{version}")
     tag = f"{machine}-manylinux_{GLIBC.replace('.', '_')}"
     return Python(command, prefix / f"lib/python{version}/site-packages", tag, version, NOT_UNDER_QEMU)
