@@ -11,7 +11,7 @@ import scipy.sparse.linalg as spla
 import secant
 from fields import SCALAR, consistent, network, solid
 from secant import gallery
-from support import DATA, needs_data, python, random_sparse, real_matrix, relative_residual
+from support import DATA, laplacian, needs_data, python, random_sparse, real_matrix, relative_residual
 
 
 def random_pattern(seed):
@@ -83,6 +83,13 @@ def test_the_same_bits_on_one_thread(kind):
 def test_dissection_keeps_a_grids_factor_small():
     """George's order for this grid gives 7.75 n log₂(side) entries, less terms of order n."""
     assert secant.factor(gallery.grid((256, 256))).L.nnz < 4.2 * 8 * 256**2
+
+
+def test_hubs_are_eliminated_last():
+    hubs, n = 30, 20_000
+    ends = np.random.default_rng(0).integers(hubs, size=2 * n), hubs + np.arange(2 * n) // 2
+    factor = secant.factor(laplacian(*ends, np.ones(2 * n)) + sp.eye_array(n + hubs))
+    assert (set(factor.permutation[-hubs:]), factor.L.nnz < 3.1 * n) == (set(range(hubs)), True)
 
 
 def test_a_zero_that_is_stored_without_its_mirror_image():
