@@ -41,6 +41,31 @@ def solid(dimension=3, cells=6, *, clamped=True):
     return A[np.repeat(is_free, dimension)][:, np.repeat(is_free, dimension)], mesh.p.T[is_free]
 
 
+def assembled(form, mesh, element):
+    """A matrix that is clamped at x = 0, and the places of its unknowns."""
+    basis = skfem.Basis(mesh, element)
+    free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] == 0))
+    return sp.csr_array(form.assemble(basis))[free][:, free], basis.doflocs.T[free]
+
+
+def frame(shape):
+    """The stiffness matrix of a free lattice of beams, and its nodes. Each node has displacements, then rotations."""
+    dimension, index = len(shape), np.arange(np.prod(shape)).reshape(shape)
+    points = np.argwhere(index >= 0) + np.random.default_rng(0).uniform(-0.2, 0.2, (index.size, dimension))
+    tails = np.concatenate([np.delete(index, -1, axis).ravel() for axis in range(dimension)])
+    heads = np.concatenate([np.delete(index, 0, axis).ravel() for axis in range(dimension)])
+    # A beam resists the gap at its middle between the rigid motions of its two ends.
+    half = np.pad(points[heads] - points[tails], [(0, 0), (0, 3 - dimension)]) / 2
+    ends = np.tile(np.hstack([-np.eye(6), np.eye(6)]), (len(tails), 1, 1))
+    ends[:, :3, 3:6] = ends[:, :3, 9:] = np.cross(half[:, None], np.eye(3)).transpose(0, 2, 1)
+    kept = np.arange(6) if dimension == 3 else np.array([0, 1, 5])
+    ends, width = ends[:, kept][:, :, np.r_[kept, 6 + kept]], len(kept)
+    columns = (np.column_stack([tails, heads])[:, :, None] * width + np.arange(width)).reshape(len(tails), 1, -1)
+    rows = np.arange(len(tails) * width).reshape(-1, width, 1)
+    gaps = sp.csr_array((ends.ravel(), tuple(place.ravel() for place in np.broadcast_arrays(rows, columns))))
+    return sp.csr_array(gaps.T @ gaps), points
+
+
 def quadratic_elements():
     basis = skfem.Basis(skfem.MeshTet.init_ball(3), skfem.ElementTetP2())
     return sp.csr_array(laplace.assemble(basis))[1:, 1:]

@@ -83,7 +83,7 @@ def test_any_near_nullspace():
     [
         ({"coordinates": np.ones((3, 12))}, r"\(18, 2\) or \(12, 3\).*transpose"),
         ({"coordinates": np.ones((36, 2))}, "one unknown a node needs none"),
-        ({"coordinates": np.ones((13, 3))}, "Leave out the nodes"),
+        ({"coordinates": np.ones((13, 3))}, r"needs \(12, 3\):.* free="),
         ({"coordinates": np.ones(36), "M": "jacobi"}, r"has shape \(36,\)"),
         ({"coordinates": np.full((12, 3), np.nan)}, r"coordinates\[0, 0\] is nan"),
         ({"M": Multigrid(np.ones((2, 36)))}, r"near_nullspace has shape \(2, 36\)"),

@@ -25,9 +25,9 @@ class _Buildable(Preconditioner):
     def _parameters(self) -> list[tuple[str, Any]]:
         return [(item.name, getattr(self, item.name)) for item in fields(self)]  # type: ignore[arg-type]
 
-    def build(self, A: MatrixLike, coordinates: Any = None) -> Built:
+    def build(self, A: MatrixLike, coordinates: Any = None, free: Any = None) -> Built:
         """`M` as a `LinearOperator`, as SciPy's `lobpcg` and `minres` take. Printed, a multigrid shows its levels."""
-        return Built(self, A, coordinates)
+        return Built(self, A, coordinates, free)
 
 
 class BuiltInPreconditioner(BuiltIn, _Buildable):

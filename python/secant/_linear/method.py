@@ -40,7 +40,7 @@ def is_named(M: Any) -> bool:
 
 def resolve(options: Options, problem: Problem, plugged: Plugged | None = None, *, takes_offers: bool = True) -> Method:
     rule, step, M = options.rule, options.step, options.M
-    near_null_space = rigid_body_modes(options.coordinates, problem.form)
+    near_null_space = rigid_body_modes(options.coordinates, options.free, problem.form)
     exact = problem.form.digits == EXACT
     name, rule = resolve_rule(rule, exact=exact)
     policy = registry.resolve_step(step, rule, exact=exact)

@@ -29,6 +29,7 @@ class Options:
     #: `None` looks for symmetry, and accepts its absence.
     check: bool | None = True
     coordinates: Any = None
+    free: Any = None
     safeguards: bool = True
     #: Whether negative curvature ends the run.
     definite: bool = True
@@ -84,6 +85,7 @@ class SolveOptions(TypedDict, total=False):
     progress: bool
     check: bool
     coordinates: Any
+    free: Any
     safeguards: bool
 
 

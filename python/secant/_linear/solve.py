@@ -33,6 +33,7 @@ def solve(
     progress: bool = False,
     check: bool = True,
     coordinates: Any = None,
+    free: Any = None,
     safeguards: bool = True,
 ) -> Result:
     """Solves `A x = b` for a symmetric (or Hermitian) positive definite `A`.
@@ -55,8 +56,10 @@ def solve(
         callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
         progress: Show a progress bar.
         check: Check that a stored `A` is symmetric.
-        coordinates: For a solid whose unknowns go node by node, shape `(nodes, 2 or 3)`. Multigrid needs far fewer
-            iterations with them.
+        coordinates: The nodes of a solid or a frame, of shape `(nodes, 2 or 3)`. Multigrid needs far fewer iterations
+            with them.
+        free: Where unknowns were removed, as on rollers: a mask of the nodes' components, true for those that are left.
+            It has a row for each node, or is flat.
         safeguards: `False` runs a named rule as its paper states it: nothing is rescaled, reorthogonalised or
             replaced. Otherwise each safeguard that acts leaves a note.
 

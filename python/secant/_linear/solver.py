@@ -49,12 +49,13 @@ class Solver:
         rtol: Number | None = None,
         atol: Number | None = None,
         coordinates: Any = None,
+        free: Any = None,
     ) -> Result:
         """As `secant.solve`. Without `x0`, it starts from what earlier solutions suggest.
 
-        `rtol`, `atol` and `coordinates` replace the solver's own for this call.
+        `rtol`, `atol`, `coordinates` and `free` replace the solver's own for this call.
         """
-        changes = {"rtol": rtol, "atol": atol, "coordinates": coordinates}
+        changes = {"rtol": rtol, "atol": atol, "coordinates": coordinates, "free": free}
         changes = {name: value for name, value in changes.items() if value is not None}
         options = replace(self._options, **changes) if changes else self._options
         result = self._session.solve(A, b, x0, options)

@@ -35,22 +35,23 @@ class Level(NamedTuple):
 class Built(LinearOperator):  # type: ignore[misc]
     """`M`, for the matrix as it was when this was built. It is symmetric or Hermitian, and positive definite."""
 
-    def __init__(self, method: Buildable, A: MatrixLike, coordinates: Any = None) -> None:
+    def __init__(self, method: Buildable, A: MatrixLike, coordinates: Any = None, free: Any = None) -> None:
         given = operand(A, "A")
         if given.size is None:
             raise TypeError("build(A) needs the size of A, which a function does not show; pass a LinearOperator")
         # The copy keeps this, and its pickle, from following later changes to the arrays.
         method, coordinates = copy.deepcopy(method), copy.deepcopy(native(coordinates, "coordinates"))
+        free = copy.deepcopy(native(free, "free"))
         self._checksum = None
         if isinstance(given.matrix, np.ndarray) and given.matrix.nbytes > _MOST_COPIED:
             A, self._checksum = given.matrix, checksum(given.matrix)
         elif given.stored:
             A = given.matrix = copy.deepcopy(given.matrix)
         self._form = form = Form(given.size, given.dtype is not None and given.dtype.kind == "c")
-        recipe = method._recipe(form, rigid_body_modes(coordinates, form))
+        recipe = method._recipe(form, rigid_body_modes(coordinates, free, form))
         system = System(form.real_size, None, converted(given, form, True)[0], recipe, None, default_limit())
         self._system = system.standalone()
-        self._arguments = method, A, coordinates
+        self._arguments = method, A, coordinates, free
         super().__init__(np.dtype(complex if form.is_complex else float), (form.size, form.size))
         # A matrix that proved indefinite says so now.
         self._matvec(np.zeros(form.size))

@@ -80,6 +80,8 @@ def _local_options(comm: Any, keywords: SolveOptions, is_stored: bool) -> Option
         options = options_from(keywords)
         if options.precision is not None:
             raise ValueError("secant.mpi runs in floating point only")
+        if options.free is not None:
+            raise ValueError("secant.mpi takes whole nodes only, and no free=; pass M=Multigrid(near_nullspace)")
         options.threads = min(options.threads or default_threads(), cores)
         options.memory_limit = options.memory_limit or limit_among(neighbours)
         options.progress = options.progress and comm.rank == 0

@@ -7,6 +7,7 @@ use crate::Result;
 use crate::costs::Size;
 use crate::kernels::blocks;
 use crate::kernels::simd::prefetch;
+use crate::runtime::disjoint::cut;
 use crate::runtime::{Shared, Space, Vector};
 use crate::scalar::Scalar;
 
@@ -50,6 +51,30 @@ impl<S: Scalar> Csr<S> {
 }
 
 impl Csr<f64> {
+    /// A matrix with sorted rows. `row(i)` gives the entries of one as `(column, value)`, in any order.
+    pub fn from_rows<R: Iterator<Item = (usize, f64)>>(space: &Space, row: impl Fn(usize) -> R + Sync) -> Result<Self> {
+        const STRETCH: usize = 1024;
+        let n = space.len();
+        let mut starts = space.tabulate(n + 1, |i| i.checked_sub(1).map_or(0, |i| row(i).count() as u32))?;
+        (0..n).for_each(|i| starts[i + 1] += starts[i]);
+        let mut columns = Vector::filled(&space.budget, starts[n] as usize, 0u32)?;
+        let mut values = Vector::filled(&space.budget, starts[n] as usize, 0.0)?;
+        let cuts = || (0..n).step_by(STRETCH).chain([n]).map(|i| starts[i] as usize);
+        let pieces = cut(&mut columns, cuts()).into_iter().zip(cut(&mut values, cuts()));
+        space.parallel_for((0..n).step_by(STRETCH).zip(pieces), |(top, (columns, values))| {
+            let (mut slots, mut entries) = (columns.iter_mut().zip(values), Vec::new());
+            for i in top..n.min(top + STRETCH) {
+                entries.extend(row(i));
+                entries.sort_unstable_by_key(|&(j, _)| j);
+                for ((j, entry), (column, value)) in entries.drain(..).zip(&mut slots) {
+                    (*column, *value) = (j as u32, entry);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(Self::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
+    }
+
     /// The entries of a row-major matrix that are not 0.
     pub fn from_dense(space: &Space, dense: &[f64]) -> Result<Self> {
         let n = space.len();

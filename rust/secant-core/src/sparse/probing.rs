@@ -4,6 +4,7 @@
 
 use super::{BlockCsr, CsrView, Value};
 use crate::Result;
+use crate::costs::Size;
 use crate::ranks::Communicator;
 
 /// The rows that a test looks at. A share of them is then known to a few percent.
@@ -21,30 +22,42 @@ pub fn sample(rows: usize, count: usize) -> impl ExactSizeIterator<Item = usize>
     })
 }
 
-/// The unknowns that each node has; 1 if they do not seem to go by nodes.
+/// Rows that have neighbours. A small matrix is sampled at one row in 16, so that a test costs less than a product.
+fn coupled_rows(matrix: CsrView<f64>) -> impl Iterator<Item = usize> + Clone {
+    const LEAST_ROWS: usize = 12;
+    let n = matrix.rows();
+    sample(n, (n / 16).clamp(LEAST_ROWS, SAMPLED_ROWS)).filter(move |&i| matrix.row(i).0.len() > 1)
+}
+
+/// Whether the matrix is a solid's, whose unknown `j` is a displacement along the axis `component(j)`.
 ///
-/// Shifting a solid along one axis makes no force along another, so a row's entries for another
-/// component sum to zero. Other systems are recognised by their full blocks.
-pub fn block_size(matrix: CsrView<f64>) -> usize {
+/// Shifting a solid along one axis makes no force along another, so a row's entries for another component sum to zero.
+fn is_elastic(matrix: CsrView<f64>, component: impl Fn(usize) -> usize) -> bool {
     /// A sum below this share of its terms counts as zero.
     const CANCELLED: f64 = 1e-3;
     /// The share of rows that must cancel. It is low, because rows next to a support do not.
     const ELASTIC_SHARE: f64 = 1.0 / 3.0;
+    let cancels = |&i: &usize| {
+        let (mut sums, mut across) = ([0.0; 3], 0.0);
+        for (axis, value) in matrix.pairs(i).map(|(j, value)| (component(j), value)) {
+            if axis != component(i) {
+                (sums[axis], across) = (sums[axis] + value, across + value.abs());
+            }
+        }
+        sums.iter().map(|sum| sum.abs()).sum::<f64>() < CANCELLED * across
+    };
+    let rows = coupled_rows(matrix);
+    rows.clone().filter(cancels).count() as f64 > ELASTIC_SHARE * rows.count() as f64
+}
+
+/// The unknowns that each node has; 1 if they do not seem to go by nodes. Systems other than solids are recognised by
+/// their full blocks.
+pub fn block_size(matrix: CsrView<f64>) -> usize {
     /// The share of rows that must consist of full blocks.
     const FULL_SHARE: f64 = 0.9;
-    /// A small matrix is sampled at one row in 16, so that the test costs less than a product.
-    const LEAST_ROWS: usize = 12;
     let n = matrix.rows();
     let fits = |size: usize| {
-        let rows = || sample(n, (n / 16).clamp(LEAST_ROWS, SAMPLED_ROWS)).filter(|&i| matrix.row(i).0.len() > 1);
-        let is_elastic = |i: usize| {
-            let (mut sums, mut across) = ([0.0; LARGEST_NODE], 0.0);
-            for (j, value) in matrix.pairs(i).filter(|&(j, _)| j % size != i % size) {
-                (sums[j % size], across) = (sums[j % size] + value, across + value.abs());
-            }
-            sums.iter().map(|sum| sum.abs()).sum::<f64>() < CANCELLED * across
-        };
-        let is_full = |i: usize| {
+        let is_full = |&i: &usize| {
             let columns = matrix.row(i).0;
             let is_block = |block: &[u32]| {
                 block.len() == size
@@ -53,11 +66,42 @@ pub fn block_size(matrix: CsrView<f64>) -> usize {
             };
             columns.len() < n / 2 && columns.chunks(size).all(is_block)
         };
-        let count = rows().count() as f64;
-        (size <= 3 && rows().filter(|&i| is_elastic(i)).count() as f64 > ELASTIC_SHARE * count)
-            || rows().filter(|&i| is_full(i)).count() as f64 > FULL_SHARE * count
+        let rows = coupled_rows(matrix);
+        (size <= 3 && is_elastic(matrix, |j| j % size))
+            || rows.clone().filter(is_full).count() as f64 > FULL_SHARE * rows.count() as f64
     };
     (2..=LARGEST_NODE).rev().find(|&size| n > 0 && n.is_multiple_of(size) && fits(size)).unwrap_or(1)
+}
+
+/// The dimension of a solid whose unknowns go by component: all those along x, then all those along y, and so on.
+pub fn dimension_by_component(matrix: CsrView<f64>) -> Option<usize> {
+    /// It is low, because a regular mesh has many entries that are zero and are not stored.
+    const MET_SHARE: f64 = 0.25;
+    let n = matrix.rows();
+    // With the right number of nodes, a row meets the same ones in every component.
+    let meets_same_nodes = |nodes: usize| {
+        let across = |i: usize| matrix.pairs(i).filter(move |&(j, _)| j / nodes != i / nodes).map(move |(j, _)| (i, j));
+        let is_met = |&(i, j): &(usize, usize)| matrix.get(i, i / nodes * nodes + j % nodes).is_some();
+        let ties = || coupled_rows(matrix).flat_map(across);
+        ties().filter(is_met).count() as f64 > MET_SHARE * ties().count() as f64
+    };
+    let fits = |count: usize| is_elastic(matrix, |j| j / (n / count)) && meets_same_nodes(n / count);
+    [3, 2].into_iter().find(|&count| n > 0 && n.is_multiple_of(count) && fits(count))
+}
+
+/// About the size of the graph that is left once the rows of a node, or rows with the same columns, are merged.
+pub fn merged_size(matrix: CsrView<f64>) -> Size {
+    /// Longer rows are compared with only their first neighbours, which bounds the cost.
+    const MOST_COMPARED: usize = 256;
+    let (node, rows) = (block_size(matrix), coupled_rows(matrix));
+    let share = |i: usize| {
+        let row = matrix.row(i).0;
+        let identical = || row.iter().take(MOST_COMPARED).filter(|&&j| matrix.row(j as usize).0 == row).count();
+        (if node > 1 { node } else { identical().max(1) } as f64).recip()
+    };
+    let (shares, count) = rows.fold((0.0, 0.0), |(shares, count), i| (shares + share(i), count + 1.0));
+    let share = if count > 0.0 { shares / count } else { 1.0 };
+    Size { rows: (share * matrix.rows() as f64) as usize, entries: (share * share * matrix.entries() as f64) as usize }
 }
 
 /// No row of a diffusion problem sums to less than 0. One whose sum is below this share of its diagonal entry does not fit.
@@ -71,6 +115,12 @@ pub fn is_diffusive(matrix: CsrView<f64>) -> bool {
     let is_negative =
         |&i: &usize| matrix.row(i).1.iter().sum::<f64>() < NEGATIVE_ROW_SUM * matrix.get(i, i).unwrap_or(&0.0);
     rows.clone().filter(is_negative).count() as f64 <= MOST_NEGATIVE_ROWS * rows.len() as f64
+}
+
+/// Whether most rows have a positive entry off the diagonal, which no rescaling of the unknowns can remove.
+pub fn has_positive_ties(matrix: CsrView<f64>) -> bool {
+    let rows = coupled_rows(matrix);
+    2 * rows.clone().filter(|&i| matrix.pairs(i).any(|(j, &value)| j != i && value > 0.0)).count() > rows.count()
 }
 
 /// Whether a banded factor is worth an analysis: the matrix is small, or its rows end near the diagonal.

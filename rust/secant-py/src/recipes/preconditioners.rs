@@ -126,8 +126,9 @@ impl NearNullSpace {
 #[pymethods]
 impl NearNullSpace {
     #[staticmethod]
-    fn rigid(points: &Any, dimension: usize, pairs: bool) -> PyResult<Self> {
-        Ok(Self(multigrid::NearNullSpace::Rigid { points: borrow(points)?, dimension, pairs }))
+    fn rigid(points: &Any, dimension: usize, has_rotations: bool, pairs: bool, free: Option<&Any>) -> PyResult<Self> {
+        let (points, free) = (borrow(points)?, free.map(borrow).transpose()?);
+        Ok(Self(multigrid::NearNullSpace::Rigid(multigrid::Solid { points, dimension, has_rotations, pairs, free })))
     }
 
     #[staticmethod]

@@ -30,7 +30,7 @@ impl Finest {
     ) -> Result<Self> {
         let size = near_null_space.block_size(square.view(), comm)?;
         let mut order = known
-            .filter(|known| known.block == size)
+            .filter(|known| (known.block, known.old.len()) == (size, space.len()))
             .map_or_else(|| better_order(space, square, size), |known| Ok(Some(known)))?;
         let (matrix, mut halo) = match off_diagonal {
             Some(off_diagonal) => off_diagonal.widened(space, square.view(), size)?,

@@ -9,9 +9,11 @@ mod grid;
 mod hierarchy;
 mod method;
 mod near_null_space;
+mod nodes;
 mod prolongation;
 mod reuse;
 mod smoothing;
+mod solid;
 mod strategy;
 mod summary;
 #[cfg(test)]
@@ -22,7 +24,9 @@ use finest::Finest;
 use hierarchy::Hierarchy;
 pub use method::ENTRY;
 pub use near_null_space::{Modes, NearNullSpace};
+use nodes::WholeNodes;
 use reuse::SavedTransfers;
+pub use solid::Solid;
 use strategy::Strategy;
 pub use summary::Summary;
 
@@ -61,27 +65,47 @@ fn multigrid(
 ) -> Result<(Preconditioner<f64>, Summary)> {
     let mut own = space.for_set_up();
     own.reducer = None;
-    let cycle = entries.comm().collectively(|| in_enough_digits(&own, entries, near_null_space, saved))?;
+    let cycle = entries.comm().collectively(|| on_suitable_matrix(&own, entries, near_null_space, saved))?;
     let summary = cycle.summary().expect("a multigrid").clone();
     Ok((cycle, summary))
 }
 
-fn in_enough_digits(
+/// Builds from a copy where the user's matrix would not coarsen well. Ranks take their rows as they are.
+fn on_suitable_matrix(
     space: &Space,
     entries: &Assembled,
     near_null_space: &NearNullSpace,
-    mut saved: Option<&mut SavedTransfers>,
+    saved: Option<&mut SavedTransfers>,
 ) -> Result<Preconditioner<f64>> {
     let matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => Csr::from_dense(space, (**values).as_ref())?,
     };
+    if entries.off_diagonal.is_none() {
+        if let Some(nodes) = WholeNodes::find(space, matrix.view(), near_null_space)? {
+            let (whole, filler) =
+                (space.with_len(nodes.len()), entries.diagonal(space)?.first().map_or(1.0, |&entry| entry));
+            let matrix = nodes.matrix(&whole, { matrix }.view(), filler)?;
+            let copy = Assembled { matrix: Stored::Sparse(matrix.clone()), off_diagonal: None, null_space: None };
+            return Ok(nodes.around(in_enough_digits(&whole, (&copy, &matrix), near_null_space, saved)?));
+        }
+    }
+    in_enough_digits(space, (entries, &matrix), near_null_space, saved)
+}
+
+/// `matrix` takes the place of that of `entries`, whose diagonal it has.
+fn in_enough_digits(
+    space: &Space,
+    (entries, matrix): (&Assembled, &Csr<f64>),
+    near_null_space: &NearNullSpace,
+    mut saved: Option<&mut SavedTransfers>,
+) -> Result<Preconditioner<f64>> {
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = saved.as_ref().and_then(|saved| saved.order.clone());
     let finest = || {
         Finest::new(
             space,
-            (&matrix, entries.off_diagonal, &entries.comm()),
+            (matrix, entries.off_diagonal, &entries.comm()),
             entries.diagonal(space)?,
             &grounds,
             near_null_space,

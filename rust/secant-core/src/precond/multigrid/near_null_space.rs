@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::solid::Solid;
 use crate::Result;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Shared, Space, Vector};
@@ -20,13 +21,7 @@ const STRETCH: usize = 1024;
 pub enum NearNullSpace {
     #[default]
     Unknown,
-    /// The rigid-body modes of a solid with nodes at these points. With `pairs`, each unknown has a real and an
-    /// imaginary part.
-    Rigid {
-        points: Shared<f64>,
-        dimension: usize,
-        pairs: bool,
-    },
+    Rigid(Solid),
     Given(Modes),
 }
 
@@ -55,7 +50,8 @@ impl NearNullSpace {
         let n = matrix.rows();
         match self {
             Self::Unknown => block_size(matrix),
-            Self::Rigid { dimension, pairs, .. } => dimension << usize::from(*pairs),
+            // A complex frame's node is taken as two.
+            Self::Rigid(solid) => solid.node_size().min(LARGEST_NODE),
             Self::Given(Modes { count: 1, .. }) => 1,
             Self::Given(Modes { values, count }) => {
                 // The first mode is usually a translation, which moves only the first unknown of each node.
@@ -85,29 +81,12 @@ impl NearNullSpace {
             Self::Unknown if size == 1 => Ok(None),
             Self::Unknown => tabulated(size, &|i, k| f64::from(u8::from(i % size == k))),
             Self::Given(Modes { values, count }) => tabulated(*count, &|i, k| (**values).as_ref()[i * count + k]),
-            &Self::Rigid { ref points, dimension, pairs } => {
-                let (points, count) = ((**points).as_ref(), dimension * (dimension + 1) / 2);
-                let firsts = halo.comm.allgatherv(points.get(..dimension).unwrap_or_default())?;
-                let mode = |i: usize, k: usize| rigid(points, &firsts[..dimension], i, k);
-                match pairs {
-                    true => tabulated(2 * count, &|i, k| if i % 2 == k % 2 { mode(i / 2, k / 2) } else { 0.0 }),
-                    false => tabulated(count, &mode),
-                }
+            Self::Rigid(solid) => {
+                let firsts =
+                    halo.comm.allgatherv((*solid.points).as_ref().get(..solid.dimension).unwrap_or_default())?;
+                tabulated(solid.modes(), &|i, k| solid.mode(&firsts[..solid.dimension], i, k))
             }
         }
-    }
-}
-
-/// Entry `i` of rigid-body mode `k`: the translations, and then a rotation about `centre` in each plane.
-fn rigid(points: &[f64], centre: &[f64], i: usize, k: usize) -> f64 {
-    let dimension = centre.len();
-    let axis = if dimension == 2 { i % 2 } else { i % 3 };
-    let arm = |along: usize| points[i - axis + along] - centre[along];
-    match k.checked_sub(dimension).map(|plane| [(0, 1), (1, 2), (2, 0)][plane]) {
-        None => f64::from(u8::from(axis == k)),
-        Some((from, to)) if axis == from => -arm(to),
-        Some((from, to)) if axis == to => arm(from),
-        Some(_) => 0.0,
     }
 }
 

@@ -14,8 +14,8 @@ use crate::sparse::{BlockCsr, Ell, Renumbering};
 #[derive(Default)]
 pub struct SavedTransfers {
     pub(in crate::precond::multigrid) order: Option<Renumbering>,
-    /// The unknowns of a node, and whether the levels are in blocks.
-    form: (usize, bool),
+    /// The unknowns in all and those of a node, and whether the levels are in blocks.
+    form: (usize, usize, bool),
     levels: Vec<Kept>,
 }
 
@@ -37,7 +37,7 @@ impl SavedTransfers {
         finest: &Grid,
         strategy: Strategy,
     ) -> impl Coarsen + use<'_> {
-        let form = (finest.matrix.shape.block[0], strategy.has_modes());
+        let form = (finest.len(), finest.matrix.shape.block[0], strategy.has_modes());
         if std::mem::replace(&mut self.form, form) != form {
             self.levels.clear();
         }
