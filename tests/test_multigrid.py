@@ -61,6 +61,18 @@ def test_solids_gain_from_their_coordinates(dimension, cells):
     assert solver.solve(A, b, 0 * b, coordinates=points).iterations < 40
 
 
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("weight", [1e-6, 1e-2])
+@pytest.mark.parametrize("leak", [0, 1e-3])
+def test_a_few_dense_rows_cost_a_few_iterations(count, weight, leak):
+    """Ground nodes that are tied to every other. Without a leak the matrix is singular."""
+    inner, rng = diffusion(np.ones((120, 120))), np.random.default_rng(0)
+    ties = sp.csr_array(-weight * rng.uniform(0.5, 1.5, (14_400, count)))
+    A = sp.block_array([[inner, ties], [ties.T, None]], format="csr")
+    A = sp.csr_array(A - sp.diags_array(A.sum(axis=1) * (1 + leak)))
+    assert solved(A).iterations <= solved(inner).iterations + 10
+
+
 def test_a_floating_solid():
     A, points = solid(clamped=False)
     assert solved(A, coordinates=points).iterations < 40

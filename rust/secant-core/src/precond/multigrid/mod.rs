@@ -4,6 +4,7 @@
 
 mod coarsening;
 mod cycle;
+mod dense_rows;
 mod finest;
 mod grid;
 mod hierarchy;
@@ -20,6 +21,7 @@ mod summary;
 mod tests;
 
 use cycle::VCycle;
+use dense_rows::without_dense_rows;
 use finest::Finest;
 use hierarchy::Hierarchy;
 pub use method::ENTRY;
@@ -77,11 +79,12 @@ fn on_suitable_matrix(
     near_null_space: &NearNullSpace,
     saved: Option<&mut SavedTransfers>,
 ) -> Result<Preconditioner<f64>> {
-    let matrix = match &entries.matrix {
+    let mut matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => Csr::from_dense(space, (**values).as_ref())?,
     };
     if entries.off_diagonal.is_none() {
+        matrix = without_dense_rows(space, matrix.view())?.unwrap_or(matrix);
         if let Some(nodes) = WholeNodes::find(space, matrix.view(), near_null_space)? {
             let (whole, filler) =
                 (space.with_len(nodes.len()), entries.diagonal(space)?.first().map_or(1.0, |&entry| entry));
