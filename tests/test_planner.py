@@ -1,14 +1,19 @@
 """What the default chooses on problems of each kind. Its choices follow from counts, so they can be tested."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import secant
-from fields import SCALAR, consistent, diffusion, network, smooth_noise, solid
+import skfem
+from fields import SCALAR, assembled, consistent, diffusion, network, smooth_noise, solid
 from secant import gallery
+from skfem.helpers import dot
+from skfem.models import laplace
+from skfem.models.elasticity import linear_elasticity
 from support import python, relative_residual
 
 
@@ -111,6 +116,34 @@ def test_coordinates_that_come_later_replace_a_multigrid_without_them(M):
     assert chosen(A, solver.solve, coordinates=points).iterations <= chosen(A, coordinates=points).iterations
 
 
+def square(kind, cells):
+    return kind.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+
+
+def changes(result):
+    return re.findall(r"(\w+) (?:a multigrid|the matrix) at iteration", " ".join(result.notes))
+
+
+@pytest.mark.parametrize(("lame", "expected"), [(1, ["built"]), (1000, ["factored"])])
+def test_no_multigrid_is_built_for_a_nearly_incompressible_solid(lame, expected):
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 12)] * 3)
+    A, places = assembled(linear_elasticity(lame, 1), mesh, skfem.ElementVector(skfem.ElementTetP2()))
+    assert changes(chosen(A, coordinates=places[::3])) == expected
+
+
+@pytest.mark.parametrize(
+    ("form", "mesh", "element"),
+    [
+        (laplace, (skfem.MeshQuad, 50), skfem.ElementQuadP(4)),
+        (skfem.BilinearForm(lambda u, v, _: u.div * v.div + dot(u, v)), (skfem.MeshTri, 200), skfem.ElementTriRT0()),
+    ],
+    ids=["hierarchical", "faces"],
+)
+def test_elements_that_multigrid_does_not_suit_go_straight_to_a_factor(form, mesh, element):
+    result = chosen(assembled(form, square(*mesh), element)[0])
+    assert (changes(result), result.iterations < 100) == (["factored"], True)
+
+
 def test_a_maxiter_of_any_size_asks_for_iterates():
     A = gallery.grid((300,))
     assert chosen(A).iterations == 1
@@ -126,7 +159,7 @@ KINDS = {
     "high contrast": (SCALAR["contrast"], "cg", "multigrid"),
     "anisotropy": (SCALAR["anisotropy"], "cg", "multigrid"),
     "scattered rows": (SCALAR["shuffled"], "cg", "multigrid"),
-    "quadratic elements": (SCALAR["quadratic"], "cg", "cholesky"),
+    "quadratic elements": (SCALAR["quadratic"], "cg", "multigrid"),
     "Neumann": (SCALAR["neumann"], "cg", "jacobi"),
     "small tree": (lambda: network(5_000, 1), "cg", "cholesky"),
     "hubs": (SCALAR["hubs"], "cg", "multigrid"),

@@ -83,6 +83,12 @@ pub fn recycling(rows: usize, vectors: usize) -> f64 {
 pub const MULTIGRID_ITERATIONS: f64 = 22.0;
 /// The same where the near-null space is not known, as for a solid without its coordinates.
 pub const MULTIGRID_ITERATIONS_WITHOUT_MODES: f64 = 110.0;
+/// The same for a scalar problem that is no diffusion, even rescaled. Hierarchical, edge and face elements took 190 to
+/// 1,300.
+pub const MULTIGRID_ITERATIONS_WITHOUT_CONSTANT: f64 = 250.0;
+/// A problem that is no diffusion takes more iterations, in proportion, once the least eigenvalue on its patches is
+/// below this. Solids that take the usual number have 0.18 to 0.6, a thin one has 0.03, and rubber 0.005.
+pub const MULTIGRID_LOCAL_EIGENVALUE: f64 = 0.15;
 /// The share of a set-up that is left when the interpolation is reused.
 pub const MULTIGRID_REFRESH: f64 = 0.6;
 /// An iteration with multigrid, in V-cycles.
@@ -125,13 +131,10 @@ pub fn symbolic(size: Size) -> Work<2> {
     Work::new("symbolic analysis", [("row", 100.0, n), ("entry", 15.0, entries)])
 }
 
-/// The whole analysis, for a matrix whose graph has not been looked at.
-pub fn analysis(size: Size) -> f64 {
-    /// Long rows tend to be identical, and merge. These many edges of a row are left, and one in 4 of all.
-    const UNMERGED: usize = 12;
-    let merged = Size { entries: size.entries.min(UNMERGED * size.rows + size.entries / 4), ..size };
-    let by_degree = minimum_degree(merged).cost();
-    symbolic(size).cost() + if by_degree > LONGEST_MINIMUM_DEGREE { dissection(size).cost() } else { by_degree }
+/// The whole analysis, for a matrix whose rows merge into a `graph` of about this size.
+pub fn analysis(size: Size, graph: Size) -> f64 {
+    let by_degree = minimum_degree(graph).cost();
+    symbolic(size).cost() + if by_degree > LONGEST_MINIMUM_DEGREE { dissection(graph).cost() } else { by_degree }
 }
 
 /// The same where rows merge well, and so a bound from below.
@@ -200,9 +203,22 @@ pub fn excess_of_band(rows: usize, band: Fill, solves: f64) -> f64 {
 pub fn guessed_fill(size: Size, separator: usize) -> Fill {
     /// The multiplications over the cube of the separator.
     const MULTIPLICATIONS: f64 = 2.5;
+    fill_from(size, MULTIPLICATIONS * (separator as f64).powi(3))
+}
+
+/// About the least that a mesh's factor can be, given the thinnest separator that a breadth-first search finds.
+pub fn hopeful_fill(size: Size, separator: usize) -> Fill {
+    /// The multiplications over the cube of the separator, for each entry of a row. It was the least on ten kinds of
+    /// mesh. Short rows have jagged levels, which overstate the separator.
+    const MULTIPLICATIONS: f64 = 0.014;
+    let (n, entries) = size.counts();
+    fill_from(size, MULTIPLICATIONS * entries / n * (separator as f64).powi(3))
+}
+
+fn fill_from(size: Size, multiplications: f64) -> Fill {
     /// The fill over `√(rows · multiplications)`, which columns of equal length would have.
     const ENTRIES: f64 = 0.7;
-    let ((n, entries), multiplications) = (size.counts(), MULTIPLICATIONS * (separator as f64).powi(3));
+    let (n, entries) = size.counts();
     Fill { entries: entries + ENTRIES * (multiplications * n).sqrt(), multiplications }
 }
 

@@ -21,6 +21,9 @@ const REVIEW_SPACING: usize = 8;
 /// Until Lanczos's method has found the extreme eigenvalues, its condition number grows as the square of the steps.
 /// It is believed once it is this many times less.
 const CONVERGED_CONDITION: f64 = 3.0;
+/// A method counts as quick if a solve costs under this many of its set-ups. Multigrid on a solid without coordinates,
+/// which is seldom beaten by a factor, costs 3.5.
+const QUICK_SOLVE: f64 = 5.0;
 
 pub struct Choice {
     methods: Vec<(Entry, Box<dyn Method>)>,
@@ -210,13 +213,15 @@ impl Choice {
     }
 
     fn build_cheapest(&mut self, input: Input, demand: &Demand) -> Result<Option<Built>> {
-        let mut offers: Vec<(usize, f64)> = Vec::new();
+        let (mut offers, mut has_quick_rival) = (Vec::<(usize, f64)>::new(), false);
         for (k, (_, method)) in self.methods.iter_mut().enumerate() {
             if !self.present.failed.contains(&k) {
                 // A method need not look closely at what an earlier offer beats.
                 let saving = offers.iter().fold(demand.saving, |least, offer| offer.1.min(least));
                 let saving = if saving > 0.0 { saving } else { demand.saving };
-                let estimate = self.present.excuse(k, method.estimate(input, &Demand { saving, ..*demand }))?;
+                let estimate = method.estimate(input, &Demand { saving, has_quick_rival, ..*demand });
+                let estimate = self.present.excuse(k, estimate)?;
+                has_quick_rival |= estimate.is_some_and(|estimate| estimate.solve < QUICK_SOLVE * estimate.set_up);
                 offers.extend(
                     estimate.map(|estimate| (k, estimate.total(demand))).filter(|(_, cost)| *cost <= demand.saving),
                 );

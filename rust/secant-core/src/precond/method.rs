@@ -152,13 +152,24 @@ pub struct Demand {
     pub is_jacobi: bool,
     /// Another method did not fit in the memory.
     pub lacks_room: bool,
+    /// Another method expects to need few iterations, though it may not pay yet. So a gamble is not worth its cost.
+    pub has_quick_rival: bool,
 }
 
 impl Demand {
     /// A preconditioner must be built, at any cost.
     pub fn required(solves: f64) -> Self {
-        let (iteration, spent, jacobi_iteration, is_jacobi, lacks_room) = Default::default();
-        Self { iteration, saving: f64::INFINITY, solves, spent, jacobi_iteration, is_jacobi, lacks_room }
+        let (iteration, spent, jacobi_iteration, is_jacobi, lacks_room, has_quick_rival) = Default::default();
+        Self {
+            iteration,
+            saving: f64::INFINITY,
+            solves,
+            spent,
+            jacobi_iteration,
+            is_jacobi,
+            lacks_room,
+            has_quick_rival,
+        }
     }
 
     /// Tells the user that the planner took this action now, and why.

@@ -6,6 +6,7 @@ mod builder;
 mod csr;
 mod ell;
 pub mod graph;
+pub mod patches;
 pub mod probing;
 mod renumbering;
 pub mod scan;

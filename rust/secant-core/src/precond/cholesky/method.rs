@@ -11,8 +11,8 @@ use crate::factor::Analysis;
 use crate::operator::{Fingerprint, Stored};
 use crate::precond::{Built, Demand, Entry, Estimate, Input, Method, Origin, Preconditioner, bounded_on_null_space};
 use crate::runtime::{Background, Space};
-use crate::sparse::graph::widest_level;
-use crate::sparse::probing::may_be_thin;
+use crate::sparse::graph::{Separators, separators};
+use crate::sparse::probing::{may_be_thin, merged_size};
 use crate::{Error, Result, Status};
 
 pub const ENTRY: Entry =
@@ -25,8 +25,11 @@ const SHARE_OF_FAILED_DRIFT: f64 = 1.0 / 3.0;
 /// That drift grows by this factor with each matrix, so that lagging gets another try in time.
 const FAILED_DRIFT_GROWTH: f64 = 1.05;
 
-/// An analysis checks a guess that may be far too high. It is made once the iterations so far have cost this many.
+/// An analysis checks a guess that may be far too high. It is made once the iterations so far have cost this many, and
+/// those ahead will too.
 const ANALYSES_SPENT: f64 = 3.0;
+/// It is made on a hopeful guess once the iterations ahead cost this many, so that a vain one adds a quarter at most.
+const ANALYSES_AHEAD: f64 = 4.0;
 /// One that costs less than the first, in nanoseconds, is made as soon as the iterations ahead cost the second times
 /// it.
 const CHEAP_ANALYSIS: f64 = 5e7;
@@ -40,8 +43,9 @@ type Dated<T> = (T, Option<Fingerprint>);
 #[derive(Default)]
 struct Factorisation {
     analysis: Option<Analysis>,
-    /// For a factor with this pattern.
-    guess: Option<Fill>,
+    /// What an analysis of this pattern would cost, and what a search has shown of its factor.
+    analysis_cost: Option<f64>,
+    separators: Option<Separators>,
     /// The drift at which a lagged factor last had to be replaced during a solve.
     failed_drift: Option<f64>,
     kept: Option<Dated<Arc<Cholesky>>>,
@@ -91,20 +95,26 @@ impl Factorisation {
         if let Some(analysis) = self.analysis.as_ref().filter(|analysis| analysis.suits(solves)) {
             return Ok(Some(exact_estimate(space, analysis, solves)));
         }
-        let analysis = costs::analysis(size);
+        if demand.saving < costs::symbolic(size).cost() {
+            return Ok(None);
+        }
+        let analysis = *self.analysis_cost.get_or_insert_with(|| costs::analysis(size, merged_size(matrix)));
         let with_analysis = |fill: Fill| {
             let estimate = estimate_of(n, fill, costs::suits_single(n, fill, solves));
             Estimate { set_up: estimate.set_up + analysis, ..estimate }
         };
         let least = with_analysis(Fill { entries: no_fill.entries / 2.0, ..no_fill });
-        let skips_guess = demand.spent > ANALYSES_SPENT * analysis
+        let skips_guess = demand.spent.min(demand.saving) > ANALYSES_SPENT * analysis
             || (analysis < CHEAP_ANALYSIS && demand.saving > CHEAP_ANALYSES_AHEAD * analysis);
         if demand.saving < least.total(demand) || skips_guess {
             return Ok(Some(least));
         }
-        let guess =
-            self.guess.map_or_else(|| widest_level(space, matrix).map(|width| costs::guessed_fill(size, width)), Ok)?;
-        Ok(Some(with_analysis(*self.guess.insert(guess))))
+        let found = *self.separators.insert(self.separators.map_or_else(|| separators(space, matrix), Ok)?);
+        let is_hopeful = !demand.has_quick_rival && demand.saving > ANALYSES_AHEAD * analysis;
+        Ok(Some(with_analysis(match is_hopeful {
+            true => costs::hopeful_fill(size, found.middle),
+            false => costs::guessed_fill(size, found.widest_level),
+        })))
     }
 
     /// Factors the present matrix, or starts another thread on it. Returns whether it did either: the ordering may
@@ -262,7 +272,7 @@ impl Method for Factorisation {
     fn refresh(&mut self, input: Input, matrix: &Fingerprint, _: Option<Built>) -> Result<Option<Built>> {
         let before = std::mem::take(&mut self.present).fingerprint;
         if before.is_none_or(|before| before.digest.pattern != matrix.digest.pattern) {
-            (self.analysis, self.guess) = (None, None);
+            (self.analysis, self.analysis_cost, self.separators) = (None, None, None);
         }
         self.present.fingerprint = Some(matrix.clone());
         self.collect();

@@ -3,12 +3,13 @@
 //! In a sequence a hierarchy is lagged while its matrix is near, then refreshed on its old interpolation, and rebuilt
 //! once that costs more in iterations than it saves.
 
+use super::multigrid;
 use super::reuse::Reuse;
-use super::{NearNullSpace, multigrid};
 use crate::operator::{Fingerprint, Stored};
 use crate::precond::{Assembled, Built, Demand, Entry, Estimate, Input, Method, Origin};
 use crate::sparse::CsrView;
-use crate::sparse::probing::{block_size, is_diffusive};
+use crate::sparse::patches::least_local_eigenvalue;
+use crate::sparse::probing::{block_size, dimension_by_component, has_positive_ties, is_diffusive};
 use crate::{Result, costs};
 
 pub const ENTRY: Entry =
@@ -20,6 +21,10 @@ const LEAST_ROWS: usize = 3_000;
 const MOST_DRIFT: f64 = 0.1;
 /// The iterations before a hierarchy is judged.
 const PATIENCE: usize = 6;
+/// In nanoseconds. The patches take a few milliseconds, which only a dearer set-up than this can repay.
+const LEAST_SET_UP_FOR_PATCHES: f64 = 1.5e8;
+/// They never foretell more than this many times the usual iterations, so that multigrid is tried if all else fails.
+const MOST_SLOWING: f64 = 50.0;
 /// The interpolation is saved only while this many bytes are free for each entry of the matrix.
 const BYTES_TO_SAVE: usize = 80;
 /// Refreshing ends once its extra iterations cost this share of what it saves, since the next will be worse.
@@ -41,10 +46,21 @@ struct Multigrid {
     has_failed: bool,
 }
 
-fn usual_iterations(matrix: CsrView<f64>, entries: &Assembled, near_null_space: &NearNullSpace) -> Result<f64> {
-    let lacks_modes = !near_null_space.is_given() && (block_size(matrix) > 1 || !is_diffusive(matrix));
-    let [lacking, all] = entries.comm().allreduce_counts([usize::from(lacks_modes) * matrix.rows(), matrix.rows()])?;
-    Ok(if 2 * lacking > all { costs::MULTIGRID_ITERATIONS_WITHOUT_MODES } else { costs::MULTIGRID_ITERATIONS })
+/// The mean over the ranks' rows. With `looks_closely`, patches are searched for vectors that a cycle would miss.
+fn usual_iterations(input: Input, matrix: CsrView<f64>, entries: &Assembled, looks_closely: bool) -> Result<f64> {
+    let is_scalar = block_size(matrix) == 1 && dimension_by_component(matrix).is_none();
+    let (is_diffusion, has_modes) = (is_scalar && is_diffusive(matrix), input.settings.near_null_space.is_given());
+    let mut iterations = match is_diffusion || has_modes {
+        true => costs::MULTIGRID_ITERATIONS,
+        false if is_scalar && has_positive_ties(matrix) => costs::MULTIGRID_ITERATIONS_WITHOUT_CONSTANT,
+        false => costs::MULTIGRID_ITERATIONS_WITHOUT_MODES,
+    };
+    if looks_closely && (has_modes || !is_diffusion) {
+        let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / least_local_eigenvalue(matrix).max(f64::EPSILON);
+        iterations = iterations.max(costs::MULTIGRID_ITERATIONS * slowing.min(MOST_SLOWING));
+    }
+    let [sum, rows] = entries.comm().allreduce_counts([iterations as usize * matrix.rows(), matrix.rows()])?;
+    Ok(sum as f64 / rows.max(1) as f64)
 }
 
 /// The set-up and one cycle, in nanoseconds.
@@ -64,7 +80,7 @@ impl Method for Multigrid {
         if self.present == Some(Origin::New) || self.has_failed || is_small || demand.saving < set_up {
             return Ok(None);
         }
-        let usual = || usual_iterations(matrix.view(), &entries, &input.settings.near_null_space);
+        let usual = || usual_iterations(input, matrix.view(), &entries, set_up > LEAST_SET_UP_FOR_PATCHES);
         let iterations = *self.iterations.insert(self.iterations.map_or_else(usual, Ok)?);
         Ok(Some(Estimate { set_up, solve: iterations * (cycle + demand.jacobi_iteration) }))
     }

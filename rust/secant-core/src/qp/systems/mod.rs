@@ -26,7 +26,7 @@ use crate::operator::Stored;
 use crate::rules::Rule;
 use crate::runtime::Vector;
 use crate::session::{Request, RuleChoice, Selection};
-use crate::sparse::graph::widest_level;
+use crate::sparse::graph::separators;
 use crate::steps::StepPolicy;
 
 /// A rule, or `None` for the default, with its step policy.
@@ -113,7 +113,7 @@ fn is_cheap_to_factor(problem: &Problem, stored: &Stored<f64>) -> Result<bool> {
         return Ok(true);
     };
     let size = matrix.view().size();
-    let fill = costs::guessed_fill(size, widest_level(problem.space, matrix.view())?);
+    let fill = costs::guessed_fill(size, separators(problem.space, matrix.view())?.widest_level);
     let ratio = costs::factor(problem.n, fill).cost() / costs::iteration(size, false).cost();
     Ok(ratio < CHEAP_FACTOR || problem.n < SMALL)
 }

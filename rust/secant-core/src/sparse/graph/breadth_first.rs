@@ -45,13 +45,30 @@ pub fn breadth_first(
     Ok(order)
 }
 
-/// The most vertices at one distance from the root. Each such level separates the graph.
-pub fn widest_level(space: &Space, matrix: CsrView<f64>) -> Result<usize> {
-    let (mut widest, mut level_end) = (matrix.rows().min(1), 0);
-    breadth_first(space, matrix, 1, 0, |place, reached| {
-        if place + 1 >= level_end {
-            (widest, level_end) = (widest.max(reached.len() - place - 1), reached.len());
+/// The sizes of two separators that a search finds. The vertices at one distance from the root are a level, and each
+/// level separates the graph.
+#[derive(Clone, Copy)]
+pub struct Separators {
+    pub widest_level: usize,
+    /// The vertices of the middle level that touch the next. Elements of a high order have levels many times as thick.
+    pub middle: usize,
+}
+
+pub fn separators(space: &Space, matrix: CsrView<f64>) -> Result<Separators> {
+    let n = matrix.rows();
+    let (mut widest_level, mut level, mut middle) = (n.min(1), 0..n.min(1), None);
+    let order = breadth_first(space, matrix, 1, 0, |place, reached| {
+        if place + 1 >= level.end {
+            let before = std::mem::replace(&mut level, place + 1..reached.len());
+            widest_level = widest_level.max(level.len());
+            if 2 * level.start >= n && middle.is_none() {
+                middle = Some((before, level.clone()));
+            }
         }
     })?;
-    Ok(widest)
+    let (before, after) = middle.unwrap_or_default();
+    let is_after = &mut Vector::filled(&space.budget, n, 0u8)?[..];
+    order[after].iter().for_each(|&v| is_after[v as usize] = 1);
+    let touches = |&&v: &&u32| matrix.row(v as usize).0.iter().any(|&u| is_after[u as usize] == 1);
+    Ok(Separators { widest_level, middle: order[before].iter().filter(touches).count() })
 }

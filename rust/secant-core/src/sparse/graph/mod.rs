@@ -5,7 +5,7 @@ pub mod union_find;
 
 use std::ops::Range;
 
-pub use breadth_first::{breadth_first, widest_level};
+pub use breadth_first::{Separators, breadth_first, separators};
 
 use crate::kernels::hash::quick_mix;
 use crate::sparse::CsrView;
