@@ -51,28 +51,43 @@ impl<S: Scalar> Csr<S> {
 }
 
 impl Csr<f64> {
-    /// A matrix with sorted rows. `row(i)` gives the entries of one as `(column, value)`, in any order.
-    pub fn from_rows<R: Iterator<Item = (usize, f64)>>(space: &Space, row: impl Fn(usize) -> R + Sync) -> Result<Self> {
+    /// A matrix whose row `i` has `length(i)` entries. `fill` writes the columns and values of a stretch of rows.
+    pub fn filled(
+        space: &Space,
+        length: impl Fn(usize) -> usize + Sync,
+        fill: impl Fn(Range<usize>, &mut [u32], &mut [f64]) + Sync,
+    ) -> Result<Self> {
         const STRETCH: usize = 1024;
         let n = space.len();
-        let mut starts = space.tabulate(n + 1, |i| i.checked_sub(1).map_or(0, |i| row(i).count() as u32))?;
-        (0..n).for_each(|i| starts[i + 1] += starts[i]);
+        let mut starts = space.tabulate(n + 1, |i| i.checked_sub(1).map_or(0, |i| length(i) as u32))?;
+        starts.iter_mut().fold(0, |total, count| {
+            *count += total;
+            *count
+        });
         let mut columns = Vector::filled(&space.budget, starts[n] as usize, 0u32)?;
         let mut values = Vector::filled(&space.budget, starts[n] as usize, 0.0)?;
         let cuts = || (0..n).step_by(STRETCH).chain([n]).map(|i| starts[i] as usize);
         let pieces = cut(&mut columns, cuts()).into_iter().zip(cut(&mut values, cuts()));
         space.parallel_for((0..n).step_by(STRETCH).zip(pieces), |(top, (columns, values))| {
+            fill(top..n.min(top + STRETCH), columns, values);
+            Ok(())
+        })?;
+        Ok(Self::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
+    }
+
+    /// A matrix with sorted rows. `row(i)` gives the entries of one as `(column, value)`, in any order.
+    pub fn from_rows<R: Iterator<Item = (usize, f64)>>(space: &Space, row: impl Fn(usize) -> R + Sync) -> Result<Self> {
+        let fill = |rows: Range<usize>, columns: &mut [u32], values: &mut [f64]| {
             let (mut slots, mut entries) = (columns.iter_mut().zip(values), Vec::new());
-            for i in top..n.min(top + STRETCH) {
+            for i in rows {
                 entries.extend(row(i));
                 entries.sort_unstable_by_key(|&(j, _)| j);
                 for ((j, entry), (column, value)) in entries.drain(..).zip(&mut slots) {
                     (*column, *value) = (j as u32, entry);
                 }
             }
-            Ok(())
-        })?;
-        Ok(Self::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
+        };
+        Self::filled(space, |i| row(i).count(), fill)
     }
 
     /// The entries of a row-major matrix that are not 0.

@@ -1,11 +1,10 @@
 //! A numbering in which neighbours lie close together in memory: breadth first, as Cuthill and McKee's (1969).
 
-use std::sync::Arc;
+use std::ops::Range;
 
 use super::graph::breadth_first;
 use super::{Csr, CsrView};
 use crate::Result;
-use crate::runtime::disjoint::cut;
 use crate::runtime::{Space, Vector};
 
 #[derive(Clone)]
@@ -39,19 +38,9 @@ impl Renumbering {
 
     /// The matrix in the new order, with sorted rows.
     pub fn apply(&self, space: &Space, matrix: CsrView<f64>) -> Result<Csr<f64>> {
-        const STRETCH: usize = 1024;
-        let (old, new, n) = (&self.old[..], &self.new[..], matrix.rows());
-        let mut starts = Vector::filled(&space.budget, n + 1, 0u32)?;
-        space.fill(&mut starts[1..], |i| matrix.row(old[i] as usize).0.len() as u32)?;
-        starts.iter_mut().fold(0, |total, count| {
-            *count += total;
-            *count
-        });
-        let mut columns = Vector::filled(&space.budget, starts[n] as usize, 0u32)?;
-        let mut values = Vector::filled(&space.budget, starts[n] as usize, 0.0)?;
-        let cuts = || (0..n).step_by(STRETCH).chain([n]).map(|i| starts[i] as usize);
-        let pieces = cut(&mut columns, cuts()).into_iter().zip(cut(&mut values, cuts()));
-        space.parallel_for(old.chunks(STRETCH).zip(pieces), |(rows, (columns, values))| {
+        let (old, new) = (&self.old[..], &self.new[..]);
+        let fill = |rows: Range<usize>, columns: &mut [u32], values: &mut [f64]| {
+            let rows = &old[rows];
             let (mut slots, mut keys) = (columns.iter_mut().zip(values), Vec::new());
             for (at, &i) in rows.iter().enumerate() {
                 rows.get(at + 8).into_iter().for_each(|&later| matrix.prefetch(later as usize));
@@ -63,8 +52,7 @@ impl Renumbering {
                     (*column, *value) = ((key >> 32) as u32, values[key as u32 as usize]);
                 }
             }
-            Ok(())
-        })?;
-        Ok(Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
+        };
+        Csr::filled(&space.with_len(matrix.rows()), |i| matrix.row(old[i] as usize).0.len(), fill)
     }
 }
