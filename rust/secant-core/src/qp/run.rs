@@ -84,7 +84,8 @@ impl<'a, 'p> Run<'a, 'p> {
         if self.problem.n == 0 {
             return self.problem.check_feasibility(&self.best.residual, 1.0);
         }
-        let convexity = self.systems.insert(systems::choose(self.problem, self.inner)?).check_convexity()?;
+        let chosen = self.systems.insert(systems::choose(self.problem, self.inner)?);
+        let convexity = systems::by_dominance(self.problem).map_or_else(|| chosen.check_convexity(), Ok)?;
         if self.problem.has_ray {
             return Err(certificates::unbounded());
         }

@@ -155,9 +155,7 @@ impl<'a> Direct<'a> {
 impl Systems for Direct<'_> {
     fn check_convexity(&mut self) -> Result<Convexity> {
         let problem = self.problem;
-        if let Some(convexity) = super::by_dominance(problem) {
-            return Ok(convexity);
-        }
+
         self.shift = problem.proximal_shift(|_| 0.0)?;
         if !self.is_whole {
             self.set(&self.shift.clone())?;

@@ -119,7 +119,7 @@ fn is_cheap_to_factor(problem: &Problem, stored: &Stored<f64>) -> Result<bool> {
 }
 
 /// Gershgorin's circles show most matrices of meshes and graphs to be semidefinite, in one pass.
-fn by_dominance(problem: &Problem) -> Option<Convexity> {
+pub fn by_dominance(problem: &Problem) -> Option<Convexity> {
     let (stored, w) = (problem.h.stored()?, &problem.weights);
     let rows = stored.rows(problem.n);
     let margin =

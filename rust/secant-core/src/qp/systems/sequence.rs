@@ -118,9 +118,7 @@ impl<'a> Sequence<'a> {
 impl Systems for Sequence<'_> {
     fn check_convexity(&mut self) -> Result<Convexity> {
         let problem = self.problem;
-        if let Some(convexity) = super::by_dominance(problem) {
-            return Ok(convexity);
-        }
+
         self.added = problem.proximal_shift(|_| PROXIMAL[usize::from(problem.single)])?;
         let (w, added) = (&problem.weights[..], &self.added[..]);
         Shifted { problem, added }.probe(&|v| problem.space.tabulate(problem.n, |i| v[i] / (w[i] + added[i])))
