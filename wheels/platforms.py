@@ -7,6 +7,7 @@ from tools import CONDA_PLATFORMS, WORK, conda, debian, mingw, run, script
 
 #: The glibc of RHEL 8, which is the oldest that NumPy's current wheels accept.
 GLIBC = "2.28"
+#: The kinds of problem whose factors take minutes under qemu.
 CUBES = ("shuffled", "neumann", "contrast")
 #: qemu ignores limits on memory and has threads of its own. It is also too slow for deadlines and large matrices.
 NOT_UNDER_QEMU = (
