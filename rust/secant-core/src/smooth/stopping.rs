@@ -8,7 +8,7 @@ use crate::runtime::Vector;
 use crate::{Error, Result, Status};
 
 /// A decrease is plain if it is this share of the value, and its step this share of `x`. A restart from an earlier
-/// answer seldom finds both, and one step on a mesh of 1e5 points a side does.
+/// answer seldom finds both, and one step on a mean over 200,000 unknowns does.
 const PLAIN_DECREASE: f64 = 1e-8;
 const PLAIN_STEP: f64 = 1e-6;
 /// Where `gtol` is taken as a share of the first gradient, it is at most this.

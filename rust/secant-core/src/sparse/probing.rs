@@ -117,7 +117,7 @@ pub fn is_diffusive(matrix: CsrView<f64>) -> bool {
     rows.clone().filter(is_negative).count() as f64 <= MOST_NEGATIVE_ROWS * rows.len() as f64
 }
 
-/// Whether most rows have a positive entry off the diagonal, which no rescaling of the unknowns can remove.
+/// Whether most rows have a positive entry off the diagonal, which no change of units can remove.
 pub fn has_positive_ties(matrix: CsrView<f64>) -> bool {
     let rows = coupled_rows(matrix);
     2 * rows.clone().filter(|&i| matrix.pairs(i).any(|(j, &value)| j != i && value > 0.0)).count() > rows.count()

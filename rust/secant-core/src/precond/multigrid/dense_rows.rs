@@ -10,7 +10,7 @@ use crate::sparse::{Csr, CsrView};
 
 /// A row is dense if it meets one in this many of the unknowns, and is this many times as long as the mean.
 const DENSE_RATIO: usize = 20;
-/// With more, the iterations that they cost outweigh a coarsening that allows for hubs.
+/// Up to these many cost at most four iterations on a grid. More are left to the coarsening that allows for hubs.
 const MOST_DENSE_ROWS: usize = 16;
 
 /// The matrix without the ties of its dense rows; `None` unless it has a few.
