@@ -8,6 +8,7 @@ use crate::Result;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Shared, Space, Vector};
 use crate::sparse::CsrView;
+use crate::sparse::graph::balancing_signs;
 use crate::sparse::probing::{LARGEST_NODE, MOST_NEGATIVE_ROWS, NEGATIVE_ROW_SUM, SAMPLED_ROWS, block_size, sample};
 
 /// The Jacobi steps that turn `D^-½` into a near-null vector, and their damping.
@@ -92,31 +93,36 @@ impl NearNullSpace {
 
 /// For a scalar matrix whose unknowns have been rescaled, as in a normalised Laplacian, the weights
 /// that take the place of the constant. They are `D^-½`, after some Jacobi steps on `A w = 0`.
+///
+/// Their signs make the ties negative, where that can be done, as in the normal equations of two sets of fixed effects.
 pub fn weights(space: &Space, matrix: CsrView<f64>, halo: &Halo, diagonal: &[f64]) -> Result<Option<Vector<f64>>> {
+    let signs = if halo.comm.is_serial() { balancing_signs(space, matrix)? } else { None };
+    let sign = |i: usize| signs.as_ref().map_or(1.0, |signs| signs[i]);
     // No row of a diffusion problem sums to less than 0.
     let negative_rows = |weight: &dyn Fn(usize) -> f64| {
-        let sum = |i: usize| matrix.pairs(i).map(|(j, value)| value * weight(j)).sum::<f64>();
+        let sum = |i: usize| sign(i) * matrix.pairs(i).map(|(j, value)| value * weight(j)).sum::<f64>();
         let rows = sample(halo.own, 2 * SAMPLED_ROWS);
         halo.comm.allreduce_counts([
-            rows.clone().filter(|&i| sum(i) < NEGATIVE_ROW_SUM * diagonal[i] * weight(i)).count(),
+            rows.clone().filter(|&i| sum(i) < NEGATIVE_ROW_SUM * diagonal[i] * weight(i).abs()).count(),
             rows.count(),
         ])
     };
-    let [before, tried] = negative_rows(&|_| 1.0)?;
+    let [before, tried] = negative_rows(&sign)?;
     if before as f64 <= MOST_NEGATIVE_ROWS * tried as f64 {
-        return Ok(None);
+        return Ok(signs);
     }
     let vector = || Vector::filled(&space.budget, halo.nodes(), 0.0);
     let (mut weights, mut next) = (vector()?, vector()?);
-    space.fill(&mut weights[..halo.own], |i| diagonal[i].sqrt().recip())?;
+    space.fill(&mut weights[..halo.own], |i| sign(i) / diagonal[i].sqrt())?;
     halo.checked()?.update_ghosts(&mut weights)?;
     for _ in 0..SMOOTHING_STEPS {
         let w = &weights[..];
         space.fill(&mut next[..halo.own], |i| {
-            (w[i] - DAMPING * matrix.row_times(i, w) / diagonal[i]).max((1.0 - DAMPING) * w[i])
+            let size = w[i].abs() - sign(i) * DAMPING * matrix.row_times(i, w) / diagonal[i];
+            sign(i) * size.max((1.0 - DAMPING) * w[i].abs())
         })?;
         halo.checked()?.update_ghosts(&mut next)?;
         std::mem::swap(&mut weights, &mut next);
     }
-    Ok((2 * negative_rows(&|i| weights[i])?[0] < before).then_some(weights))
+    Ok(if 2 * negative_rows(&|i| weights[i])?[0] < before { Some(weights) } else { signs })
 }

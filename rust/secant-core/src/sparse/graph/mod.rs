@@ -1,10 +1,12 @@
 //! The graph of a symmetric matrix, with weighted vertices and edges.
 
+mod balance;
 mod breadth_first;
 pub mod union_find;
 
 use std::ops::Range;
 
+pub use balance::balancing_signs;
 pub use breadth_first::{Separators, breadth_first, separators};
 
 use crate::kernels::hash::quick_mix;
