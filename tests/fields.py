@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import skfem
 from scipy.ndimage import gaussian_filter
 from secant import gallery
+from skfem.helpers import dot, grad, jump
 from skfem.models import laplace
 from skfem.models.elasticity import linear_elasticity
 from support import laplacian
@@ -69,6 +70,19 @@ def frame(shape):
 def quadratic_elements():
     basis = skfem.Basis(skfem.MeshTet.init_ball(3), skfem.ElementTetP2())
     return sp.csr_array(laplace.assemble(basis))[1:, 1:]
+
+
+def interior_penalty(mesh, element, penalty):
+    """Discontinuous elements. Their boundary is free, so the matrix is singular."""
+
+    def faces(u, v, w):
+        of_u, of_v = jump(w, u, v)
+        return penalty / w.h * of_u * of_v - dot(grad(u), w.n) * of_v / 2 - dot(grad(v), w.n) * of_u / 2
+
+    sides = [skfem.InteriorFacetBasis(mesh, skfem.ElementDG(element), side=side) for side in (0, 1)]
+    inside = laplace.assemble(skfem.Basis(mesh, skfem.ElementDG(element)))
+    A = inside + skfem.asm(skfem.BilinearForm(faces), sides, sides)
+    return sp.csr_array((A + A.T) / 2)
 
 
 def rescaled(A, scaling):

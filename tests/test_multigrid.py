@@ -10,8 +10,9 @@ import scipy.io
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import secant
+import skfem
 from click.testing import CliRunner
-from fields import SCALAR, consistent, diffusion, smooth_noise, solid
+from fields import SCALAR, consistent, diffusion, interior_penalty, rescaled, smooth_noise, solid
 from secant import gallery, preconditioners
 from secant._cli import main
 from secant.preconditioners import Multigrid
@@ -32,6 +33,49 @@ def test_few_iterations_on_every_kind_and_the_same_bits_on_one_thread(kind):
     assert (result.iterations <= 35, result.preconditioner) == (True, "multigrid")
     assert np.array_equal(solved(A, threads=1).x, result.x)
     assert Multigrid().build(A).complexity < 4
+
+
+DISCONTINUOUS = {
+    "linear tetrahedra": lambda: (skfem.MeshTet.init_ball(3), skfem.ElementTetP1(), 40),
+    "stiff penalty": lambda: (skfem.MeshTet.init_ball(3), skfem.ElementTetP1(), 4000),
+    "quadratic tetrahedra": lambda: (skfem.MeshTet.init_ball(2), skfem.ElementTetP2(), 100),
+    "cubic triangles": lambda: (skfem.MeshTri.init_circle(4), skfem.ElementTriP3(), 80),
+    "quadrilaterals": lambda: (skfem.MeshQuad().refined(5), skfem.ElementQuad2(), 20),
+}
+
+
+@pytest.mark.parametrize("kind", DISCONTINUOUS)
+def test_discontinuous_elements_are_coarsened_to_continuous_ones(kind):
+    mesh, element, penalty = DISCONTINUOUS[kind]()
+    singular = interior_penalty(mesh, element, penalty)
+    A = sp.csr_array(singular + 1e-3 * sp.eye_array(singular.shape[0]))
+    first, second, *_ = Multigrid().build(A).levels
+    assert first.method == "conforming aggregation"
+    assert second.unknowns == pytest.approx(skfem.Basis(mesh, element).N, rel=0.05)
+    assert np.array_equal(solved(A, threads=1).x, solved(A).x)
+    for same in (A, singular, 1e-40 * A):
+        assert solved(same, same @ np.sin(np.arange(A.shape[0]))).iterations <= 35
+
+
+def test_the_stored_zeros_of_discontinuous_elements_do_not_make_them_nodes():
+    A = interior_penalty(*DISCONTINUOUS["linear tetrahedra"]())
+    filled = sp.csr_array(sp.bsr_array(A, blocksize=(4, 4)))
+    assert filled.nnz > A.nnz
+    assert solved(filled).iterations <= solved(A).iterations + 2
+
+
+@pytest.mark.parametrize("kind", ["plane", "contrast", "neumann", "hubs", "parts", "rescaled"])
+def test_flipping_the_signs_of_unknowns_costs_few_iterations(kind):
+    A = SCALAR[kind]()
+    signs, b = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0]), consistent(A)
+    assert solved(rescaled(A, signs), signs * b).iterations <= solved(A, b).iterations + 4
+
+
+def test_the_normal_equations_of_two_sets_of_fixed_effects():
+    rng, rows = np.random.default_rng(0), np.arange(40_000)
+    firms = (rows // 5 + rng.integers(-20, 20, len(rows))) % 2000
+    X = sp.hstack([sp.csr_array((np.ones(len(rows)), (rows, group))) for group in (rows // 5, firms)])
+    assert solved(sp.csr_array(X.T @ X), X.T @ rng.normal(size=len(rows))).iterations <= 25
 
 
 def test_the_same_bits_on_every_instruction_set():

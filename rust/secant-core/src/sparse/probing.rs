@@ -50,6 +50,11 @@ fn is_elastic(matrix: CsrView<f64>, component: impl Fn(usize) -> usize) -> bool 
     rows.clone().filter(cancels).count() as f64 > ELASTIC_SHARE * rows.count() as f64
 }
 
+/// The same for one whose unknowns go by nodes of this size.
+pub fn is_solid(matrix: CsrView<f64>, size: usize) -> bool {
+    (2..=3).contains(&size) && is_elastic(matrix, |j| j % size)
+}
+
 /// The unknowns that each node has; 1 if they do not seem to go by nodes. Systems other than solids are recognised by
 /// their full blocks.
 pub fn block_size(matrix: CsrView<f64>) -> usize {
@@ -67,8 +72,7 @@ pub fn block_size(matrix: CsrView<f64>) -> usize {
             columns.len() < n / 2 && columns.chunks(size).all(is_block)
         };
         let rows = coupled_rows(matrix);
-        (size <= 3 && is_elastic(matrix, |j| j % size))
-            || rows.clone().filter(is_full).count() as f64 > FULL_SHARE * rows.count() as f64
+        is_solid(matrix, size) || rows.clone().filter(is_full).count() as f64 > FULL_SHARE * rows.count() as f64
     };
     (2..=LARGEST_NODE).rev().find(|&size| n > 0 && n.is_multiple_of(size) && fits(size)).unwrap_or(1)
 }

@@ -1,18 +1,20 @@
 //! The user's matrix as the first level: in a good order, in blocks where its unknowns go by nodes, and definite.
 
+use super::coarsening::conforming;
 use super::grid::Grid;
-use super::near_null_space::{self, Modes, NearNullSpace};
+use super::near_null_space::{self, NearNullSpace};
+use super::strategy::Strategy;
 use crate::Result;
 use crate::operator::OffDiagonal;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Space, Vector};
 use crate::sparse::accumulators::BlockAccumulator;
-use crate::sparse::probing::{has_hubs, is_scattered};
+use crate::sparse::probing::{has_hubs, is_scattered, is_solid};
 use crate::sparse::{BlockCsr, Builder, Csr, CsrView, Renumbering, RowBuffer, Shape, with_sizes};
 
 pub struct Finest {
     pub grid: Grid,
-    pub modes: Option<Modes>,
+    pub strategy: Strategy,
     pub order: Option<Renumbering>,
     /// What takes the user's matrix, in that order, to a unit diagonal.
     pub scale: Vector<f64>,
@@ -29,6 +31,11 @@ impl Finest {
         known: Option<Renumbering>,
     ) -> Result<Self> {
         let size = near_null_space.block_size(square.view(), comm)?;
+        // The full blocks of a discontinuous element look like a node's, but a thin solid's ties also look like a penalty.
+        let [solids] = comm.allreduce_counts([usize::from(is_solid(square.view(), size))])?;
+        let is_discontinuous =
+            !near_null_space.is_given() && solids == 0 && conforming::suits(square, &diagonal, comm)?;
+        let size = if is_discontinuous { 1 } else { size };
         let mut order = known
             .filter(|known| (known.block, known.old.len()) == (size, space.len()))
             .map_or_else(|| better_order(space, square, size), |known| Ok(Some(known)))?;
@@ -70,7 +77,7 @@ impl Finest {
         if let Some(weights) = weights {
             scale.iter_mut().zip(&*weights).for_each(|(scale, weight)| *scale *= weight);
         }
-        Ok(Self { grid, modes, order, scale })
+        Ok(Self { grid, strategy: Strategy::new(modes, is_discontinuous), order, scale })
     }
 }
 

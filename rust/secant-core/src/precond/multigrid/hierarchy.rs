@@ -36,7 +36,7 @@ impl<T: Real> Hierarchy<T> {
 
         let small = ((COARSEST_WORK * finest as f64).cbrt() as usize).clamp(COARSEST_SIZES[0], COARSEST_SIZES[1]);
         let least_eigenvalue = loop {
-            let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree());
+            let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree(levels.len()));
             let GlobalSize { unknowns, entries, ranks } = grid.global;
             let summary = |method| LevelSummary { unknowns, entries, ranks, method };
             if unknowns <= small && ranks <= 1 {

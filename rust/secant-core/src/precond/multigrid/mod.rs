@@ -29,7 +29,6 @@ pub use near_null_space::{Modes, NearNullSpace};
 use nodes::WholeNodes;
 use reuse::SavedTransfers;
 pub use solid::Solid;
-use strategy::Strategy;
 pub use summary::Summary;
 
 use super::{Apply, Assembled, Preconditioner};
@@ -130,15 +129,15 @@ fn stored_as<T: Real>(
     near_null_space: &NearNullSpace,
     saved: Option<&mut SavedTransfers>,
 ) -> Result<(Preconditioner<f64>, f64)> {
-    let Finest { grid, modes, order, scale } = finest;
+    let Finest { grid, mut strategy, order, scale } = finest;
     let (block_size, comm) = (grid.halo.width, grid.halo.comm.clone());
     let hierarchy = match saved {
         Some(saved) => {
             saved.order = order.clone();
-            let reusing = &mut saved.reusing(&grid, Strategy::new(modes));
+            let reusing = &mut saved.reusing(&grid, strategy);
             Hierarchy::<T>::new(space, grid, reusing)?
         }
-        None => Hierarchy::<T>::new(space, grid, &mut Strategy::new(modes))?,
+        None => Hierarchy::<T>::new(space, grid, &mut strategy)?,
     };
     let (levels, least_eigenvalue) = (hierarchy.summaries.clone(), hierarchy.least_eigenvalue);
     let (has_given_modes, is_distributed) = (near_null_space.is_given(), !comm.is_serial());

@@ -3,13 +3,14 @@
 //! | Level | Coarsening |
 //! |---|---|
 //! | with modes, as a solid has | aggregates that keep them |
+//! | the first, of discontinuous elements | aggregates of the unknowns at one point |
 //! | many unknowns with few neighbours | exact elimination |
 //! | the first, if its coefficients vary mildly | aggregates, which shrink it fastest |
 //! | any other | a splitting, whose interpolation follows jumps and anisotropy |
 //!
 //! Where the coarse matrix would fill up, as with hubs, each unknown takes its value from one coarse one.
 
-use super::coarsening::{CoarseMap, Graph, Strength, aggregation, elimination, splitting};
+use super::coarsening::{CoarseMap, Graph, Strength, aggregation, conforming, elimination, splitting};
 use super::grid::Grid;
 use super::near_null_space::Modes;
 use super::prolongation::galerkin::Product;
@@ -61,8 +62,8 @@ pub type Step = std::result::Result<Coarsening, LastLevel>;
 
 /// Makes each level from the one above, in turn.
 pub trait Coarsen {
-    /// Of the smoother's polynomial.
-    fn degree(&self) -> usize;
+    /// Of the smoother's polynomial, on the level at this depth.
+    fn degree(&self, depth: usize) -> usize;
 
     /// `radius` finds the largest eigenvalue of `D⁻¹A`.
     fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step>;
@@ -74,6 +75,9 @@ const MOST_FILL: f64 = 1.6;
 pub struct Strategy {
     /// `None` for a scalar problem, whose mode is the constant.
     modes: Option<Modes>,
+    is_discontinuous: bool,
+    /// The discontinuous elements have been joined.
+    has_conformed: bool,
     is_first: bool,
     /// A level has filled in, so the next will too.
     has_filled_in: bool,
@@ -111,13 +115,28 @@ pub fn with_ell(
     Ok(product.map(|product| Coarsening { method, eliminated: None, interpolation: p.matrix, restriction, product }))
 }
 
+fn conform(space: &Space, grid: &Grid) -> Result<Option<Coarsening>> {
+    let coarse_map = conforming::aggregate(space, grid)?;
+    if stalls(grid, &coarse_map).is_some() {
+        return Ok(None);
+    }
+    let p = (scalar::piecewise_constant(space, grid, &coarse_map)?, coarse_map.numbering);
+    with_ell(space, grid, LevelMethod::ConformingAggregation, p, usize::MAX)
+}
+
 impl Coarsen for Strategy {
-    fn degree(&self) -> usize {
-        if self.has_modes() { 2 } else { 1 }
+    fn degree(&self, depth: usize) -> usize {
+        if self.has_modes() || (self.is_discontinuous && depth == 0) { 2 } else { 1 }
     }
 
     fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
         let most = (MOST_FILL * grid.global.entries as f64) as usize;
+        if self.is_discontinuous
+            && !std::mem::replace(&mut self.has_conformed, true)
+            && let Some(coarsening) = conform(space, grid)?
+        {
+            return Ok(Ok(coarsening));
+        }
         match self.modes.take() {
             Some(modes) => self.with_modes(space, grid, &modes, radius()?, most),
             None => {
@@ -128,8 +147,8 @@ impl Coarsen for Strategy {
 }
 
 impl Strategy {
-    pub fn new(modes: Option<Modes>) -> Self {
-        Self { modes, is_first: true, has_filled_in: false }
+    pub fn new(modes: Option<Modes>, is_discontinuous: bool) -> Self {
+        Self { modes, is_discontinuous, has_conformed: false, is_first: true, has_filled_in: false }
     }
 
     pub fn has_modes(&self) -> bool {

@@ -6,6 +6,8 @@ pub enum LevelMethod {
     Aggregation,
     /// Without smoothing of the interpolation.
     PlainAggregation,
+    /// Of the unknowns that discontinuous elements have at one point.
+    ConformingAggregation,
     Splitting,
     /// With one entry in each row of the interpolation.
     PlainSplitting,
@@ -21,6 +23,7 @@ impl LevelMethod {
         match self {
             Self::Aggregation => "aggregation",
             Self::PlainAggregation => "plain aggregation",
+            Self::ConformingAggregation => "conforming aggregation",
             Self::Splitting => "splitting",
             Self::PlainSplitting => "plain splitting",
             Self::Elimination => "elimination",

@@ -168,7 +168,7 @@ fn smoothing(space: &Space, grid: &Grid, degree: usize) -> Array2<f64> {
 }
 
 fn plain_cycle(space: &Space, grid: &Grid, strategy: &mut Strategy, depth: usize) -> Array2<f64> {
-    let (a, degree) = (dense(&grid.matrix), strategy.degree());
+    let (a, degree) = (dense(&grid.matrix), strategy.degree(1));
     if depth == 1 {
         let (values, vectors) = secant_factor::eigh(a.view()).unwrap();
         return vectors.t().dot(&Array2::from_diag(&Array1::from(values).mapv(f64::recip))).dot(&vectors);
@@ -190,8 +190,8 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
     let chain = Array2::from_shape_fn((200, 200), |(i, j)| [2.0, -1.0].get(i.abs_diff(j)).map_or(0.0, |&entry| entry));
     for a in [problem(16, 1, 0.3), problem(16, 1, 4.0), problem(11, 2, 1.0), chain] {
         let (n, space) = (a.nrows(), space(a.nrows(), 2));
-        let Finest { grid, modes, order, scale } = finest(&space, &a);
-        let hierarchy = Hierarchy::<f64>::new(&space, grid, &mut Strategy::new(modes.clone())).unwrap();
+        let Finest { grid, mut strategy, order, scale } = finest(&space, &a);
+        let hierarchy = Hierarchy::<f64>::new(&space, grid, &mut strategy).unwrap();
         let (depth, cycle) =
             (hierarchy.levels.len(), VCycle::new(&space, hierarchy.levels, hierarchy.lengths, scale, order).unwrap());
         let mut m = Array2::zeros((n, n));
@@ -199,7 +199,8 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
             cycle.apply(&space, unit.as_slice().unwrap(), row.as_slice_mut().unwrap()).unwrap();
         }
         assert!(depth > 1);
-        assert_close(&m, &plain_cycle(&space, &finest(&space, &a).grid, &mut Strategy::new(modes), depth), 1e-8);
+        let Finest { grid, mut strategy, .. } = finest(&space, &a);
+        assert_close(&m, &plain_cycle(&space, &grid, &mut strategy, depth), 1e-8);
         assert_close(&m, &m.t().to_owned(), 1e-10);
         assert!(secant_factor::eigh(m.view()).unwrap().0[0] > 0.0);
     }

@@ -3,6 +3,7 @@
 mod agglomeration;
 pub mod aggregation;
 mod coarse_map;
+pub mod conforming;
 pub mod elimination;
 pub mod splitting;
 mod strength;

@@ -120,6 +120,15 @@ pub fn smoothed(space: &Space, graph: Graph, coarse_map: &CoarseMap, most: usize
     )
 }
 
+/// Each unknown takes the value of its aggregate.
+pub fn piecewise_constant(space: &Space, grid: &Grid, coarse_map: &CoarseMap) -> Result<Ell> {
+    let row = |_: &mut (), i: usize, columns: &mut [u32; ELL_WIDTH], values: &mut [f32; ELL_WIDTH]| {
+        (columns[0], values[0]) = (coarse_map.of[i], 1.0);
+        1
+    };
+    Ell::new(space, Shape::scalar(grid.len(), coarse_map.count()), || Ok(()), row)
+}
+
 /// `[-D⁻¹A_fc; I]`, for an exact elimination.
 pub fn exact(space: &Space, grid: &Grid, coarse_map: &CoarseMap) -> Result<Ell> {
     let (a, label, diagonal) = (grid.matrix.view(), &coarse_map.of[..], &grid.diagonal[..]);

@@ -52,8 +52,8 @@ struct Reusing<'a> {
 }
 
 impl Coarsen for Reusing<'_> {
-    fn degree(&self) -> usize {
-        self.strategy.degree()
+    fn degree(&self, depth: usize) -> usize {
+        self.strategy.degree(depth)
     }
 
     fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
