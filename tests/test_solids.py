@@ -31,12 +31,42 @@ def test_rollers_take_about_the_iterations_of_a_clamp(dimension, cells):
     clamped, clamped_points = solid(dimension, cells)
     count = iterations(A, coordinates=points, free=free)
     assert count <= 1.3 * iterations(clamped, coordinates=clamped_points)
-    assert 2 * count < iterations(A)
+    assert count < iterations(A) <= 1.3 * iterations(clamped)
     for same in (free.ravel(), np.asfortranarray(free), free.astype(int).tolist()):
         assert iterations(A, coordinates=points, free=same, threads=1) == count
     assert iterations(A, np.full(A.shape[0], 1 + 2j), coordinates=points, free=free) <= 1.5 * count
     for scale in (1e-30, 1e30):
         assert iterations(scale * A, scale * np.ones(A.shape[0]), coordinates=points, free=free) <= 1.3 * count
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("dimension", "cells"), [(2, 30), (3, 7)])
+def test_removed_unknowns_are_found_without_a_mask(dimension, cells, seed):
+    """They lie on a plane and at random, the nodes may come in any order, and zeros may not be stored."""
+    (K, points), rng = solid(dimension, cells), np.random.default_rng(seed)
+    order = rng.permutation(len(points)) if seed % 2 else np.arange(len(points))
+    rows = (dimension * order[:, None] + np.arange(dimension)).ravel()
+    K = K[rows][:, rows]
+    if seed >= 2:
+        K.data[abs(K.data) < 1e-12] = 0
+        K.eliminate_zeros()
+    free = rng.random(points.shape) > 0.01
+    free[points[order, 1] == 0, 1] = False
+    b = rng.normal(size=free.size) * free.ravel()
+    keep = sp.diags_array(1.0 * free.ravel())
+    with_whole_nodes = sp.csr_array(keep @ K @ keep + sp.diags_array(K.diagonal() * ~free.ravel()))
+    A = K[free.ravel()][:, free.ravel()]
+    assert f"{dimension} unknowns a node" in secant.solve(A, b[free.ravel()], M="multigrid").notes[0]
+    assert iterations(A, b[free.ravel()]) <= 1.2 * iterations(with_whole_nodes, b)
+
+
+def test_a_large_scattered_solid_on_rollers():
+    (K, points), rng = solid(2, 90), np.random.default_rng(0)
+    order = rng.permutation(len(points))
+    free = np.column_stack([np.ones(len(points), bool), points[order, 1] > 0])
+    rows = (2 * order[:, None] + np.arange(2))[free]
+    assert iterations(K[rows][:, rows], coordinates=points[order], free=free) < 30
+    assert iterations(K[rows][:, rows]) < 80
 
 
 def test_a_mask_may_remove_whole_nodes():

@@ -3,6 +3,7 @@
 pub mod accumulators;
 mod block_csr;
 mod builder;
+pub mod components;
 mod csr;
 mod ell;
 pub mod graph;

@@ -32,7 +32,7 @@ fn coupled_rows(matrix: CsrView<f64>) -> impl Iterator<Item = usize> + Clone {
 /// Whether the matrix is a solid's, whose unknown `j` is a displacement along the axis `component(j)`.
 ///
 /// Shifting a solid along one axis makes no force along another, so a row's entries for another component sum to zero.
-fn is_elastic(matrix: CsrView<f64>, component: impl Fn(usize) -> usize) -> bool {
+pub fn is_elastic(matrix: CsrView<f64>, component: impl Fn(usize) -> usize) -> bool {
     /// A sum below this share of its terms counts as zero.
     const CANCELLED: f64 = 1e-3;
     /// The share of rows that must cancel. It is low, because rows next to a support do not.
@@ -90,7 +90,10 @@ pub fn dimension_by_component(matrix: CsrView<f64>) -> Option<usize> {
         ties().filter(is_met).count() as f64 > MET_SHARE * ties().count() as f64
     };
     let fits = |count: usize| is_elastic(matrix, |j| j / (n / count)) && meets_same_nodes(n / count);
-    [3, 2].into_iter().find(|&count| n > 0 && n.is_multiple_of(count) && fits(count))
+    [3, 2]
+        .into_iter()
+        .find(|&count| n > 0 && n.is_multiple_of(count) && fits(count))
+        .filter(|_| block_size(matrix) == 1)
 }
 
 /// About the size of the graph that is left once the rows of a node, or rows with the same columns, are merged.

@@ -3,20 +3,25 @@
 use super::coarsening::conforming;
 use super::grid::Grid;
 use super::near_null_space::{self, NearNullSpace};
+use super::nodes::whole_nodes;
 use super::strategy::Strategy;
 use crate::Result;
 use crate::operator::OffDiagonal;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Space, Vector};
 use crate::sparse::accumulators::BlockAccumulator;
+use crate::sparse::graph::NONE;
 use crate::sparse::probing::{has_hubs, is_scattered, is_solid};
 use crate::sparse::{BlockCsr, Builder, Csr, CsrView, Renumbering, RowBuffer, Shape, with_sizes};
 
 pub struct Finest {
     pub grid: Grid,
     pub strategy: Strategy,
+    /// From the user's unknowns to those of the grid.
+    pub numbering: Option<Renumbering>,
+    /// The part of that which brings neighbours together. It follows from the pattern alone.
     pub order: Option<Renumbering>,
-    /// What takes the user's matrix, in that order, to a unit diagonal.
+    /// What takes the user's matrix, in that numbering, to a unit diagonal.
     pub scale: Vector<f64>,
 }
 
@@ -30,15 +35,15 @@ impl Finest {
         near_null_space: &NearNullSpace,
         known: Option<Renumbering>,
     ) -> Result<Self> {
-        let size = near_null_space.block_size(square.view(), comm)?;
-        // The full blocks of a discontinuous element look like a node's, but a thin solid's ties also look like a penalty.
-        let [solids] = comm.allreduce_counts([usize::from(is_solid(square.view(), size))])?;
-        let is_discontinuous =
-            !near_null_space.is_given() && solids == 0 && conforming::suits(square, &diagonal, comm)?;
-        let size = if is_discontinuous { 1 } else { size };
+        let nodes = if off_diagonal.is_none() { whole_nodes(space, square.view(), near_null_space)? } else { None };
+        let (size, is_discontinuous) = match &nodes {
+            Some(nodes) => (nodes.block, false),
+            None => node_size(square, &diagonal, comm, near_null_space)?,
+        };
+        let space = &nodes.as_ref().map_or_else(|| space.clone(), |nodes| space.with_len(nodes.old.len()));
         let mut order = known
             .filter(|known| (known.block, known.old.len()) == (size, space.len()))
-            .map_or_else(|| better_order(space, square, size), |known| Ok(Some(known)))?;
+            .map_or_else(|| better_order(space, square, size, nodes.as_ref()), |known| Ok(Some(known)))?;
         let (matrix, mut halo) = match off_diagonal {
             Some(off_diagonal) => off_diagonal.widened(space, square.view(), size)?,
             None => (square.clone(), Halo::alone(space.len() / size, size)),
@@ -47,19 +52,23 @@ impl Finest {
             order.widen(space, halo.unknowns())?;
             halo.renumber(|node| order.new[node * size] as usize / size);
         }
-        let (old, new) = (
-            |i: usize| order.as_ref().map_or(i, |order| order.old[i] as usize),
-            |i: usize| order.as_ref().map_or(i, |order| order.new[i] as usize),
-        );
-        if order.is_some() {
-            let given = std::mem::replace(&mut diagonal, space.zeros()?);
-            space.fill(&mut diagonal, |i| given[old(i)])?;
+        let numbering = match (nodes, &order) {
+            (Some(nodes), Some(order)) => Some(nodes.then(space, order)?),
+            (nodes, order) => nodes.or_else(|| order.clone()),
+        };
+        if let Some(Renumbering { old, .. }) = &numbering {
+            // A gap takes any entry of the right size.
+            diagonal = space.tabulate(space.len(), |i| *diagonal.get(old[i] as usize).unwrap_or(&diagonal[0]))?;
         }
-        let modes = near_null_space.modes(space, &halo, old)?;
+        let among_nodes = |i: usize| {
+            let is_gap = numbering.as_ref().is_some_and(|numbering| numbering.old[i] == NONE);
+            (!is_gap).then(|| order.as_ref().map_or(i, |order| order.old[i] as usize))
+        };
+        let modes = near_null_space.modes(space, &halo, among_nodes)?;
         let mut grid;
         let mut weights = None;
         if modes.is_some() {
-            let blocks = in_blocks(space, { matrix }.view(), &halo, order.as_ref(), &diagonal)?;
+            let blocks = in_blocks(space, { matrix }.view(), &halo, numbering.as_ref(), &diagonal)?;
             grid = Grid::new(space, blocks, halo, &diagonal)?;
         } else {
             let matrix = match &order {
@@ -71,20 +80,42 @@ impl Finest {
                 Some(weights) => weighted(space, matrix.view(), halo, diagonal, weights)?,
                 None => Grid::new(space, BlockCsr::of(&matrix, halo.nodes()), halo, &diagonal)?,
             };
-            grounds.iter().for_each(|&row| grid.ground(new(row)));
+            grounds.iter().for_each(|&row| grid.ground(order.as_ref().map_or(row, |order| order.new[row] as usize)));
         }
         let mut scale = grid.scale.clone();
         if let Some(weights) = weights {
             scale.iter_mut().zip(&*weights).for_each(|(scale, weight)| *scale *= weight);
         }
-        Ok(Self { grid, strategy: Strategy::new(modes, is_discontinuous), order, scale })
+        Ok(Self { grid, strategy: Strategy::new(modes, is_discontinuous), numbering, order, scale })
     }
 }
 
-fn better_order(space: &Space, square: &Csr<f64>, size: usize) -> Result<Option<Renumbering>> {
+/// The unknowns of a node, and whether the matrix is of discontinuous elements, which have one.
+fn node_size(
+    square: &Csr<f64>,
+    diagonal: &[f64],
+    comm: &Communicator,
+    near_null_space: &NearNullSpace,
+) -> Result<(usize, bool)> {
+    let size = near_null_space.block_size(square.view(), comm)?;
+    // The full blocks of a discontinuous element look like a node's, and the ties across a thin solid like a penalty.
+    let [solids] = comm.allreduce_counts([usize::from(is_solid(square.view(), size))])?;
+    let is_discontinuous = !near_null_space.is_given() && solids == 0 && conforming::suits(square, diagonal, comm)?;
+    Ok((if is_discontinuous { 1 } else { size }, is_discontinuous))
+}
+
+fn better_order(
+    space: &Space,
+    square: &Csr<f64>,
+    size: usize,
+    nodes: Option<&Renumbering>,
+) -> Result<Option<Renumbering>> {
+    let matrix = square.view();
     // No order brings a hub near to all its neighbours.
-    let gains = is_scattered(square.view()) && !has_hubs(&BlockCsr::of(square, space.len()), &Communicator::default())?;
-    gains.then(|| Renumbering::new(space, square.view(), size)).transpose()
+    let gains = is_scattered(matrix) && !has_hubs(&BlockCsr::of(square, matrix.rows()), &Communicator::default())?;
+    let order =
+        || nodes.map_or_else(|| Renumbering::new(space, matrix, size), |nodes| nodes.of_own_blocks(space, matrix));
+    gains.then(order).transpose()
 }
 
 /// `W A W`
@@ -97,35 +128,37 @@ fn weighted(space: &Space, a: CsrView<f64>, halo: Halo, mut diagonal: Vector<f64
     Grid::new(space, matrix, halo, &diagonal)
 }
 
-/// The matrix in blocks and in `order`, with this diagonal in place of its own.
+/// The matrix in blocks and in the `numbering`, with this diagonal in place of its own.
 fn in_blocks(
     space: &Space,
     a: CsrView<f64>,
     halo: &Halo,
-    order: Option<&Renumbering>,
+    numbering: Option<&Renumbering>,
     diagonal: &[f64],
 ) -> Result<BlockCsr<f64>> {
     let size = halo.width;
     let shape = Shape { rows: halo.own, columns: halo.nodes(), block: [size; 2] };
-    let (old, new) = (order.map(|order| &order.old[..]), order.map(|order| &order.new[..]));
+    let (old, new) = (numbering.map(|numbering| &numbering.old[..]), numbering.map(|numbering| &numbering.new[..]));
+    let place = |j: u32| new.map_or(j, |new| new[j as usize]) as usize;
     let row = |sums: &mut BlockAccumulator, node: usize, out: &mut RowBuffer<f64>| {
         with_sizes!(size = size, [2, 3], {
-            let (top, area) = (old.map_or(node * size, |old| old[node * size] as usize), size * size);
-            if let Some(&later) = old.and_then(|old| old.get((node + 1) * size)) {
-                (0..size).for_each(|r| a.prefetch(later as usize + r));
+            let area = size * size;
+            if let Some(later) = old.and_then(|old| old.get((node + 1) * size..(node + 2) * size)) {
+                later.iter().filter(|&&i| i != NONE).for_each(|&i| a.prefetch(i as usize));
             }
             for r in 0..size {
-                let (mut columns, mut values) = a.row(top + r);
+                let i = old.map_or((node * size + r) as u32, |old| old[node * size + r]);
+                let (mut columns, mut values) = if i == NONE { Default::default() } else { a.row(i as usize) };
                 while let Some(&first) = columns.first() {
-                    let left = first as usize / size * size;
-                    let row =
-                        &mut sums.block(new.map_or(left, |new| new[left] as usize) / size, area)[r * size..][..size];
-                    let is_full = columns.get(size - 1).is_some_and(|&last| last as usize == left + size - 1);
+                    let at = place(first);
+                    let row = &mut sums.block(at / size, area)[r * size..][..size];
+                    let ends_block = |&last: &u32| (last - first) as usize == size - 1 && place(last) == at + size - 1;
+                    let is_full = at.is_multiple_of(size) && columns.get(size - 1).is_some_and(ends_block);
                     let count = if is_full { size } else { 1 };
                     if is_full {
                         row.copy_from_slice(&values[..size])
                     } else {
-                        row[first as usize - left] = values[0]
+                        row[at % size] = values[0]
                     }
                     (columns, values) = (&columns[count..], &values[count..]);
                 }

@@ -8,6 +8,7 @@ use super::reuse::Reuse;
 use crate::operator::{Fingerprint, Stored};
 use crate::precond::{Assembled, Built, Demand, Entry, Estimate, Input, Method, Origin};
 use crate::sparse::CsrView;
+use crate::sparse::components::dimension_with_gaps;
 use crate::sparse::patches::least_local_eigenvalue;
 use crate::sparse::probing::{block_size, dimension_by_component, has_positive_ties, is_diffusive};
 use crate::{Result, costs};
@@ -48,7 +49,8 @@ struct Multigrid {
 
 /// The mean over the ranks' rows. With `looks_closely`, patches are searched for vectors that a cycle would miss.
 fn usual_iterations(input: Input, matrix: CsrView<f64>, entries: &Assembled, looks_closely: bool) -> Result<f64> {
-    let is_scalar = block_size(matrix) == 1 && dimension_by_component(matrix).is_none();
+    let is_scalar =
+        block_size(matrix) == 1 && dimension_by_component(matrix).or_else(|| dimension_with_gaps(matrix)).is_none();
     let (is_diffusion, has_modes) = (is_scalar && is_diffusive(matrix), input.settings.near_null_space.is_given());
     let mut iterations = match is_diffusion || has_modes {
         true => costs::MULTIGRID_ITERATIONS,

@@ -26,7 +26,6 @@ use finest::Finest;
 use hierarchy::Hierarchy;
 pub use method::ENTRY;
 pub use near_null_space::{Modes, NearNullSpace};
-use nodes::WholeNodes;
 use reuse::SavedTransfers;
 pub use solid::Solid;
 pub use summary::Summary;
@@ -66,17 +65,17 @@ fn multigrid(
 ) -> Result<(Preconditioner<f64>, Summary)> {
     let mut own = space.for_set_up();
     own.reducer = None;
-    let cycle = entries.comm().collectively(|| on_suitable_matrix(&own, entries, near_null_space, saved))?;
+    let cycle = entries.comm().collectively(|| in_enough_digits(&own, entries, near_null_space, saved))?;
     let summary = cycle.summary().expect("a multigrid").clone();
     Ok((cycle, summary))
 }
 
-/// Builds from a copy where the user's matrix would not coarsen well. Ranks take their rows as they are.
-fn on_suitable_matrix(
+/// In float32, unless the hierarchy shows that to be too rough.
+fn in_enough_digits(
     space: &Space,
     entries: &Assembled,
     near_null_space: &NearNullSpace,
-    saved: Option<&mut SavedTransfers>,
+    mut saved: Option<&mut SavedTransfers>,
 ) -> Result<Preconditioner<f64>> {
     let mut matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
@@ -84,30 +83,13 @@ fn on_suitable_matrix(
     };
     if entries.off_diagonal.is_none() {
         matrix = without_dense_rows(space, matrix.view())?.unwrap_or(matrix);
-        if let Some(nodes) = WholeNodes::find(space, matrix.view(), near_null_space)? {
-            let (whole, filler) =
-                (space.with_len(nodes.len()), entries.diagonal(space)?.first().map_or(1.0, |&entry| entry));
-            let matrix = nodes.matrix(&whole, { matrix }.view(), filler)?;
-            let copy = Assembled { matrix: Stored::Sparse(matrix.clone()), off_diagonal: None, null_space: None };
-            return Ok(nodes.around(in_enough_digits(&whole, (&copy, &matrix), near_null_space, saved)?));
-        }
     }
-    in_enough_digits(space, (entries, &matrix), near_null_space, saved)
-}
-
-/// `matrix` takes the place of that of `entries`, whose diagonal it has.
-fn in_enough_digits(
-    space: &Space,
-    (entries, matrix): (&Assembled, &Csr<f64>),
-    near_null_space: &NearNullSpace,
-    mut saved: Option<&mut SavedTransfers>,
-) -> Result<Preconditioner<f64>> {
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = saved.as_ref().and_then(|saved| saved.order.clone());
     let finest = || {
         Finest::new(
             space,
-            (matrix, entries.off_diagonal, &entries.comm()),
+            (&matrix, entries.off_diagonal, &entries.comm()),
             entries.diagonal(space)?,
             &grounds,
             near_null_space,
@@ -129,11 +111,11 @@ fn stored_as<T: Real>(
     near_null_space: &NearNullSpace,
     saved: Option<&mut SavedTransfers>,
 ) -> Result<(Preconditioner<f64>, f64)> {
-    let Finest { grid, mut strategy, order, scale } = finest;
+    let Finest { grid, mut strategy, numbering, order, scale } = finest;
     let (block_size, comm) = (grid.halo.width, grid.halo.comm.clone());
     let hierarchy = match saved {
         Some(saved) => {
-            saved.order = order.clone();
+            saved.order = order;
             let reusing = &mut saved.reusing(&grid, strategy);
             Hierarchy::<T>::new(space, grid, reusing)?
         }
@@ -143,7 +125,10 @@ fn stored_as<T: Real>(
     let (has_given_modes, is_distributed) = (near_null_space.is_given(), !comm.is_serial());
     let summary = Summary { levels, storage: T::NAME, block_size, has_given_modes, is_distributed };
     Ok((
-        Preconditioner::new(Multigrid(VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, order)?, summary)),
+        Preconditioner::new(Multigrid(
+            VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, numbering)?,
+            summary,
+        )),
         least_eigenvalue,
     ))
 }

@@ -65,14 +65,20 @@ impl NearNullSpace {
         }
     }
 
-    /// For the own nodes of `halo`, where `old` gives the user's row. `None` for the constant alone.
-    pub fn modes(&self, space: &Space, halo: &Halo, old: impl Fn(usize) -> usize + Sync) -> Result<Option<Modes>> {
+    /// For the own nodes of `halo`, where `old` gives the place among the user's whole nodes, or `None` for a gap.
+    /// The result is `None` for the constant alone.
+    pub fn modes(
+        &self,
+        space: &Space,
+        halo: &Halo,
+        old: impl Fn(usize) -> Option<usize> + Sync,
+    ) -> Result<Option<Modes>> {
         let size = halo.width;
         let tabulated = |count: usize, mode: &(dyn Fn(usize, usize) -> f64 + Sync)| {
             let mut values = Vector::filled(&space.budget, space.len() * count, 0.0)?;
             space.parallel_for(values.chunks_mut(STRETCH * count).enumerate(), |(stretch, values)| {
                 for (row, i) in values.chunks_mut(count).zip(STRETCH * stretch..) {
-                    row.iter_mut().enumerate().for_each(|(k, value)| *value = mode(old(i), k));
+                    row.iter_mut().enumerate().for_each(|(k, value)| *value = old(i).map_or(0.0, |i| mode(i, k)));
                 }
                 Ok(())
             })?;

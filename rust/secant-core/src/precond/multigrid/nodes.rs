@@ -1,84 +1,55 @@
 //! Solids whose unknowns do not go node by node, as aggregation needs them to.
 //!
 //! Rollers and symmetry planes remove single unknowns, and some codes number all of one component first. The hierarchy
-//! is then built for a copy with whole nodes, in which each removed unknown is tied to nothing.
+//! then has whole nodes, in which each removed unknown is tied to nothing.
 
-use super::{NearNullSpace, Summary};
+use super::NearNullSpace;
 use crate::Result;
-use crate::precond::{Apply, Preconditioner};
 use crate::runtime::{Space, Vector};
+use crate::sparse::components::{components, dimension_with_gaps};
 use crate::sparse::graph::NONE;
-use crate::sparse::probing::{block_size, dimension_by_component};
-use crate::sparse::{Csr, CsrView};
+use crate::sparse::probing::{LARGEST_NODE, dimension_by_component};
+use crate::sparse::{CsrView, Renumbering};
 
-pub struct WholeNodes {
-    /// The place of each of the user's unknowns.
-    places: Vector<u32>,
-    /// The user's unknown at each place, or [`NONE`].
-    unknowns: Vector<u32>,
+/// The numbering by whole nodes. `None` if the unknowns need no rearranging.
+pub fn whole_nodes(space: &Space, matrix: CsrView<f64>, known: &NearNullSpace) -> Result<Option<Renumbering>> {
+    let n = matrix.rows();
+    let dimension = match known {
+        NearNullSpace::Rigid(solid) if solid.free.is_some() => {
+            let places = (0..solid.unknowns()).filter(|&place| solid.is_free(place));
+            return with_gaps(space, places, solid.unknowns(), solid.node_size().min(LARGEST_NODE)).map(Some);
+        }
+        NearNullSpace::Rigid(solid) => dimension_by_component(matrix).filter(|&found| found == solid.node_size()),
+        NearNullSpace::Unknown => match recovered(space, matrix)? {
+            Some(nodes) => return Ok(Some(nodes)),
+            None => dimension_by_component(matrix),
+        },
+        NearNullSpace::Given(_) => None,
+    };
+    let interleaved = |size: usize| {
+        let old = space.tabulate(n, |place| (place % size * (n / size) + place / size) as u32)?;
+        Renumbering::from_old(space, old, n, size)
+    };
+    dimension.map(interleaved).transpose()
 }
 
-impl WholeNodes {
-    /// `None` if the unknowns need no rearranging.
-    pub fn find(space: &Space, matrix: CsrView<f64>, near_null_space: &NearNullSpace) -> Result<Option<Self>> {
-        let n = matrix.rows();
-        let by_component = || dimension_by_component(matrix).filter(|_| block_size(matrix) == 1);
-        let dimension = match near_null_space {
-            NearNullSpace::Rigid(solid) if solid.free.is_some() => {
-                let mut unknowns = Vector::filled(&space.budget, solid.unknowns(), NONE)?;
-                let free = unknowns.iter_mut().enumerate().filter(|&(place, _)| solid.is_free(place));
-                free.zip(0..).for_each(|((_, unknown), i)| *unknown = i);
-                return Self::new(space, unknowns).map(Some);
-            }
-            NearNullSpace::Rigid(solid) => by_component().filter(|&found| found == solid.node_size()),
-            NearNullSpace::Unknown => by_component(),
-            NearNullSpace::Given(_) => None,
-        };
-        let interleaved =
-            |count: usize| space.tabulate(n, |place| (place % count * (n / count) + place / count) as u32);
-        dimension.map(|dimension| Self::new(space, interleaved(dimension)?)).transpose()
-    }
-
-    fn new(space: &Space, unknowns: Vector<u32>) -> Result<Self> {
-        let mut places = Vector::filled(&space.budget, space.len(), 0u32)?;
-        unknowns.iter().zip(0..).filter(|&(&i, _)| i != NONE).for_each(|(&i, place)| places[i as usize] = place);
-        Ok(Self { places, unknowns })
-    }
-
-    pub fn len(&self) -> usize {
-        self.unknowns.len()
-    }
-
-    /// The copy, for a `space` of its length. A removed unknown has only the diagonal entry `filler`.
-    pub fn matrix(&self, space: &Space, matrix: CsrView<f64>, filler: f64) -> Result<Csr<f64>> {
-        let (places, unknowns) = (&self.places[..], &self.unknowns[..]);
-        Csr::from_rows(space, |place| {
-            let row = (unknowns[place] != NONE).then(|| matrix.pairs(unknowns[place] as usize));
-            let alone = row.is_none().then_some((place, filler));
-            row.into_iter().flatten().map(|(j, &value)| (places[j] as usize, value)).chain(alone)
-        })
-    }
-
-    /// A `cycle` for the copy, as an operator on the user's vectors.
-    pub fn around(self, cycle: Preconditioner<f64>) -> Preconditioner<f64> {
-        Preconditioner::new(Rearranged(self, cycle))
-    }
+/// From the matrix alone. A node ends where the components stop rising.
+fn recovered(space: &Space, matrix: CsrView<f64>) -> Result<Option<Renumbering>> {
+    let Some(size) = dimension_with_gaps(matrix) else {
+        return Ok(None);
+    };
+    let Some(axes) = components(space, matrix, size)? else {
+        return Ok(None);
+    };
+    let nodes = || axes.chunk_by(|a, b| a < b);
+    let places = nodes().enumerate().flat_map(|(k, node)| node.iter().map(move |&axis| k * size + usize::from(axis)));
+    with_gaps(space, places, size * nodes().count(), size).map(Some)
 }
 
-struct Rearranged(WholeNodes, Preconditioner<f64>);
-
-impl Apply<f64> for Rearranged {
-    fn apply(&self, space: &Space, g: &[f64], z: &mut [f64]) -> Result<()> {
-        let Self(WholeNodes { places, unknowns }, cycle) = self;
-        let whole = space.with_len(unknowns.len());
-        let given =
-            whole.tabulate(unknowns.len(), |place| g.get(unknowns[place] as usize).map_or(0.0, |&entry| entry))?;
-        let mut image = whole.zeros()?;
-        cycle.apply(&whole, &given, &mut image)?;
-        space.fill(z, |i| image[places[i] as usize])
-    }
-
-    fn summary(&self) -> Option<&Summary> {
-        self.1.summary()
-    }
+/// The user's unknowns go to `places` in turn, among `len` in all.
+fn with_gaps(space: &Space, places: impl Iterator<Item = usize>, len: usize, size: usize) -> Result<Renumbering> {
+    let mut old = Vector::filled(&space.budget, len, NONE)?;
+    let slots = &mut old[..];
+    places.zip(0..).for_each(|(place, i)| slots[place] = i);
+    Renumbering::from_old(space, old, space.len(), size)
 }

@@ -47,7 +47,6 @@ impl Solid {
     /// Entry `i` of mode `k`, among whole nodes. The translations come first, and then the rotations about `centre`.
     pub(super) fn mode(&self, centre: &[f64], i: usize, k: usize) -> f64 {
         match self.pairs {
-            _ if !self.is_free(i) => 0.0,
             true if i % 2 != k % 2 => 0.0,
             true => self.real_mode(centre, i / 2, k / 2),
             false => self.real_mode(centre, i, k),

@@ -190,10 +190,12 @@ fn the_cycle_is_its_formula_and_is_symmetric_positive_definite() {
     let chain = Array2::from_shape_fn((200, 200), |(i, j)| [2.0, -1.0].get(i.abs_diff(j)).map_or(0.0, |&entry| entry));
     for a in [problem(16, 1, 0.3), problem(16, 1, 4.0), problem(11, 2, 1.0), chain] {
         let (n, space) = (a.nrows(), space(a.nrows(), 2));
-        let Finest { grid, mut strategy, order, scale } = finest(&space, &a);
+        let Finest { grid, mut strategy, numbering, scale, .. } = finest(&space, &a);
         let hierarchy = Hierarchy::<f64>::new(&space, grid, &mut strategy).unwrap();
-        let (depth, cycle) =
-            (hierarchy.levels.len(), VCycle::new(&space, hierarchy.levels, hierarchy.lengths, scale, order).unwrap());
+        let (depth, cycle) = (
+            hierarchy.levels.len(),
+            VCycle::new(&space, hierarchy.levels, hierarchy.lengths, scale, numbering).unwrap(),
+        );
         let mut m = Array2::zeros((n, n));
         for (unit, mut row) in Array2::eye(n).rows().into_iter().zip(m.rows_mut()) {
             cycle.apply(&space, unit.as_slice().unwrap(), row.as_slice_mut().unwrap()).unwrap();

@@ -39,8 +39,9 @@ impl<T: Real> VCycle<T> {
 
     /// `b = factor · S g`. Returns its largest entry, before it is rounded.
     fn enter(&self, space: &Space, g: &[f64], factor: f64, b: &mut [T]) -> f64 {
-        let parts = b[..g.len()]
-            .chunks_mut(g.len().div_ceil(space.threads()).max(1))
+        let len = self.order.as_ref().map_or(g.len(), |order| order.old.len());
+        let parts = b[..len]
+            .chunks_mut(len.div_ceil(space.threads()).max(1))
             .scan(0, |start, b| Some((std::mem::replace(start, *start + b.len())..*start, b)));
         let largest = space.map(parts.collect(), |(rows, b)| {
             // The bits of absolute values are in the same order as the values, and compare without a test for NaN.
@@ -51,7 +52,9 @@ impl<T: Real> VCycle<T> {
             };
             let slots = b.iter_mut().zip(&self.scale[rows.clone()]);
             match &self.order {
-                Some(order) => slots.zip(&order.old[rows]).for_each(|(slot, &i)| store(slot, g[i as usize])),
+                Some(order) => slots
+                    .zip(&order.old[rows])
+                    .for_each(|(slot, &i)| store(slot, g.get(i as usize).map_or(0.0, |&g| g))),
                 None => slots.zip(&g[rows]).for_each(|(slot, &g)| store(slot, g)),
             }
             largest
