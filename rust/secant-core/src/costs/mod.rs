@@ -81,8 +81,10 @@ pub fn recycling(rows: usize, vectors: usize) -> f64 {
 
 /// The usual iterations with a V-cycle.
 pub const MULTIGRID_ITERATIONS: f64 = 22.0;
-/// The same where the near-null space is not known, as for a solid without its coordinates.
-pub const MULTIGRID_ITERATIONS_WITHOUT_MODES: f64 = 110.0;
+/// The same where the near-null space is not known, as for a solid without its coordinates. Those took 45 to 130.
+pub const MULTIGRID_ITERATIONS_WITHOUT_MODES: f64 = 80.0;
+/// The share of a set-up and of a cycle that is left where the unknowns go by nodes, and only their shifts are kept.
+pub const MULTIGRID_SHARE_WITHOUT_MODES: f64 = 0.6;
 /// The same for a scalar problem that is no diffusion, even rescaled. Hierarchical, edge and face elements took 190 to
 /// 1,300.
 pub const MULTIGRID_ITERATIONS_WITHOUT_CONSTANT: f64 = 250.0;

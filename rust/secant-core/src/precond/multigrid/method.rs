@@ -38,6 +38,8 @@ struct Multigrid {
     fingerprint: Option<Fingerprint>,
     /// What a solve is expected to take with a new hierarchy.
     iterations: Option<f64>,
+    /// The unknowns go by nodes, and no modes are given.
+    lacks_modes: bool,
     reuse: Reuse,
     /// The latest set-up that the present matrix has had.
     present: Option<Origin>,
@@ -47,8 +49,14 @@ struct Multigrid {
     has_failed: bool,
 }
 
-/// The mean over the ranks' rows. With `looks_closely`, patches are searched for vectors that a cycle would miss.
-fn usual_iterations(input: Input, matrix: CsrView<f64>, entries: &Assembled, looks_closely: bool) -> Result<f64> {
+/// The mean over the ranks' rows, and whether most of them lack modes. With `looks_closely`, patches are searched for
+/// vectors that a cycle would miss.
+fn usual_iterations(
+    input: Input,
+    matrix: CsrView<f64>,
+    entries: &Assembled,
+    looks_closely: bool,
+) -> Result<(f64, bool)> {
     let is_scalar =
         block_size(matrix) == 1 && dimension_by_component(matrix).or_else(|| dimension_with_gaps(matrix)).is_none();
     let (is_diffusion, has_modes) = (is_scalar && is_diffusive(matrix), input.settings.near_null_space.is_given());
@@ -61,14 +69,16 @@ fn usual_iterations(input: Input, matrix: CsrView<f64>, entries: &Assembled, loo
         let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / least_local_eigenvalue(matrix).max(f64::EPSILON);
         iterations = iterations.max(costs::MULTIGRID_ITERATIONS * slowing.min(MOST_SLOWING));
     }
-    let [sum, rows] = entries.comm().allreduce_counts([iterations as usize * matrix.rows(), matrix.rows()])?;
-    Ok(sum as f64 / rows.max(1) as f64)
+    let own = [iterations as usize, usize::from(!is_scalar && !has_modes), 1].map(|each| each * matrix.rows());
+    let [sum, lacking, rows] = entries.comm().allreduce_counts(own)?;
+    Ok((sum as f64 / rows.max(1) as f64, 2 * lacking > rows))
 }
 
 /// The set-up and one cycle, in nanoseconds.
-fn costs_of(input: Input, is_refresh: bool) -> (f64, f64) {
-    let (size, share) = (input.matrix.size(input.space), if is_refresh { costs::MULTIGRID_REFRESH } else { 1.0 });
-    (share * costs::multigrid_set_up(size).cost(), costs::v_cycle(size).cost())
+fn costs_of(input: Input, is_refresh: bool, lacks_modes: bool) -> (f64, f64) {
+    let (size, left) = (input.matrix.size(input.space), if is_refresh { costs::MULTIGRID_REFRESH } else { 1.0 });
+    let share = if lacks_modes { costs::MULTIGRID_SHARE_WITHOUT_MODES } else { 1.0 };
+    (share * left * costs::multigrid_set_up(size).cost(), share * costs::v_cycle(size).cost())
 }
 
 impl Method for Multigrid {
@@ -77,13 +87,17 @@ impl Method for Multigrid {
         let Stored::Sparse(matrix) = &entries.matrix else {
             return Ok(None);
         };
-        let (set_up, cycle) = costs_of(input, self.reuse.can_refresh() && self.present.is_none());
+        let is_refresh = self.reuse.can_refresh() && self.present.is_none();
+        let (set_up, _) = costs_of(input, is_refresh, self.lacks_modes);
         let is_small = input.space.global_len < LEAST_ROWS && !input.settings.is_named;
         if self.present == Some(Origin::New) || self.has_failed || is_small || demand.saving < set_up {
             return Ok(None);
         }
+        let known = self.iterations.map(|iterations| (iterations, self.lacks_modes));
         let usual = || usual_iterations(input, matrix.view(), &entries, set_up > LEAST_SET_UP_FOR_PATCHES);
-        let iterations = *self.iterations.insert(self.iterations.map_or_else(usual, Ok)?);
+        let (iterations, lacks_modes) = known.map_or_else(usual, Ok)?;
+        (self.iterations, self.lacks_modes) = (Some(iterations), lacks_modes);
+        let (set_up, cycle) = costs_of(input, is_refresh, lacks_modes);
         Ok(Some(Estimate { set_up, solve: iterations * (cycle + demand.jacobi_iteration) }))
     }
 
@@ -107,8 +121,8 @@ impl Method for Multigrid {
         if !is_refresh {
             timer.stop();
         }
-        self.reuse.saved = saved.unwrap_or_default();
-        let (set_up, application) = costs_of(input, is_refresh);
+        (self.reuse.saved, self.lacks_modes) = (saved.unwrap_or_default(), summary.lacks_modes());
+        let (set_up, application) = costs_of(input, is_refresh, self.lacks_modes);
         let reason = demand.explain(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
         let (notes, new) = (summary.notes(), Built::new(ENTRY.name, preconditioner));
         let built = Built { origin, set_up, application, patience: PATIENCE, reason, notes, ..new };
@@ -123,7 +137,7 @@ impl Method for Multigrid {
             (self.kept, self.present, self.has_given_modes) = (None, None, true);
         }
         if has_gained_modes || before.is_none_or(|before| before.pattern != matrix.digest.pattern) {
-            (self.has_failed, self.iterations, self.reuse.saved) = Default::default();
+            (self.has_failed, self.iterations, self.lacks_modes, self.reuse.saved) = Default::default();
         }
         if before != Some(matrix.digest) {
             self.present = None;

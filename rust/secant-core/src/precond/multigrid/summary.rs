@@ -61,9 +61,14 @@ impl Summary {
         self.levels.last().is_some_and(|level| level.method == LevelMethod::Stalled)
     }
 
+    /// The unknowns go by nodes, and the user gave no modes.
+    pub fn lacks_modes(&self) -> bool {
+        !self.has_given_modes && self.block_size > 1
+    }
+
     pub fn notes(&self) -> Vec<String> {
         let mut notes = Vec::new();
-        if !self.has_given_modes && self.block_size > 1 && self.levels.len() > 1 {
+        if self.lacks_modes() && self.levels.len() > 1 {
             notes.push(format!(
                 "multigrid found {} unknowns a node. If this is a solid, pass coordinates: its rotations would save \
                  most of the iterations",
