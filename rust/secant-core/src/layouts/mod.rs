@@ -100,10 +100,24 @@ pub trait Layout: Send + Sync {
 /// Above this many entries a matrix comes from main memory, where bytes cost more than work.
 const CACHED_ENTRIES: usize = 1 << 20;
 
-/// The best layout that fits in `room` bytes and in the size of `matrix`, whose rows are sorted.
-pub fn choose(space: &Space, matrix: CsrView<f64>, half_bandwidth: usize, room: usize) -> Option<Box<dyn Layout>> {
+/// Converting to any layout but diagonals takes as long as it saves in about these many products. It took 18 to 48.
+pub const PRODUCTS_TO_REPAY: f64 = 40.0;
+
+/// The best layout that fits in `room` bytes and in the size of `matrix`, whose rows are sorted. One that would not
+/// repay its conversion in these many `products` is passed over.
+pub fn choose(
+    space: &Space,
+    matrix: CsrView<f64>,
+    half_bandwidth: usize,
+    room: usize,
+    products: f64,
+) -> Option<Box<dyn Layout>> {
     let room = room.min(12 * matrix.entries() + 4 * matrix.rows());
-    Diagonals::build(space, matrix, room)
+    let diagonals = Diagonals::build(space, matrix, room);
+    if products < PRODUCTS_TO_REPAY {
+        return diagonals;
+    }
+    diagonals
         .or_else(|| Tiles::build(space, matrix, half_bandwidth, room))
         .or_else(|| Sliced::build(space, matrix, half_bandwidth, room))
 }

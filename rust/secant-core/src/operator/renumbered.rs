@@ -28,7 +28,7 @@ impl Renumbered {
         let half_bandwidth = (0..copy.rows())
             .filter_map(|i| Some(i.abs_diff(*copy.row(i).0.last()? as usize)))
             .fold(half_bandwidth, usize::max);
-        let layout = layouts::choose(space, copy, half_bandwidth, space.budget.available())?;
+        let layout = layouts::choose(space, copy, half_bandwidth, space.budget.available(), f64::INFINITY)?;
         Some(Self { order, layout, vectors: Mutex::new(vectors) })
     }
 

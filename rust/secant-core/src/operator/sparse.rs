@@ -9,7 +9,7 @@ use super::stored::Rows;
 use super::symmetry::notes;
 use super::{Description, NullSpace, Operator, Stored, Symmetry, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
-use crate::layouts::{self, DirectionUpdate, Format, Input, Layout};
+use crate::layouts::{self, DirectionUpdate, Format, Input, Layout, PRODUCTS_TO_REPAY};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::sparse::probing::is_scattered;
@@ -164,20 +164,24 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         if is_scattered && products < LONG_RUN {
             return false;
         }
-        self.tuned.get_or_init(|| {
-            if let Some(renumbered) = is_scattered.then(|| Renumbered::new(space, matrix, spare)).flatten() {
-                self.renumbered.get_or_init(|| renumbered);
-                return None;
-            }
-            if let Some((cache, pattern)) = self.cache.get()
-                && let Some((mut layout, cached)) = cache.try_lock().ok().and_then(|mut cache| cache.take())
-                && cached == *pattern
-                && layout.refill(space, matrix).is_some()
-            {
-                return Some(layout);
-            }
+        let refilled = || {
+            let (cache, pattern) = self.cache.get()?;
+            let (mut layout, _) = cache.try_lock().ok()?.take().filter(|(_, cached)| cached == pattern)?;
+            layout.refill(space, matrix).map(|()| layout)
+        };
+        let chosen = || {
             let room = space.budget.available().checked_sub(spare)?;
-            layouts::choose(space, matrix, self.half_bandwidth, room)
+            layouts::choose(space, matrix, self.half_bandwidth, room, products)
+        };
+        if products < PRODUCTS_TO_REPAY {
+            return refilled().or_else(chosen).map(|layout| self.tuned.get_or_init(|| Some(layout))).is_some();
+        }
+        self.tuned.get_or_init(|| match is_scattered.then(|| Renumbered::new(space, matrix, spare)).flatten() {
+            Some(renumbered) => {
+                self.renumbered.get_or_init(|| renumbered);
+                None
+            }
+            None => refilled().or_else(chosen),
         });
         true
     }

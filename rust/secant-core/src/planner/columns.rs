@@ -32,7 +32,7 @@ pub fn block_size(context: &Context<f64>, waiting: usize) -> usize {
     if !(fits && columns > 1 && (preconditioner.is_identity() || preconditioner.diagonal().is_some())) {
         return 0;
     }
-    operator.tune(space, 0.0, (BLOCK_VECTORS - 1) * width + MOST_COLUMNS);
+    operator.tune(space, crate::layouts::PRODUCTS_TO_REPAY, (BLOCK_VECTORS - 1) * width + MOST_COLUMNS);
     let is_quicker = operator.stored().is_none()
         || costs::block_iteration(operator.size(space), width).cost()
             < columns as f64 * operator.iteration_work(space).cost();

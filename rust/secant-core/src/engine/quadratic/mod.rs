@@ -14,7 +14,7 @@ use crate::scalar::Scalar;
 use crate::steps::{Line, Parabola};
 use crate::{Error, Result, Status};
 
-/// A tuned layout repays its conversion in about this many iterations.
+/// No tuned layout repays its conversion in fewer iterations.
 const SHORT_RUN: usize = 10;
 /// The planner factors so small a matrix early if at all, so its layout waits for that decision.
 const SMALL_MATRIX: usize = 30_000;
@@ -98,6 +98,7 @@ pub fn solve<S: Scalar>(
         lanczos,
         chosen: [None; 2],
         next_tuning: 0,
+        changed_at: 0,
         symmetry: asymmetry::SymmetryTest::default(),
     };
     run.lanczos.restart();
@@ -159,6 +160,8 @@ struct Run<'a, 'm, S> {
     history: Vec<f64>,
     lanczos: Lanczos,
     next_tuning: usize,
+    /// The iteration at which the planner last changed `M`.
+    changed_at: usize,
     chosen: [Option<&'static str>; 2],
 }
 
@@ -241,22 +244,22 @@ impl<S: Scalar> Run<'_, '_, S> {
         (self.residual_test.norm(goal), since.min(self.state.iteration))
     }
 
-    /// Converts the matrix once enough iterations seem to lie ahead. It looks at 0, 3, 9, 27, …
+    /// Converts the matrix once enough iterations seem to lie ahead. It looks at 0, 3, 9, 13, 19, 28, …
     fn tune_if_long(&mut self) {
         let (taken, stopping) = (self.state.iteration, self.residual_test.stopping);
         let Some(operator) = self.context.operator.as_ref().filter(|_| taken >= self.next_tuning) else {
             return;
         };
         let waits = self.method.planner.is_some() && operator.entries() < SMALL_MATRIX;
-        self.next_tuning = (3 * taken).max(if waits { 9 } else { 3 });
+        self.next_tuning = if taken < 3 && !waits { 3 } else { (taken + taken / 2).max(9) };
         let (goal, since) = self.current_goal();
         let most = stopping.maxiter.saturating_sub(taken) as f64;
-        let ahead =
-            if stopping.fixed_budget { most } else { remaining_iterations(&self.history[since..], goal).min(most) };
-        // The planner may soon end the run with a better `M`, so no more than three times the steps so far are
+        let stretch = &self.history[since.max(self.changed_at)..];
+        let ahead = if stopping.fixed_budget { most } else { remaining_iterations(stretch, goal).min(most) };
+        // The planner may soon end the run with a better `M`, so no more than three times the steps with this one are
         // expected.
         let is_open = self.method.planner.as_ref().is_some_and(|planner| planner.next_review() < usize::MAX);
-        let products = if is_open { ahead.min(3.0 * taken as f64) } else { ahead };
+        let products = if is_open { ahead.min(3.0 * (taken - self.changed_at) as f64) } else { ahead };
         let spare = if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 };
         if ahead > SHORT_RUN as f64
             && !self.context.preconditioner.is_direct()
@@ -289,6 +292,7 @@ impl<S: Scalar> Run<'_, '_, S> {
         if let Some((name, preconditioner)) = preconditioner {
             (self.chosen[1], self.context.preconditioner, self.lanczos) =
                 (Some(name), preconditioner, Lanczos::default());
+            self.changed_at = self.state.iteration;
             self.method.rule.forget();
         }
         if let Some((name, rule)) = rule {
