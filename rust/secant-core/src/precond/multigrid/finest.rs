@@ -80,6 +80,7 @@ impl Finest {
                 Some(weights) => weighted(space, matrix.view(), halo, diagonal, weights)?,
                 None => Grid::new(space, BlockCsr::of(&matrix, halo.nodes()), halo, &diagonal)?,
             };
+            grid.is_borrowed = off_diagonal.is_none() && order.is_none() && weights.is_none();
             grounds.iter().for_each(|&row| grid.ground(order.as_ref().map_or(row, |order| order.new[row] as usize)));
         }
         let mut scale = grid.scale.clone();

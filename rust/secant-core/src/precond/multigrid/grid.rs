@@ -34,6 +34,8 @@ pub struct Grid {
     pub magnitude: Vector<f64>,
     /// The least diagonal entry over its `magnitude`, which bounds the least eigenvalue of `D⁻¹A` from above.
     pub least_eigenvalue: f64,
+    /// The matrix is the caller's own, so keeping it costs nothing.
+    pub is_borrowed: bool,
     /// A bit for each row whose `diagonal` is twice that of `matrix`, which makes a singular one definite.
     grounds: Vec<u64>,
 }
@@ -56,6 +58,7 @@ impl Grid {
             diagonal,
             scale,
             least_eigenvalue: 1.0,
+            is_borrowed: false,
             grounds: Vec::new(),
         })
     }

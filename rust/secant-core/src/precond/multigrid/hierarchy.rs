@@ -35,8 +35,9 @@ impl<T: Real> Hierarchy<T> {
         let (mut lengths, comm) = (vec![grid.halo.unknowns()], grid.halo.comm.clone());
 
         let small = ((COARSEST_WORK * finest as f64).cbrt() as usize).clamp(COARSEST_SIZES[0], COARSEST_SIZES[1]);
+        let mut postponed = None;
         let least_eigenvalue = loop {
-            let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree(levels.len()));
+            let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree(summaries.len()));
             let GlobalSize { unknowns, entries, ranks } = grid.global;
             let summary = |method| LevelSummary { unknowns, entries, ranks, method };
             if unknowns <= small && ranks <= 1 {
@@ -46,7 +47,8 @@ impl<T: Real> Hierarchy<T> {
                 levels.push(Level::Factored(coarsest));
                 break least_eigenvalue;
             }
-            // The smoother is made as late as can be, which lowers the peak of memory.
+            // The smoother is made as late as can be, which lowers the peak of memory. That of a borrowed matrix
+            // waits until the coarse matrices in float64 are gone.
             let mut early = None;
             let radius = &mut || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
             let is_too_complex = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
@@ -68,12 +70,20 @@ impl<T: Real> Hierarchy<T> {
             let (p_halo, coarse) = (product.p_halo.clone(), product.into_grid(space, &grid, &restriction)?);
             lengths.push(p_halo.unknowns().max(coarse.halo.unknowns()));
             let transfer = transfer(space, [interpolation, restriction], p_halo, [&grid, &coarse])?;
-            levels.push(match eliminated {
-                Some(marks) => Level::Eliminated(marks, transfer),
-                None => Level::Smoothed(smoother()?, transfer),
-            });
+            match eliminated {
+                Some(marks) => levels.push(Level::Eliminated(marks, transfer)),
+                None if grid.is_borrowed => {
+                    (grid.diagonal, grid.magnitude) = Default::default();
+                    postponed = Some((grid, degree, transfer));
+                }
+                None => levels.push(Level::Smoothed(smoother()?, transfer)),
+            }
             grid = coarse;
         };
+        if let Some((grid, degree, transfer)) = postponed {
+            let smoother = Smoother::new(&space.for_work(grid.matrix.entries()), &grid, degree)?;
+            levels.insert(0, Level::Smoothed(smoother, transfer));
+        }
         Ok(Self {
             levels,
             lengths,
