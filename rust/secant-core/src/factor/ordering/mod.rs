@@ -34,8 +34,8 @@ pub struct Ordering {
 impl Ordering {
     /// By minimum degree or nested dissection, whichever is predicted to be done sooner.
     pub fn new(space: &Space, matrix: CsrView<f64>) -> Result<Self> {
-        let rough = space.budget.lease(4 * matrix.entries() + 32 * matrix.rows())?;
-        let (graph, groups) = Graph::of(matrix);
+        let rough = space.budget.lease(6 * matrix.entries() + 32 * matrix.rows())?;
+        let (graph, groups) = Graph::of(space, matrix)?;
         drop(rough);
         space.poll()?;
         let (n, edges, graph) = (graph.len(), graph.edges.len(), Arc::new(graph));

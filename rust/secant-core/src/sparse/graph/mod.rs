@@ -9,9 +9,11 @@ use std::ops::Range;
 pub use balance::balancing_signs;
 pub use breadth_first::{Separators, breadth_first, separators};
 
+use crate::Result;
 use crate::kernels::hash::quick_mix;
+use crate::runtime::Space;
 use crate::sparse::CsrView;
-use crate::sparse::probing::block_size;
+use crate::sparse::probing::{block_size, is_scattered};
 
 pub const NONE: u32 = u32::MAX;
 
@@ -54,40 +56,62 @@ impl Groups {
     }
 }
 
-/// The supervariables: the unknowns of a node, or else rows with the same columns. Any ordering would keep them
-/// together.
-fn supervariables(matrix: CsrView<f64>) -> Groups {
-    let (n, size) = (matrix.rows(), block_size(matrix));
-    if size > 1 {
-        return Groups::new((0..n).map(|i| (i / size) as u32).collect(), n / size);
+/// The supervariables: the unknowns of a node of this `size`, or else rows with the same columns. Any ordering would
+/// keep them together. Those of a scattered matrix are numbered breadth first, so that neighbours lie near in memory.
+fn supervariables(space: &Space, matrix: CsrView<f64>, size: usize) -> Result<Groups> {
+    let n = matrix.rows();
+    let firsts = if size > 1 {
+        space.tabulate(n, |i| (i / size * size) as u32)?
+    } else {
+        let keys = &space.tabulate(n, |i| matrix.row(i).0.iter().fold(0u32, |sum, &j| sum.wrapping_add(j)))?[..];
+        space.tabulate(n, |i| {
+            let row = matrix.row(i).0;
+            let is_identical = |&&j: &&u32| keys[j as usize] == keys[i] && matrix.row(j as usize).0 == row;
+            row.iter().take_while(|&&j| (j as usize) < i).find(is_identical).map_or(i as u32, |&j| j)
+        })?
+    };
+    let reached = is_scattered(matrix).then(|| breadth_first(space, matrix, size, 0, |_, _| {})).transpose()?;
+    let (mut of, mut count) = (vec![NONE; n], 0);
+    for k in 0..n / size {
+        let first = firsts[size * reached.as_ref().map_or(k, |reached| reached[k] as usize)] as usize;
+        if of[first] == NONE {
+            (of[first], count) = (count, count + 1);
+        }
     }
-    let (mut of, mut count) = (Vec::<u32>::with_capacity(n), 0);
-    let keys: Vec<u32> = (0..n).map(|i| matrix.row(i).0.iter().fold(0u32, |sum, &j| sum.wrapping_add(j))).collect();
-    for i in 0..n {
-        let row = matrix.row(i).0;
-        let is_identical = |&&j: &&u32| keys[j as usize] == keys[i] && matrix.row(j as usize).0 == row;
-        let identical = row.iter().take_while(|&&j| (j as usize) < i).find(is_identical);
-        of.push(identical.map_or(count, |&j| of[j as usize]));
-        count += u32::from(identical.is_none());
-    }
-    Groups::new(of, count as usize)
+    (0..n).for_each(|i| of[i] = of[firsts[i] as usize]);
+    Ok(Groups::new(of, count as usize))
 }
 
 impl Graph {
     /// With a vertex for each group of rows.
-    pub fn of(matrix: CsrView<f64>) -> (Self, Groups) {
-        let groups = supervariables(matrix);
-        let mut graph = contracted::<false>((matrix.starts, &matrix.columns[..matrix.entries()], &[]), |_| 1, &groups);
+    pub fn of(space: &Space, matrix: CsrView<f64>) -> Result<(Self, Groups)> {
+        let (space, size) = (&space.for_work(matrix.entries()), block_size(matrix));
+        let groups = supervariables(space, matrix, size)?;
+        let (count, parts) = (groups.count(), space.threads());
+        let ranges = || (0..parts).map(|part| count * part / parts..count * (part + 1) / parts).collect();
+        // Of rows with the same columns, one will do.
+        let rows = |group: usize| &groups.members(group)[..size];
+        let edges = (matrix.starts, &matrix.columns[..matrix.entries()], &[][..]);
+        let pieces = space.map(ranges(), |range| contracted::<false, _>(edges, &groups, range, rows));
+        let mut graph = pieces.into_iter().reduce(Self::followed_by).unwrap_or_default();
+        graph.weights = (0..count).map(|group| groups.members(group).len() as u32).collect();
         let signed = |v: usize, u: u32| {
             let hash = quick_mix(u64::from(u.min(v as u32)) << 32 | u64::from(u.max(v as u32)));
             if (u as usize) < v { hash } else { hash.wrapping_neg() }
         };
         let of_vertex = |v: usize| graph.neighbours(v).iter().fold(0u64, |sum, &u| sum.wrapping_add(signed(v, u)));
+        let sums = space.map(ranges(), |range| range.map(of_vertex).fold(0, u64::wrapping_add));
         // A stored zero need not have its mirror image.
-        if (0..graph.len()).map(of_vertex).fold(0, u64::wrapping_add) != 0 {
+        if sums.into_iter().fold(0, u64::wrapping_add) != 0 {
             graph = graph.mirrored();
         }
-        (graph, groups)
+        Ok((graph, groups))
+    }
+
+    fn followed_by(mut self, later: Self) -> Self {
+        self.starts.extend(later.starts[1..].iter().map(|start| start + self.edges.len() as u32));
+        self.edges.extend_from_slice(&later.edges);
+        self
     }
 
     fn mirrored(self) -> Self {
@@ -116,7 +140,13 @@ impl Graph {
     }
 
     pub fn contracted(&self, groups: &Groups) -> Self {
-        contracted::<true>((&self.starts, &self.edges, &self.edge_weights), |v| self.weights[v], groups)
+        let edges = (&self.starts[..], &self.edges[..], &self.edge_weights[..]);
+        let coarse = contracted::<true, _>(edges, groups, 0..groups.count(), |group| groups.members(group));
+        Self { weights: self.weights_of(groups), ..coarse }
+    }
+
+    pub fn weights_of(&self, groups: &Groups) -> Vec<u32> {
+        (0..groups.count()).map(|group| groups.members(group).iter().map(|&v| self.weights[v as usize]).sum()).collect()
     }
 
     /// The graph on the vertices that are `chosen`. `places` is `NONE` for all others that they touch.
@@ -140,31 +170,36 @@ impl Graph {
             starts.push(count as u32);
         }
         edges.truncate(count);
-        Self {
-            starts,
-            edges,
-            edge_weights: Vec::new(),
-            weights: chosen.iter().map(|&v| self.weights[v as usize]).collect(),
+        let mut edge_weights = Vec::new();
+        if !self.edge_weights.is_empty() {
+            let kept = chosen
+                .iter()
+                .flat_map(|&v| self.span(v as usize))
+                .filter(|&at| places[self.edges[at] as usize] != NONE);
+            edge_weights.reserve_exact(count);
+            edge_weights.extend(kept.map(|at| self.edge_weights[at]));
         }
+        Self { starts, edges, edge_weights, weights: chosen.iter().map(|&v| self.weights[v as usize]).collect() }
     }
 }
 
-/// A vertex for each group. With `WEIGHS`, an edge is as strong as all that it stands for.
-fn contracted<const WEIGHS: bool>(
+/// The edges of a `range` of the groups, which are those of their `members`. With `WEIGHS`, an edge is as strong as all
+/// that it stands for.
+fn contracted<'a, const WEIGHS: bool, F: Fn(usize) -> &'a [u32]>(
     (starts, edges, edge_weights): (&[u32], &[u32], &[u32]),
-    weight: impl Fn(usize) -> u32,
     groups: &Groups,
+    range: Range<usize>,
+    members: F,
 ) -> Graph {
     let (count, of) = (groups.count(), &groups.of[..]);
-    let mut coarse =
-        Graph { starts: Vec::with_capacity(count + 1), weights: Vec::with_capacity(count), ..Graph::default() };
+    let mut coarse = Graph { starts: Vec::with_capacity(range.len() + 1), ..Graph::default() };
     coarse.starts.push(0);
-    coarse.edges.reserve(edges.len() * count / of.len().max(1));
+    coarse.edges.reserve(edges.len() * range.len() / of.len().max(1));
     let (mut sums, mut found) = (vec![0u32; count], Vec::new());
-    for group in 0..count {
-        let (mut new, mut total) = (0, 0);
+    for group in range {
+        let mut new = 0;
         sums[group] = 1;
-        for &v in groups.members(group) {
+        for &v in members(group) {
             let span = starts[v as usize] as usize..starts[v as usize + 1] as usize;
             if found.len() <= new + span.len() {
                 found.resize(2 * (new + span.len()) + 1, 0);
@@ -177,7 +212,6 @@ fn contracted<const WEIGHS: bool>(
                 new += usize::from(*sum == 0);
                 *sum += edge_weights.get(at).map_or(1, |&edge_weight| edge_weight);
             }
-            total += weight(v as usize);
         }
         sums[group] = 0;
         coarse.edges.extend_from_slice(&found[..new]);
@@ -188,7 +222,6 @@ fn contracted<const WEIGHS: bool>(
             totals.for_each(drop)
         }
         coarse.starts.push(coarse.edges.len() as u32);
-        coarse.weights.push(total);
     }
     coarse
 }
