@@ -4,7 +4,7 @@ use std::sync::Mutex;
 
 use super::minimum_degree::MinimumDegree;
 use super::refinement::Refiner;
-use super::separator;
+use super::separator::{self, Shrunk};
 use crate::Result;
 use crate::runtime::{Cancellation, Scratch, Space};
 use crate::sparse::graph::{Graph, NONE};
@@ -17,13 +17,14 @@ struct Piece<'a> {
     vertices: &'a mut [u32],
     /// The graph among them; `None` for the whole one, or for a piece that is not cut again.
     graph: Option<Graph>,
+    shrunk: Option<Shrunk>,
     is_leaf: bool,
 }
 
 pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
     let mut order: Vec<u32> = (0..whole.len() as u32).collect();
     let scratch = Scratch::new(|| Ok((Refiner::default(), MinimumDegree::new(whole))));
-    let mut pieces = vec![Piece { vertices: &mut order, graph: None, is_leaf: whole.len() <= LEAF }];
+    let mut pieces = vec![Piece { vertices: &mut order, graph: None, shrunk: None, is_leaf: whole.len() <= LEAF }];
     // The large pieces are cut a level at a time, until there are enough for every thread to finish its own.
     let small = whole.len() / (8 * space.threads());
     while !pieces.is_empty() {
@@ -52,10 +53,10 @@ pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
 }
 
 impl<'a> Piece<'a> {
-    fn cut(self, whole: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Vec<Piece<'a>>> {
+    fn cut(mut self, whole: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Vec<Piece<'a>>> {
         cancellation.check()?;
         let (graph, mut vertices) = (self.graph.as_ref().unwrap_or(whole), self.vertices);
-        let cut = separator::find(graph, refiner, cancellation)?;
+        let cut = separator::find(graph, &mut self.shrunk, refiner, cancellation)?;
         let (mut chosen, mut places) = ([Vec::new(), Vec::new(), Vec::new()], vec![NONE; graph.len()]);
         for (v, &side) in cut.sides.iter().enumerate() {
             let side = &mut chosen[usize::from(side)];
@@ -70,7 +71,9 @@ impl<'a> Piece<'a> {
         let piece = |side: &Vec<u32>| {
             let is_leaf = side.len() <= LEAF;
             let vertices = vertices.split_off_mut(..side.len()).expect("a part of the piece");
-            Piece { vertices, graph: (!is_leaf).then(|| graph.part(side, &places)), is_leaf }
+            let graph = (!is_leaf).then(|| graph.part(side, &places));
+            let shrunk = self.shrunk.as_ref().zip(graph.as_ref()).map(|(shrunk, part)| shrunk.restricted(side, part));
+            Piece { vertices, graph, shrunk, is_leaf }
         };
         Ok(sides.map(piece).collect())
     }

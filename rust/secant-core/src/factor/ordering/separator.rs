@@ -20,14 +20,57 @@ const LEAST_FOR_CLUSTERS: usize = 200;
 /// Coarsening ends once it keeps this share of the vertices.
 const MOST_COARSE_SHARE: f64 = 0.9;
 
-pub fn find(graph: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Cut> {
+/// A graph's vertices in clusters, and the graph of those.
+pub struct Shrunk {
+    clusters: Groups,
+    graph: Graph,
+}
+
+impl Shrunk {
+    /// `None` for a graph that is small, or hardly shrinks. `total` is its weight.
+    fn new(graph: &Graph, total: u32, seed: usize) -> Option<Self> {
+        let clusters = (graph.len() > SMALLEST).then(|| clusters(graph, total / SMALLEST as u32, seed))?;
+        let shrinks = (clusters.count() as f64) < MOST_COARSE_SHARE * graph.len() as f64;
+        shrinks.then(|| Self { graph: graph.contracted(&clusters), clusters })
+    }
+
+    /// The same clusters for `part`, which is the graph of the `chosen` vertices. The first shrinking is most of a
+    /// search's work, and this saves it. Some edges stay that led through other vertices, which does no harm.
+    pub fn restricted(&self, chosen: &[u32], part: &Graph) -> Self {
+        let (mut places, mut kept) = (vec![NONE; self.graph.len()], Vec::new());
+        let mut place = |cluster: u32| {
+            if places[cluster as usize] == NONE {
+                places[cluster as usize] = kept.len() as u32;
+                kept.push(cluster);
+            }
+            places[cluster as usize]
+        };
+        let of = chosen.iter().map(|&v| place(self.clusters.of[v as usize])).collect();
+        let clusters = Groups::new(of, kept.len());
+        Self { graph: Graph { weights: part.weights_of(&clusters), ..self.graph.part(&kept, &places) }, clusters }
+    }
+}
+
+/// The graph is `shrunk` first, unless that is given.
+pub fn find(
+    graph: &Graph,
+    shrunk: &mut Option<Shrunk>,
+    refiner: &mut Refiner,
+    cancellation: &Cancellation,
+) -> Result<Cut> {
     let fork = if graph.len() > LARGE { graph.len() / SHRINKAGE_BEFORE_TRIES } else { 0 };
-    Search { total: graph.weights.iter().sum(), refiner, cancellation }.cut(graph, fork, 0)
+    let total = graph.weights.iter().sum();
+    *shrunk = shrunk.take().or_else(|| Shrunk::new(graph, total, 0));
+    Search { total, refiner, cancellation }.through(graph, shrunk.as_ref(), fork)
 }
 
 /// Where try number `seed` starts among `n` vertices, by Knuth's multiplicative hash.
 fn starting_vertex(seed: usize, n: usize) -> usize {
     seed * 2_654_435_761 % n
+}
+
+fn best(tries: Vec<Cut>) -> Cut {
+    tries.into_iter().min_by_key(Cut::cost).expect("a try")
 }
 
 struct Search<'a> {
@@ -39,18 +82,19 @@ struct Search<'a> {
 impl Search<'_> {
     /// Once the graph has fewer vertices than `fork`, the best of some tries is taken.
     fn cut(&mut self, graph: &Graph, fork: usize, seed: usize) -> Result<Cut> {
-        let best = |tries: Vec<Cut>| tries.into_iter().min_by_key(Cut::cost).expect("a try");
         if graph.len() < fork {
             return (0..TRIES).map(|seed| self.cut(graph, 0, seed)).collect::<Result<_>>().map(best);
         }
-        let groups = (graph.len() > SMALLEST).then(|| clusters(graph, self.total / SMALLEST as u32, seed));
-        let Some(groups) = groups.filter(|groups| (groups.count() as f64) < MOST_COARSE_SHARE * graph.len() as f64)
-        else {
+        self.through(graph, Shrunk::new(graph, self.total, seed).as_ref(), fork)
+    }
+
+    fn through(&mut self, graph: &Graph, shrunk: Option<&Shrunk>, fork: usize) -> Result<Cut> {
+        let Some(Shrunk { clusters: groups, graph: smaller }) = shrunk else {
             let starts = (0..ROOTS).map(|k| grown(graph, self.total, starting_vertex(k, graph.len())));
             return Ok(best(starts.map(|start| self.refiner.improved(graph, start)).collect()));
         };
         self.cancellation.check()?;
-        let coarse = self.cut(&graph.contracted(&groups), fork, 0)?;
+        let coarse = self.cut(smaller, fork, 0)?;
         self.cancellation.check()?;
         let sides = groups.of.iter().map(|&group| coarse.sides[group as usize]).collect();
         let separator = coarse.separator.iter().flat_map(|&group| groups.members(group as usize)).copied().collect();
