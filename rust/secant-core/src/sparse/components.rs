@@ -63,13 +63,14 @@ pub fn components(space: &Space, matrix: CsrView<f64>, dimension: usize) -> Resu
         }
         first += run.len();
     }
+    // All change at once, or a mistake would run along a line of them.
     for _ in 0..PASSES {
-        space.poll()?;
-        for &i in &open {
-            let mut sums = [0.0; UNKNOWN as usize + 1];
+        let likeliest = space.tabulate(open.len(), |k| {
+            let (i, mut sums) = (open[k], [0.0; UNKNOWN as usize + 1]);
             matrix.pairs(i).filter(|&(j, _)| j != i).for_each(|(j, value)| sums[usize::from(axes[j])] += value);
-            axes[i] = (0..dimension).min_by(|&a, &b| f64::total_cmp(&sums[a], &sums[b])).unwrap_or(0) as u8;
-        }
+            (0..dimension).min_by(|&a, &b| f64::total_cmp(&sums[a], &sums[b])).unwrap_or(0) as u8
+        })?;
+        open.iter().zip(&*likeliest).for_each(|(&i, &axis)| axes[i] = axis);
     }
     Ok(is_elastic(matrix, |j| usize::from(found[j])).then_some(found))
 }
