@@ -112,7 +112,7 @@ def test_a_limit_or_a_named_rule_gets_a_whole_set_up_for_each_matrix(M, options)
 @pytest.mark.parametrize("M", ["auto", "multigrid"])
 def test_coordinates_that_come_later_replace_a_multigrid_without_them(M):
     (A, points), solver = solid(3, 14), secant.Solver(M=M)
-    solver.solve(A, consistent(A, 1), rtol=1e-6)
+    assert solver.solve(A, points.ravel(), rtol=1e-4).preconditioner == "multigrid"
     assert chosen(A, solver.solve, coordinates=points).iterations <= chosen(A, coordinates=points).iterations
 
 

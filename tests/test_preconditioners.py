@@ -99,7 +99,7 @@ def test_auto_factors_a_hard_problem_and_repeats_itself():
 def test_auto_finishes_within_a_small_memory_limit():
     A = sp.csr_array(gallery.grid((45, 45)) @ gallery.grid((45, 45)) @ gallery.grid((45, 45))).sorted_indices()
     chosen = [
-        secant.solve(A, np.ones(2025), rtol=1e-6, memory_limit=limit) for limit in (70_000, 200_000, 2_000_000, None)
+        secant.solve(A, np.ones(2025), rtol=1e-6, memory_limit=limit) for limit in (70_000, 200_000, 1_500_000, None)
     ]
     assert all(result.converged for result in chosen)
     assert [result.preconditioner for result in chosen] == ["none", "jacobi", "ichol", "cholesky"]

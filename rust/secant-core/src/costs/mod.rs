@@ -83,7 +83,7 @@ pub fn recycling(rows: usize, vectors: usize) -> f64 {
 pub const MULTIGRID_ITERATIONS: f64 = 22.0;
 /// The same where the near-null space is not known, as for a solid without its coordinates. Those took 45 to 130.
 pub const MULTIGRID_ITERATIONS_WITHOUT_MODES: f64 = 80.0;
-/// The share of a set-up and of a cycle that is left where the unknowns go by nodes, and only their shifts are kept.
+/// The share of a set-up and of a cycle that is left for a solid of which only the shifts are kept.
 pub const MULTIGRID_SHARE_WITHOUT_MODES: f64 = 0.6;
 /// The same for a scalar problem that is no diffusion, even rescaled. Hierarchical, edge and face elements took 190 to
 /// 1,300.
@@ -124,7 +124,7 @@ pub fn dissection(graph: Size) -> Work<2> {
     const PIECE: f64 = 100.0;
     let (vertices, edges) = graph.counts();
     let levels = (vertices / PIECE).log2().max(1.0);
-    Work::new("dissection", [("vertex × level", 120.0, vertices * levels), ("edge × level", 9.0, edges * levels)])
+    Work::new("dissection", [("vertex × level", 100.0, vertices * levels), ("edge × level", 7.0, edges * levels)])
 }
 
 /// What an analysis takes beside the ordering itself: the graph, the elimination tree and the structure.
@@ -166,7 +166,7 @@ pub fn factor(rows: usize, Fill { entries, multiplications }: Fill) -> Work<4> {
         ("row", 200.0, rows as f64),
         ("entry", 8.0, entries),
         ("entry on a new page", 8.0, (entries - RESIDENT).max(0.0)),
-        ("multiplication", 0.07, multiplications),
+        ("multiplication", 0.055, multiplications),
     ];
     Work::new("factor", terms)
 }

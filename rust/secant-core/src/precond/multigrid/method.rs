@@ -20,7 +20,7 @@ pub const ENTRY: Entry =
 const LEAST_ROWS: usize = 3_000;
 /// The hierarchy of an earlier matrix serves until they differ by this much.
 const MOST_DRIFT: f64 = 0.1;
-/// The iterations before a hierarchy is judged.
+/// The iterations before a hierarchy is judged. Without its modes a solid's residual first rises for about twice as many.
 const PATIENCE: usize = 6;
 /// In nanoseconds. The patches take a few milliseconds, which only a dearer set-up than this can repay.
 const LEAST_SET_UP_FOR_PATCHES: f64 = 1.5e8;
@@ -38,8 +38,8 @@ struct Multigrid {
     fingerprint: Option<Fingerprint>,
     /// What a solve is expected to take with a new hierarchy.
     iterations: Option<f64>,
-    /// The unknowns go by nodes, and no modes are given.
-    lacks_modes: bool,
+    /// It is for a solid without its coordinates, whose coarse levels are then small.
+    keeps_only_shifts: bool,
     reuse: Reuse,
     /// The latest set-up that the present matrix has had.
     present: Option<Origin>,
@@ -49,7 +49,7 @@ struct Multigrid {
     has_failed: bool,
 }
 
-/// The mean over the ranks' rows, and whether most of them lack modes. With `looks_closely`, patches are searched for
+/// The mean over the ranks' rows, and whether most keep only shifts. With `looks_closely`, patches are searched for
 /// vectors that a cycle would miss.
 fn usual_iterations(
     input: Input,
@@ -57,8 +57,8 @@ fn usual_iterations(
     entries: &Assembled,
     looks_closely: bool,
 ) -> Result<(f64, bool)> {
-    let is_scalar =
-        block_size(matrix) == 1 && dimension_by_component(matrix).or_else(|| dimension_with_gaps(matrix)).is_none();
+    let size = block_size(matrix);
+    let is_scalar = size == 1 && dimension_by_component(matrix).or_else(|| dimension_with_gaps(matrix)).is_none();
     let (is_diffusion, has_modes) = (is_scalar && is_diffusive(matrix), input.settings.near_null_space.is_given());
     let mut iterations = match is_diffusion || has_modes {
         true => costs::MULTIGRID_ITERATIONS,
@@ -69,15 +69,16 @@ fn usual_iterations(
         let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / least_local_eigenvalue(matrix).max(f64::EPSILON);
         iterations = iterations.max(costs::MULTIGRID_ITERATIONS * slowing.min(MOST_SLOWING));
     }
-    let own = [iterations as usize, usize::from(!is_scalar && !has_modes), 1].map(|each| each * matrix.rows());
+    let own =
+        [iterations as usize, usize::from(!is_scalar && !has_modes && size <= 3), 1].map(|each| each * matrix.rows());
     let [sum, lacking, rows] = entries.comm().allreduce_counts(own)?;
     Ok((sum as f64 / rows.max(1) as f64, 2 * lacking > rows))
 }
 
 /// The set-up and one cycle, in nanoseconds.
-fn costs_of(input: Input, is_refresh: bool, lacks_modes: bool) -> (f64, f64) {
+fn costs_of(input: Input, is_refresh: bool, keeps_only_shifts: bool) -> (f64, f64) {
     let (size, left) = (input.matrix.size(input.space), if is_refresh { costs::MULTIGRID_REFRESH } else { 1.0 });
-    let share = if lacks_modes { costs::MULTIGRID_SHARE_WITHOUT_MODES } else { 1.0 };
+    let share = if keeps_only_shifts { costs::MULTIGRID_SHARE_WITHOUT_MODES } else { 1.0 };
     (share * left * costs::multigrid_set_up(size).cost(), share * costs::v_cycle(size).cost())
 }
 
@@ -88,16 +89,16 @@ impl Method for Multigrid {
             return Ok(None);
         };
         let is_refresh = self.reuse.can_refresh() && self.present.is_none();
-        let (set_up, _) = costs_of(input, is_refresh, self.lacks_modes);
+        let (set_up, _) = costs_of(input, is_refresh, self.keeps_only_shifts);
         let is_small = input.space.global_len < LEAST_ROWS && !input.settings.is_named;
         if self.present == Some(Origin::New) || self.has_failed || is_small || demand.saving < set_up {
             return Ok(None);
         }
-        let known = self.iterations.map(|iterations| (iterations, self.lacks_modes));
+        let known = self.iterations.map(|iterations| (iterations, self.keeps_only_shifts));
         let usual = || usual_iterations(input, matrix.view(), &entries, set_up > LEAST_SET_UP_FOR_PATCHES);
-        let (iterations, lacks_modes) = known.map_or_else(usual, Ok)?;
-        (self.iterations, self.lacks_modes) = (Some(iterations), lacks_modes);
-        let (set_up, cycle) = costs_of(input, is_refresh, lacks_modes);
+        let (iterations, keeps_only_shifts) = known.map_or_else(usual, Ok)?;
+        (self.iterations, self.keeps_only_shifts) = (Some(iterations), keeps_only_shifts);
+        let (set_up, cycle) = costs_of(input, is_refresh, keeps_only_shifts);
         Ok(Some(Estimate { set_up, solve: iterations * (cycle + demand.jacobi_iteration) }))
     }
 
@@ -121,11 +122,13 @@ impl Method for Multigrid {
         if !is_refresh {
             timer.stop();
         }
-        (self.reuse.saved, self.lacks_modes) = (saved.unwrap_or_default(), summary.lacks_modes());
-        let (set_up, application) = costs_of(input, is_refresh, self.lacks_modes);
+        (self.reuse.saved, self.keeps_only_shifts) =
+            (saved.unwrap_or_default(), summary.lacks_modes() && summary.block_size <= 3);
+        let (set_up, application) = costs_of(input, is_refresh, self.keeps_only_shifts);
         let reason = demand.explain(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
         let (notes, new) = (summary.notes(), Built::new(ENTRY.name, preconditioner));
-        let built = Built { origin, set_up, application, patience: PATIENCE, reason, notes, ..new };
+        let patience = if self.keeps_only_shifts { 2 * PATIENCE } else { PATIENCE };
+        let built = Built { origin, set_up, application, patience, reason, notes, ..new };
         Ok(Some(self.kept.insert((built, self.fingerprint.clone())).0.clone()))
     }
 
@@ -137,7 +140,7 @@ impl Method for Multigrid {
             (self.kept, self.present, self.has_given_modes) = (None, None, true);
         }
         if has_gained_modes || before.is_none_or(|before| before.pattern != matrix.digest.pattern) {
-            (self.has_failed, self.iterations, self.lacks_modes, self.reuse.saved) = Default::default();
+            (self.has_failed, self.iterations, self.keeps_only_shifts, self.reuse.saved) = Default::default();
         }
         if before != Some(matrix.digest) {
             self.present = None;
