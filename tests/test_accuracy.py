@@ -169,3 +169,9 @@ def test_the_final_inverse_serves_as_a_preconditioner(rule):
         secant.solve(A, b[1], rule="cg", M=first.inverse_hessian).iterations
         <= secant.solve(A, b[1], rule="cg").iterations / 2
     )
+
+
+def test_a_large_matrix_is_converted_only_for_a_long_run():
+    A = gallery.shuffled(gallery.grid((36, 36, 36), corners=True))
+    runs = [secant.solve(A, np.ones(36**3), M="jacobi", rtol=0, maxiter=most) for most in (25, 60)]
+    assert [run.layout for run in runs] == ["csr", "sliced"]

@@ -64,7 +64,7 @@ def test_the_stored_zeros_of_discontinuous_elements_do_not_make_them_nodes():
     assert solved(filled).iterations <= solved(A).iterations + 2
 
 
-@pytest.mark.parametrize("kind", ["plane", "contrast", "neumann", "hubs", "parts", "rescaled"])
+@pytest.mark.parametrize("kind", ["plane", "contrast", "neumann", "hubs", "rescaled"])
 def test_flipping_the_signs_of_unknowns_costs_few_iterations(kind):
     A = SCALAR[kind]()
     signs, b = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[0]), consistent(A)

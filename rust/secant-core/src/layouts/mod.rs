@@ -100,8 +100,14 @@ pub trait Layout: Send + Sync {
 /// Above this many entries a matrix comes from main memory, where bytes cost more than work.
 const CACHED_ENTRIES: usize = 1 << 20;
 
-/// Converting to any layout but diagonals takes as long as it saves in about these many products. It took 18 to 48.
+/// A conversion takes as long as it saves in about these many products. It took 18 to 48. One to diagonals is quicker
+/// where they are few: it repays in about as many products as a row has entries.
 pub const PRODUCTS_TO_REPAY: f64 = 40.0;
+
+/// Whether so few `products` might not repay a conversion. That of a matrix in the cache is too quick to matter.
+pub fn is_short_run(matrix: CsrView<f64>, products: f64) -> bool {
+    products < PRODUCTS_TO_REPAY && matrix.entries() > CACHED_ENTRIES
+}
 
 /// The best layout that fits in `room` bytes and in the size of `matrix`, whose rows are sorted. One that would not
 /// repay its conversion in these many `products` is passed over.
@@ -113,11 +119,11 @@ pub fn choose(
     products: f64,
 ) -> Option<Box<dyn Layout>> {
     let room = room.min(12 * matrix.entries() + 4 * matrix.rows());
-    let diagonals = Diagonals::build(space, matrix, room);
-    if products < PRODUCTS_TO_REPAY {
-        return diagonals;
+    if is_short_run(matrix, products) {
+        let repays = products * matrix.rows() as f64 >= matrix.entries() as f64;
+        return repays.then(|| Diagonals::build(space, matrix, room)).flatten();
     }
-    diagonals
+    Diagonals::build(space, matrix, room)
         .or_else(|| Tiles::build(space, matrix, half_bandwidth, room))
         .or_else(|| Sliced::build(space, matrix, half_bandwidth, room))
 }

@@ -9,7 +9,7 @@ use super::stored::Rows;
 use super::symmetry::notes;
 use super::{Description, NullSpace, Operator, Stored, Symmetry, in_separate_sweeps};
 use crate::kernels::interleaved::Block;
-use crate::layouts::{self, DirectionUpdate, Format, Input, Layout, PRODUCTS_TO_REPAY};
+use crate::layouts::{self, DirectionUpdate, Format, Input, Layout};
 use crate::runtime::{Lease, Space};
 use crate::scalar::Scalar;
 use crate::sparse::probing::is_scattered;
@@ -173,7 +173,7 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
             let room = space.budget.available().checked_sub(spare)?;
             layouts::choose(space, matrix, self.half_bandwidth, room, products)
         };
-        if products < PRODUCTS_TO_REPAY {
+        if layouts::is_short_run(matrix, products) {
             return refilled().or_else(chosen).map(|layout| self.tuned.get_or_init(|| Some(layout))).is_some();
         }
         self.tuned.get_or_init(|| match is_scattered.then(|| Renumbered::new(space, matrix, spare)).flatten() {
