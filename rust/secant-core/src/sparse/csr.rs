@@ -93,17 +93,8 @@ impl Csr<f64> {
     /// The entries of a row-major matrix that are not 0.
     pub fn from_dense(space: &Space, dense: &[f64]) -> Result<Self> {
         let n = space.len();
-        let filled = || dense.iter().enumerate().filter(|&(_, &value)| value != 0.0);
-        let count = u32::try_from(filled().count()).map_err(|_| super::too_large())? as usize;
-        let (mut starts, mut columns) =
-            (Vector::filled(&space.budget, n + 1, 0u32)?, Vector::filled(&space.budget, count, 0u32)?);
-        let mut values = Vector::filled(&space.budget, count, 0.0)?;
-        for ((column, slot), (at, &value)) in columns.iter_mut().zip(values.iter_mut()).zip(filled()) {
-            (*column, *slot) = ((at % n) as u32, value);
-            starts[at / n + 1] += 1;
-        }
-        (0..n).for_each(|i| starts[i + 1] += starts[i]);
-        Ok(Self::new(Arc::new(starts), Arc::new(columns), Arc::new(values)))
+        u32::try_from(dense.iter().filter(|&&value| value != 0.0).count()).map_err(|_| super::too_large())?;
+        Self::from_rows(space, |i| dense[i * n..][..n].iter().copied().enumerate().filter(|&(_, value)| value != 0.0))
     }
 }
 
