@@ -3,6 +3,7 @@
 use crate::Result;
 use crate::runtime::{Space, Vector};
 use crate::sparse::CsrView;
+use crate::sparse::probing::block_size;
 
 /// The columns of the row this far ahead in the queue are prefetched.
 const AHEAD: usize = 8;
@@ -55,9 +56,10 @@ pub struct Separators {
 }
 
 pub fn separators(space: &Space, matrix: CsrView<f64>) -> Result<Separators> {
-    let n = matrix.rows();
+    let size = block_size(matrix);
+    let n = matrix.rows() / size;
     let (mut widest_level, mut level, mut middle) = (n.min(1), 0..n.min(1), None);
-    let order = breadth_first(space, matrix, 1, 0, |place, reached| {
+    let order = breadth_first(space, matrix, size, 0, |place, reached| {
         if place + 1 >= level.end {
             let before = std::mem::replace(&mut level, place + 1..reached.len());
             widest_level = widest_level.max(level.len());
@@ -69,6 +71,6 @@ pub fn separators(space: &Space, matrix: CsrView<f64>) -> Result<Separators> {
     let (before, after) = middle.unwrap_or_default();
     let is_after = &mut Vector::filled(&space.budget, n, 0u8)?[..];
     order[after].iter().for_each(|&v| is_after[v as usize] = 1);
-    let touches = |&&v: &&u32| matrix.row(v as usize).0.iter().any(|&u| is_after[u as usize] == 1);
-    Ok(Separators { widest_level, middle: order[before].iter().filter(touches).count() })
+    let touches = |&&v: &&u32| matrix.row(v as usize * size).0.iter().any(|&u| is_after[u as usize / size] == 1);
+    Ok(Separators { widest_level: size * widest_level, middle: size * order[before].iter().filter(touches).count() })
 }
