@@ -1,6 +1,6 @@
 //! Nested dissection (George 1973): order the two sides of a separator, each in the same way, and then the separator.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use super::minimum_degree::MinimumDegree;
 use super::refinement::Refiner;
@@ -15,16 +15,28 @@ const LEAF: usize = 500;
 /// Some vertices of the whole graph, to be put in order where they lie.
 struct Piece<'a> {
     vertices: &'a mut [u32],
-    /// The graph among them; `None` for the whole one, or for a piece that is not cut again.
+    origin: Origin,
+}
+
+enum Origin {
+    Whole(Option<Shrunk>),
+    /// These vertices of a graph that has been cut. Each side takes its own part out, so that two threads can.
+    Side(Arc<Parent>, Vec<u32>),
+}
+
+struct Parent {
+    /// `None` for the whole graph.
     graph: Option<Graph>,
     shrunk: Option<Shrunk>,
-    is_leaf: bool,
+    /// Of each vertex within its side.
+    places: Vec<u32>,
 }
 
 pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
-    let mut order: Vec<u32> = (0..whole.len() as u32).collect();
+    let (mut order, alone): (Vec<u32>, _) = ((0..whole.len() as u32).collect(), &space.for_work(0));
     let scratch = Scratch::new(|| Ok((Refiner::default(), MinimumDegree::new(whole))));
-    let mut pieces = vec![Piece { vertices: &mut order, graph: None, shrunk: None, is_leaf: whole.len() <= LEAF }];
+    let origin = Origin::Whole(Shrunk::new(space, whole, whole.weights.iter().sum(), 0));
+    let mut pieces = vec![Piece { vertices: &mut order, origin }];
     // The large pieces are cut a level at a time, until there are enough for every thread to finish its own.
     let small = whole.len() / (8 * space.threads());
     while !pieces.is_empty() {
@@ -34,11 +46,11 @@ pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
             scratch.with(|(refiner, leaves)| {
                 let (is_small, mut stack) = (piece.vertices.len() <= small, vec![piece]);
                 while let Some(piece) = stack.pop() {
-                    match piece.is_leaf {
+                    match piece.vertices.len() <= LEAF {
                         true => leaves.order(whole, piece.vertices),
-                        false if is_small => stack.extend(piece.cut(whole, refiner, cancellation)?),
+                        false if is_small => stack.extend(piece.cut(alone, whole, refiner, cancellation)?),
                         false => {
-                            let halves = piece.cut(whole, refiner, cancellation)?;
+                            let halves = piece.cut(alone, whole, refiner, cancellation)?;
                             later.lock().expect("nothing panics under the lock").extend(halves);
                         }
                     }
@@ -53,10 +65,24 @@ pub fn order(space: &Space, whole: &Graph) -> Result<Vec<u32>> {
 }
 
 impl<'a> Piece<'a> {
-    fn cut(mut self, whole: &Graph, refiner: &mut Refiner, cancellation: &Cancellation) -> Result<Vec<Piece<'a>>> {
+    fn cut(
+        self,
+        alone: &Space,
+        whole: &Graph,
+        refiner: &mut Refiner,
+        cancellation: &Cancellation,
+    ) -> Result<Vec<Self>> {
         cancellation.check()?;
-        let (graph, mut vertices) = (self.graph.as_ref().unwrap_or(whole), self.vertices);
-        let cut = separator::find(graph, &mut self.shrunk, refiner, cancellation)?;
+        let (own, shrunk) = match self.origin {
+            Origin::Whole(shrunk) => (None, shrunk),
+            Origin::Side(parent, side) => {
+                let part = parent.graph.as_ref().unwrap_or(whole).part(&side, &parent.places);
+                let shrunk = parent.shrunk.as_ref().map(|shrunk| shrunk.restricted(&side, &part));
+                (Some(part), shrunk)
+            }
+        };
+        let (graph, mut vertices) = (own.as_ref().unwrap_or(whole), self.vertices);
+        let cut = separator::find(alone, (graph, shrunk.as_ref()), refiner, cancellation)?;
         let (mut chosen, mut places) = ([Vec::new(), Vec::new(), Vec::new()], vec![NONE; graph.len()]);
         for (v, &side) in cut.sides.iter().enumerate() {
             let side = &mut chosen[usize::from(side)];
@@ -66,14 +92,12 @@ impl<'a> Piece<'a> {
         chosen[2].iter().for_each(|&v| places[v as usize] = NONE);
         let sorted: Vec<u32> = chosen.iter().flatten().map(|&v| vertices[v as usize]).collect();
         vertices.copy_from_slice(&sorted);
+        let (len, parent) = (graph.len(), Arc::new(Parent { graph: own, shrunk, places }));
         // A graph without a cut, such as a clique, stays as it is.
-        let sides = chosen[..2].iter().filter(|side| !side.is_empty() && side.len() < graph.len());
-        let piece = |side: &Vec<u32>| {
-            let is_leaf = side.len() <= LEAF;
-            let vertices = vertices.split_off_mut(..side.len()).expect("a part of the piece");
-            let graph = (!is_leaf).then(|| graph.part(side, &places));
-            let shrunk = self.shrunk.as_ref().zip(graph.as_ref()).map(|(shrunk, part)| shrunk.restricted(side, part));
-            Piece { vertices, graph, shrunk, is_leaf }
+        let sides = chosen.into_iter().take(2).filter(|side| !side.is_empty() && side.len() < len);
+        let piece = |side: Vec<u32>| Piece {
+            vertices: vertices.split_off_mut(..side.len()).expect("a part of the piece"),
+            origin: Origin::Side(parent.clone(), side),
         };
         Ok(sides.map(piece).collect())
     }

@@ -3,7 +3,7 @@
 
 use super::refinement::{Cut, Refiner, SEPARATOR};
 use crate::Result;
-use crate::runtime::Cancellation;
+use crate::runtime::{Cancellation, Space};
 use crate::sparse::graph::{Graph, Groups, NONE};
 
 /// The smallest graph has about these many vertices, and is cut from these many roots.
@@ -28,10 +28,10 @@ pub struct Shrunk {
 
 impl Shrunk {
     /// `None` for a graph that is small, or hardly shrinks. `total` is its weight.
-    fn new(graph: &Graph, total: u32, seed: usize) -> Option<Self> {
+    pub fn new(space: &Space, graph: &Graph, total: u32, seed: usize) -> Option<Self> {
         let clusters = (graph.len() > SMALLEST).then(|| clusters(graph, total / SMALLEST as u32, seed))?;
         let shrinks = (clusters.count() as f64) < MOST_COARSE_SHARE * graph.len() as f64;
-        shrinks.then(|| Self { graph: graph.contracted(&clusters), clusters })
+        shrinks.then(|| Self { graph: graph.contracted(space, &clusters), clusters })
     }
 
     /// The same clusters for `part`, which is the graph of the `chosen` vertices. The first shrinking is most of a
@@ -51,17 +51,16 @@ impl Shrunk {
     }
 }
 
-/// The graph is `shrunk` first, unless that is given.
+/// On the one thread of `alone`. Without `shrunk`, the graph is shrunk here.
 pub fn find(
-    graph: &Graph,
-    shrunk: &mut Option<Shrunk>,
+    alone: &Space,
+    (graph, shrunk): (&Graph, Option<&Shrunk>),
     refiner: &mut Refiner,
     cancellation: &Cancellation,
 ) -> Result<Cut> {
     let fork = if graph.len() > LARGE { graph.len() / SHRINKAGE_BEFORE_TRIES } else { 0 };
-    let total = graph.weights.iter().sum();
-    *shrunk = shrunk.take().or_else(|| Shrunk::new(graph, total, 0));
-    Search { total, refiner, cancellation }.through(graph, shrunk.as_ref(), fork)
+    let mut search = Search { alone, total: graph.weights.iter().sum(), refiner, cancellation };
+    if shrunk.is_some() { search.through(graph, shrunk, fork) } else { search.cut(graph, fork, 0) }
 }
 
 /// Where try number `seed` starts among `n` vertices, by Knuth's multiplicative hash.
@@ -74,6 +73,7 @@ fn best(tries: Vec<Cut>) -> Cut {
 }
 
 struct Search<'a> {
+    alone: &'a Space,
     total: u32,
     refiner: &'a mut Refiner,
     cancellation: &'a Cancellation<'a>,
@@ -85,7 +85,7 @@ impl Search<'_> {
         if graph.len() < fork {
             return (0..TRIES).map(|seed| self.cut(graph, 0, seed)).collect::<Result<_>>().map(best);
         }
-        self.through(graph, Shrunk::new(graph, self.total, seed).as_ref(), fork)
+        self.through(graph, Shrunk::new(self.alone, graph, self.total, seed).as_ref(), fork)
     }
 
     fn through(&mut self, graph: &Graph, shrunk: Option<&Shrunk>, fork: usize) -> Result<Cut> {

@@ -82,17 +82,22 @@ fn supervariables(space: &Space, matrix: CsrView<f64>, size: usize) -> Result<Gr
     Ok(Groups::new(of, count as usize))
 }
 
+/// An even share of `0..count` for each thread.
+fn shares(space: &Space, count: usize) -> Vec<Range<usize>> {
+    let parts = space.threads();
+    (0..parts).map(|part| count * part / parts..count * (part + 1) / parts).collect()
+}
+
 impl Graph {
     /// With a vertex for each group of rows.
     pub fn of(space: &Space, matrix: CsrView<f64>) -> Result<(Self, Groups)> {
         let (space, size) = (&space.for_work(matrix.entries()), block_size(matrix));
         let groups = supervariables(space, matrix, size)?;
-        let (count, parts) = (groups.count(), space.threads());
-        let ranges = || (0..parts).map(|part| count * part / parts..count * (part + 1) / parts).collect();
+        let count = groups.count();
         // Of rows with the same columns, one will do.
         let rows = |group: usize| &groups.members(group)[..size];
         let edges = (matrix.starts, &matrix.columns[..matrix.entries()], &[][..]);
-        let pieces = space.map(ranges(), |range| contracted::<false, _>(edges, &groups, range, rows));
+        let pieces = space.map(shares(space, count), |range| contracted::<false, _>(edges, &groups, range, rows));
         let mut graph = pieces.into_iter().reduce(Self::followed_by).unwrap_or_default();
         graph.weights = (0..count).map(|group| groups.members(group).len() as u32).collect();
         let signed = |v: usize, u: u32| {
@@ -100,7 +105,7 @@ impl Graph {
             if (u as usize) < v { hash } else { hash.wrapping_neg() }
         };
         let of_vertex = |v: usize| graph.neighbours(v).iter().fold(0u64, |sum, &u| sum.wrapping_add(signed(v, u)));
-        let sums = space.map(ranges(), |range| range.map(of_vertex).fold(0, u64::wrapping_add));
+        let sums = space.map(shares(space, count), |range| range.map(of_vertex).fold(0, u64::wrapping_add));
         // A stored zero need not have its mirror image.
         if sums.into_iter().fold(0, u64::wrapping_add) != 0 {
             graph = graph.mirrored();
@@ -111,6 +116,7 @@ impl Graph {
     fn followed_by(mut self, later: Self) -> Self {
         self.starts.extend(later.starts[1..].iter().map(|start| start + self.edges.len() as u32));
         self.edges.extend_from_slice(&later.edges);
+        self.edge_weights.extend_from_slice(&later.edge_weights);
         self
     }
 
@@ -139,9 +145,11 @@ impl Graph {
         &self.edges[self.span(v)]
     }
 
-    pub fn contracted(&self, groups: &Groups) -> Self {
+    pub fn contracted(&self, space: &Space, groups: &Groups) -> Self {
         let edges = (&self.starts[..], &self.edges[..], &self.edge_weights[..]);
-        let coarse = contracted::<true, _>(edges, groups, 0..groups.count(), |group| groups.members(group));
+        let piece = |range| contracted::<true, _>(edges, groups, range, |group| groups.members(group));
+        let pieces = space.map(shares(space, groups.count()), piece);
+        let coarse = pieces.into_iter().reduce(Self::followed_by).unwrap_or_default();
         Self { weights: self.weights_of(groups), ..coarse }
     }
 
