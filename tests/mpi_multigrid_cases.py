@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import secant
-from fields import SCALAR, consistent, diffusion, solid
+import skfem
+from fields import SCALAR, consistent, diffusion, interior_penalty, solid
 from mpi4py import MPI
 from mpi_cases import LAST, comm, part, solve
 from secant import gallery
@@ -47,6 +48,13 @@ def scattered_rows():
     for kind in ("contrast", "parts", "tree"):
         A = shuffled(SCALAR[kind]())
         assert_as_good(A, consistent(A))
+
+
+def discontinuous():
+    A = interior_penalty(skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 9)] * 3), skfem.ElementTetP1(), 20)
+    # The mesh lists its elements by kind, so they are sorted by place, as a partitioner would leave them.
+    order = np.argsort(np.tile(np.arange(512).repeat(4), 6), kind="stable")
+    assert_as_good(A[order][:, order], consistent(A))
 
 
 def shared_turns():

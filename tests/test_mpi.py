@@ -42,7 +42,7 @@ def test_cases(ranks, cases):
         (1, "gathering odd_blocks singular"),
         (2, "every_kind scattered_rows gathering the_cycle_is_symmetric_and_definite solids singular"),
         (2, "odd_blocks other_input the_default failures interrupts rollers an_inner_solve_on_uneven_blocks"),
-        (3, "scattered_rows gathering solids singular odd_blocks failures"),
+        (3, "scattered_rows discontinuous gathering solids singular odd_blocks failures"),
         # From twelve on, ranks share their turns.
         (13, "shared_turns"),
     ],

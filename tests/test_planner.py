@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import secant
 import skfem
-from fields import SCALAR, assembled, consistent, diffusion, network, smooth_noise, solid
+from fields import SCALAR, assembled, diffusion, network, smooth_noise, solid
 from secant import gallery
 from skfem.helpers import dot
 from skfem.models import laplace
