@@ -4,8 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import secant
-from field import problems
-from race import FOLDER
+from field import catalogue
 from timing import header, interleaved, row
 
 header("n", 'M="cholesky"', "secant.factor", "cho_factor and cho_solve", 'LAPACK / M="cholesky"')
@@ -21,7 +20,7 @@ for n in (2_000, 6_000):
 
 header("Refactoring", "one thread", "all", "ratio")
 for name in ("pipe", "matte"):
-    A = sp.load_npz(problems.assembled(name, FOLDER))
+    A = sp.load_npz(catalogue.assembled(name))
     factors = {threads: secant.factor(A, threads=threads) for threads in (1, None)}
     times = interleaved({str(key): lambda A=A, made=made: made.refactor(A) for key, made in factors.items()}, rounds=3)
     row(name, *times.values(), times["1"] / times["None"])

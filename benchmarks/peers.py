@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from launchers import on_ranks
+from launchers import on_ranks, petsc_python
 
 #: Takes a folder and a number of iterations, and gives the seconds and ‖x‖.
 Peer = Callable[[str, int], tuple[float, float]]
@@ -70,39 +70,11 @@ def server(command: list[Any], variant: str, ranks: int = 1, **environment: str)
 
 
 def petsc(variant: str, ranks: int) -> Any:
-    """Debian's, or the one in the conda environment that `PETSC_ENV` names."""
-    if prefix := os.environ.get("PETSC_ENV"):
-        command = [f"{prefix}/bin/mpiexec", "-n", str(ranks), f"{prefix}/bin/python", SERVERS / "petsc_cg.py"]
-        settings = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "OMPI_MCA_btl": "self,sm"}
-        return server(
-            command,
-            variant,
-            ranks,
-            OPENBLAS_NUM_THREADS="1",
-            PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
-            **settings,
-        )
-    (home,) = sorted(Path("/usr/lib/petscdir").glob("petsc3*/*-real"))[-1:]
-    launcher = [
-        "mpirun.openmpi",
-        "--allow-run-as-root",
-        "--oversubscribe",
-        "--bind-to",
-        "none",
-        "--mca",
-        "btl",
-        "self,vader",
-        "-n",
-        str(ranks),
-    ]
-    paths = {"PETSC_DIR": str(home), "PYTHONPATH": str(home / "lib/python3/dist-packages")}
-    return server(
-        [*launcher, "/usr/bin/python3", SERVERS / "petsc_cg.py"], variant, ranks, OPENBLAS_NUM_THREADS="1", **paths
-    )
+    return server([*petsc_python(ranks), SERVERS / "petsc_cg.py"], variant, ranks)
 
 
 def has_petsc() -> bool:
-    return "PETSC_ENV" in os.environ or Path("/usr/lib/petscdir").exists()
+    return "PETSC_ENV" in os.environ
 
 
 def secant_ranks(ranks: int, variant: str = "time") -> Any:

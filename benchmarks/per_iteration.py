@@ -25,7 +25,8 @@ from threadpoolctl import threadpool_limits
 from timing import geometric_mean, header, interleaved, row, sample
 from workloads import real_matrices, right_hand_side, workloads
 
-SHORT = 12
+#: The short run must convert the matrix, as the long one does.
+SHORT = 45
 #: After these few iterations rounding has not yet parted the runs, so their `‖x‖` agree this closely.
 CHECKED, AGREEMENT = 2, 1e-9
 LIBRARIES = ("SciPy", "PETSc", "Eigen", "MKL")

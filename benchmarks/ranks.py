@@ -6,8 +6,8 @@ whole CSR matrix.
 
 import sys
 
-from field import problems
-from race import FOLDER, race, run
+from field import catalogue
+from race import race, run
 from timing import header, row
 
 RANKS = (2, 4, 8)
@@ -19,19 +19,16 @@ def main() -> None:
         "Problem",
         "default",
         "multigrid",
-        "hypre",
-        "GAMG",
+        "best peer",
         "best peer / default",
         f"iterations: serial, {counts}",
         f"memory: {counts}",
     )
     for name in sys.argv[1:] or ("poisson", "reservoir", "heat", "beam"):
-        path = problems.assembled(name, FOLDER)
-        timed = race(["default@2", "multigrid@2"], ["hypre", "gamg"], path, rounds=3)
-        seconds = [
-            timed.get(entrant, {}).get("seconds", "–") for entrant in ("default@2", "multigrid@2", "hypre", "gamg")
-        ]
-        best = min(time for time in seconds[2:] if time != "–")
+        path = catalogue.assembled(name)
+        timed = race(["default@2", "multigrid@2"], ["hypre", "hypre-0.25", "hypre-0.7", "gamg"], path, rounds=3)
+        best = min(figures["seconds"] for entrant, figures in timed.items() if "@" not in entrant)
+        seconds = [timed["default@2"]["seconds"], timed["multigrid@2"]["seconds"], best]
         runs = [
             run("multigrid", path, 60),
             timed["multigrid@2"],

@@ -11,8 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 import secant
-from field import problems
-from race import FOLDER
+from field import catalogue, problems
 from timing import header, row
 
 CORES, ROUNDS = 16, 3
@@ -31,8 +30,8 @@ def times(solve):
 
 def main():
     header("Problem", "M", "serial share of the set-up", "of the iterations", "of the whole", f"gain on {CORES} cores")
-    for name in sys.argv[1:] or problems.NAMES:
-        path = problems.assembled(name, FOLDER)
+    for name in sys.argv[1:] or problems.TITLES:
+        path = catalogue.assembled(name)
         file = np.load(path)
         solve = partial(secant.solve, sp.csr_array(sp.load_npz(path)), file["b"], coordinates=file.get("points"))
         M = solve().preconditioner

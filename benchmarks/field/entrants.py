@@ -1,12 +1,14 @@
 """entrants.py NAME FILE CAP: one solver's time to a true residual of 1e-8, set-up included, as a line of JSON.
 
 Each function prepares a run that returns `x` and the iterations. Imports, and converting the matrix to the
-solver's own type, are not timed.
+solver's own type, are not timed. `points` are a solid's nodes. The entrant `informed` is Secant's multigrid, given
+the nodes and the mask that an export left out.
 """
 
 import ctypes
 import json
 import re
+import resource
 import signal
 import sys
 import tempfile
@@ -18,14 +20,31 @@ import numpy as np
 import scipy.sparse as sp
 
 RTOL = 1e-8
+#: Bytes of address space. A direct solver that needs more fails, and leaves the machine alive.
+MEMORY_CAP = 16 << 30
+BOOMERAMG = "-pc_type hypre " + " ".join(
+    f"-pc_hypre_boomeramg_{option}" for option in ("coarsen_type HMIS", "interp_type ext+i", "P_max 4")
+)
+#: hypre's three settings differ in the strength threshold, and the first coarsens aggressively.
+PETSC = {
+    "petsc-jacobi": "-pc_type jacobi",
+    "gamg": "-pc_type gamg -pc_gamg_threshold 0.01",
+    "hypre": f"{BOOMERAMG} -pc_hypre_boomeramg_strong_threshold 0.5 -pc_hypre_boomeramg_agg_nl 1",
+    "hypre-0.25": f"{BOOMERAMG} -pc_hypre_boomeramg_strong_threshold 0.25",
+    "hypre-0.7": f"{BOOMERAMG} -pc_hypre_boomeramg_strong_threshold 0.7",
+    # In block low-rank form, ordered by METIS. Its tolerance is absolute, so the matrix is scaled.
+    "mumps": "-pc_type cholesky -pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 5 -mat_mumps_icntl_35 2 "
+    "-mat_mumps_icntl_36 1 -mat_mumps_icntl_8 1 -mat_mumps_cntl_7 1e-6",
+}
 
 
-def grounded(A):
-    """A singular Laplacian with one node of each part tied down, which direct solvers need."""
-    if abs(A @ np.ones(A.shape[0])).max() > 1e-12 * A.diagonal().max():
-        return A
-    first = np.unique(sp.csgraph.connected_components(A)[1], return_index=True)[1]
-    return sp.csr_array(A + sp.csr_array((np.maximum(A.diagonal()[first], 1), (first, first)), shape=A.shape))
+def grounded(A, rows=None):
+    """A singular matrix with these rows tied down, or a Laplacian with one node of each part. Most peers need that."""
+    if rows is None:
+        if abs(A @ np.ones(A.shape[0])).max() > 1e-12 * A.diagonal().max():
+            return A
+        rows = np.unique(sp.csgraph.connected_components(A)[1], return_index=True)[1]
+    return sp.csr_array(A + sp.csr_array((np.maximum(A.diagonal()[rows], 1), (rows, rows)), shape=A.shape))
 
 
 def secant_with(A, b, points, **options):
@@ -76,7 +95,7 @@ def amgcl(A, b, points):
 
     matrix, x, side = K.CompressedMatrix(), K.Vector(len(b), 0.0), K.Vector(b)
     with tempfile.NamedTemporaryFile(suffix=".mtx") as file:
-        scipy.io.mmwrite(file.name, grounded(A), symmetry="general")
+        scipy.io.mmwrite(file.name, A, symmetry="general")
         K.ReadMatrixMarketMatrix(file.name, matrix)
     solver = K.AMGCLSolver(
         K.Parameters(
@@ -104,14 +123,14 @@ def amgcl(A, b, points):
 def pardiso(A, b, points):
     import pypardiso
 
-    solver, upper = pypardiso.PyPardisoSolver(mtype=2), sp.csr_matrix(sp.triu(grounded(A)))
+    solver, upper = pypardiso.PyPardisoSolver(mtype=2), sp.csr_matrix(sp.triu(A))
     return lambda: (solver.solve(upper, b), None)
 
 
 def cholmod(A, b, points):
     from sksparse.cholmod import cholesky
 
-    A = sp.csc_matrix(grounded(A))
+    A = sp.csc_matrix(A)
     return lambda: (cholesky(A)(b), None)
 
 
@@ -130,7 +149,7 @@ def approximate_cholesky(A, b, points):
 def petsc(A, b, points, kind):
     from petsc4py import PETSc
 
-    A, block, comm = grounded(A), 1 if points is None else 3, PETSc.COMM_WORLD.tompi4py()
+    block, comm = 1 if points is None else 3, PETSc.COMM_WORLD.tompi4py()
     low, high = own_rows(b, points, comm)
     rows = A[low:high]
     matrix = PETSc.Mat().createAIJ(
@@ -143,10 +162,7 @@ def petsc(A, b, points, kind):
         where = PETSc.Vec().createWithArray(points.ravel()[low:high].copy(), bsize=3)
         matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(where))
     PETSc.Options().insertString(
-        f"-ksp_type cg -ksp_norm_type unpreconditioned -ksp_rtol {RTOL} -ksp_max_it 3000 -pc_type {kind} "
-        "-pc_gamg_threshold 0.01 "
-        "-pc_hypre_boomeramg_coarsen_type HMIS -pc_hypre_boomeramg_interp_type ext+i -pc_hypre_boomeramg_P_max 4 "
-        "-pc_hypre_boomeramg_strong_threshold 0.5 -pc_hypre_boomeramg_agg_nl 1 -options_left 0"
+        f"-ksp_type cg -ksp_norm_type unpreconditioned -ksp_rtol {RTOL} -ksp_max_it 99999 -options_left 0 {PETSC[kind]}"
     )
     solver = PETSc.KSP().create()
     solver.setOperators(matrix)
@@ -168,12 +184,13 @@ ENTRANTS = {
     "default@": secant_on_ranks,
     "multigrid@": partial(secant_on_ranks, M="multigrid"),
     "amgcl": amgcl,
-    "hypre": partial(petsc, kind="hypre"),
-    "gamg": partial(petsc, kind="gamg"),
+    **{kind: partial(petsc, kind=kind) for kind in PETSC},
     "apxchol": approximate_cholesky,
     "pardiso": pardiso,
     "cholmod": cholmod,
 }
+#: The others take a singular matrix as it is.
+NEED_GROUNDING = {"amgcl", "pardiso", "cholmod", *PETSC} - {"petsc-jacobi"}
 
 
 def resident(field):
@@ -181,9 +198,13 @@ def resident(field):
 
 
 def main(name, path, cap):
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     A, file = sp.csr_array(sp.load_npz(path)), np.load(path)
     b = file["b"]
-    run = ENTRANTS[name](A, b, file.get("points"))
+    if name == "informed":
+        run = secant_with(A, b, file.get("nodes", file.get("points")), M="multigrid", free=file.get("free"))
+    else:
+        run = ENTRANTS[name](grounded(A, file.get("grounds")) if name in NEED_GROUNDING else A, b, file.get("points"))
     # Freed memory would be reused without showing in the peak.
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")

@@ -220,17 +220,3 @@ TITLES = {
     "dual": "graph of a mesh",
     "hubs": "network with hubs",
 }
-NAMES = list(TITLES)
-
-
-def assembled(name, folder, share=1):
-    """The file that holds the problem, which is made on first use."""
-    path = Path(folder, f"{name}.npz" if share == 1 else f"{name}-{share}.npz")
-    if not path.exists():
-        A, b, *points = globals()[name]() if share == 1 else globals()[name](share)
-        A = sp.csr_array((A + A.T) / 2)
-        A.sum_duplicates()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        arrays = {"data": A.data, "indices": A.indices.astype("i4"), "indptr": A.indptr.astype("i4"), "b": b}
-        np.savez(path, format="csr", shape=A.shape, **arrays, **dict(zip(["points"], points, strict=False)))
-    return path
