@@ -2,7 +2,7 @@
 
 /// A plateau predicts no end at all, yet most end soon. So a forecast is never more than this many
 /// times the iterations so far.
-const MOST_AHEAD: f64 = 18.0;
+pub const MOST_AHEAD: f64 = 18.0;
 
 /// A run whose residual falls only as a power of the iterations is assumed to speed up at least this much.
 const LEAST_GROWTH: f64 = 1.25;

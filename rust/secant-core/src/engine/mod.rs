@@ -13,7 +13,7 @@ mod units;
 pub use approximation::{Approximation, base_times};
 pub use block::{HeadStart, MOST_COLUMNS, advance_together};
 pub use estimates::Lanczos;
-pub(crate) use forecast::remaining_iterations;
+pub(crate) use forecast::{MOST_AHEAD, remaining_iterations};
 pub use quadratic::solve;
 pub use stopping::{ScaledTest, Stopping};
 pub use units::Units;

@@ -6,8 +6,8 @@
 
 use super::FIRST_REVIEW;
 use super::history::CostHistory;
-use super::prior::{condition_bound, presumed_cost};
-use crate::engine::{Progress, remaining_iterations};
+use super::prior::{condition_bound, foretold_iterations, presumed_cost};
+use crate::engine::{MOST_AHEAD, Progress, remaining_iterations};
 use crate::operator::Fingerprint;
 use crate::precond::{Built, Demand, Entry, Input, Method, Origin, Preconditioner};
 use crate::{Error, Result};
@@ -43,6 +43,7 @@ struct Present {
     failed: Vec<usize>,
     lacks_room: bool,
     condition_bound: Option<f64>,
+    foretold: Option<f64>,
 }
 
 #[derive(Default)]
@@ -169,7 +170,7 @@ impl Choice {
                 self.history.expected(true, false).max(presumed_cost(input, jacobi_iteration))
             }
             0 => self.history.expected(is_jacobi, input.settings.in_background),
-            _ if is_jacobi => each * self.forecast(progress).min(self.most_iterations(input, progress)),
+            _ if is_jacobi => each * self.jacobi_forecast(input, each, progress),
             _ => each * self.forecast(progress),
         };
         let demand = self.history.demand(iteration, ahead, self.column.waiting);
@@ -202,6 +203,18 @@ impl Choice {
         let condition = condition.filter(|&shown| CONVERGED_CONDITION * shown < stretch.len().pow(2) as f64);
         let reduction = (history[history.len() - 1] / goal).ln().max(0.0);
         condition.map_or(forecast, |condition| forecast.min(condition.sqrt() * reduction))
+    }
+
+    /// The same with Jacobi, where the matrix itself may tell more. It is asked how long a plateau will last.
+    fn jacobi_forecast(&mut self, input: Input, each: f64, progress: &Progress) -> f64 {
+        let (forecast, taken) = (self.forecast(progress), (progress.history.len() - 1) as f64);
+        let most = self.most_iterations(input, progress);
+        if forecast < MOST_AHEAD * taken || most <= forecast {
+            return forecast.min(most);
+        }
+        let reduction = (progress.history[0] / progress.goal).ln();
+        let foretold = *self.present.foretold.get_or_insert_with(|| foretold_iterations(input, each, reduction));
+        forecast.max(foretold - taken).min(most)
     }
 
     /// What is left of CG's bound on Jacobi's iterations. It comes from a sample, so a run may outlast it, which voids

@@ -1,8 +1,9 @@
-//! What a run is presumed to cost before its first step.
+//! What the matrix itself shows of a run's cost, before its residuals do.
 
 use crate::operator::Stored;
 use crate::precond::Input;
-use crate::sparse::probing::{self, sample};
+use crate::sparse::patches::least_local_eigenvalue;
+use crate::sparse::probing::{self, has_positive_ties, sample};
 
 /// Few matrices that are not diagonally dominant take fewer iterations than this.
 const ITERATIONS: f64 = 40.0;
@@ -14,6 +15,24 @@ const DOMINANCE: f64 = 0.9;
 const SAMPLED_ROWS: usize = 12;
 /// With fewer rows, no set-up costs enough to be worth a bound.
 const LEAST_BOUNDED: usize = 3_000;
+/// In nanoseconds. Patches take a few milliseconds, so they are searched only where an iteration costs this much.
+const LEAST_FOR_PATCHES: f64 = 2e6;
+/// A vector of low energy counts if this share of the patches have one. CG soon gets over a few.
+const SOFT_SHARE: f64 = 0.2;
+/// A smaller eigenvalue may be that of a null space, which costs CG nothing.
+const NULL_EIGENVALUE: f64 = 1e-13;
+/// Patches never foretell more iterations than this, since CG's bound is far too high for a spectrum in clusters.
+const MOST_FORETOLD: f64 = 1_000.0;
+
+/// The iterations with Jacobi that reduce the residual by `e^reduction`, if many patches hold a vector of low energy.
+/// The condition number is at least the inverse of its eigenvalue. A matrix with no positive ties seldom has one.
+pub(super) fn foretold_iterations(input: Input, jacobi_iteration: f64, reduction: f64) -> f64 {
+    let Some(Stored::Sparse(matrix)) = input.matrix.stored().filter(|_| jacobi_iteration > LEAST_FOR_PATCHES) else {
+        return 0.0;
+    };
+    let least = if has_positive_ties(matrix.view()) { least_local_eigenvalue(matrix.view(), SOFT_SHARE) } else { 0.0 };
+    if least > NULL_EIGENVALUE { (0.5 * reduction / least.sqrt()).min(MOST_FORETOLD) } else { 0.0 }
+}
 
 pub(super) fn presumed_cost(input: Input, jacobi_iteration: f64) -> f64 {
     // The first iterations on a dense matrix cost little beside its factor, and ranks have no factor.

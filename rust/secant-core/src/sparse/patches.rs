@@ -16,8 +16,9 @@ const PATCHES: usize = 7;
 /// Longer rows are cut short, which bounds the cost.
 const LONGEST_ROW: usize = 256;
 
-/// The median over some patches of their least eigenvalue, once the matrix is scaled to a unit diagonal.
-pub fn least_local_eigenvalue(matrix: CsrView<f64>) -> f64 {
+/// A quantile over some patches of their least eigenvalue, once the matrix is scaled to a unit diagonal. That `share` of
+/// them have a lower one.
+pub fn least_local_eigenvalue(matrix: CsrView<f64>, share: f64) -> f64 {
     let scale = |i: usize| matrix.get(i, i).filter(|&&entry| entry > 0.0).map_or(0.0, |entry| entry.sqrt().recip());
     let least = |root: usize| {
         let patch = grown(matrix, root, scale);
@@ -30,7 +31,7 @@ pub fn least_local_eigenvalue(matrix: CsrView<f64>) -> f64 {
     };
     let mut found: Vec<f64> = sample(matrix.rows(), PATCHES).map(least).collect();
     found.sort_by(f64::total_cmp);
-    found.get(found.len() / 2).map_or(1.0, |&median| median)
+    found.get((share * found.len() as f64) as usize).map_or(1.0, |&least| least)
 }
 
 /// A patch around `root`, as rows with their scales. It grows by the unknown that is most strongly tied to it.
@@ -72,6 +73,6 @@ mod tests {
         };
         let chain = Csr::from_rows(&Space::new(n, 2, Budget::unlimited()), row).unwrap();
         let expected = 1.0 - (std::f64::consts::PI / (PATCH_SIZE + 1) as f64).cos();
-        assert!((least_local_eigenvalue(chain.view()) - expected).abs() < 1e-12);
+        assert!((least_local_eigenvalue(chain.view(), 0.5) - expected).abs() < 1e-12);
     }
 }

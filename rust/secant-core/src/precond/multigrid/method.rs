@@ -66,7 +66,7 @@ fn usual_iterations(
         false => costs::MULTIGRID_ITERATIONS_WITHOUT_MODES,
     };
     if looks_closely && (has_modes || !is_diffusion) {
-        let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / least_local_eigenvalue(matrix).max(f64::EPSILON);
+        let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / least_local_eigenvalue(matrix, 0.5).max(f64::EPSILON);
         iterations = iterations.max(costs::MULTIGRID_ITERATIONS * slowing.min(MOST_SLOWING));
     }
     let own =
