@@ -11,6 +11,7 @@ from secant import _native
 from secant._console import printable
 from secant._input.arrays import check_finite, numeric_array, to_floats
 from secant._input.matrices import Form, converted, operand
+from secant._input.sparse import RationalMatrix
 from secant._linear.options import Options
 from secant._types import Array, MatrixLike
 
@@ -24,7 +25,8 @@ class Factor(LinearOperator):  # type: ignore[misc]
         *,
         threads: int | None = None,
         memory_limit: float | None = None,
-        _like: "Factor | None" = None,
+        _like: _native.Symbolic | None = None,
+        _keeps_matrix: bool = True,
     ) -> None:
         given, options = operand(A, "A"), Options(threads=threads, memory_limit=memory_limit)
         if not given.stored or given.size is None or given.dtype is None:
@@ -34,13 +36,13 @@ class Factor(LinearOperator):  # type: ignore[misc]
         self._native: _native.Factor = _native.Factor(
             form.real_size,
             matrix,
-            None if _like is None else _like._native,
+            _like,
             pairs=form.is_complex,
             threads=options.threads,
             memory_limit=max(options.memory() - copied, 0),
         )
         # A pickle holds the matrix, which is smaller than its factor, and means the same to every release.
-        self._matrix = given.matrix.copy() if hasattr(given.matrix, "copy") else given.matrix
+        self._matrix = given.matrix.copy() if _keeps_matrix and hasattr(given.matrix, "copy") else given.matrix
         self._limits: dict[str, Any] = {"threads": threads, "memory_limit": memory_limit}
         super().__init__(np.dtype(complex if form.is_complex else float), (form.size, form.size))
 
@@ -60,9 +62,7 @@ class Factor(LinearOperator):  # type: ignore[misc]
 
     def _real(self) -> "Factor":
         if self._form.is_complex:
-            raise TypeError(
-                "a complex matrix is factored as a real one of twice the size, so it has only solve and logdet"
-            )
+            raise TypeError("a complex matrix is factored as a real one of twice the size, so it has no L of its own")
         return self
 
     def solve(self, b: Any) -> Array:
@@ -81,6 +81,41 @@ class Factor(LinearOperator):  # type: ignore[misc]
         """`log det A`"""
         return self._native.log_determinant() / (1 + self._form.is_complex)
 
+    def _inverse_entries(self, starts: Array, columns: Array) -> Array:
+        """Those of `A⁻¹` in compressed rows that lie within the pattern of `A`."""
+        if self._form.is_complex:
+            # Row 2i of the real form holds the real part and the negated imaginary part of each entry in turn.
+            starts, columns = np.repeat(2 * starts.astype(np.int64), 2)[1:], 2 * columns[:, None] + np.arange(2)
+        pattern = (
+            np.require(indices, np.int32, ["C", "A"]).reshape(-1).view(np.uint32) for indices in (starts, columns)
+        )
+        entries = self._native.inverse_entries(
+            next(pattern), next(pattern), Options(**self._limits).memory(self._native.held)
+        )
+        return entries.view(complex).conj() if self._form.is_complex else entries
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of `A⁻¹`, which is the variances where `A` is a precision matrix.
+
+        It takes about twice the time of the factorisation, and as much memory again as the factor. It raises
+        `MemoryLimitError` if the two together would exceed `memory_limit`.
+        """
+        return self._inverse_entries(np.arange(self.shape[0] + 1), np.arange(self.shape[0])).real
+
+    def selected_inverse(self) -> Any:
+        """The entries of `A⁻¹` where `A` has one, as a `scipy.sparse.csr_array` in the order of `A`.
+
+        They are the gradient of `logdet`. A sparse `A` has its stored entries, zeros too, and a dense one those that
+        are not zero. The cost is that of `inverse_diagonal`.
+        """
+        given = self._matrix
+        if isinstance(given, RationalMatrix):
+            given = sp.csr_array((np.ones(len(given.data)), given.indices, given.indptr), shape=given.shape)
+        pattern = sp.csr_array(given != 0 if isinstance(given, np.ndarray) else given, copy=True)
+        pattern.sum_duplicates()
+        entries = self._inverse_entries(pattern.indptr, pattern.indices)
+        return sp.csr_array((entries, pattern.indices, pattern.indptr), shape=self.shape)
+
     @property
     def L(self) -> Any:
         """The lower triangular factor, as a `scipy.sparse.csc_array`. Each use makes a new copy."""
@@ -96,7 +131,7 @@ class Factor(LinearOperator):  # type: ignore[misc]
 
     def refactor(self, A: MatrixLike) -> "Factor":
         """The factor of another matrix. One with the same pattern skips the analysis. This factor stays as it is."""
-        return Factor(A, **self._limits, _like=self)
+        return Factor(A, **self._limits, _like=self._native.symbolic())
 
     _matvec = _matmat = solve
 

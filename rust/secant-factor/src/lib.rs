@@ -6,9 +6,11 @@
 #![forbid(unsafe_code)]
 
 mod dense;
+mod inversion;
 mod ordering;
 mod panels;
 
 pub use dense::{eigh, multiply};
+pub use inversion::{begin_inverse, finish_inverse, subtract_plain_product};
 pub use ordering::minimum_degree;
 pub use panels::{Columns, ColumnsMut, Multiply};

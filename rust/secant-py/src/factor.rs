@@ -6,18 +6,26 @@ use numpy::PyArray1;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use secant_core::Status;
-use secant_core::factor::{self, Analysis, FactorOptions, Part};
+use secant_core::factor::{self, Analysis, FactorOptions, Part, SelectedInverse};
 use secant_core::precond::{Cholesky, Factored, Preconditioner};
 use secant_core::runtime::{Budget, Space, Vector};
 
+use crate::arrays::borrow;
 use crate::errors::in_rust;
 use crate::number::{Any, Number};
 use crate::operators::Matrix;
 use crate::system::new_space;
 
+/// What a factor lends to the next one with its pattern.
+#[pyclass(frozen, module = "secant._native")]
+pub struct Symbolic(Analysis);
+
 #[pyclass(frozen, module = "secant._native")]
 pub struct Factor {
     space: Space,
+    /// The bytes that it holds.
+    #[pyo3(get)]
+    held: usize,
     analysis: Analysis,
     made: Arc<Cholesky>,
 }
@@ -30,20 +38,20 @@ impl Factor {
 
 #[pymethods]
 impl Factor {
-    /// `like` lends its analysis, if that fits. With `pairs`, two rows are one of the user's.
+    /// `like` is used if it fits. With `pairs`, two rows are one of the user's.
     #[new]
     #[pyo3(signature = (size, matrix, like, *, pairs, threads, memory_limit))]
     fn new(
         py: Python<'_>,
         size: usize,
         matrix: &Matrix,
-        like: Option<&Self>,
+        like: Option<&Symbolic>,
         pairs: bool,
         threads: Option<usize>,
         memory_limit: usize,
     ) -> PyResult<Self> {
         let mut space = new_space(size, threads, Budget::new(memory_limit, false));
-        let (operator, mut known) = (matrix.operator::<f64>(py, &space)?, like.map(|like| like.analysis.clone()));
+        let (operator, mut known) = (matrix.operator::<f64>(py, &space)?, like.map(|like| like.0.clone()));
         if !operator.dirichlet_rows().is_empty() {
             return Err(PyValueError::new_err(
                 "A is not symmetric: its Dirichlet rows have their columns left. Clear those too, or use solve",
@@ -76,8 +84,14 @@ impl Factor {
             }
             Ok((analysis.clone(), factor))
         })?;
-        space.budget = Budget::unlimited();
-        Ok(Self { space, analysis, made: Arc::new(Cholesky { factor, is_singular: false, needs_projection: false }) })
+        drop(operator);
+        let held = memory_limit - std::mem::replace(&mut space.budget, Budget::unlimited()).available();
+        Ok(Self {
+            space,
+            held,
+            analysis,
+            made: Arc::new(Cholesky { factor, is_singular: false, needs_projection: false }),
+        })
     }
 
     /// `b` is flat, by rows. With `lower` and `upper` both, it solves with `A`.
@@ -96,6 +110,22 @@ impl Factor {
             self.made.factor.solve_all(&space.for_work(x.len()), part, width, (*b).as_ref(), &mut x).map(|()| x)
         })?;
         f64::hand_over(py, x)
+    }
+
+    fn symbolic(&self) -> Symbolic {
+        Symbolic(self.analysis.clone())
+    }
+
+    /// The entries of the inverse in these compressed rows, which lie within the matrix's pattern.
+    fn inverse_entries<'py>(&self, starts: &Any<'py>, columns: &Any<'py>, memory_limit: usize) -> PyResult<Any<'py>> {
+        let (py, starts, columns, mut space) =
+            (starts.py(), borrow::<u32>(starts)?, borrow(columns)?, self.space.clone());
+        space.budget = Budget::new(memory_limit, false);
+        let entries = in_rust(py, || {
+            let _own = space.budget.lease(self.held)?;
+            SelectedInverse::new(&space, &self.made.factor)?.entries(&space, (*starts).as_ref(), (*columns).as_ref())
+        })?;
+        f64::hand_over(py, entries)
     }
 
     fn log_determinant(&self) -> f64 {

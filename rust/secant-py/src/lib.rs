@@ -44,7 +44,7 @@ mod _native {
     use super::{
         approximation::Approximation,
         delegate::Running,
-        factor::Factor,
+        factor::{Factor, Symbolic},
         line::Line,
         observer::Watch,
         operators::Matrix,

@@ -3,6 +3,7 @@
 
 mod analysis;
 mod band;
+mod inverse;
 mod null_pivots;
 mod numeric;
 mod ordering;
@@ -13,6 +14,7 @@ mod substitution;
 use std::sync::Arc;
 
 pub use analysis::Analysis;
+pub use inverse::SelectedInverse;
 pub use numeric::Rows;
 use numeric::Source;
 pub use structure::Structure;

@@ -18,7 +18,7 @@ use crate::sparse::CsrView;
 /// The rows of an update that are multiplied and scattered at once, which stay in the cache.
 const STRETCH: usize = 384;
 /// These many multiplications of a matrix product take as long as a sweep takes for one entry.
-const MULTIPLICATIONS_AN_ENTRY: f64 = 100.0;
+pub const MULTIPLICATIONS_AN_ENTRY: f64 = 100.0;
 /// Before an update from a panel with more entries than this, a thread looks for Ctrl-C.
 const LARGE_PANEL: usize = 1 << 14;
 /// An update with these many rows is scattered by runs, if those have a mean length over the second.

@@ -108,7 +108,7 @@ fn factor_narrow<T: Entry>(values: &mut [T], [height, width, stride]: [usize; 3]
 
 /// `out -= Σₖ factor(k) · a[.., k]` over `count` columns.
 #[inline(always)]
-fn subtract_columns<T: Real>(out: &mut [T], a: Columns<T>, count: usize, factor: impl Fn(usize) -> T) {
+pub fn subtract_columns<T: Real>(out: &mut [T], a: Columns<T>, count: usize, factor: impl Fn(usize) -> T) {
     let len = out.len();
     let column = |k: usize| &a.values[k * a.stride..][..len];
     for k in (0..count - count % 4).step_by(4) {
