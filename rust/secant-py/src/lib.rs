@@ -13,6 +13,7 @@ mod errors;
 mod factor;
 mod keeper;
 mod line;
+mod minimizer;
 mod network;
 mod number;
 mod observer;
@@ -46,6 +47,7 @@ mod _native {
         delegate::Running,
         factor::{Factor, Symbolic},
         line::Line,
+        minimizer::Minimizer,
         observer::Watch,
         operators::Matrix,
         outcome::Outcome,

@@ -21,7 +21,7 @@ use crate::recipes::{RuleRecipe, StepRecipe};
 use crate::system::System;
 
 /// Both functions get copies, and their results are copied.
-struct Functions {
+pub struct Functions {
     space: Space,
     /// `value(x)`, which gives the gradient too if there is no `gradient`.
     value: Py<PyAny>,
@@ -32,6 +32,11 @@ struct Functions {
 }
 
 impl Functions {
+    /// For a `function` that gives the value and the gradient.
+    pub fn joint(space: &Space, function: Py<PyAny>) -> Self {
+        Self { space: space.clone(), value: function, gradient: None, recheck: None }
+    }
+
     fn keep(&self, gradient: &Any, g: &mut [f64]) -> PyResult<()> {
         self.space.copy(g, (*f64::returned(gradient, g.len(), "the gradient")?).as_ref());
         Ok(())
@@ -116,8 +121,8 @@ pub fn minimize<'py>(
     let read = |(lower, upper)| PyResult::Ok(Bounds { lower: f64::array(&lower)?, upper: f64::array(&upper)? });
     let (gtol, rtol, ftol) = tolerances;
     let goal = Goal { gtol, rtol, ftol, maxiter: limits.0, bounds: limits.1.map(read).transpose()? };
-    let Minimum { status, message, tolerance, state, mut rule, error } = in_rust(py, || {
-        smooth::minimize(&mut context, method, (objective, (*x0).as_ref()), &goal, &mut Watcher::new(watch, None))
+    let Minimum { status, message, tolerance, state, mut rule, mut context, error } = in_rust(py, || {
+        smooth::minimize(context, method, (objective, (*x0).as_ref()), goal, &mut Watcher::new(watch, None))
     })?;
     lend_functions(py, &mut context, &mut keeper)?;
     let matrix =

@@ -34,12 +34,14 @@ pub struct Lbfgs<S> {
     z: Vector<S>,
     /// `pᵢᵀg` and `wᵢᵀg` in turn and then `gᵀz`, once they are known for the current gradient.
     along_g: Option<Vec<S>>,
+    /// The pairs are from a general function, where they serve at any point.
+    outlasts_restart: bool,
 }
 
 impl<S: Scalar> Lbfgs<S> {
     pub fn new(memory: Parameter<S, usize>, scaling: bool) -> Self {
         let (diagonal, damping, pairs, spares, z, along_g) = Default::default();
-        Self { memory, scaling, diagonal, damping, pairs, spares, z, along_g }
+        Self { memory, scaling, diagonal, damping, pairs, spares, z, along_g, outlasts_restart: false }
     }
 
     /// With scaling, and these pairs `[p, h]`, which it shares.
@@ -123,7 +125,7 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
 
     fn update(&mut self, context: &Context<S>, state: &State<S>, taken: &Proposal<S>) -> Result<()> {
         let (space, g, h) = (&context.space, &state.g[..], &state.hp[..]);
-        self.along_g = None;
+        (self.along_g, self.outlasts_restart) = (None, context.operator.is_none());
         let memory = self.memory.at(context, state)?;
         self.damping.follow(context, &state.step_size);
         if !context.learns_from(&taken.curvature) {
@@ -162,6 +164,10 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
     fn forget(&mut self) {
         self.keep_latest(0);
         (self.along_g, self.diagonal) = Default::default();
+    }
+
+    fn restart(&mut self) {
+        if self.outlasts_restart { self.along_g = None } else { self.forget() }
     }
 
     fn matrix(&mut self, _: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {

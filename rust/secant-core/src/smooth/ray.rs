@@ -115,6 +115,12 @@ impl Evaluations {
         Ok(())
     }
 
+    /// The same where earlier values no longer count, so that their points may be evaluated again.
+    pub fn begin_again(&self, state: &State<f64>) -> Result<()> {
+        self.ledger()?.visited.clear();
+        self.begin(state)
+    }
+
     /// Asks the objective for a more accurate gradient at `state`. Points may then be evaluated again.
     pub fn recheck(&mut self, state: &State<f64>, tolerance: f64) -> Result<Option<(Vector<f64>, f64)>> {
         let mut g = self.space.zeros()?;

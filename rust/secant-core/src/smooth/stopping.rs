@@ -1,7 +1,8 @@
 //! When a run has converged. A small gradient alone can mislead in three ways: a fine mesh makes every entry small, a
 //! bound that is nearer than the tolerance hides a steep slope, and a bound can be a local maximum.
 
-use super::{Confinement, Goal, Run};
+use super::bounds::Confinement;
+use super::{Goal, Minimizer};
 use crate::engine::Observer;
 use crate::rules::State;
 use crate::runtime::Vector;
@@ -31,6 +32,7 @@ pub(super) struct Test {
     /// No step makes headway, so the tolerance alone decides.
     is_stuck: bool,
     meets_ftol: bool,
+    has_begun: bool,
 }
 
 impl Test {
@@ -51,7 +53,7 @@ impl Test {
     }
 }
 
-impl Run<'_, '_> {
+impl Minimizer {
     fn meets(&self, tolerance: f64) -> bool {
         let State { x, g, gg, .. } = &self.state;
         self.value().is_finite()
@@ -79,17 +81,23 @@ impl Run<'_, '_> {
         self.test.meets_ftol || self.meets_aim()
     }
 
-    pub(super) fn converge(&mut self, observer: &mut dyn Observer<f64>) -> Result<()> {
-        if self.goal.maxiter > 0 && self.is_done() && unless_spent(self.falls_plainly())? {
+    /// Takes one step. `false` says that the run has converged, and any other end is an error with its status.
+    pub fn advance(&mut self, observer: &mut dyn Observer<f64>) -> Result<bool> {
+        let is_first = !std::mem::replace(&mut self.test.has_begun, true);
+        if is_first && self.goal.maxiter > 0 && self.is_done() && unless_spent(self.falls_plainly())? {
             let share = self.goal.rtol.unwrap_or(self.goal.gtol).min(LOOSEST_SHARE);
             self.test.tightened = Some(share * largest(&self.state.g));
             self.context.note("x0 met the tolerance but was no minimum, so the gradient was lowered relative to it");
         }
         loop {
             let end = self.iterate(observer);
+            if matches!(end, Ok(true)) {
+                return end;
+            }
+            self.best = None;
             self.test.is_stuck |=
                 matches!(end, Err(Error::Halt(Status::PrecisionLimit | Status::Breakdown | Status::NonFinite, _)));
-            if self.test.meets_ftol || !matches!(end, Ok(()) | Err(Error::Halt(Status::PrecisionLimit, _))) {
+            if self.test.meets_ftol || !matches!(end, Ok(_) | Err(Error::Halt(Status::PrecisionLimit, _))) {
                 return end;
             }
             if let Some((g, tolerance)) = self.evaluations.recheck(&self.state, self.test.asked)? {
@@ -101,7 +109,7 @@ impl Run<'_, '_> {
             } else if self.state.iteration < self.goal.maxiter && unless_spent(self.leave_bounds())? {
                 self.context.note("a bound was a local maximum, so the run left it");
                 self.start_afresh();
-                self.show(observer)?;
+                return self.show(observer).map(|()| true);
             } else {
                 return end;
             }
@@ -124,7 +132,7 @@ impl Run<'_, '_> {
 
     /// Moves to a lower point, if one lies just inside the bounds on which the gradient vanishes.
     fn leave_bounds(&mut self) -> Result<bool> {
-        let (Some(Confinement { bounds, gradient, .. }), x, x0) = (&self.confinement, &self.state.x, self.start.0)
+        let (Some(Confinement { bounds, gradient, .. }), x, x0) = (&self.confinement, &self.state.x, &self.start.0)
         else {
             return Ok(false);
         };
