@@ -16,6 +16,8 @@ def examples(page):
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    if page.stem in ("jax", "torch"):
+        pytest.importorskip(page.stem)
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "example"})
 
@@ -36,7 +38,9 @@ def test_links_lead_to_files_and_headings(page):
         ("heat_equation", "has cooled"),
         ("interior_point", "on the obstacle"),
         ("multigrid", "iterations"),
+        ("random_field", "within two standard deviations"),
         ("topology", "are solid"),
+        ("vibration", "lobpcg agrees"),
     ],
 )
 def test_the_example_programs(name, ending, capsys, monkeypatch):

@@ -110,17 +110,18 @@ def run(
         return finished(solve)
 
 
+def has_failed(column: Result, options: Options) -> bool:
+    """Ends that the user asked for are no failures."""
+    spent = column.status is Status.MAX_ITERATIONS and options.maxiter is not None and options.rtol == options.atol == 0
+    return column.status not in (Status.CONVERGED, Status.STOPPED) and not spent
+
+
 def warn_unless_solved(result: Result, options: Options) -> None:
-    """Warns on behalf of a public function. Ends that the user asked for are no failures."""
+    """Warns on behalf of a public function."""
     for column in result.columns or (result,):
-        if column.status is Status.CONVERGED:
-            if result.converged and column._outcome is not None and column._outcome.is_doubtful:
-                warnings.warn(column.message, ConvergenceWarning, stacklevel=3)
-                return
-            continue
-        spent = (
-            column.status is Status.MAX_ITERATIONS and options.maxiter is not None and options.rtol == options.atol == 0
-        )
-        if column.status is not Status.STOPPED and not spent:
+        if result.converged and column._outcome is not None and column._outcome.is_doubtful:
+            warnings.warn(column.message, ConvergenceWarning, stacklevel=3)
+            return
+        if has_failed(column, options):
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
             return

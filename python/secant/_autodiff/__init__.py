@@ -1,0 +1,1 @@
+"""What `secant.jax` and `secant.torch` share. It works on NumPy arrays, and imports neither framework."""
