@@ -14,7 +14,7 @@ RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml
 CHECKED := $(foreach check,debug-assertions overflow-checks,--config profile.release.package.secant-core.$(check)=true)
 RUST_TESTS := cargo test --release --locked --workspace $(CHECKED)
 
-.PHONY: demo test lint format check-unsafe check-install wheels check-wheels check-versions bench bench-setup clean
+.PHONY: demo test test-torch lint format check-unsafe check-install wheels check-wheels check-versions bench bench-setup clean
 
 demo: $(VENV)/.built
 	$(BIN)/secant demo
@@ -23,6 +23,16 @@ demo: $(VENV)/.built
 test: $(VENV)/.tools $(VENV)/.plugins
 	$(RUST_TESTS)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+
+# PyPI's PyTorch for Linux brings gigabytes of GPU libraries, so these tests take the CPU build of conda-forge.
+CONDA ?= micromamba
+TORCH := $(CURDIR)/target/torch
+test-torch: $(VENV)/.built $(TORCH)/bin/python
+	PYTHONPATH=python $(TORCH)/bin/python -m pytest tests/test_torch.py tests/test_foreign_arrays.py
+
+$(TORCH)/bin/python:
+	$(CONDA) create -y -q -p $(TORCH) -c conda-forge python=3.11 pytorch-cpu \
+		numpy scipy pluggy click tqdm psutil threadpoolctl pytest matplotlib-base
 
 lint: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/ruff check
