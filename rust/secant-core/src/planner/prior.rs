@@ -2,7 +2,7 @@
 
 use crate::operator::Stored;
 use crate::precond::Input;
-use crate::sparse::patches::least_local_eigenvalue;
+use crate::sparse::patches::local_eigenvalues;
 use crate::sparse::probing::{self, has_positive_ties, sample};
 
 /// Few matrices that are not diagonally dominant take fewer iterations than this.
@@ -17,20 +17,19 @@ const SAMPLED_ROWS: usize = 12;
 const LEAST_BOUNDED: usize = 3_000;
 /// In nanoseconds. Patches take a few milliseconds, so they are searched only where an iteration costs this much.
 const LEAST_FOR_PATCHES: f64 = 2e6;
-/// A vector of low energy counts if this share of the patches have one. CG soon gets over a few.
-const SOFT_SHARE: f64 = 0.2;
 /// A smaller eigenvalue may be that of a null space, which costs CG nothing.
 const NULL_EIGENVALUE: f64 = 1e-13;
 /// Patches never foretell more iterations than this, since CG's bound is far too high for a spectrum in clusters.
 const MOST_FORETOLD: f64 = 1_000.0;
 
-/// The iterations with Jacobi that reduce the residual by `e^reduction`, if many patches hold a vector of low energy.
-/// The condition number is at least the inverse of its eigenvalue. A matrix with no positive ties seldom has one.
+/// The iterations with Jacobi that reduce the residual by `e^reduction`, if a patch holds a vector of low energy. The
+/// condition number is at least the inverse of its eigenvalue, and where a few patches show one there are many. A matrix
+/// with no positive ties seldom has one.
 pub(super) fn foretold_iterations(input: Input, jacobi_iteration: f64, reduction: f64) -> f64 {
     let Some(Stored::Sparse(matrix)) = input.matrix.stored().filter(|_| jacobi_iteration > LEAST_FOR_PATCHES) else {
         return 0.0;
     };
-    let least = if has_positive_ties(matrix.view()) { least_local_eigenvalue(matrix.view(), SOFT_SHARE) } else { 0.0 };
+    let least = if has_positive_ties(matrix.view()) { local_eigenvalues(matrix.view())[0] } else { 0.0 };
     if least > NULL_EIGENVALUE { (0.5 * reduction / least.sqrt()).min(MOST_FORETOLD) } else { 0.0 }
 }
 

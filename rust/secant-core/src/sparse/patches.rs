@@ -12,13 +12,12 @@ use super::probing::sample;
 
 /// Patches of 32 unknowns miss the soft vectors of quadratic elements, and 128 show nothing that these do not.
 const PATCH_SIZE: usize = 64;
-const PATCHES: usize = 7;
+pub const PATCHES: usize = 7;
 /// Longer rows are cut short, which bounds the cost.
 const LONGEST_ROW: usize = 256;
 
-/// A quantile over some patches of their least eigenvalue, once the matrix is scaled to a unit diagonal. That `share` of
-/// them have a lower one.
-pub fn least_local_eigenvalue(matrix: CsrView<f64>, share: f64) -> f64 {
+/// The least eigenvalue on each of some patches, in rising order, once the matrix is scaled to a unit diagonal.
+pub fn local_eigenvalues(matrix: CsrView<f64>) -> [f64; PATCHES] {
     let scale = |i: usize| matrix.get(i, i).filter(|&&entry| entry > 0.0).map_or(0.0, |entry| entry.sqrt().recip());
     let least = |root: usize| {
         let patch = grown(matrix, root, scale);
@@ -29,9 +28,10 @@ pub fn least_local_eigenvalue(matrix: CsrView<f64>, share: f64) -> f64 {
         let spectrum = secant_factor::eigh(Array2::from_shape_fn((patch.len(), patch.len()), entry).view());
         spectrum.map_or(1.0, |(values, _)| values[0])
     };
-    let mut found: Vec<f64> = sample(matrix.rows(), PATCHES).map(least).collect();
+    let mut roots = sample(matrix.rows(), PATCHES);
+    let mut found = std::array::from_fn(|_| roots.next().map_or(1.0, least));
     found.sort_by(f64::total_cmp);
-    found.get((share * found.len() as f64) as usize).map_or(1.0, |&least| least)
+    found
 }
 
 /// A patch around `root`, as rows with their scales. It grows by the unknown that is most strongly tied to it.
@@ -73,6 +73,6 @@ mod tests {
         };
         let chain = Csr::from_rows(&Space::new(n, 2, Budget::unlimited()), row).unwrap();
         let expected = 1.0 - (std::f64::consts::PI / (PATCH_SIZE + 1) as f64).cos();
-        assert!((least_local_eigenvalue(chain.view(), 0.5) - expected).abs() < 1e-12);
+        assert!((local_eigenvalues(chain.view())[PATCHES / 2] - expected).abs() < 1e-12);
     }
 }

@@ -9,7 +9,7 @@ use crate::operator::{Fingerprint, Stored};
 use crate::precond::{Assembled, Built, Demand, Entry, Estimate, Input, Method, Origin};
 use crate::sparse::CsrView;
 use crate::sparse::components::dimension_with_gaps;
-use crate::sparse::patches::least_local_eigenvalue;
+use crate::sparse::patches::{PATCHES, local_eigenvalues};
 use crate::sparse::probing::{block_size, dimension_by_component, has_positive_ties, is_diffusive};
 use crate::{Result, costs};
 
@@ -66,7 +66,7 @@ fn usual_iterations(
         false => costs::MULTIGRID_ITERATIONS_WITHOUT_MODES,
     };
     if looks_closely && (has_modes || !is_diffusion) {
-        let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / least_local_eigenvalue(matrix, 0.5).max(f64::EPSILON);
+        let slowing = costs::MULTIGRID_LOCAL_EIGENVALUE / local_eigenvalues(matrix)[PATCHES / 2].max(f64::EPSILON);
         iterations = iterations.max(costs::MULTIGRID_ITERATIONS * slowing.min(MOST_SLOWING));
     }
     let own =
