@@ -62,6 +62,7 @@ def run(entrant: str, path: Path, cap: float) -> Figures:
     reports = [json.JSONDecoder().raw_decode(text)[0] for text in output.split("RESULT ")[1:]]
     if not reports or not reports[0]["residual"] <= MOST_RESIDUAL:
         return {}
+    # On several ranks, the memory too is that of the largest.
     return reports[0] | {name: max(report[name] for report in reports) for name in ("seconds", "memory")}
 
 
