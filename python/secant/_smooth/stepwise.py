@@ -21,6 +21,8 @@ Function = Callable[[Array], tuple[float, Array]]
 #: The bytes that the saved steps may take by default, unless the rule's memory or the least number needs more.
 _HISTORY_BYTES = 64 << 20
 _LEAST_HISTORY = 10
+#: About what a saved step takes beside its two vectors.
+_POINT_BYTES = 1000
 
 
 class Point(NamedTuple):
@@ -61,7 +63,9 @@ class Stepwise:
         self._gtol, self._options = float(tolerance(gtol, "gtol")), Options(threads=threads)
         if history is None:
             memory = getattr(self._rule, "memory", None)
-            history = max(_HISTORY_BYTES // (16 * size + 1), _LEAST_HISTORY, memory if isinstance(memory, int) else 0)
+            history = max(
+                _HISTORY_BYTES // (16 * size + _POINT_BYTES), _LEAST_HISTORY, memory if isinstance(memory, int) else 0
+            )
         self.history: deque[Point] = deque(maxlen=whole_number(history, "history", 0) + 1)
         self.iteration = 0
         self._recorder = _Recorder()
