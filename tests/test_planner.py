@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -114,6 +115,17 @@ def test_coordinates_that_come_later_replace_a_multigrid_without_them(M):
     (A, points), solver = solid(3, 14), secant.Solver(M=M)
     assert solver.solve(A, points.ravel(), rtol=1e-4).preconditioner == "multigrid"
     assert chosen(A, solver.solve, coordinates=points).iterations <= chosen(A, coordinates=points).iterations
+
+
+@pytest.mark.parametrize("mass", [1e-7, 0])
+def test_soft_patches_foretell_a_long_run_unless_they_are_a_null_space(mass):
+    """A penalty on the divergence of a flow, which leaves every small eddy with only its mass."""
+    steps, identity = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(400, 401)), sp.eye_array(400)
+    divergence = sp.hstack([sp.kron(steps, identity), sp.kron(identity, steps)])
+    A = sp.csr_array(divergence.T @ divergence + mass * sp.eye_array(divergence.shape[1]))
+    b = divergence.T @ np.ones(160_000) + (mass > 0) * np.random.default_rng(0).normal(size=A.shape[0])
+    with warnings.catch_warnings(action="ignore", category=secant.ConvergenceWarning):
+        assert (secant.solve(A, b, rtol=1e-6, maxiter=16).preconditioner == "cholesky") == (mass > 0)
 
 
 def square(kind, cells):
