@@ -15,13 +15,13 @@ use crate::runtime::{Space, Vector};
 use crate::sparse::probing::{has_positive_ties, sample};
 use crate::sparse::{BlockCsr, BlockCsrView, Builder, Csr, RowBuffer};
 
-/// `θ`. On a face, the tie to the next point is at most half that to the same one. On eleven kinds of element, 0.6
+/// `θ`. On a face, the tie to the next point is at most half that to the same one. On eleven test problems, 0.6
 /// joined a few points too many, and 0.75 a few too few.
 const THRESHOLD: f64 = 0.65;
 /// No more unknowns are joined. Some 40 tetrahedra can meet at a point.
 const LARGEST: usize = 64;
-/// The penalty has cancelled if an aggregate's energy is below this share of the ties that leave it. Discontinuous
-/// elements have under 0.2, and a matrix without positive ties has at least 1.
+/// The penalty has cancelled if an aggregate's energy is below this share of the ties that leave it. Linear
+/// tetrahedra have under 0.2, and a matrix without positive ties has at least 1.
 const CANCELLED: f64 = 0.3;
 /// One aggregate is tried for these many rows, within the bounds.
 const ROWS_FOR_EACH_TRY: usize = 1_000;
