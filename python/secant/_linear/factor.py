@@ -62,7 +62,10 @@ class Factor(LinearOperator):  # type: ignore[misc]
 
     def _real(self) -> "Factor":
         if self._form.is_complex:
-            raise TypeError("a complex matrix is factored as a real one of twice the size, so it has no L of its own")
+            raise TypeError(
+                "a complex matrix is factored as a real one of twice the size, so it has only solve and logdet, "
+                "and entries of its inverse"
+            )
         return self
 
     def solve(self, b: Any) -> Array:
