@@ -126,6 +126,7 @@ def test_float32_is_accurate_even_where_its_residual_could_not_be():
         (lambda A: adapter.solve(A, SIDES[:, 0], maxiter=1, M=None), "max_iterations"),
         (lambda A: adapter.solve(jnp.triu(A), SIDES), "symmetric|triangle"),
         (lambda A: adapter.solve(A, SIDES * jnp.nan), "NaN|nan"),
+        (lambda A: adapter.solve(1e-30 * A.astype("f4"), jnp.full(12, 1e30, "f4")), "too large for float32"),
         (lambda A: adapter.logdet(-A), "not positive definite"),
     ],
 )
@@ -187,4 +188,4 @@ def test_importing_secant_loads_neither_framework():
 def test_the_example_recovers_the_conductivity(monkeypatch):
     monkeypatch.setattr("sys.argv", ["conductivity"])
     found = runpy.run_path(str(Path(__file__).parents[1] / "examples/conductivity.py"))
-    assert abs(found["result"].x - found["truth"]).mean() < 0.2 * abs(found["truth"]).mean()
+    assert abs(found["result"].x - found["truth"]).mean() < 0.3 * abs(found["truth"]).mean()

@@ -65,11 +65,13 @@ class System:
 
     def solve(self, values: Array, b: Array, options: Options) -> Array:
         """It starts from 0, so that the answer does not lean towards an earlier one, which a difference would see."""
-        b, is_small = np.asarray(b, float), values.size <= _MOST_SOLVED_AFRESH and not may_keep_matrix(options)
+        is_small = values.size <= _MOST_SOLVED_AFRESH and not may_keep_matrix(options)
         session = Session(recycle=0) if is_small else self._session_for(options)
-        result = session.solve(self.pattern.matrix(values), b, np.zeros(b.shape), options)
+        result = session.solve(self.pattern.matrix(values), np.asarray(b, float), np.zeros(b.shape), options)
         if any(has_failed(column, options) for column in result.columns or (result,)):
             raise np.linalg.LinAlgError(f"Secant's solve ended in {result.status}: {result.message}")
+        if abs(result.x).max(initial=0) > np.finfo(b.dtype).max:
+            raise np.linalg.LinAlgError(f"the solution is too large for {b.dtype}. Rescale b, or use float64")
         warn_unless_solved(result, options)
         return result.x
 
