@@ -25,13 +25,11 @@ class Pattern:
         if max(size, len(indices[-1])) > MOST_ENTRIES:
             raise ValueError(f"A has over {MOST_ENTRIES} rows or entries")
         starts, columns = self._given if len(indices) == 2 else self._by_rows(*self._given[0].T)
-        if len(indices) == 2 and (len(starts) != size + 1 or not 0 <= starts[-1] <= len(columns)):
-            raise ValueError(f"A has a broken indptr: it needs {size + 1} entries that rise to at most {len(columns)}")
-        if len(indices) == 2 and starts[-1] < len(columns):
-            self._order, columns = np.arange(starts[-1]), columns[: starts[-1]]
         checked = sp.csr_array((size, size))
         checked.indptr, checked.indices, checked.data = starts, columns, columns
         compressed(checked, "A", thorough=True)
+        if starts[-1] < len(columns):
+            self._order, columns = np.arange(starts[-1]), columns[: starts[-1]]
         self._starts, self._columns = (np.ascontiguousarray(part, np.int32) for part in (starts, columns))
 
     def _by_rows(self, rows: Array, columns: Array) -> tuple[Array, Array]:

@@ -114,9 +114,9 @@ def narrow_indices(matrix: Any, name: str) -> tuple[Array, Array]:
                 f"{name} has over {MOST_ENTRIES} rows or entries; pass a LinearOperator, or use secant.mpi"
             )
         _check_compressed(matrix, name)
-    return _unsigned(starts), _unsigned(indices)
+    return unsigned(starts), unsigned(indices)
 
 
-def _unsigned(indices: Array) -> Array:
+def unsigned(indices: Array) -> Array:
     is_fit = indices.dtype is _INT32 and indices.flags.c_contiguous and indices.flags.aligned
     return (indices if is_fit else np.require(indices, _INT32, ["C", "A"])).view(_UINT32)

@@ -11,7 +11,7 @@ from secant import _native
 from secant._console import printable
 from secant._input.arrays import check_finite, numeric_array, to_floats
 from secant._input.matrices import Form, converted, operand
-from secant._input.sparse import RationalMatrix
+from secant._input.sparse import RationalMatrix, unsigned
 from secant._linear.options import Options
 from secant._types import Array, MatrixLike
 
@@ -89,12 +89,8 @@ class Factor(LinearOperator):  # type: ignore[misc]
         if self._form.is_complex:
             # Row 2i of the real form holds the real part and the negated imaginary part of each entry in turn.
             starts, columns = np.repeat(2 * starts.astype(np.int64), 2)[1:], 2 * columns[:, None] + np.arange(2)
-        pattern = (
-            np.require(indices, np.int32, ["C", "A"]).reshape(-1).view(np.uint32) for indices in (starts, columns)
-        )
-        entries = self._native.inverse_entries(
-            next(pattern), next(pattern), Options(**self._limits).memory(self._native.held)
-        )
+        limit = Options(**self._limits).memory(self._native.held)
+        entries = self._native.inverse_entries(unsigned(starts), unsigned(columns.ravel()), limit)
         return entries.view(complex).conj() if self._form.is_complex else entries
 
     def inverse_diagonal(self) -> Array:
