@@ -27,9 +27,8 @@ def stored(A: torch.Tensor) -> tuple[torch.Tensor, tuple[torch.Tensor, ...]]:
     if is_made := _is(node, "SparseCooTensorWithDimsAndTensors"):
         _keep_graph(node)
     A = A.coalesce()
-    return A.values() if is_made or node is None or _is(node, "AccumulateGrad") else _with_warning(A.values()), (
-        A.indices().T,
-    )
+    keeps_graph = is_made or node is None or _is(node, "AccumulateGrad")
+    return A.values() if keeps_graph else _with_warning(A.values()), (A.indices().T,)
 
 
 def _is(node: Any, kind: str) -> bool:
@@ -39,9 +38,8 @@ def _is(node: Any, kind: str) -> bool:
 def _keep_graph(node: Any) -> None:
     if "secant" not in node.metadata:
         with contextlib.suppress(RuntimeError, AttributeError):
-            node.metadata["secant"] = (
-                node.register_hook(partial(_gradient_at, node._saved_result._indices())) is not None
-            )
+            node.register_hook(partial(_gradient_at, node._saved_result._indices()))
+            node.metadata["secant"] = True
 
 
 def _gradient_at(places: torch.Tensor, _: Any, gradients: tuple[torch.Tensor | None]) -> tuple[torch.Tensor] | None:
