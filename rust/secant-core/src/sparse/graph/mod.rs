@@ -97,8 +97,7 @@ impl Graph {
         // Of rows with the same columns, one will do.
         let rows = |group: usize| &groups.members(group)[..size];
         let edges = (matrix.starts, &matrix.columns[..matrix.entries()], &[][..]);
-        let pieces = space.map(shares(space, count), |range| contracted::<false, _>(edges, &groups, range, rows));
-        let mut graph = pieces.into_iter().reduce(Self::followed_by).unwrap_or_default();
+        let mut graph = contracted::<false, _>(space, edges, &groups, rows);
         graph.weights = (0..count).map(|group| groups.members(group).len() as u32).collect();
         let signed = |v: usize, u: u32| {
             let hash = quick_mix(u64::from(u.min(v as u32)) << 32 | u64::from(u.max(v as u32)));
@@ -147,9 +146,7 @@ impl Graph {
 
     pub fn contracted(&self, space: &Space, groups: &Groups) -> Self {
         let edges = (&self.starts[..], &self.edges[..], &self.edge_weights[..]);
-        let piece = |range| contracted::<true, _>(edges, groups, range, |group| groups.members(group));
-        let pieces = space.map(shares(space, groups.count()), piece);
-        let coarse = pieces.into_iter().reduce(Self::followed_by).unwrap_or_default();
+        let coarse = contracted::<true, _>(space, edges, groups, |group| groups.members(group));
         Self { weights: self.weights_of(groups), ..coarse }
     }
 
@@ -191,9 +188,19 @@ impl Graph {
     }
 }
 
-/// The edges of a `range` of the groups, which are those of their `members`. With `WEIGHS`, an edge is as strong as all
-/// that it stands for.
-fn contracted<'a, const WEIGHS: bool, F: Fn(usize) -> &'a [u32]>(
+/// The edges of the groups, which are those of their `members`. With `WEIGHS`, an edge is as strong as all that it
+/// stands for.
+fn contracted<'a, const WEIGHS: bool, F: Fn(usize) -> &'a [u32] + Sync>(
+    space: &Space,
+    edges: (&[u32], &[u32], &[u32]),
+    groups: &Groups,
+    members: F,
+) -> Graph {
+    let piece = |range| contracted_range::<WEIGHS, _>(edges, groups, range, &members);
+    space.map(shares(space, groups.count()), piece).into_iter().reduce(Graph::followed_by).unwrap_or_default()
+}
+
+fn contracted_range<'a, const WEIGHS: bool, F: Fn(usize) -> &'a [u32]>(
     (starts, edges, edge_weights): (&[u32], &[u32], &[u32]),
     groups: &Groups,
     range: Range<usize>,
