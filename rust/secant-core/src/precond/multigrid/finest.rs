@@ -99,9 +99,12 @@ fn node_size(
     near_null_space: &NearNullSpace,
 ) -> Result<(usize, bool)> {
     let size = near_null_space.block_size(square.view(), comm)?;
+    if near_null_space.is_given() {
+        return Ok((size, false));
+    }
     // The full blocks of a discontinuous element look like a node's, and the ties across a thin solid like a penalty.
     let [solids] = comm.allreduce_counts([usize::from(is_solid(square.view(), size))])?;
-    let is_discontinuous = !near_null_space.is_given() && solids == 0 && conforming::suits(square, diagonal, comm)?;
+    let is_discontinuous = solids == 0 && conforming::suits(square, diagonal, comm)?;
     Ok((if is_discontinuous { 1 } else { size }, is_discontinuous))
 }
 
