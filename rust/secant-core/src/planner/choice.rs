@@ -22,7 +22,7 @@ const REVIEW_SPACING: usize = 8;
 /// It is believed once it is this many times less.
 const CONVERGED_CONDITION: f64 = 3.0;
 /// A method counts as quick if a solve costs under this many of its set-ups. Multigrid on a solid without coordinates,
-/// which is seldom beaten by a factor, costs 3.5.
+/// which is seldom beaten by a factor, costs about 3.
 const QUICK_SOLVE: f64 = 5.0;
 
 pub struct Choice {
