@@ -11,6 +11,7 @@ mod diagonals;
 mod product;
 mod sell;
 mod sliced;
+pub mod stencil;
 mod tiles;
 mod transpose_index;
 

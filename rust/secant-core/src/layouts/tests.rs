@@ -4,12 +4,13 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use super::block_sell::{BlockSell, Scaled};
+use super::stencil::Stencil;
 use super::*;
 use crate::kernels::blocks;
 use crate::kernels::interleaved::Block;
 use crate::kernels::real::Real;
 use crate::runtime::Budget;
-use crate::sparse::{Builder, Csr, RowBuffer, Shape};
+use crate::sparse::{BlockCsr, Builder, Csr, RowBuffer, Shape};
 
 fn noise(seed: usize) -> f64 {
     ((seed as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29).wrapping_mul(0xD134_2543_DE82_EF95) >> 11)
@@ -243,4 +244,29 @@ fn block_sell_matches_block_csr_for_any_shape() {
             check_block_sell::<f32>(Shape { rows, columns, block }, threads, 1e-3);
         }
     }
+}
+
+#[test]
+fn a_stencil_matches_csr_or_is_refused() {
+    let stencil = |space: &Space, matrix: &Csr<f64>, scale: &[f64]| {
+        let blocks = BlockCsr::of(matrix, scale.len());
+        let source = Scaled { matrix: blocks.view(), left: scale, right: scale, omits_diagonal: true };
+        Stencil::<f64>::new(space, source, blocks.blocks).unwrap()
+    };
+    for (n, distances) in [(9, vec![0, 1]), (2048, vec![0, 1, 45]), (70_001, vec![0, 1, 2, 300, 2048, 5000])] {
+        let (matrix, scale): (_, Vec<f64>) = (symmetric(n, |_| distances.clone()).0, (0..n).map(noise).collect());
+        let x: Vec<f64> = (n..2 * n).map(noise).collect();
+        let term = |i: usize, (j, value): (usize, &f64)| if i == j { 0.0 } else { scale[i] * value * scale[j] * x[j] };
+        let expected: Vec<f64> = (0..n).map(|i| matrix.view().pairs(i).map(|entry| term(i, entry)).sum()).collect();
+        let products = spaces(n).map(|space| {
+            let (stencil, mut found) = (stencil(&space, &matrix, &scale).unwrap(), vec![0.0; n]);
+            stencil.multiply(&space, &x, &mut found, &|_, sums, out| out.copy_from_slice(sums));
+            found
+        });
+        assert_close(&products[0], &expected, 1e-13);
+        assert!(products.iter().all(|found| *found == products[0]));
+    }
+    // One entry lies on a diagonal of its own, where a sample is unlikely to find it.
+    let (stray, _) = symmetric(50_000, |i| if i == 30_001 { vec![0, 1, 77] } else { vec![0, 1] });
+    assert!(stencil(&spaces(50_000)[0], &stray, &vec![1.0; 50_000]).is_none());
 }

@@ -8,6 +8,8 @@ mod product;
 
 use std::ops::Range;
 
+pub use product::Finish;
+
 use crate::Result;
 use crate::kernels::real::Real;
 use crate::kernels::simd::LANES;
@@ -19,7 +21,7 @@ pub const MOST_BLOCK: usize = 24;
 /// The most rows in a chunk, whose sums stay in the first-level cache.
 const CHUNK: usize = 1024;
 /// Smaller entries would make subnormal products, which are slow.
-const NEGLIGIBLE: f64 = 1e-18;
+pub(super) const NEGLIGIBLE: f64 = 1e-18;
 /// A chunk has about these many entries, so that long rows still give every thread some chunks.
 const CHUNK_ENTRIES: usize = 1 << 15;
 

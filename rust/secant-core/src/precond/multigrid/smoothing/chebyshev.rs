@@ -11,7 +11,8 @@ use std::iter::zip;
 use crate::Result;
 use crate::kernels::hash::quick_mix;
 use crate::kernels::real::Real;
-use crate::layouts::block_sell::{BlockSell, Scaled};
+use crate::layouts::block_sell::{BlockSell, Finish, Scaled};
+use crate::layouts::stencil::Stencil;
 use crate::precond::multigrid::grid::Grid;
 use crate::ranks::{Halo, global_id};
 use crate::runtime::{Space, Vector};
@@ -26,8 +27,38 @@ const GROWTH: [f64; 2] = [4.2, 3.0];
 /// A thread takes these many entries at a time.
 const STRETCH: usize = 1 << 14;
 
+/// `N`
+enum OffDiagonal<T> {
+    Stencil(Stencil<T>),
+    Sliced(BlockSell<T>),
+}
+
+impl<T: Real> OffDiagonal<T> {
+    fn new(space: &Space, grid: &Grid) -> Result<Self> {
+        let source = Scaled { matrix: grid.matrix.view(), left: &grid.scale, right: &grid.scale, omits_diagonal: true };
+        match Stencil::new(space, source, grid.matrix.blocks)? {
+            Some(stencil) => Ok(Self::Stencil(stencil)),
+            None => BlockSell::new(space, source, grid.matrix.blocks).map(Self::Sliced),
+        }
+    }
+
+    fn entries(&self) -> usize {
+        match self {
+            Self::Stencil(stencil) => stencil.entries(),
+            Self::Sliced(sliced) => sliced.entries,
+        }
+    }
+
+    fn multiply(&self, space: &Space, x: &[T], out: &mut [T], finish: Finish<T>) {
+        match self {
+            Self::Stencil(stencil) => stencil.multiply(space, x, out, finish),
+            Self::Sliced(sliced) => sliced.multiply(space, x, out, finish),
+        }
+    }
+}
+
 pub struct Smoother<T> {
-    pub off_diagonal: BlockSell<T>,
+    off_diagonal: OffDiagonal<T>,
     /// A vector's ghosts must be filled before it is multiplied.
     pub halo: Halo,
     pub radius: f64,
@@ -36,8 +67,7 @@ pub struct Smoother<T> {
 
 impl<T: Real> Smoother<T> {
     pub fn new(space: &Space, grid: &Grid, degree: usize) -> Result<Self> {
-        let source = Scaled { matrix: grid.matrix.view(), left: &grid.scale, right: &grid.scale, omits_diagonal: true };
-        let (off_diagonal, global) = (BlockSell::new(space, source, grid.matrix.blocks)?, grid.global.unknowns);
+        let (off_diagonal, global) = (OffDiagonal::new(space, grid)?, grid.global.unknowns);
         let mut smoother = Self { off_diagonal, halo: grid.halo.clone(), radius: 1.0, weights: Vec::new() };
         smoother.radius =
             MARGIN * smoother.largest_ritz_value(space, grid.len(), lanczos_steps(global, degree).min(global))?;
@@ -68,7 +98,7 @@ impl<T: Real> Smoother<T> {
 
     /// Lanczos's method from a fixed start, with vectors that are not normalised.
     fn largest_ritz_value(&self, space: &Space, len: usize, steps: usize) -> Result<f64> {
-        let space = &space.with_len(len).for_work(self.off_diagonal.entries);
+        let space = &space.with_len(len).for_work(self.off_diagonal.entries());
         let vector = || Vector::filled(&space.budget, self.halo.unknowns(), T::default());
         let (mut before, mut v, mut next) = (vector()?, vector()?, vector()?);
         let (comm, rank) = (&self.halo.comm, self.halo.comm.rank());
