@@ -99,7 +99,7 @@ impl Operator<f64> for DistributedCsr {
         let exchange = Cell::new(None);
         let send = |p: &[f64]| self.halo.start_update(p).map(|started| exchange.set(Some(started)));
         let early_send = EarlySend { rows: &self.exported, send: &send };
-        let own = layouts::product(space, layout, Input::Stale(p, update), Some(early_send), hp)?;
+        let own = layouts::product(space, &*layout, Input::Stale(p, update), Some(early_send), hp)?;
         let mut curvature = [own + self.receive(exchange.take().expect("a product sends"), Form::Symmetric, p, hp)?];
         space.reduce(&mut curvature)?;
         Ok(curvature[0])

@@ -141,8 +141,12 @@ impl<S: Scalar> Operator<S> for Dirichlet<S> {
         self.symmetric.tune(space, products, spare_vectors)
     }
 
-    fn tuned(&self) -> Option<&dyn Layout> {
+    fn tuned(&self) -> Option<Arc<dyn Layout>> {
         self.symmetric.tuned()
+    }
+
+    fn release_layout(&self) {
+        self.symmetric.release_layout();
     }
 
     fn share_layouts(&self, cache: &LayoutCache, pattern: u64) {

@@ -22,6 +22,8 @@ pub use stored::Stored;
 pub use symmetry::{Description, Symmetry};
 
 use crate::Result;
+use std::sync::Arc;
+
 use crate::costs::{self, Size, Work};
 use crate::kernels::interleaved::Block;
 use crate::layouts::{DirectionUpdate, Format, Layout};
@@ -98,9 +100,12 @@ pub trait Operator<S: Scalar>: Send + Sync {
         true
     }
 
-    fn tuned(&self) -> Option<&dyn Layout> {
+    fn tuned(&self) -> Option<Arc<dyn Layout>> {
         None
     }
+
+    /// Frees a layout that is quick to make again, so that a set-up has its memory.
+    fn release_layout(&self) {}
 
     /// Lets `tune` refill the layout of an earlier matrix whose pattern has this digest.
     fn share_layouts(&self, _shelf: &LayoutCache, _pattern: u64) {}

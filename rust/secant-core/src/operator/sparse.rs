@@ -1,6 +1,6 @@
 //! A stored sparse matrix: the caller's CSR arrays, and a tuned layout once that pays.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::asymmetry::find_asymmetry;
 use super::inspect::inspect;
@@ -22,11 +22,12 @@ const LONG_RUN: f64 = 80.0;
 const LONG_ROW: usize = 12;
 
 /// The layout of the latest matrix in a sequence, with the digest of its pattern.
-pub type LayoutCache = Arc<Mutex<Option<(Box<dyn Layout>, u64)>>>;
+pub type LayoutCache = Arc<Mutex<Option<(Arc<dyn Layout>, u64)>>>;
 
 impl<S> Drop for Sparse<S> {
     fn drop(&mut self) {
-        if let (Some(Some(layout)), Some((cache, pattern))) = (self.tuned.take(), self.cache.take())
+        let decision = self.decision().take();
+        if let (Some(Some(layout)), Some((cache, pattern))) = (decision, self.cache.take())
             && let Ok(mut cache) = cache.try_lock()
         {
             *cache = Some((layout, pattern));
@@ -43,11 +44,18 @@ pub struct Sparse<S> {
     is_nearly_symmetric: bool,
     rounding: f64,
     null_space: OnceLock<NullSpace>,
-    tuned: OnceLock<Option<Box<dyn Layout>>>,
+    /// `Some(None)` once it is known that no layout suits.
+    tuned: Mutex<Option<Option<Arc<dyn Layout>>>>,
     renumbered: OnceLock<Renumbered>,
     /// Where to look for a layout and to leave this one, with the digest of the pattern.
     cache: OnceLock<(LayoutCache, u64)>,
     _copy: Option<Lease>,
+}
+
+impl<S> Sparse<S> {
+    fn decision(&self) -> MutexGuard<'_, Option<Option<Arc<dyn Layout>>>> {
+        self.tuned.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl<S: Scalar> Sparse<S> {
@@ -91,7 +99,7 @@ impl<S: Scalar> Sparse<S> {
             is_nearly_symmetric: is_nearly_symmetric && symmetry == Symmetry::Require,
             rounding: super::rounding(description.single),
             null_space: OnceLock::new(),
-            tuned: OnceLock::new(),
+            tuned: Mutex::default(),
             renumbered: OnceLock::new(),
             cache: OnceLock::new(),
             _copy: copy,
@@ -118,7 +126,9 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
 
     fn apply(&self, space: &Space, v: &[S], out: &mut [S]) -> Result<()> {
         match (self.tuned(), self.renumbered.get(), S::native(v).zip(S::native_mut(out))) {
-            (Some(layout), _, Some((v, out))) => layouts::product(space, layout, Input::Ready(v), None, out).map(drop),
+            (Some(layout), _, Some((v, out))) => {
+                layouts::product(space, &*layout, Input::Ready(v), None, out).map(drop)
+            }
             (_, Some(renumbered), Some((v, out))) => renumbered.multiply(space, v, out).map(drop),
             _ => self.apply_as_given(space, v, out),
         }
@@ -131,7 +141,7 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         let body = |rows, x: &mut [f64], p: &mut [f64]| (update.body)(rows, S::from_native(x), S::from_native(p));
         let floats = |values| S::native_mut(values).unwrap_or_default();
         let input = Input::Stale(floats(p), DirectionUpdate { x: floats(update.x), body: &body });
-        let mut curvature = [S::from_f64(layouts::product(space, layout, input, None, floats(hp))?)];
+        let mut curvature = [S::from_f64(layouts::product(space, &*layout, input, None, floats(hp))?)];
         space.reduce(&mut curvature)?;
         Ok(curvature[0].clone())
     }
@@ -156,7 +166,7 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
 
     fn tune(&self, space: &Space, products: f64, spare_vectors: usize) -> bool {
         let CsrView { starts, columns, values } = self.matrix.view();
-        let Some(values) = S::native(values).filter(|_| self.symmetric && self.tuned.get().is_none()) else {
+        let Some(values) = S::native(values).filter(|_| self.symmetric && self.decision().is_none()) else {
             return true;
         };
         let (matrix, spare) = (CsrView { starts, columns, values }, 8 * spare_vectors * space.len());
@@ -167,27 +177,36 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         let refilled = || {
             let (cache, pattern) = self.cache.get()?;
             let (mut layout, _) = cache.try_lock().ok()?.take().filter(|(_, cached)| cached == pattern)?;
-            layout.refill(space, matrix).map(|()| layout)
+            Arc::get_mut(&mut layout)?.refill(space, matrix).map(|()| layout)
         };
         let chosen = || {
             let room = space.budget.available().checked_sub(spare)?;
-            layouts::choose(space, matrix, self.half_bandwidth, room, products)
+            layouts::choose(space, matrix, self.half_bandwidth, room, products).map(Arc::from)
         };
         if layouts::is_short_run(matrix, products) {
-            return refilled().or_else(chosen).map(|layout| self.tuned.get_or_init(|| Some(layout))).is_some();
+            return refilled().or_else(chosen).map(|layout| *self.decision() = Some(Some(layout))).is_some();
         }
-        self.tuned.get_or_init(|| match is_scattered.then(|| Renumbered::new(space, matrix, spare)).flatten() {
+        let layout = match is_scattered.then(|| Renumbered::new(space, matrix, spare)).flatten() {
             Some(renumbered) => {
                 self.renumbered.get_or_init(|| renumbered);
                 None
             }
             None => refilled().or_else(chosen),
-        });
+        };
+        *self.decision() = Some(layout);
         true
     }
 
-    fn tuned(&self) -> Option<&dyn Layout> {
-        self.tuned.get()?.as_deref()
+    fn tuned(&self) -> Option<Arc<dyn Layout>> {
+        self.decision().clone()?
+    }
+
+    /// Only a few diagonals are quick to copy again. A sequence keeps its layout, which the next matrix will refill.
+    fn release_layout(&self) {
+        let has_short_rows = self.entries() < LONG_ROW * self.matrix.view().rows();
+        if self.layout() == Format::Diagonals && has_short_rows && self.cache.get().is_none() {
+            *self.decision() = None;
+        }
     }
 
     fn share_layouts(&self, cache: &LayoutCache, pattern: u64) {
@@ -205,7 +224,8 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
     }
 
     fn layout(&self) -> Format {
-        self.tuned()
-            .map_or(if self.renumbered.get().is_some() { Format::Renumbered } else { Format::Csr }, Layout::format)
+        self.tuned().map_or(if self.renumbered.get().is_some() { Format::Renumbered } else { Format::Csr }, |layout| {
+            layout.format()
+        })
     }
 }

@@ -156,7 +156,7 @@ impl<S: Scalar> Conjugate<S> {
             .map(|vector| S::native_mut(vector).unwrap_or_default());
         CgSweeps::with(
             &context.space,
-            layout,
+            &*layout,
             vectors,
             context.preconditioner.diagonal().and_then(S::native),
             |sweeps| {

@@ -257,13 +257,14 @@ impl<S: Scalar> Run<'_, '_, S> {
         let stretch = &self.history[since.max(self.changed_at)..];
         let ahead = if stopping.fixed_budget { most } else { remaining_iterations(stretch, goal).min(most) };
         // The planner may soon end the run with a better `M`, so no more than three times the steps with this one are
-        // expected.
+        // expected. Its set-up may also release the layout.
         let is_open = self.method.planner.as_ref().is_some_and(|planner| planner.next_review() < usize::MAX);
         let products = if is_open { ahead.min(3.0 * (taken - self.changed_at) as f64) } else { ahead };
         let spare = if taken == 0 { WORKING_VECTORS } else { WORKING_VECTORS - 4 };
         if ahead > SHORT_RUN as f64
             && !self.context.preconditioner.is_direct()
             && operator.tune(&self.context.space, products, spare)
+            && !is_open
         {
             self.next_tuning = usize::MAX;
         }
@@ -293,6 +294,8 @@ impl<S: Scalar> Run<'_, '_, S> {
             (self.chosen[1], self.context.preconditioner, self.lanczos) =
                 (Some(name), preconditioner, Lanczos::default());
             self.changed_at = self.state.iteration;
+            // The set-up may have released the layout.
+            self.next_tuning = self.next_tuning.min(self.changed_at + 3);
             self.method.rule.forget();
         }
         if let Some((name, rule)) = rule {
