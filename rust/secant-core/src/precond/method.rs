@@ -152,7 +152,7 @@ pub struct Demand {
     pub is_jacobi: bool,
     /// Another method did not fit in the memory.
     pub lacks_room: bool,
-    /// Another method expects to need few iterations, though it may not pay yet. So a gamble is not worth its cost.
+    /// Another method expects to need few iterations, though it may not pay yet. So a gamble is worth less.
     pub has_quick_rival: bool,
 }
 

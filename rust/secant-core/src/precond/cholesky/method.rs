@@ -30,6 +30,8 @@ const FAILED_DRIFT_GROWTH: f64 = 1.05;
 const ANALYSES_SPENT: f64 = 3.0;
 /// It is made on a hopeful guess once the iterations ahead cost this many, so that a vain one adds a quarter at most.
 const ANALYSES_AHEAD: f64 = 4.0;
+/// Against a method that is expected to be quick, it may add a tenth.
+const ANALYSES_IN_QUICK_RIVAL: f64 = 10.0;
 /// One that costs less than the first, in nanoseconds, is made as soon as the iterations ahead cost the second times
 /// it.
 const CHEAP_ANALYSIS: f64 = 5e7;
@@ -110,7 +112,8 @@ impl Factorisation {
             return Ok(Some(least));
         }
         let found = *self.separators.insert(self.separators.map_or_else(|| separators(space, matrix), Ok)?);
-        let is_hopeful = !demand.has_quick_rival && demand.saving > ANALYSES_AHEAD * analysis;
+        let ahead = if demand.has_quick_rival { ANALYSES_IN_QUICK_RIVAL } else { ANALYSES_AHEAD };
+        let is_hopeful = demand.saving > ahead * analysis;
         Ok(Some(with_analysis(match is_hopeful {
             true => costs::hopeful_fill(size, found.middle),
             false => costs::guessed_fill(size, found.widest_level),
