@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import scipy.sparse as sp
+import scipy.spatial
 import skfem
 from scipy.ndimage import gaussian_filter
 from secant import gallery
@@ -65,6 +66,47 @@ def frame(shape):
     rows = np.arange(len(tails) * width).reshape(-1, width, 1)
     gaps = sp.csr_array((ends.ravel(), tuple(place.ravel() for place in np.broadcast_arrays(rows, columns))))
     return sp.csr_array(gaps.T @ gaps), points
+
+
+def struts(points, pairs, radius):
+    """The textbook Euler-Bernoulli frame of round struts; with `radius=0`, the pinned truss, which has no rotations."""
+    span = points[pairs[:, 1]] - points[pairs[:, 0]]
+    length = np.linalg.norm(span, axis=1)[:, None, None]
+    axis = span[:, :, None] / length
+    along, turn = axis * axis.transpose(0, 2, 1), np.cross(axis.transpose(0, 2, 1), np.eye(3))
+    across, bending = np.eye(3) - along, radius**2 / 4 / length
+    pull, shear = along / length + 12 * bending / length**2 * across, 6 * bending / length * turn
+    near, far = bending * (4 * across + 0.77 * along), bending * (2 * across - 0.77 * along)
+    rows = [[pull, shear, -pull, shear], [-shear, near, shear, far]]
+    rows += [[-pull, -shear, pull, -shear], [-shear, far, shear, near]]
+    blocks, size = (np.block(rows), 6) if radius else (np.block([[pull, -pull], [-pull, pull]]), 3)
+    unknowns = (size * pairs[:, :, None] + np.arange(size)).reshape(len(pairs), -1)
+    places = np.repeat(unknowns, 2 * size, axis=1).ravel(), np.tile(unknowns, 2 * size).ravel()
+    K = sp.csr_array((blocks.ravel(), places), shape=(size * len(points),) * 2)
+    return (K + K.T) / 2
+
+
+def cubic_lattice(shape, jitter=0.2, seed=0):
+    """Its nodes, and the pairs of them that are joined."""
+    cells = np.indices(shape).reshape(3, -1).T
+    pairs = scipy.spatial.KDTree(cells).query_pairs(1.01, output_type="ndarray")
+    return cells + np.random.default_rng(seed).uniform(-jitter, jitter, cells.shape), pairs
+
+
+def contact(penalty, cells):
+    """Two cubes that are clamped at their far ends, and meet on meshes that do not match; and their nodes."""
+    cubes = [skfem.MeshHex.init_tensor(*[np.linspace(0, 1, m + 1)] * 3) for m in cells]
+    meshes, element = [cubes[0], cubes[1].translated((0, 0, 1))], skfem.ElementVector(skfem.ElementHex1())
+    K = sp.block_diag([linear_elasticity(1, 1).assemble(skfem.Basis(mesh, element, intorder=2)) for mesh in meshes])
+    points = np.hstack([mesh.p for mesh in meshes]).T
+    is_upper, is_touching = np.arange(len(points)) >= meshes[0].nvertices, np.isclose(points[:, 2], 1)
+    upper, lower = np.flatnonzero(is_touching & is_upper), np.flatnonzero(is_touching & ~is_upper)
+    hats = np.maximum(0, 1 - cells[0] * abs(points[upper, None, :2] - points[lower, :2])).prod(axis=2).round(12)
+    nodes = sp.eye_array(len(points), format="csr")
+    gaps = sp.kron(nodes[upper] - sp.csr_array(hats) @ nodes[lower], [[0.1, 0.2, 1]], "csr")
+    is_free = abs(points[:, 2] - 1) < 0.999
+    A = sp.csr_array(K + penalty * K.diagonal().mean() * (gaps.T @ gaps))
+    return A[np.repeat(is_free, 3)][:, np.repeat(is_free, 3)], points[is_free]
 
 
 def quadratic_elements():

@@ -17,6 +17,7 @@ pub use analysis::Analysis;
 pub use inverse::SelectedInverse;
 pub use numeric::Rows;
 use numeric::Source;
+pub use panel::{Columns, subtract_columns};
 pub use structure::Structure;
 use substitution::Triangle;
 

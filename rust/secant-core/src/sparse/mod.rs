@@ -11,6 +11,7 @@ pub mod patches;
 pub mod probing;
 mod renumbering;
 pub mod scan;
+pub mod struts;
 
 pub use block_csr::{BlockCsr, BlockCsrView, Shape, Value};
 pub use builder::{Builder, RowBuffer};

@@ -16,7 +16,7 @@ use crate::{Result, Status, costs};
 /// Multiples of the diagonal that are added in turn, so that a semidefinite matrix gets a factor too.
 const SHIFTS: [f64; 3] = [0.0, 1e-12, 1e-7];
 /// A smaller pivot has too few right digits in float32.
-const LEAST_SINGLE_PIVOT: f64 = 1e-5;
+pub(super) const LEAST_SINGLE_PIVOT: f64 = 1e-5;
 
 /// A factor in float64 that would take more than this share of the free memory is tried in float32.
 const MOST_OF_MEMORY: f64 = 0.9;

@@ -4,7 +4,7 @@ use super::coarsening::conforming;
 use super::grid::Grid;
 use super::near_null_space::{self, NearNullSpace};
 use super::nodes::whole_nodes;
-use super::strategy::Strategy;
+use super::strategy::{Elements, Strategy};
 use crate::Result;
 use crate::operator::OffDiagonal;
 use crate::ranks::{Communicator, Halo};
@@ -12,7 +12,7 @@ use crate::runtime::{Space, Vector};
 use crate::sparse::accumulators::BlockAccumulator;
 use crate::sparse::graph::NONE;
 use crate::sparse::probing::{has_hubs, is_scattered, is_solid};
-use crate::sparse::{BlockCsr, Builder, Csr, CsrView, Renumbering, RowBuffer, Shape, with_sizes};
+use crate::sparse::{BlockCsr, Builder, Csr, CsrView, Renumbering, RowBuffer, Shape, struts, with_sizes};
 
 pub struct Finest {
     pub grid: Grid,
@@ -36,8 +36,10 @@ impl Finest {
         known: Option<Renumbering>,
     ) -> Result<Self> {
         let nodes = if off_diagonal.is_none() { whole_nodes(space, square.view(), near_null_space)? } else { None };
-        let (size, is_discontinuous) = match &nodes {
-            Some(nodes) => (nodes.block, false),
+        let is_lattice = off_diagonal.is_none() && is_lattice(square.view(), nodes.as_ref(), near_null_space);
+        let (size, elements) = match &nodes {
+            _ if is_lattice => (struts::NODE, Elements::SlenderStruts),
+            Some(nodes) => (nodes.block, Elements::Ordinary),
             None => node_size(square, &diagonal, comm, near_null_space)?,
         };
         let space = &nodes.as_ref().map_or_else(|| space.clone(), |nodes| space.with_len(nodes.old.len()));
@@ -87,25 +89,35 @@ impl Finest {
         if let Some(weights) = weights {
             scale.iter_mut().zip(&*weights).for_each(|(scale, weight)| *scale *= weight);
         }
-        Ok(Self { grid, strategy: Strategy::new(modes, is_discontinuous), numbering, order, scale })
+        Ok(Self { grid, strategy: Strategy::new(modes, elements), numbering, order, scale })
     }
 }
 
-/// The unknowns of a node, and whether the matrix is of discontinuous elements, which have one.
+/// Whether it is a lattice of slender struts, unless the user has said otherwise.
+pub fn is_lattice(matrix: CsrView<f64>, nodes: Option<&Renumbering>, near_null_space: &NearNullSpace) -> bool {
+    let may_be = match near_null_space {
+        NearNullSpace::Unknown => true,
+        NearNullSpace::Rigid(solid) => solid.has_rotations && solid.node_size() == struts::NODE && !solid.pairs,
+        NearNullSpace::Given(_) => false,
+    };
+    may_be && struts::is_slender_lattice(matrix, nodes)
+}
+
+/// The unknowns of a node, and the elements. Discontinuous ones count as one unknown a node.
 fn node_size(
     square: &Csr<f64>,
     diagonal: &[f64],
     comm: &Communicator,
     near_null_space: &NearNullSpace,
-) -> Result<(usize, bool)> {
+) -> Result<(usize, Elements)> {
     let size = near_null_space.block_size(square.view(), comm)?;
     if near_null_space.is_given() {
-        return Ok((size, false));
+        return Ok((size, Elements::Ordinary));
     }
     // The full blocks of a discontinuous element look like a node's, and the ties across a thin solid like a penalty.
     let [solids] = comm.allreduce_counts([usize::from(is_solid(square.view(), size))])?;
     let is_discontinuous = solids == 0 && conforming::suits(square, diagonal, comm)?;
-    Ok((if is_discontinuous { 1 } else { size }, is_discontinuous))
+    Ok(if is_discontinuous { (1, Elements::Discontinuous) } else { (size, Elements::Ordinary) })
 }
 
 fn better_order(

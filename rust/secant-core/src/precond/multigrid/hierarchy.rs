@@ -40,22 +40,29 @@ impl<T: Real> Hierarchy<T> {
             let (space, degree) = (&space.for_work(grid.matrix.entries()), strategy.degree(summaries.len()));
             let GlobalSize { unknowns, entries, ranks } = grid.global;
             let summary = |method| LevelSummary { unknowns, entries, ranks, method };
-            if unknowns <= small && ranks <= 1 {
-                let coarsest = Coarsest::new(space, &grid)?;
-                let least_eigenvalue = coarsest.least_eigenvalue;
-                summaries.push(summary(LevelMethod::Cholesky));
-                levels.push(Level::Factored(coarsest));
-                break least_eigenvalue;
-            }
             // The smoother is made as late as can be, which lowers the peak of memory. That of a borrowed matrix
             // waits until the coarse matrices in float64 are gone.
             let mut early = None;
             let radius = &mut || Ok(early.insert(Smoother::new(space, &grid, degree)?).radius);
-            let is_too_complex = summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest;
-            let step = if is_too_complex { Err(LastLevel::Stalled) } else { strategy.coarsen(space, &grid, radius)? };
+            let is_small = unknowns <= small && ranks <= 1;
+            let step = if is_small {
+                Err(LastLevel::Factored)
+            } else if summaries.iter().map(|level| level.entries).sum::<usize>() > MOST_COMPLEXITY * finest {
+                Err(LastLevel::Stalled)
+            } else {
+                strategy.coarsen(space, &grid, radius)?
+            };
             let smoother = || early.map_or_else(|| Smoother::new(space, &grid, degree), Ok);
             let Coarsening { method, eliminated, interpolation, restriction, product } = match step {
                 Ok(coarsening) => coarsening,
+                Err(LastLevel::Factored) => {
+                    let coarsest =
+                        if is_small { Coarsest::dense(space, &grid) } else { Coarsest::sparse(space, grid) }?;
+                    let least_eigenvalue = coarsest.least_eigenvalue;
+                    summaries.push(summary(LevelMethod::Cholesky));
+                    levels.push(Level::Factored(coarsest));
+                    break least_eigenvalue;
+                }
                 Err(reason) => {
                     summaries.push(summary(if reason == LastLevel::Stalled {
                         LevelMethod::Stalled

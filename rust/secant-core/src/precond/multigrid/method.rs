@@ -3,8 +3,9 @@
 //! In a sequence a hierarchy is lagged while its matrix is near, then refreshed on its old interpolation, and rebuilt
 //! once that costs more in iterations than it saves.
 
-use super::multigrid;
+use super::nodes::whole_nodes;
 use super::reuse::Reuse;
+use super::{Summary, finest, multigrid};
 use crate::operator::{Fingerprint, Stored};
 use crate::precond::{Assembled, Built, Demand, Entry, Estimate, Input, Method, Origin};
 use crate::sparse::CsrView;
@@ -31,6 +32,27 @@ const BYTES_TO_SAVE: usize = 80;
 /// Refreshing ends once its extra iterations cost this share of what it saves, since the next will be worse.
 const MOST_LOSS: f64 = 0.5;
 
+/// The kinds of hierarchy whose costs differ.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Kind {
+    #[default]
+    Usual,
+    /// For a solid without its coordinates, whose coarse levels are then small.
+    OnlyShifts,
+    /// For a lattice of slender struts, whose coarse level is factored.
+    Spectral,
+}
+
+impl Kind {
+    fn of(summary: &Summary) -> Self {
+        match summary.is_spectral() {
+            true => Self::Spectral,
+            false if summary.lacks_modes() && summary.block_size <= 3 => Self::OnlyShifts,
+            false => Self::Usual,
+        }
+    }
+}
+
 #[derive(Default)]
 struct Multigrid {
     /// With the fingerprint of its matrix.
@@ -38,8 +60,7 @@ struct Multigrid {
     fingerprint: Option<Fingerprint>,
     /// What a solve is expected to take with a new hierarchy.
     iterations: Option<f64>,
-    /// It is for a solid without its coordinates, whose coarse levels are then small.
-    keeps_only_shifts: bool,
+    kind: Kind,
     reuse: Reuse,
     /// The latest set-up that the present matrix has had.
     present: Option<Origin>,
@@ -49,17 +70,24 @@ struct Multigrid {
     has_failed: bool,
 }
 
-/// The mean over the ranks' rows, and whether most keep only shifts. With `looks_closely`, patches are searched for
+/// The mean over the ranks' rows, and the kind of most. With `looks_closely`, patches are searched for
 /// vectors that a cycle would miss.
 fn usual_iterations(
     input: Input,
     matrix: CsrView<f64>,
     entries: &Assembled,
     looks_closely: bool,
-) -> Result<(f64, bool)> {
+) -> Result<(f64, Kind)> {
+    let near_null_space = &input.settings.near_null_space;
+    if entries.off_diagonal.is_none() {
+        let nodes = if near_null_space.is_given() { whole_nodes(input.space, matrix, near_null_space)? } else { None };
+        if finest::is_lattice(matrix, nodes.as_ref(), near_null_space) {
+            return Ok((costs::MULTIGRID_ITERATIONS_ON_LATTICE, Kind::Spectral));
+        }
+    }
     let size = block_size(matrix);
     let is_scalar = size == 1 && dimension_by_component(matrix).or_else(|| dimension_with_gaps(matrix)).is_none();
-    let (is_diffusion, has_modes) = (is_scalar && is_diffusive(matrix), input.settings.near_null_space.is_given());
+    let (is_diffusion, has_modes) = (is_scalar && is_diffusive(matrix), near_null_space.is_given());
     let mut iterations = match is_diffusion || has_modes {
         true => costs::MULTIGRID_ITERATIONS,
         false if is_scalar && has_positive_ties(matrix) => costs::MULTIGRID_ITERATIONS_WITHOUT_CONSTANT,
@@ -72,13 +100,17 @@ fn usual_iterations(
     let own =
         [iterations as usize, usize::from(!is_scalar && !has_modes && size <= 3), 1].map(|each| each * matrix.rows());
     let [sum, lacking, rows] = entries.comm().allreduce_counts(own)?;
-    Ok((sum as f64 / rows.max(1) as f64, 2 * lacking > rows))
+    Ok((sum as f64 / rows.max(1) as f64, if 2 * lacking > rows { Kind::OnlyShifts } else { Kind::Usual }))
 }
 
 /// The set-up and one cycle, in nanoseconds.
-fn costs_of(input: Input, is_refresh: bool, keeps_only_shifts: bool) -> (f64, f64) {
+fn costs_of(input: Input, is_refresh: bool, kind: Kind) -> (f64, f64) {
     let (size, left) = (input.matrix.size(input.space), if is_refresh { costs::MULTIGRID_REFRESH } else { 1.0 });
-    let share = if keeps_only_shifts { costs::MULTIGRID_SHARE_WITHOUT_MODES } else { 1.0 };
+    let share = match kind {
+        Kind::Usual => 1.0,
+        Kind::OnlyShifts => costs::MULTIGRID_SHARE_WITHOUT_MODES,
+        Kind::Spectral => costs::MULTIGRID_SHARE_ON_LATTICE,
+    };
     (share * left * costs::multigrid_set_up(size).cost(), share * costs::v_cycle(size).cost())
 }
 
@@ -89,16 +121,16 @@ impl Method for Multigrid {
             return Ok(None);
         };
         let is_refresh = self.reuse.can_refresh() && self.present.is_none();
-        let (set_up, _) = costs_of(input, is_refresh, self.keeps_only_shifts);
+        let (set_up, _) = costs_of(input, is_refresh, self.kind);
         let is_small = input.space.global_len < LEAST_ROWS && !input.settings.is_named;
         if self.present == Some(Origin::New) || self.has_failed || is_small || demand.saving < set_up {
             return Ok(None);
         }
-        let known = self.iterations.map(|iterations| (iterations, self.keeps_only_shifts));
+        let known = self.iterations.map(|iterations| (iterations, self.kind));
         let usual = || usual_iterations(input, matrix.view(), &entries, set_up > LEAST_SET_UP_FOR_PATCHES);
-        let (iterations, keeps_only_shifts) = known.map_or_else(usual, Ok)?;
-        (self.iterations, self.keeps_only_shifts) = (Some(iterations), keeps_only_shifts);
-        let (set_up, cycle) = costs_of(input, is_refresh, keeps_only_shifts);
+        let (iterations, kind) = known.map_or_else(usual, Ok)?;
+        (self.iterations, self.kind) = (Some(iterations), kind);
+        let (set_up, cycle) = costs_of(input, is_refresh, kind);
         Ok(Some(Estimate { set_up, solve: iterations * (cycle + demand.jacobi_iteration) }))
     }
 
@@ -110,11 +142,14 @@ impl Method for Multigrid {
         let is_refresh = self.reuse.can_refresh();
         let origin = if is_refresh { Origin::Refreshed } else { Origin::New };
         (self.present, self.kept, self.has_given_modes) = (Some(origin), None, settings.near_null_space.is_given());
+        if !settings.is_named {
+            input.matrix.release_layout();
+        }
         let _reserve = entries.comm().collectively(|| input.reserve())?;
         let has_room = matches!(&entries.matrix, Stored::Sparse(a) if space.budget.available() > BYTES_TO_SAVE * a.view().entries());
         let mut saved = self.reuse.begin(self.fingerprint.is_some() && settings.may_lag && has_room);
         let timer = costs::multigrid_set_up(input.matrix.size(space)).start();
-        let (preconditioner, summary) = multigrid(space, &entries, &settings.near_null_space, saved.as_mut())?;
+        let (preconditioner, summary) = multigrid(space, &entries, settings, saved.as_mut())?;
         if summary.is_stalled() && !settings.is_named {
             self.has_failed = true;
             return Ok(None);
@@ -122,12 +157,14 @@ impl Method for Multigrid {
         if !is_refresh {
             timer.stop();
         }
-        (self.reuse.saved, self.keeps_only_shifts) =
-            (saved.unwrap_or_default(), summary.lacks_modes() && summary.block_size <= 3);
-        let (set_up, application) = costs_of(input, is_refresh, self.keeps_only_shifts);
+        (self.reuse.saved, self.kind) = (saved.unwrap_or_default(), Kind::of(&summary));
+        let (set_up, application) = costs_of(input, is_refresh, self.kind);
         let reason = demand.explain(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
         let (notes, new) = (summary.notes(), Built::new(ENTRY.name, preconditioner));
-        let patience = if self.keeps_only_shifts { 2 * PATIENCE } else { PATIENCE };
+        let patience = match self.kind {
+            Kind::Usual => PATIENCE,
+            Kind::OnlyShifts | Kind::Spectral => 2 * PATIENCE,
+        };
         let built = Built { origin, set_up, application, patience, reason, notes, ..new };
         Ok(Some(self.kept.insert((built, self.fingerprint.clone())).0.clone()))
     }
@@ -140,7 +177,7 @@ impl Method for Multigrid {
             (self.kept, self.present, self.has_given_modes) = (None, None, true);
         }
         if has_gained_modes || before.is_none_or(|before| before.pattern != matrix.digest.pattern) {
-            (self.has_failed, self.iterations, self.keeps_only_shifts, self.reuse.saved) = Default::default();
+            (self.has_failed, self.iterations, self.kind, self.reuse.saved) = Default::default();
         }
         if before != Some(matrix.digest) {
             self.present = None;

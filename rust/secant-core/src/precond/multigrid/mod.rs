@@ -28,15 +28,16 @@ pub use method::ENTRY;
 pub use near_null_space::{Modes, NearNullSpace};
 use reuse::SavedTransfers;
 pub use solid::Solid;
+use strategy::Elements;
 pub use summary::Summary;
 
-use super::{Apply, Assembled, Preconditioner};
-use crate::Result;
+use super::{Apply, Assembled, Preconditioner, Settings};
 use crate::costs::{self, Size};
 use crate::kernels::real::Real;
 use crate::operator::Stored;
 use crate::runtime::Space;
 use crate::sparse::Csr;
+use crate::{Error, Result};
 
 /// In float32 a cycle's rounding errors grow as the root of `1/λ_min(D⁻¹A)`, and cost iterations below this.
 const LEAST_EIGENVALUE_IN_SINGLE: f64 = 1e-10;
@@ -60,22 +61,22 @@ impl<T: Real> Apply<f64> for Multigrid<T> {
 fn multigrid(
     space: &Space,
     entries: &Assembled,
-    near_null_space: &NearNullSpace,
+    settings: &Settings,
     saved: Option<&mut SavedTransfers>,
 ) -> Result<(Preconditioner<f64>, Summary)> {
     let mut own = space.for_set_up();
     own.reducer = None;
-    let cycle = entries.comm().collectively(|| in_enough_digits(&own, entries, near_null_space, saved))?;
+    let cycle = entries.comm().collectively(|| with_rows_apart(&own, entries, settings, saved))?;
     let summary = cycle.summary().expect("a multigrid").clone();
     Ok((cycle, summary))
 }
 
-/// In float32, unless the hierarchy shows that to be too rough.
-fn in_enough_digits(
+/// On one process, dense rows get a treatment of their own.
+fn with_rows_apart(
     space: &Space,
     entries: &Assembled,
-    near_null_space: &NearNullSpace,
-    mut saved: Option<&mut SavedTransfers>,
+    Settings { near_null_space, is_named, .. }: &Settings,
+    saved: Option<&mut SavedTransfers>,
 ) -> Result<Preconditioner<f64>> {
     let mut matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
@@ -87,21 +88,46 @@ fn in_enough_digits(
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = saved.as_ref().and_then(|saved| saved.order.clone());
     let finest = || {
-        Finest::new(
+        let mut finest = Finest::new(
             space,
             (&matrix, entries.off_diagonal, &entries.comm()),
             entries.diagonal(space)?,
             &grounds,
             near_null_space,
             order.clone(),
-        )
+        )?;
+        finest.strategy.is_named = *is_named;
+        Ok(finest)
     };
-    let (single, least_eigenvalue) = stored_as::<f32>(space, finest()?, near_null_space, saved.as_deref_mut())?;
+    in_enough_digits(space, finest, near_null_space, saved)
+}
+
+/// In float32, unless the hierarchy shows that to be too rough.
+fn in_enough_digits(
+    space: &Space,
+    mut finest: impl FnMut() -> Result<Finest>,
+    near_null_space: &NearNullSpace,
+    mut saved: Option<&mut SavedTransfers>,
+) -> Result<Preconditioner<f64>> {
+    let first = finest()?;
+    let mut elements = first.strategy.elements;
+    let mut single = stored_as::<f32>(space, first, near_null_space, saved.as_deref_mut());
+    let mut again = |elements: Elements| -> Result<Finest> {
+        let mut again = finest()?;
+        again.strategy.elements = elements;
+        Ok(again)
+    };
+    // A lattice whose coarse factor does not fit is coarsened as any solid is.
+    if elements == Elements::SlenderStruts && matches!(single, Err(Error::Memory { .. })) {
+        elements = Elements::Ordinary;
+        single = stored_as::<f32>(space, again(elements)?, near_null_space, saved.as_deref_mut());
+    }
+    let (single, least_eigenvalue) = single?;
     if least_eigenvalue >= LEAST_EIGENVALUE_IN_SINGLE {
         return Ok(single);
     }
     drop(single);
-    Ok(stored_as::<f64>(space, finest()?, near_null_space, saved)?.0)
+    Ok(stored_as::<f64>(space, again(elements)?, near_null_space, saved)?.0)
 }
 
 /// Also returns an upper bound on the least eigenvalue of `D⁻¹A`.

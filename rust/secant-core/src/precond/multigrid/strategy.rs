@@ -2,6 +2,7 @@
 //!
 //! | Level | Coarsening |
 //! |---|---|
+//! | the first, of a lattice of slender struts | aggregates that keep all their soft motions, and then a sparse factor |
 //! | with modes, as a solid has | aggregates that keep them |
 //! | the first, of discontinuous elements | aggregates of the unknowns at one point |
 //! | many unknowns with few neighbours | exact elimination |
@@ -10,11 +11,11 @@
 //!
 //! Where the coarse matrix would fill up, as with hubs, each unknown takes its value from one coarse one.
 
-use super::coarsening::{CoarseMap, Graph, Strength, aggregation, conforming, elimination, splitting};
+use super::coarsening::{CoarseMap, Graph, Strength, aggregation, conforming, elimination, matching, splitting};
 use super::grid::Grid;
 use super::near_null_space::Modes;
 use super::prolongation::galerkin::Product;
-use super::prolongation::{block, galerkin, scalar};
+use super::prolongation::{block, galerkin, scalar, spectral};
 use super::summary::LevelMethod;
 use crate::Result;
 use crate::ranks::LocalNumbering;
@@ -40,6 +41,17 @@ const SPLITTING_WIDTH: usize = 3;
 /// The most neighbours of an eliminated unknown, and the share of the unknowns that must go for that to pay. Four
 /// neighbours become six links, which pays only on a five-point grid, where half go and two unknowns share each link.
 const ELIMINATIONS: [(usize, f64); 2] = [(3, 0.25), (ELL_WIDTH, 0.48)];
+/// A lattice's aggregates have two to this power of nodes. 4 left a factor twice as dear, and 6 took a third more iterations.
+const MATCHING_ROUNDS: usize = 5;
+
+/// What the finest level is made of.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Elements {
+    #[default]
+    Ordinary,
+    Discontinuous,
+    SlenderStruts,
+}
 
 pub struct Coarsening {
     pub method: LevelMethod,
@@ -55,6 +67,8 @@ pub struct Coarsening {
 pub enum LastLevel {
     /// Its diagonal dominates, so the smoother is enough.
     Dominant,
+    /// It is small, or as hard as the level above and much cheaper to factor.
+    Factored,
     Stalled,
 }
 
@@ -75,9 +89,11 @@ const MOST_FILL: f64 = 1.6;
 pub struct Strategy {
     /// `None` for a scalar problem, whose mode is the constant.
     modes: Option<Modes>,
-    is_discontinuous: bool,
-    /// The discontinuous elements have been joined.
-    has_conformed: bool,
+    pub elements: Elements,
+    /// The user has named multigrid, so a factor of the whole is no alternative.
+    pub is_named: bool,
+    /// The coarsening that is made for these elements has been tried.
+    has_begun: bool,
     is_first: bool,
     /// A level has filled in, so the next will too.
     has_filled_in: bool,
@@ -124,18 +140,37 @@ fn conform(space: &Space, grid: &Grid) -> Result<Option<Coarsening>> {
     with_ell(space, grid, LevelMethod::ConformingAggregation, p, usize::MAX)
 }
 
+/// `None` if the coarse matrix would have over `most` entries. Its factor then costs about as much as the fine one.
+fn spectrally(space: &Space, grid: &Grid, most: usize) -> Result<Option<Coarsening>> {
+    let aggregates = matching::aggregates(space, grid.matrix.view(), MATCHING_ROUNDS)?;
+    let interpolation = spectral::interpolation(space, grid, &aggregates)?;
+    let numbering = LocalNumbering::new(&grid.halo.comm, interpolation.shape.columns, grid.halo.width);
+    let (restriction, method) = (interpolation.transposed(space)?, LevelMethod::SpectralAggregation);
+    let most = most / interpolation.shape.area();
+    let product = galerkin::of_blocks(space, &restriction, grid, (&interpolation, numbering), most)?;
+    Ok(product.map(|product| Coarsening { method, eliminated: None, interpolation, restriction, product }))
+}
+
 impl Coarsen for Strategy {
     fn degree(&self, depth: usize) -> usize {
-        if self.has_modes() || (self.is_discontinuous && depth == 0) { 2 } else { 1 }
+        if self.has_modes() || (self.elements == Elements::Discontinuous && depth == 0) { 2 } else { 1 }
     }
 
     fn coarsen(&mut self, space: &Space, grid: &Grid, radius: &mut dyn FnMut() -> Result<f64>) -> Result<Step> {
         let most = (MOST_FILL * grid.global.entries as f64) as usize;
-        if self.is_discontinuous
-            && !std::mem::replace(&mut self.has_conformed, true)
-            && let Some(coarsening) = conform(space, grid)?
-        {
-            return Ok(Ok(coarsening));
+        let is_finest = !std::mem::replace(&mut self.has_begun, true);
+        let special = match self.elements {
+            Elements::Discontinuous if is_finest => conform(space, grid)?,
+            Elements::SlenderStruts if is_finest => {
+                spectrally(space, grid, if self.is_named { usize::MAX } else { most })?
+            }
+            Elements::SlenderStruts => return Ok(Err(LastLevel::Factored)),
+            _ => None,
+        };
+        match special {
+            Some(coarsening) => return Ok(Ok(coarsening)),
+            None if self.elements == Elements::SlenderStruts => self.elements = Elements::Ordinary,
+            None => {}
         }
         match self.modes.take() {
             Some(modes) => self.with_modes(space, grid, &modes, radius()?, most),
@@ -147,8 +182,8 @@ impl Coarsen for Strategy {
 }
 
 impl Strategy {
-    pub fn new(modes: Option<Modes>, is_discontinuous: bool) -> Self {
-        Self { modes, is_discontinuous, has_conformed: false, is_first: true, has_filled_in: false }
+    pub fn new(modes: Option<Modes>, elements: Elements) -> Self {
+        Self { modes, elements, is_named: false, has_begun: false, is_first: true, has_filled_in: false }
     }
 
     pub fn has_modes(&self) -> bool {

@@ -8,6 +8,8 @@ pub enum LevelMethod {
     PlainAggregation,
     /// Of the unknowns that discontinuous elements have at one point.
     ConformingAggregation,
+    /// Of all the soft motions of each aggregate.
+    SpectralAggregation,
     Splitting,
     /// With one entry in each row of the interpolation.
     PlainSplitting,
@@ -24,6 +26,7 @@ impl LevelMethod {
             Self::Aggregation => "aggregation",
             Self::PlainAggregation => "plain aggregation",
             Self::ConformingAggregation => "conforming aggregation",
+            Self::SpectralAggregation => "spectral aggregation",
             Self::Splitting => "splitting",
             Self::PlainSplitting => "plain splitting",
             Self::Elimination => "elimination",
@@ -61,9 +64,13 @@ impl Summary {
         self.levels.last().is_some_and(|level| level.method == LevelMethod::Stalled)
     }
 
-    /// The unknowns go by nodes, and the user gave no modes.
+    pub fn is_spectral(&self) -> bool {
+        self.levels[0].method == LevelMethod::SpectralAggregation
+    }
+
+    /// The unknowns go by nodes, and the hierarchy would have used modes, but the user gave none.
     pub fn lacks_modes(&self) -> bool {
-        !self.has_given_modes && self.block_size > 1
+        !self.has_given_modes && self.block_size > 1 && !self.is_spectral()
     }
 
     pub fn notes(&self) -> Vec<String> {

@@ -1,10 +1,11 @@
-//! Coarsening: choosing the coarse unknowns of a level. Each way gives a [`CoarseMap`].
+//! Coarsening: choosing the coarse unknowns of a level.
 
 mod agglomeration;
 pub mod aggregation;
 mod coarse_map;
 pub mod conforming;
 pub mod elimination;
+pub mod matching;
 pub mod splitting;
 mod strength;
 

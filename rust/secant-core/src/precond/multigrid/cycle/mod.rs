@@ -111,7 +111,7 @@ pub fn cycle<T: Real>(space: &Space, levels: &[Level<T>], work: &mut [Work<T>]) 
                 None => own.smooth(space, smoother, weights)?,
             }
         }
-        Level::Factored(coarsest) => coarsest.solve(&own.b, &mut own.x),
+        Level::Factored(coarsest) => coarsest.solve(space, &own.b, &mut own.x)?,
     }
     Ok(())
 }

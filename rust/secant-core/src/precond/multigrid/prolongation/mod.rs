@@ -4,3 +4,4 @@ pub mod block;
 pub mod galerkin;
 mod ghost_rows;
 pub mod scalar;
+pub mod spectral;

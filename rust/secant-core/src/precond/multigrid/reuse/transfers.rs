@@ -5,7 +5,7 @@ use crate::Result;
 use crate::precond::multigrid::coarsening::CoarseMap;
 use crate::precond::multigrid::grid::Grid;
 use crate::precond::multigrid::prolongation::{galerkin, scalar};
-use crate::precond::multigrid::strategy::{Coarsen, Coarsening, LastLevel, Step, Strategy, with_ell};
+use crate::precond::multigrid::strategy::{Coarsen, Coarsening, Elements, LastLevel, Step, Strategy, with_ell};
 use crate::precond::multigrid::summary::LevelMethod;
 use crate::ranks::LocalNumbering;
 use crate::runtime::{Space, Vector};
@@ -15,7 +15,7 @@ use crate::sparse::{BlockCsr, Ell, Renumbering};
 pub struct SavedTransfers {
     pub(in crate::precond::multigrid) order: Option<Renumbering>,
     /// The unknowns in all and those of a node, and whether the levels are in blocks.
-    form: (usize, usize, bool),
+    form: (usize, usize, bool, Elements),
     levels: Vec<Kept>,
 }
 
@@ -37,7 +37,7 @@ impl SavedTransfers {
         finest: &Grid,
         strategy: Strategy,
     ) -> impl Coarsen + use<'_> {
-        let form = (finest.len(), finest.matrix.shape.block[0], strategy.has_modes());
+        let form = (finest.len(), finest.matrix.shape.block[0], strategy.has_modes(), strategy.elements);
         if std::mem::replace(&mut self.form, form) != form {
             self.levels.clear();
         }

@@ -1,17 +1,26 @@
-//! The last level, which is small. Its scaled matrix gets a dense Cholesky factor in float64, or a pseudo-inverse if
-//! it is singular.
+//! The last level, which is solved directly. If it is small, its scaled matrix gets a dense Cholesky factor in float64,
+//! or a pseudo-inverse if it is singular. If not, it gets a sparse factor.
+
+use std::iter::zip;
+use std::ops::Range;
 
 use ndarray::Array2;
 
 use crate::Result;
+use crate::factor::{Analysis, Factor, FactorOptions, Part, Rows};
 use crate::kernels::blocks::{add_scaled, dot};
 use crate::kernels::hash::uniform;
 use crate::kernels::real::Real;
+use crate::precond::cholesky::LEAST_SINGLE_PIVOT;
 use crate::precond::multigrid::grid::{Grid, NEGATIVE, ZERO_EIGENVALUE, indefinite};
 use crate::runtime::{Space, Vector};
+use crate::sparse::Csr;
 
 /// One step of inverse iteration finds an eigenvalue that is far below the others to within this factor.
 const ESTIMATE_MARGIN: f64 = 10.0;
+/// For a sparse factor, in turn: whether it is in float32, and its shift. The shift keeps the gain on a null space so
+/// low that a cycle in float32 can bear it.
+const SPARSE_ATTEMPTS: [(bool, f64); 3] = [(true, 0.0), (false, 1e-9), (false, -NEGATIVE)];
 
 pub struct Coarsest {
     size: usize,
@@ -20,22 +29,41 @@ pub struct Coarsest {
     pub least_eigenvalue: f64,
 }
 
-/// Both are stored by rows.
+/// The dense ones are stored by rows.
 enum Inverse {
     /// `L`, for `(L Lᵀ)⁻¹`.
     Cholesky(Vector<f64>),
     /// `W`, for `Wᵀ W`: the eigenvectors over the roots of their eigenvalues.
     Spectral(Vector<f64>),
+    Sparse(Factor),
 }
 
 impl Coarsest {
-    pub fn new(space: &Space, grid: &Grid) -> Result<Self> {
+    pub fn dense(space: &Space, grid: &Grid) -> Result<Self> {
         let magnitude: Vec<f64> = (0..grid.len()).map(|i| grid.magnitude[i] / grid.diagonal[i]).collect();
         let made = match Self::cholesky(space, scaled_matrix(space, grid)?, &magnitude)? {
-            Some(made) if made.estimate_least_eigenvalue(&magnitude) > ESTIMATE_MARGIN * ZERO_EIGENVALUE => made,
+            Some(made) if made.estimate_least_eigenvalue(space, &magnitude)? > ESTIMATE_MARGIN * ZERO_EIGENVALUE => {
+                made
+            }
             _ => Self::spectral(space, scaled_matrix(space, grid)?, &magnitude)?,
         };
         Ok(Self { least_eigenvalue: made.least_eigenvalue.min(grid.least_eigenvalue), ..made })
+    }
+
+    pub fn sparse(space: &Space, grid: Grid) -> Result<Self> {
+        let (size, least_eigenvalue) = (grid.len(), grid.least_eigenvalue);
+        let space = &space.with_len(size).for_work(grid.matrix.entries());
+        let (matrix, ones) = (scaled_rows(space, &{ grid })?, Vector::filled(&space.budget, size, 1.0)?);
+        let rows = Rows::Sparse(matrix.view());
+        let structure = Analysis::ensure(&mut None, space, rows, f64::INFINITY)?.structure(space)?;
+        for (single, shift) in SPARSE_ATTEMPTS {
+            let least_pivot = if single { LEAST_SINGLE_PIVOT } else { 0.0 };
+            let options = FactorOptions { single, shift, least_pivot, is_signed: false };
+            if let Ok(factor) = Factor::new(space, &structure, rows, &ones, options)? {
+                return Ok(Self { size, inverse: Inverse::Sparse(factor), least_eigenvalue });
+            }
+        }
+        Err(indefinite())
     }
 
     /// `None` if a pivot is not positive.
@@ -57,12 +85,12 @@ impl Coarsest {
     }
 
     /// The pivots can miss a null vector, because they are weighted by the inverse square of its last entry.
-    fn estimate_least_eigenvalue(&self, magnitude: &[f64]) -> f64 {
+    fn estimate_least_eigenvalue(&self, space: &Space, magnitude: &[f64]) -> Result<f64> {
         let b: Vec<f64> = magnitude.iter().enumerate().map(|(i, size)| uniform(i) * size.sqrt()).collect();
         let mut x = vec![0.0; self.size];
-        self.solve(&b, &mut x);
+        self.solve(space, &b, &mut x)?;
         let squares: f64 = x.iter().zip(magnitude).map(|(x, size)| x * x * size).sum();
-        if self.size == 0 { 1.0 } else { dot(&x, &b) / squares }
+        Ok(if self.size == 0 { 1.0 } else { dot(&x, &b) / squares })
     }
 
     /// An eigenvalue that is a rounding error is replaced by 1, so the null space is not magnified.
@@ -82,7 +110,7 @@ impl Coarsest {
         Ok(Self { size: n, inverse: Inverse::Spectral(matrix), least_eigenvalue })
     }
 
-    pub fn solve<T: Real>(&self, b: &[T], out: &mut [T]) {
+    pub fn solve<T: Real>(&self, space: &Space, b: &[T], out: &mut [T]) -> Result<()> {
         let mut x: Vec<f64> = b.iter().map(|&entry| entry.into()).collect();
         let n = self.size;
         match &self.inverse {
@@ -101,9 +129,34 @@ impl Coarsest {
                 let b = std::mem::replace(&mut x, vec![0.0; n]);
                 rows.chunks_exact(n).for_each(|row| add_scaled(&mut x, &dot(row, &b[..n]), row));
             }
+            Inverse::Sparse(factor) => {
+                let b = std::mem::replace(&mut x, vec![0.0; n]);
+                factor.solve_all(&space.with_len(n), Part::Whole, 1, &b, &mut x)?;
+            }
         }
         out.iter_mut().zip(&x[..n]).for_each(|(out, &x)| *out = T::of(x));
+        Ok(())
     }
+}
+
+/// Sparse, with sorted rows.
+fn scaled_rows(space: &Space, grid: &Grid) -> Result<Csr<f64>> {
+    let (a, size, scale) = (grid.matrix.view(), grid.halo.width, &grid.scale[..]);
+    let fill = |rows: Range<usize>, columns: &mut [u32], values: &mut [f64]| {
+        let (mut slots, mut blocks) = (zip(columns, values), Vec::new());
+        for i in rows {
+            if blocks.is_empty() || i % size == 0 {
+                blocks = a.blocks(i / size, size * size).collect();
+                blocks.sort_unstable_by_key(|&(node, _)| node);
+            }
+            for &(node, block) in &blocks {
+                let entries = zip(node * size.., &block[i % size * size..][..size]);
+                zip(entries, &mut slots)
+                    .for_each(|((j, entry), slot)| (*slot.0, *slot.1) = (j as u32, scale[i] * entry * scale[j]));
+            }
+        }
+    };
+    Csr::filled(space, |i| size * a.columns(i / size).len(), fill)
 }
 
 /// Dense, with a unit diagonal.
