@@ -18,6 +18,11 @@ const LONGEST_ROW: usize = 256;
 
 /// The least eigenvalue on each of some patches, in rising order, once the matrix is scaled to a unit diagonal.
 pub fn local_eigenvalues(matrix: CsrView<f64>) -> [f64; PATCHES] {
+    local_eigenvalues_at(matrix, sample(matrix.rows(), PATCHES))
+}
+
+/// The same around these rows. If there are too few, the rest are 1.
+pub fn local_eigenvalues_at(matrix: CsrView<f64>, mut roots: impl Iterator<Item = usize>) -> [f64; PATCHES] {
     let scale = |i: usize| matrix.get(i, i).filter(|&&entry| entry > 0.0).map_or(0.0, |entry| entry.sqrt().recip());
     let least = |root: usize| {
         let patch = grown(matrix, root, scale);
@@ -28,7 +33,6 @@ pub fn local_eigenvalues(matrix: CsrView<f64>) -> [f64; PATCHES] {
         let spectrum = secant_factor::eigh(Array2::from_shape_fn((patch.len(), patch.len()), entry).view());
         spectrum.map_or(1.0, |(values, _)| values[0])
     };
-    let mut roots = sample(matrix.rows(), PATCHES);
     let mut found = std::array::from_fn(|_| roots.next().map_or(1.0, least));
     found.sort_by(f64::total_cmp);
     found

@@ -15,6 +15,7 @@ mod prolongation;
 mod reuse;
 mod smoothing;
 mod solid;
+mod stiff_rows;
 mod strategy;
 mod summary;
 #[cfg(test)]
@@ -28,6 +29,7 @@ pub use method::ENTRY;
 pub use near_null_space::{Modes, NearNullSpace};
 use reuse::SavedTransfers;
 pub use solid::Solid;
+use stiff_rows::StiffRows;
 use strategy::Elements;
 pub use summary::Summary;
 
@@ -71,7 +73,7 @@ fn multigrid(
     Ok((cycle, summary))
 }
 
-/// On one process, dense rows get a treatment of their own.
+/// On one process, dense and stiff rows get a treatment of their own.
 fn with_rows_apart(
     space: &Space,
     entries: &Assembled,
@@ -82,8 +84,10 @@ fn with_rows_apart(
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => Csr::from_dense(space, (**values).as_ref())?,
     };
-    if entries.off_diagonal.is_none() {
+    let (mut diagonal, mut stiff) = (Some(entries.diagonal(space)?), None);
+    if let (None, Some(diagonal)) = (entries.off_diagonal, &diagonal) {
         matrix = without_dense_rows(space, matrix.view())?.unwrap_or(matrix);
+        stiff = StiffRows::new(space, matrix.view(), diagonal)?;
     }
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = saved.as_ref().and_then(|saved| saved.order.clone());
@@ -91,7 +95,7 @@ fn with_rows_apart(
         let mut finest = Finest::new(
             space,
             (&matrix, entries.off_diagonal, &entries.comm()),
-            entries.diagonal(space)?,
+            diagonal.take().map_or_else(|| entries.diagonal(space), Ok)?,
             &grounds,
             near_null_space,
             order.clone(),
@@ -99,7 +103,11 @@ fn with_rows_apart(
         finest.strategy.is_named = *is_named;
         Ok(finest)
     };
-    in_enough_digits(space, finest, near_null_space, saved)
+    let cycle = in_enough_digits(space, finest, near_null_space, saved)?;
+    Ok(match stiff {
+        Some(stiff) => stiff.around(cycle),
+        None => cycle,
+    })
 }
 
 /// In float32, unless the hierarchy shows that to be too rough.
@@ -149,7 +157,7 @@ fn stored_as<T: Real>(
     };
     let (levels, least_eigenvalue) = (hierarchy.summaries.clone(), hierarchy.least_eigenvalue);
     let (has_given_modes, is_distributed) = (near_null_space.is_given(), !comm.is_serial());
-    let summary = Summary { levels, storage: T::NAME, block_size, has_given_modes, is_distributed };
+    let summary = Summary { levels, storage: T::NAME, block_size, has_given_modes, is_distributed, stiff_rows: 0 };
     Ok((
         Preconditioner::new(Multigrid(
             VCycle::new(space, hierarchy.levels, hierarchy.lengths, scale, numbering)?,

@@ -56,6 +56,8 @@ pub struct Summary {
     /// The user gave coordinates or a near-null space.
     pub has_given_modes: bool,
     pub is_distributed: bool,
+    /// The rows that are solved apart from the cycle.
+    pub stiff_rows: usize,
 }
 
 impl Summary {
@@ -81,6 +83,10 @@ impl Summary {
                  most of the iterations",
                 self.block_size
             ));
+        }
+        if self.stiff_rows > 0 {
+            notes
+                .push(format!("multigrid solves {} rows apart: the stiff ones, and their neighbours", self.stiff_rows));
         }
         if self.is_distributed {
             let ranks: Vec<_> = self.levels.iter().map(|level| level.ranks.to_string()).collect();
