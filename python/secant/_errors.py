@@ -14,7 +14,7 @@ class PluginError(ValueError):
 
 
 class PluginWarning(UserWarning):
-    """An installed plugin could not be loaded, or a plugin does something that costs far more than it seems to."""
+    """An installed plugin could not be loaded, a plugin's offer failed, or its calls of `b0` take long inner solves."""
 
 
 class FileFormatError(ValueError):

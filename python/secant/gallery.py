@@ -16,8 +16,14 @@ __all__ = ["grid", "kernel", "rational", "shuffled", "spectrum", "wishart"]
 def grid(shape: Sequence[int], *, corners: bool = False, seed: int = 0) -> sp.csr_array:
     """The Laplacian of a grid graph with edge weights U(0.5, 1.5) and a Dirichlet boundary.
 
-    A point has its neighbours along the axes (5 points in 2-D, 7 in 3-D), or with `corners` all
-    that touch it (9 and 27).
+    Args:
+        shape: The points along each axis.
+        corners: Join a point to all that touch it (a stencil of 9 in 2-D, and 27 in 3-D), and not only to those along
+            the axes (5 and 7).
+        seed: Of the random numbers.
+
+    Returns:
+        A sparse matrix with a row for each point.
     """
     rng, n = np.random.default_rng(seed), math.prod(shape)
     index = np.arange(n, dtype=np.int32).reshape(shape)
@@ -43,7 +49,16 @@ def grid(shape: Sequence[int], *, corners: bool = False, seed: int = 0) -> sp.cs
 
 
 def shuffled(A: sp.csr_array, window: int = 512, *, seed: int = 0) -> sp.csr_array:
-    """`A` permuted symmetrically within windows of rows, which keeps its band and breaks its diagonals."""
+    """`A` permuted symmetrically within windows of rows, which keeps its band and breaks its diagonals.
+
+    Args:
+        A: A sparse matrix.
+        window: The rows of a window.
+        seed: Of the random numbers.
+
+    Returns:
+        A new sparse matrix.
+    """
     n = A.shape[0]
     order = np.argsort(np.arange(n) // window + np.random.default_rng(seed).random(n))
     permuted = sp.csr_array(A[order][:, order])
@@ -52,20 +67,49 @@ def shuffled(A: sp.csr_array, window: int = 512, *, seed: int = 0) -> sp.csr_arr
 
 
 def spectrum(n: int, condition: float, *, seed: int = 0) -> Array:
-    """A dense matrix with random eigenvectors, and eigenvalues spaced geometrically from 1 to `condition`."""
+    """A matrix with random eigenvectors, and eigenvalues spaced geometrically.
+
+    Args:
+        n: The number of rows.
+        condition: The largest eigenvalue. The least is 1.
+        seed: Of the random numbers.
+
+    Returns:
+        A dense array.
+    """
     Q, _ = np.linalg.qr(np.random.default_rng(seed).standard_normal((n, n)))
     A: Array = (Q * np.geomspace(1, condition, n)) @ Q.T
     return np.asarray((A + A.T) / 2)
 
 
 def wishart(n: int, shift: float = 0.01, *, seed: int = 0) -> Array:
-    """`G Gᵀ/n + shift · I` for a standard normal `G`."""
+    """`G Gᵀ/n + shift · I` for a standard normal `G`.
+
+    Args:
+        n: The number of rows.
+        shift: A lower bound on the eigenvalues.
+        seed: Of the random numbers.
+
+    Returns:
+        A dense array.
+    """
     G = np.random.default_rng(seed).standard_normal((n, n))
     return G @ G.T / n + shift * np.eye(n)
 
 
 def kernel(n: int, dimension: int = 5, width: float = 0.5, noise: float = 1e-4, *, seed: int = 0) -> Array:
-    """`exp(-‖u - v‖²/width) + noise · I` on uniform points in the unit cube."""
+    """`exp(-‖u - v‖²/width) + noise · I` on uniform points in the unit cube.
+
+    Args:
+        n: The number of points.
+        dimension: Of the cube.
+        width: The squared distance at which an entry falls to `1/e`.
+        noise: What is added to the diagonal.
+        seed: Of the random numbers.
+
+    Returns:
+        A dense array.
+    """
     points = np.random.default_rng(seed).random((n, dimension))
     distances = sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T)
     K: Array = np.exp(-distances / width)
@@ -73,6 +117,14 @@ def kernel(n: int, dimension: int = 5, width: float = 0.5, noise: float = 1e-4, 
 
 
 def rational(n: int, *, seed: int = 0) -> Array:
-    """`G Gᵀ + I` for a `G` of small integers, as `Fraction`s."""
+    """`G Gᵀ + I` for a `G` of small integers.
+
+    Args:
+        n: The number of rows.
+        seed: Of the random numbers.
+
+    Returns:
+        An array of `Fraction`s, which select exact arithmetic.
+    """
     G = np.random.default_rng(seed).integers(-3, 4, (n, n))
     return np.asarray((G @ G.T + np.eye(n, dtype=int)).astype(object) * Fraction(1))

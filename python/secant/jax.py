@@ -102,7 +102,8 @@ def solve(A: Any, b: Any, **options: Unpack[SolveOptions]) -> jax.Array:
 
     Raises:
         JaxRuntimeError: The solve failed, inside `jit` too. The message ends with Secant's cause.
-        TypeError, ValueError: The shapes, types or options cannot be right.
+        ValueError: The shapes or options cannot be right.
+        TypeError: An argument is of the wrong kind.
     """
     b = jnp.asarray(b)
     values, indices = _parts(A, b)
@@ -151,7 +152,11 @@ def logdet(A: Any, *, threads: int | None = None, memory_limit: float | None = N
 
     Args:
         A: A dense array, a `BCOO` or a `BCSR`.
-        threads, memory_limit: As in `secant.factor`.
+        threads: As in `secant.factor`.
+        memory_limit: Likewise.
+
+    Returns:
+        A scalar array.
 
     Raises:
         JaxRuntimeError: `A` is not symmetric positive definite, inside `jit` too. The message ends with the cause.

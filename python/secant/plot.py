@@ -72,7 +72,15 @@ def _finish(ax: "Axes", path: str | os.PathLike[str] | None) -> "Axes":
 
 
 def save(figure: Any, path: str | os.PathLike[str]) -> None:
-    """Writes a figure in the format that its name ends in. An earlier file stays whole if that fails."""
+    """Writes a figure. An earlier file stays whole if that fails.
+
+    Args:
+        figure: A matplotlib figure.
+        path: Its ending gives the format.
+
+    Raises:
+        OSError: The file cannot be written.
+    """
     with replacing(path) as stream:
         figure.savefig(stream, format=Path(path).suffix[1:].lower() or "png", dpi=110)
 
@@ -84,9 +92,19 @@ def convergence(
     ax: "Axes | None" = None,
     relative_to: float | None = None,
 ) -> "Axes":
-    """Draws each residual norm, over its first or `relative_to`, against the iteration.
+    """Draws residual norms against the iteration. A curve ends at the true residual, and a triangle marks an exact 0.
 
-    A curve ends at the true residual of the answer. A triangle marks an exact 0.
+    Args:
+        results: One, several, or a dict of them by their labels.
+        path: A file to save the picture in. Without one, it is drawn in a new figure of pyplot.
+        ax: Axes to draw in.
+        relative_to: What the norms are divided by. By default each run's first.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: matplotlib is not installed.
     """
     if isinstance(results, Mapping):
         curves = list(results.items())
@@ -117,7 +135,18 @@ def performance_profile(
 ) -> "Axes":
     """Draws Dolan and Moré's profile: the share of problems that a solver does within τ times the best cost.
 
-    `costs` gives each solver's cost on the same problems, with infinity or NaN for a failure.
+    Args:
+        costs: Each solver's cost on the same problems, with infinity or NaN for a failure.
+        path: A file to save the picture in. Without one, it is drawn in a new figure of pyplot.
+        ax: Axes to draw in.
+        unit: What the label calls a cost.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: matplotlib is not installed.
+        ValueError: The lists are empty or differ in length, or a cost is negative.
     """
     if len({len(values) for values in costs.values()}) != 1:
         raise ValueError("every solver needs one cost for each problem")
@@ -139,7 +168,18 @@ def performance_profile(
 
 
 def trace(traced: _Traced, path: str | os.PathLike[str] | None = None) -> "Figure":
-    """Draws what `secant.trace` has measured, in six panels."""
+    """Draws what `secant.trace` has measured, in six panels.
+
+    Args:
+        traced: A `Trace`.
+        path: A file to save the picture in. Without one, it is drawn in a new figure of pyplot.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ImportError: matplotlib is not installed.
+    """
     figure, result = _figure(path, (12, 6.5)), traced.result
     panels = {
         "residual over the first": result.history[1:] / (result.history[0] or 1),

@@ -26,7 +26,21 @@ class _Buildable(Preconditioner):
         return [(item.name, getattr(self, item.name)) for item in fields(self)]  # type: ignore[arg-type]
 
     def build(self, A: MatrixLike, coordinates: Any = None, free: Any = None) -> Built:
-        """`M` as a `LinearOperator`, as SciPy's `lobpcg` and `minres` take. Printed, a multigrid shows its levels."""
+        """`M` on its own, as SciPy's `lobpcg` and `minres` take it.
+
+        Args:
+            A: The matrix, as for `solve`. A callable will not do, as it does not show its size.
+            coordinates: A solid's nodes, as for `solve`.
+            free: Its mask, as for `solve`.
+
+        Returns:
+            A `LinearOperator`. A multigrid's has `levels` and `complexity`, and shows them when it is printed.
+
+        Raises:
+            numpy.linalg.LinAlgError: The set-up shows that `A` is not positive definite.
+            ValueError: The input cannot be right. The message names the cause.
+            TypeError: An argument is of the wrong kind.
+        """
         return Built(self, A, coordinates, free)
 
 
@@ -45,7 +59,12 @@ class Jacobi(BuiltInPreconditioner):
 class IChol(BuiltInPreconditioner):
     """Incomplete Cholesky without fill. Where it breaks down, a multiple of the diagonal is added.
 
-    `shift` is the first multiple to try.
+    Args:
+        shift: The first multiple to try; at least 0.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "ichol"
@@ -57,7 +76,12 @@ class IChol(BuiltInPreconditioner):
 
 @dataclass(frozen=True, eq=False)
 class Cholesky(BuiltInPreconditioner):
-    """The Cholesky factorisation of `A`, or of another matrix `B` such as the previous Hessian."""
+    """The Cholesky factorisation, sparse or dense.
+
+    Args:
+        B: A stored matrix to factor in place of `A`, such as the previous Hessian. An operator makes the solve raise
+            `ValueError`.
+    """
 
     name: ClassVar[str] = "cholesky"
     B: MatrixLike = field(default=None, repr=False)
@@ -73,9 +97,14 @@ class Cholesky(BuiltInPreconditioner):
 
 @dataclass(frozen=True)
 class Nystrom(BuiltInPreconditioner):
-    """A randomised sketch of the largest eigenvalues, for kernels and the like. It takes `rank` products.
+    """A randomised sketch of the largest eigenvalues, for kernels and the like. It is seeded, so runs repeat.
 
-    The default rank is `8 √n`, between 50 and 1000. The sketch is seeded, so runs repeat.
+    Args:
+        rank: The products with `A` that it takes. By default `8 √n`, between 50 and 1000.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "nystrom"
@@ -90,8 +119,10 @@ class Nystrom(BuiltInPreconditioner):
 class Multigrid(BuiltInPreconditioner):
     """One V-cycle of algebraic multigrid. It chooses its coarsening from the matrix.
 
-    `near_nullspace`, of shape `(n,)` or `(n, k)`, holds the vectors that `A` nearly annuls. By default they are the
-    rigid-body modes of the solve's `coordinates`, or else a constant for each unknown of a node.
+    Args:
+        near_nullspace: The vectors that `A` maps nearly to 0, of shape `(n,)` or `(n, k)`. By default they are the
+            rigid-body modes of the solve's `coordinates`, or else a constant for each unknown of a node. Over 24 of
+            them, or 12 for a complex problem, make the solve raise `ValueError`.
     """
 
     name: ClassVar[str] = "multigrid"

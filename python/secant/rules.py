@@ -69,7 +69,15 @@ class CG(BuiltInRule):
 
 @dataclass(frozen=True)
 class FlexibleCG(BuiltInRule):
-    """Notay's flexible CG, for an `M` that varies. Each direction is made conjugate to the latest `memory`."""
+    """Notay's flexible CG, for an `M` that varies.
+
+    Args:
+        memory: Each direction is made conjugate to these many of the latest; at least 1.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "flexible-cg"
     flexible: ClassVar[bool] = True
@@ -84,8 +92,14 @@ class FlexibleCG(BuiltInRule):
 class TwoVector(BuiltInRule):
     """The memoryless rule of Ansari-Önnestam and Forsgren, which terminates for any step sizes.
 
-    `sigma` scales `B₀` off the span of the two vectors. `"optimal"` makes the unit step the exact one.
-    It also keeps its first `memory` steps, which rounding or a changing Hessian would otherwise make it take again.
+    Args:
+        sigma: A positive factor on `B₀` off the span of the two vectors. `"optimal"` makes the unit step the exact one.
+        memory: It also keeps these many of its first steps, which rounding or a changing Hessian would otherwise make
+            it take again.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "two-vector"
@@ -147,7 +161,16 @@ class SR1(BuiltInRule):
 
 @dataclass(frozen=True)
 class Broyden(BuiltInRule):
-    """The one-parameter Broyden class. A callable `phi` is given the `secant.Step` just taken."""
+    """The one-parameter Broyden class.
+
+    Args:
+        phi: 0 is BFGS, and 1 is DFP. A callable is given the `secant.Step` just taken. The degenerate value, at which
+            `B` is singular, ends the run with `breakdown`.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "broyden"
     phi: Dynamic[Number] = 0.5
@@ -158,7 +181,16 @@ class Broyden(BuiltInRule):
 
 @dataclass(frozen=True)
 class Huang(BuiltInRule):
-    """The symmetric Huang class, whose secant condition is `B s = scale · y`."""
+    """The symmetric Huang class, whose secant condition is `B s = scale · y`.
+
+    Args:
+        phi: As in `Broyden`.
+        scale: Any number but 0. With 1, this is the Broyden class.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "huang"
     phi: Dynamic[Number] = 0
@@ -180,9 +212,15 @@ class SelfScaledBroyden(BuiltInRule):
 
 @dataclass(frozen=True)
 class LBFGS(BuiltInRule):
-    """BFGS on the latest `memory` steps.
+    """BFGS on the latest steps.
 
-    `scaling` fits a multiple of `B₀` to the latest step. By default it is on in `minimize` only, with safeguards.
+    Args:
+        memory: How many; at least 1.
+        scaling: Fit a multiple of `B₀` to the latest step. By default it does in `minimize` only, with safeguards.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "l-bfgs"
@@ -202,6 +240,10 @@ class ConjugateLBFGS(BuiltInRule):
         memory: The most pairs of vectors. By default 20 to 64, fewer for more unknowns, and no more than fit.
         latest: How many of them are the latest steps. Earlier ones are kept while they fit the function.
         diagonal: Learn a diagonal scaling, unless `M` is given. By default it does in `minimize` only.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "conjugate-l-bfgs"
@@ -234,9 +276,15 @@ def _gradients(setting: Setting, keep: Dynamic[Selection], rho: _Weights, delta:
 
 @dataclass(frozen=True)
 class MultiParameter(BuiltInRule):
-    """Proposition 2 of Ek and Forsgren, whose direction is `delta` times PCG's. It needs exact steps.
+    """Proposition 2 of Ek and Forsgren, which keeps every gradient. It needs exact steps.
 
-    `rho` is a multiple of the secant value `1/yᵀs`: one for all the steps so far, or one for each.
+    Args:
+        rho: A multiple of the secant value `1/yᵀs`, not 0: one for all the terms, or one for each.
+        delta: The direction is this times PCG's; not 0.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "multi-parameter"
@@ -252,8 +300,15 @@ class MultiParameter(BuiltInRule):
 class GradientOnly(BuiltInRule):
     """Theorem 2 of Ek and Forsgren: `MultiParameter` on some of the gradients. It needs exact steps.
 
-    `keep` gives the active gradients: `"all"`, a count of the latest, or their numbers from 0.
-    The current one is always active.
+    Args:
+        keep: The active gradients: `"all"`, a count of the latest, or their numbers from 0. The current one is always
+            active, and one that has been dropped cannot come back.
+        delta: The direction is this times PCG's; not 0.
+        rho: A multiple of the secant value `1/yᵀs`, not 0: one for all the terms, or one for each.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "gradient-only"
@@ -288,6 +343,10 @@ class LimitedMemory(BuiltInRule):
         basis: The steps whose directions join the latest one and `B₀⁻¹g` in the basis. `None` follows `keep`.
         rho: A multiple of the secant value `1/yᵀs`: one for all the kept steps, or one for each.
         span: What the steps of `basis` add to it: their `"directions"`, or `B₀⁻¹` times their `"gradients"`.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "limited-memory"
@@ -336,10 +395,18 @@ class _FirstAndLatest(BuiltInRule):
 
 @dataclass(frozen=True)
 class SymPCGs(_FirstAndLatest):
-    """Ek and Forsgren's symmetric PCG update, with the first `memory - 3` steps and the latest 3.
+    """Ek and Forsgren's symmetric PCG update.
 
-    The default memory is `⌊n^(2/3)⌋`, or as much of that as fits. `solve` must take exact steps. In `minimize` it is
-    shown a model point that takes them, and starts afresh once its curvature is stale.
+    `solve` must take exact steps. In `minimize` it is shown a model point that takes them, and starts afresh once its
+    curvature is stale.
+
+    Args:
+        memory: It keeps the first `memory - 3` steps and the latest 3. By default `⌊n^(2/3)⌋`, or as much of that as
+            fits.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
     """
 
     name: ClassVar[str] = "sympcgs"
@@ -348,7 +415,16 @@ class SymPCGs(_FirstAndLatest):
 
 @dataclass(frozen=True)
 class Vsr1(_FirstAndLatest):
-    """`SymPCGs` with the `V` of least rank."""
+    """`SymPCGs` with the `V` of least rank.
+
+    Args:
+        memory: It keeps the first `memory - 3` steps and the latest 3. By default `⌊n^(2/3)⌋`, or as much of that as
+            fits.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "vsr1"
     _is_rank_one = True

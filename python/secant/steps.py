@@ -41,7 +41,15 @@ class Unit(_BuiltInPolicy):
 
 @dataclass(frozen=True)
 class Constant(_BuiltInPolicy):
-    """Always `alpha`, which may also be a function of the `secant.Line`."""
+    """Always the same step.
+
+    Args:
+        alpha: The step, or a function of the `secant.Line` that gives it.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "constant"
     alpha: Number | Callable[[Line], Number] = 1
@@ -54,7 +62,15 @@ class Constant(_BuiltInPolicy):
 
 @dataclass(frozen=True)
 class Schedule(_BuiltInPolicy):
-    """The given steps in turn; the last one repeats. A function of the `secant.Line` also serves."""
+    """The given steps in turn; the last one repeats.
+
+    Args:
+        values: At least one step, which may be 0 or negative. A function of the `secant.Line` also serves.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "schedule"
     values: Iterable[Number] | Callable[[Line], Number] = (1,)
@@ -80,7 +96,16 @@ def _between(value: Number, name: str, low: Number, high: Number) -> Number:
 
 @dataclass(frozen=True)
 class Armijo(_BuiltInPolicy):
-    """Multiplies the step by `shrink` until it gives `c1` of the decrease that the slope promises."""
+    """Backtracks to a sufficient decrease.
+
+    Args:
+        c1: A step must give this share of the decrease that the slope promises; between 0 and 1.
+        shrink: The factor on a step that fails; between 0 and 1.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "armijo"
     c1: Number = Fraction(1, 10_000)
@@ -92,7 +117,16 @@ class Armijo(_BuiltInPolicy):
 
 @dataclass(frozen=True)
 class Wolfe(_BuiltInPolicy):
-    """A step that meets the strong Wolfe conditions. By default `c2` is the rule's: 0.9 for most."""
+    """A step that meets the strong Wolfe conditions.
+
+    Args:
+        c1: A step must give this share of the decrease that the slope promises; between 0 and `c2`.
+        c2: The slope must fall to this share of its size; below 1. By default the rule's `wolfe_c2`.
+
+    Raises:
+        ValueError: A parameter is out of its range.
+        TypeError: A parameter is of the wrong kind.
+    """
 
     name: ClassVar[str] = "wolfe"
     c1: Number = 1e-4

@@ -23,22 +23,32 @@ from secant.rules import CG
 
 @dataclass
 class ExactRun:
-    """All its numbers are `Fraction`s, and its lists are counted from 0."""
+    """One run, as a predicate of `check_rule` sees it. Its numbers are `Fraction`s, and its lists are counted from 0.
+
+    Attributes:
+        H: The matrix.
+        M: The preconditioner; `None` is the identity.
+        iterates: From the start to the last point, so one more than there are steps.
+        gradients: At those points.
+        directions: One for each step.
+        step_sizes: Likewise.
+        pcg_directions: Those that PCG takes on this problem.
+        failure: Why the run ended, if not at the solution.
+    """
 
     H: Array
     M: Array | None
-    #: These two run from the start to the last point, and so have one more entry than the next two.
     iterates: list[Array]
     gradients: list[Array]
     directions: list[Array]
     step_sizes: list[Fraction]
     pcg_directions: list[Array]
-    #: Why the run ended, if not at the solution.
     failure: str | None
     _states: list[State]
 
     @property
     def shows_matrix(self) -> bool:
+        """Whether the rule gave its `B`."""
         return any(state._approximation is not None for state in self._states)
 
     @cached_property
@@ -57,6 +67,7 @@ class ExactRun:
         return matrices
 
     def shown(self) -> Iterator[tuple[int, Array]]:
+        """Each `k` from 1 on with its `B_k`, unless that is singular."""
         return ((k, B) for k, B in enumerate(self.matrices) if k > 0 and B is not None)
 
     def updates(self) -> Iterator[tuple[int, Array]]:

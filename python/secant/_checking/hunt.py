@@ -100,13 +100,23 @@ def check_rule(
 ) -> RuleReport:
     """Hunts for counterexamples to a rule's properties, in exact arithmetic, and shrinks those that it finds.
 
-    To terminate, a rule must end with PCG under exact steps, and within `n + 1` steps under others.
-
     Args:
+        rule: By name or as an instance.
+        step: The step policy. `None` is the rule's default.
         sizes: Of the seeded problems. If it is left out, one past the rule's memory is added.
+        seed: Of those problems.
         problems: Further ones: each `(A, b)`, a dict that may also have `M` and `x0`, or a `Counterexample`.
-        predicates: Further claims, as functions of an `ExactRun` that assert, return whether they hold, or
-            yield that for each iteration.
+        predicates: Further claims, as functions of an `ExactRun` that assert, return whether they hold, or yield that
+            for each iteration.
+        safeguards: `False` checks a built-in rule as its paper states it.
+
+    Returns:
+        Each property, with a counterexample where it fails. The report is true if the rule terminates and meets the
+            predicates.
+
+    Raises:
+        ValueError: A problem or a size cannot be right, or the rule or a predicate is random.
+        TypeError: The rule or a predicate is of the wrong kind.
     """
     name, rule = resolve_rule(rule, exact=True)
     run_on = partial(exact_run, rule, registry.resolve_step(step, rule, exact=True), safeguards=safeguards)

@@ -13,9 +13,17 @@ from secant._types import Array
 
 @dataclass(frozen=True)
 class Counterexample:
-    """A problem on which a property fails, made as simple as it could be. `solve(A, b, x0, M=M, ...)` runs it again."""
+    """A problem on which a property fails, made as simple as it could be. `solve(A, b, x0, M=M, ...)` runs it again.
 
-    #: Counted from 0, like the `k` of `p_k` and `B_k`.
+    Attributes:
+        iteration: Counted from 0, like the `k` of `p_k` and `B_k`.
+        detail: What is wrong there.
+        A: The matrix, in `Fraction`s.
+        b: The right-hand side.
+        M: The preconditioner; `None` is the identity.
+        x0: The start; `None` is 0.
+    """
+
     iteration: int
     detail: str
     A: Array
@@ -31,20 +39,39 @@ class Counterexample:
 
 @dataclass(frozen=True)
 class RuleReport:
-    """A property is `True` if no counterexample was found, which is no proof.
+    """What `check_rule` has found. Printed, it is a table with the counterexamples.
 
-    Those of `B` are `None` for a rule that shows no matrix.
+    A property is `True` if no counterexample was found, which is no proof. Those from `symmetric` on are of `B`, and
+    are `None` for a rule that shows no matrix.
+
+    Attributes:
+        rule: Its name.
+        problems: How many were tried.
+        uses_preconditioner: If not, the rule was checked without a preconditioner only.
+        scalings: For each problem, the `δ_k` of `p_k = δ_k d_k`; `None` where `p_k` is not parallel to PCG's `d_k`.
+        secant_scales: Likewise the `σ_k` of `B s = σ_k y`.
+        failures: A `Counterexample` for each property that fails, by its name.
+        predicates: The names of the user's own. Those that failed are in `failures`.
+        not_tested: The properties that are `None` because these problems cannot show them to fail, with the reasons.
+        terminates: The residual is 0 as soon as PCG's is; with steps that are not exact, within `n + 1` steps.
+        parallel_to_cg: `p_k = δ_k d_k` for PCG's `d_k`.
+        conjugate: `p_iᵀH p_k = 0`.
+        symmetric: Every `B_k` is.
+        positive_definite: Every `B_k` is.
+        matrix_gives_direction: `B_k p_k = -g_k`. If not, the matrix gets no credit for its other properties.
+        secant: `B s = y`, for steps that are not 0.
+        scaled_secant: `B s = σ y` for some `σ`.
+        hereditary: `B_k s_i = y_i` for all `i < k`.
+        update_in_krylov_space: The range of each update lies in the Krylov space.
+        update_keeps_earlier_steps: Each update leaves `B` as it was on the earlier steps.
+        proposition_3_3: Forsgren and Odland's conditions: those two, and `secant`.
     """
 
     rule: str
     problems: int
-    #: If not, the rule was checked without a preconditioner only.
     uses_preconditioner: bool
-    #: For each problem, the `δ_k` of `p_k = δ_k d_k`; `None` where `p_k` is not parallel to PCG's `d_k`.
     scalings: list[list[Fraction | None]]
-    #: Likewise the `σ_k` of `B s = σ_k y`.
     secant_scales: list[list[Fraction | None]]
-    #: By the name of the property.
     failures: dict[str, Counterexample]
     terminates: bool
     parallel_to_cg: bool
@@ -57,10 +84,8 @@ class RuleReport:
     update_in_krylov_space: bool | None = None
     update_keeps_earlier_steps: bool | None = None
     proposition_3_3: bool | None = None
-    #: The names of the user's own. Those that failed are in `failures`.
     predicates: tuple[str, ...] = ()
     matrix_gives_direction: bool | None = None
-    #: The properties that are `None` because these problems cannot show them to fail, each with the reason.
     not_tested: dict[str, str] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -80,6 +80,13 @@ def read_matrix(
         precision: With `"exact"` or a number of digits, the numerals of a text file become `Fraction`s.
         name: The variable or member to take from a file that holds several.
         decimal: The decimal mark, where the file does not show it.
+
+    Returns:
+        The matrix, with both triangles if the file holds one of a symmetric matrix.
+
+    Raises:
+        FileFormatError: The file is broken, ambiguous or past a limit. The message gives the line and the cause.
+        OSError: It cannot be read.
     """
     request = Request(os.fsdecode(path), True, digits_of(precision) is not None, name, decimal)
     matrix = _read(path, request)
@@ -96,9 +103,21 @@ def read_vector(
     decimal: Literal[".", ","] | None = None,
     size: int | None = None,
 ) -> Array:
-    """Reads a vector from one row or column; several columns give an array of shape `(n, k)`.
+    """Reads a vector from one row or column of a file.
 
-    The options are those of `read_matrix`. The expected `size` tells pandas' heading `0` from an entry.
+    Args:
+        path: A file in any format that `read_matrix` takes.
+        precision: As for `read_matrix`.
+        name: Likewise.
+        decimal: Likewise.
+        size: The length that is expected. It tells pandas' heading `0` from an entry.
+
+    Returns:
+        An array of shape `(n,)`, or `(n, k)` if there are several columns.
+
+    Raises:
+        FileFormatError: The file is broken, ambiguous or past a limit. The message gives the line and the cause.
+        OSError: It cannot be read.
     """
     request = Request(os.fsdecode(path), False, digits_of(precision) is not None, name, decimal, size)
     array = _read(path, request)

@@ -96,7 +96,17 @@ def _numeral(value: Any, in_two_parts: bool) -> str:
 
 
 def write_vector(path: str | os.PathLike[str], x: Array) -> None:
-    """Writes `x`, of shape `(n,)` or `(n, k)`, as Matrix Market, `.npy` or a table, by the file's name."""
+    """Writes an answer with every digit. An earlier file stays whole if that fails.
+
+    Args:
+        path: Its ending gives the format: `.mtx`, `.mm`, `.npy`, `.csv` or `.txt`, perhaps with `.gz`, `.bz2` or `.xz`
+            after it.
+        x: Shape `(n,)` or `(n, k)`.
+
+    Raises:
+        ValueError: The ending is unknown, or the format cannot hold these numbers.
+        OSError: The file cannot be written.
+    """
     x = numeric_array(x, "x")
     if x.ndim not in (1, 2):
         raise ValueError(f"x must have shape (n,) or (n, k), not {x.shape}")

@@ -17,7 +17,15 @@ from secant._types import Array, MatrixLike
 
 
 class Factor(LinearOperator):  # type: ignore[misc]
-    """`A[p][:, p] = L Lᵀ` in float64, for the `permutation` p. As an operator it is `A⁻¹`, and can serve as `M`."""
+    """`A[p][:, p] = L Lᵀ` in float64, for the `permutation` p. As an operator it is `A⁻¹`, and can serve as `M`.
+
+    `secant.factor` makes one, and lists the errors. For a complex `A`, whatever needs `L` itself raises `TypeError`.
+
+    Args:
+        A: A symmetric (or Hermitian) positive definite matrix, sparse or dense. It is copied.
+        threads: The most threads to use, as for `solve`.
+        memory_limit: The most bytes to allocate, as for `solve`.
+    """
 
     def __init__(
         self,
@@ -69,15 +77,15 @@ class Factor(LinearOperator):  # type: ignore[misc]
         return self
 
     def solve(self, b: Any) -> Array:
-        """`A⁻¹b`, for `b` of shape `(n,)` or `(n, k)`."""
+        """`A⁻¹b`, for `b` of shape `(n,)` or `(n, k)`. Another shape, or an entry not finite, raises `ValueError`."""
         return self._solve(b)
 
     def solve_L(self, b: Any) -> Array:
-        """`L⁻¹b`. Neither `b` nor the answer is permuted."""
+        """`L⁻¹b`, for `b` as in `solve`. Neither `b` nor the answer is permuted."""
         return self._real()._solve(b, upper=False)
 
     def solve_Lt(self, b: Any) -> Array:
-        """`L⁻ᵀb`. For a standard normal `z`, `x[permutation] = solve_Lt(z)` has the covariance `A⁻¹`."""
+        """`L⁻ᵀb`. For a standard normal `b`, `x[permutation] = solve_Lt(b)` has the covariance `A⁻¹`."""
         return self._real()._solve(b, lower=False)
 
     def logdet(self) -> float:
@@ -129,7 +137,7 @@ class Factor(LinearOperator):  # type: ignore[misc]
         return self._real()._native.order().astype(np.intp)
 
     def refactor(self, A: MatrixLike) -> "Factor":
-        """The factor of another matrix. One with the same pattern skips the analysis. This factor stays as it is."""
+        """A new factor of `A`, with the errors of `secant.factor`. The same pattern skips the analysis."""
         return Factor(A, **self._limits, _like=self._native.symbolic())
 
     _matvec = _matmat = solve
@@ -145,8 +153,20 @@ class Factor(LinearOperator):  # type: ignore[misc]
 
 
 def factor(A: MatrixLike, *, threads: int | None = None, memory_limit: float | None = None) -> Factor:
-    """The Cholesky factorisation of a symmetric (or Hermitian) positive definite `A`, sparse or dense.
+    """The Cholesky factorisation of `A`, in float64.
 
-    An indefinite or singular `A` raises `numpy.linalg.LinAlgError`, which names the row whose pivot failed.
+    Args:
+        A: A symmetric (or Hermitian) positive definite matrix, sparse or dense. It is copied.
+        threads: The most threads to use, as for `solve`.
+        memory_limit: The most bytes to allocate, as for `solve`.
+
+    Returns:
+        The factor, for solves, `logdet`, samples and entries of the inverse.
+
+    Raises:
+        numpy.linalg.LinAlgError: `A` is indefinite or singular. The message names the row whose pivot failed.
+        ValueError: `A` is not square, symmetric and finite.
+        TypeError: `A` is an operator, which does not show its entries.
+        MemoryLimitError: The factor does not fit in `memory_limit`.
     """
     return Factor(A, threads=threads, memory_limit=memory_limit)

@@ -15,6 +15,22 @@ from secant._types import Array
 
 
 class Status(StrEnum):
+    """How a run ended. Each member equals its name in lower case, such as `"converged"`.
+
+    Attributes:
+        CONVERGED: The true residual meets the tolerance.
+        MAX_ITERATIONS: `maxiter` was reached.
+        PRECISION_LIMIT: Rounding keeps the true residual above the tolerance.
+        NOT_POSITIVE_DEFINITE: A direction has `pᵀA p ≤ 0`, a diagonal entry is negative, or the steps show that `A` is
+            singular and `b` outside its range.
+        BAD_PRECONDITIONER: `rᵀM r ≤ 0`, or `M` is not symmetric.
+        BREAKDOWN: The rule is stuck or singular, or outgrew the memory.
+        NON_FINITE: NaN or infinity arose during the run.
+        STOPPED: The callback, or Ctrl-C, ended it.
+        INFEASIBLE: In `solve_qp`, no point meets the constraints.
+        UNBOUNDED: In `solve_qp`, the objective falls without end.
+    """
+
     CONVERGED = "converged"
     MAX_ITERATIONS = "max_iterations"
     PRECISION_LIMIT = "precision_limit"
@@ -32,34 +48,48 @@ _STATUSES = {status.value: status for status in Status}
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """The answer, and how it was reached."""
+    """The answer, and how it was reached.
+
+    A copy or a pickle leaves out `hessian` and `inverse_hessian`. Where a `Solver` deflates vectors, `M` and `B₀` below
+    include them.
+
+    Attributes:
+        x: The answer, of the shape of `b`.
+        status: How the run ended. With several columns, that of the first that failed.
+        message: The cause of the status, and what to try.
+        iterations: The steps taken.
+        matvecs: Every product with `A`.
+        residual_norm: `‖b - A x‖₂`, recomputed from `x` with the matrix as it was given. With several columns, the
+            largest.
+        history: Residual norms from `x0` on: the recurrence's, except where the true one was computed.
+        rule: The name of the rule in use at the end.
+        preconditioner: The name of the preconditioner in use at the end.
+        seconds: The time of the whole call.
+        layout: How `A` was stored for its products.
+        notes: Choices that were made on the user's behalf. The message repeats them.
+        columns: One result for each column of a two-dimensional `b`, with its estimates.
+        multipliers: For `solve_qp` with equalities, `λ` in `H x + c + Cᵀλ = 0`.
+    """
 
     x: Array
     status: Status
-    #: The cause of the status, and what to try.
     message: str
     iterations: int
-    #: Every product with `A`.
     matvecs: int
-    #: `‖b - A x‖₂`, recomputed from `x`. With several columns, the largest.
     residual_norm: float
-    #: Residual norms from `x0` on.
     history: Array
     rule: str
     preconditioner: str
     seconds: float
-    #: How `A` was stored for its products.
     layout: str
-    #: Choices that were made on the user's behalf. The message repeats them.
     notes: tuple[str, ...] = ()
-    #: One result for each column of a two-dimensional `b`.
     columns: "list[Result] | None" = None
-    #: For `solve_qp` with equalities, `λ` in `H x + c + Cᵀλ = 0`.
     multipliers: Array | None = field(default=None, kw_only=True)
     _outcome: _native.Outcome | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
+        """Whether the true residual meets the tolerance."""
         return self.status is Status.CONVERGED
 
     @cached_property
@@ -68,12 +98,18 @@ class Result:
 
     @property
     def condition_estimate(self) -> float | None:
-        """The condition number of `M A`, from below. `None` where the run gives no estimate."""
+        """The condition number of `M A`, from below, by the Ritz values of the run. It is near 1 after a factorisation.
+
+        It is `None` unless the run had exact steps and a built-in rule.
+        """
         return self._estimates[0]
 
     @property
     def error_estimate(self) -> float | None:
-        """The error `‖x - x*‖_A`, usually from above. `None` where the run gives no estimate."""
+        """The error `‖x - x*‖_A`, after Meurant and Tichý; `None` where `condition_estimate` is.
+
+        It is high once the least Ritz value has converged, can be low before, and is rough unless `M` is diagonal.
+        """
         return self._estimates[1]
 
     @cached_property
@@ -90,12 +126,18 @@ class Result:
 
     @property
     def hessian(self) -> Approximation | None:
-        """The rule's final `B`, as a `LinearOperator`. `None` for a rule without a matrix."""
+        """A named rule's final `B`, as a `LinearOperator` with `to_dense()` and `factors`, which is `(U, C, scale)`.
+
+        The result holds the rule's memory for it. So it is `None` with several columns and for a `Solver` with a
+        `memory_limit`, as it is for a rule without a matrix. It can be pickled on its own, up to 4,096 unknowns unless
+        `M` is diagonal. A complex run's `to_dense()`, `factors` and `tridiagonal` are real and of twice the size, for
+        (re, im) pairs.
+        """
         return self._operator(inverse=False)
 
     @property
     def inverse_hessian(self) -> Approximation | None:
-        """The rule's final `B⁻¹`, as a `LinearOperator` that can serve as `M`."""
+        """The rule's final `B⁻¹`, in the form of `hessian`. It can serve as `M`."""
         return self._operator(inverse=True)
 
     @property

@@ -38,33 +38,54 @@ def solve(
 ) -> Result:
     """Solves `A x = b` for a symmetric (or Hermitian) positive definite `A`.
 
+    The inputs are never changed. An exception from your own operator, plugin or callback comes through unchanged.
+
     Args:
-        A: An array or nested list, a SciPy sparse matrix, a `LinearOperator`, or a callable `v -> A v`.
+        A: An array or nested list, any SciPy sparse matrix, a `LinearOperator`, or a callable `v -> A v`. Arrays of
+            JAX, PyTorch (on the CPU), xarray and pydata/sparse serve too. It may be semidefinite, if `b` is in its
+            range.
         b: Shape `(n,)` or `(n, k)`; `x` has the same shape.
         x0: The starting point; zero by default.
-        rule: The update rule, by name or as an instance.
-        step: The step policy, by name or as an instance. `None` is the rule's default.
-        M: An approximation of `A⁻¹`: anything that `A` may be, a name, or a `Preconditioner`. `None` is
-            the identity. `"auto"` chooses when `rule="auto"`, and is the identity for a named rule.
-        rtol, atol: Converged means `‖b - A x‖₂ ≤ max(rtol ‖b‖₂, atol)`, recomputed from the returned `x`.
-            Both 0 with `maxiter` is a fixed budget. For float32 the default aims at 1e-6, and accepts 3e-4 where
-            rounding `x` costs that. `rule="auto"` also looks at each row divided by its diagonal entry.
+        rule: The update rule: a name such as `"bfgs"` or `"vsr1:memory=100"`, or a `Rule`. `"auto"` chooses.
+        step: The step policy: a name or a `StepPolicy`. `None` is the rule's default.
+        M: The preconditioner, which approximates `A⁻¹`: anything that `A` may be, a name such as `"multigrid"`, or a
+            `Preconditioner`. `None` and `"none"` are the identity. `"auto"` chooses when `rule="auto"`, and is the
+            identity for a named rule.
+        rtol: Converged means `‖b - A x‖₂ ≤ max(rtol ‖b‖₂, atol)`, recomputed from the returned `x`. The default is
+            1e-8. For float32 it aims at 1e-6, and accepts 3e-4 where rounding `x` costs that. `rule="auto"` also looks
+            at each row divided by its diagonal entry.
+        atol: The absolute tolerance. With both at 0, `maxiter` is a fixed budget, and using it up gives no warning.
         maxiter: By default `max(10 n, 1000)`, or `2 n + 50` in exact arithmetic.
-        precision: `None` for floating point, `"exact"` for `Fraction`s, or a number of decimal digits.
-        threads: The most threads to use. By default every core, or what `OMP_NUM_THREADS` or threadpoolctl allows.
-        memory_limit: The most bytes to allocate. By default three quarters of what is free.
+        precision: `None` for floating point, `"exact"` for `Fraction`s, or a number of decimal digits. `Fraction`s in
+            the input select `"exact"`.
+        threads: The most threads to use. By default every core of the process's affinity (or all of OpenMP's places, if
+            `OMP_PROC_BIND` has bound the thread to one), or what `OMP_NUM_THREADS` or threadpoolctl allows. For a
+            stored matrix, `cg` and `two-vector` give the same bits for any number.
+        memory_limit: The most bytes to allocate. By default three quarters of what the machine, its cgroup and `ulimit`
+            leave free.
         callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
         progress: Show a progress bar.
-        check: Check that a stored `A` is symmetric.
+        check: Check that a stored `A` is symmetric, to 1e-5 of `√(aᵢᵢ aⱼⱼ)`, which allows for float32's rounding.
+            Sparse indices are always checked.
         coordinates: The nodes of a solid or a frame, of shape `(nodes, 2 or 3)`. Multigrid needs far fewer iterations
             with them.
         free: Where unknowns were removed, as on rollers: a mask of the nodes' components, true for those that are left.
             It has a row for each node, or is flat.
-        safeguards: `False` runs a named rule as its paper states it: nothing is rescaled, reorthogonalised or
-            replaced. Otherwise each safeguard that acts leaves a note.
+        safeguards: `False` runs a named rule as its paper states it: nothing is rescaled, reorthogonalised or replaced.
+            Otherwise each safeguard that acts leaves a note.
 
-    A run that fails returns its best finite `x`, and warns with `ConvergenceWarning`.
-    Input that cannot be right raises `ValueError` or `TypeError`.
+    Returns:
+        The answer `x`, and how the run ended. A run that fails returns its best finite `x`.
+
+    Warns:
+        ConvergenceWarning: The run failed, and was neither stopped nor given a fixed budget.
+
+    Raises:
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
+        MemoryLimitError: The method cannot start within `memory_limit`.
+        MemoryError: The system refused memory that the method needs to start.
+        KeyboardInterrupt: Its `result` is the run so far, or `None` during the set-up.
     """
     keywords: dict[str, Any] = locals()
     changed = {name: keywords[name] for name, default in _DEFAULTS if keywords[name] is not default}

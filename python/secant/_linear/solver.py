@@ -24,6 +24,10 @@ class Solver:
         background: With `M="auto"`, factor on another thread while the iteration goes on. Whichever
             finishes first answers, so runs need not repeat bit for bit.
         keywords: The options of `secant.solve`.
+
+    Raises:
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
     """
 
     def __init__(
@@ -51,9 +55,19 @@ class Solver:
         coordinates: Any = None,
         free: Any = None,
     ) -> Result:
-        """As `secant.solve`. Without `x0`, it starts from what earlier solutions suggest.
+        """Solves the next system, with the errors and warnings of `secant.solve`.
 
-        `rtol`, `atol`, `coordinates` and `free` replace the solver's own for this call.
+        Args:
+            A: The matrix, as for `secant.solve`.
+            b: Shape `(n,)` or `(n, k)`.
+            x0: The starting point. By default it is made from earlier solutions.
+            rtol: In place of the solver's own, for this call.
+            atol: Likewise.
+            coordinates: Likewise.
+            free: Likewise.
+
+        Returns:
+            The answer `x`, and how the run ended. Its `notes` say what was reused.
         """
         changes = {"rtol": rtol, "atol": atol, "coordinates": coordinates, "free": free}
         changes = {name: value for name, value in changes.items() if value is not None}

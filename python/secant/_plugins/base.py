@@ -52,7 +52,10 @@ class Method:
     """What all three kinds of plugin share."""
 
     def fresh(self) -> Self:
-        """The copy that one solve works on, so that an instance can be reused and shared by threads."""
+        """The copy that one solve works on, so that an instance can be reused and shared by threads.
+
+        It is a deep copy, and raises `TypeError` where none can be made. Override it then.
+        """
         try:
             return copy.deepcopy(self)
         except TypeError as error:
@@ -73,33 +76,40 @@ class Method:
 
 
 class Rule(Method):
-    """An update rule: which direction to take. Define `direction` or `hessian`, and `update` if need be."""
+    """An update rule: which direction to take. Define `direction` or `hessian`, and `update` if need be.
 
-    #: The vectors that it is shown are `secant.Vector`s, whose arithmetic runs in the engine, and not NumPy arrays.
+    A subclass may set these attributes.
+
+    Attributes:
+        fused: The vectors that it is shown are `secant.Vector`s, whose arithmetic runs in the engine, and not NumPy
+            arrays.
+        flexible: It allows an `M` that varies, so the engine does not test that for symmetry.
+        default_step: The step policy on a quadratic, when the user names none.
+        needs_exact_steps: Refuse any policy but `exact` before the run starts.
+        is_newton_like: In `minimize`, every line search starts from the unit step, the first included.
+        takes_bounds: In `minimize`, it can be shown the free variables' gradient alone, and learn from steps that a
+            bound has bent.
+        wolfe_c2: The `c2` of the Wolfe conditions, where the step policy names none.
+    """
+
     fused: bool = False
-    #: It allows an `M` that varies, so the engine does not test that for symmetry.
     flexible: ClassVar[bool] = False
-    #: The step policy on a quadratic, when the user names none.
     default_step: ClassVar["str | StepPolicy"] = "exact"
-    #: Refuse any policy but `exact` before the run starts.
     needs_exact_steps: ClassVar[bool] = False
-    #: In `minimize`, every line search starts from the unit step, the first included.
     is_newton_like: ClassVar[bool] = False
-    #: In `minimize`, it can be shown the free variables' gradient alone, and learn from steps that a bound has bent.
     takes_bounds: ClassVar[bool] = True
-    #: The `c2` of the Wolfe conditions, where the step policy names none.
     wolfe_c2: ClassVar[float] = 0.9
 
     def direction(self, state: State) -> Any:
-        """The direction `p` from `state.x`; or `p` and `A p`, which saves the engine's product."""
+        """Returns the direction `p` from this `state`; or `p` and `A p`, which saves the engine's product."""
         raise self._not_callable("direction")
 
     def hessian(self, state: State) -> "LowRank | None":
-        """The matrix `B` of `B p = -g`; `None` is `B₀`. Beside `direction`, it only shows the matrix."""
+        """Returns `B` of `B p = -g` at this `state`; `None` is `B₀`. Beside `direction`, it only shows the matrix."""
         raise self._not_callable("hessian")
 
     def update(self, step: Step) -> None:
-        """Learns from the step just taken. It is not called for a step of size 0."""
+        """Learns from the `step` just taken. It is not called for a step of size 0."""
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
         return self._python_recipe(*(self._overrides(Rule, method) for method in ("direction", "hessian", "update")))
@@ -123,12 +133,16 @@ class Rule(Method):
 
 
 class StepPolicy(Method):
-    """A step policy: how far to go. Define `step_size`."""
+    """A step policy: how far to go. Define `step_size`.
 
-    #: The line's vectors are `secant.Vector`s, and not NumPy arrays.
+    Attributes:
+        fused: The line's vectors are `secant.Vector`s, and not NumPy arrays.
+    """
+
     fused: bool = False
 
     def step_size(self, line: Line) -> Number:
+        """Returns the step along this `line`: a finite number, which may be 0 or negative."""
         raise self._not_callable("step_size")
 
     def _recipe(self, rule: Rule) -> StepRecipe:
@@ -139,13 +153,16 @@ class StepPolicy(Method):
 
 
 class Offer(NamedTuple):
-    """What a preconditioner expects on a matrix. Costs count iterations of CG with Jacobi on that matrix."""
+    """What a preconditioner expects on a matrix. Costs count iterations of CG with Jacobi on that matrix.
 
-    #: The cost of `build`, or of `refresh` if that will serve.
+    Attributes:
+        set_up: The cost of `build`, or of `refresh` if that will serve.
+        application: The cost of applying `M` once.
+        iterations: The iterations that a solve will take with it.
+    """
+
     set_up: float
-    #: The cost of applying `M` once.
     application: float
-    #: The iterations that a solve will take with it.
     iterations: float
 
 
@@ -160,7 +177,7 @@ class Preconditioner(Method):
         raise NotImplementedError(f"the preconditioner {type(self).__name__} must define build(A)")
 
     def refresh(self, A: MatrixLike, M: MatrixLike) -> MatrixLike:
-        """`M` for the next matrix of a `Solver`, which has changed but has the same size, given the last `M`.
+        """`M` for the next matrix `A` of a `Solver`, which has changed but has the same size, given the last `M`.
 
         It may return that as it is. `None` asks for a new `build`. The instance is the one that built `M`.
         """
@@ -174,7 +191,7 @@ class Preconditioner(Method):
         return None
 
     def build_b0(self, A: MatrixLike) -> MatrixLike:
-        """`B₀ = M⁻¹`, in any of the same forms, for `state.b0`. It is called after `build`, and may be left out."""
+        """`B₀ = M⁻¹` for `A`, in any form of `M`, for `state.b0`. It is called after `build`, and may be left out."""
         return None
 
 

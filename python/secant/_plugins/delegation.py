@@ -42,15 +42,16 @@ class BuiltInRule(BuiltIn, Rule):
         return running
 
     def direction(self, state: State) -> Any:
+        """The rule's direction from this `state`, for a plugin that builds on it."""
         return state._direction_of(self._started(state))
 
     def hessian(self, state: State) -> LowRank | None:
-        """A rule without a matrix, such as `cg`, raises `NotImplementedError`."""
+        """Its matrix at this `state`. A rule without one, such as `cg`, raises `NotImplementedError`."""
         if (factors := state._hessian_of(self._started(state))) is None:
             raise NotImplementedError(f"{type(self).__name__} has no matrix; call its direction")
         columns, core, scale = factors
         return LowRank(columns, core.reshape(len(columns), len(columns)), scale)
 
     def update(self, step: Step) -> None:
-        """It learns from a step for which it has given the direction or the matrix."""
+        """Learns from a `step` for which it has given the direction or the matrix."""
         step._update(self._started(step))

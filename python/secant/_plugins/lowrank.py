@@ -38,12 +38,21 @@ def _may_be_rows(arrays: list[Any]) -> bool:
 
 
 class LowRank:
-    """The matrix `scale · B₀ + U C Uᵀ`, where `U` is `n×k` and `C` is `k×k` and may be singular.
+    """The matrix `scale · B₀ + U C Uᵀ`.
 
-    `U` may be a list of its columns, which are not copied.
+    A rule's `hessian` returns one, and the engine supplies `B₀`. On its own it has `@`, `solve` and `to_dense`.
 
-    A rule's `hessian` returns one, and the engine supplies `B₀`. On its own, `B₀` is the identity,
-    or the inverse of `M`. Outside `M`, `Fraction` entries select exact arithmetic, and `Decimal`s big floats.
+    Args:
+        U: Shape `(n, k)`, one vector, or a list of its columns, which are not copied. Outside a rule, a square list of
+            arrays holds its rows, as for NumPy.
+        C: Shape `(k, k)`, or a number if `k` is 1. It may be singular.
+        scale: The factor on `B₀`.
+        M: On its own, `B₀` is the inverse of this, or else the identity.
+        precision: As for `solve`. By default, `Fraction` entries outside `M` select exact arithmetic, and `Decimal`s
+            big floats.
+
+    Raises:
+        ValueError: The shapes do not fit.
     """
 
     _columns: list[Any] | None = None
@@ -64,10 +73,12 @@ class LowRank:
 
     @cached_property
     def U(self) -> Array:
+        """The columns, as one array."""
         return np.stack(self._columns, axis=1) if self._columns else np.empty((0, 0))
 
     @property
     def shape(self) -> tuple[int, int]:
+        """`(n, n)`"""
         return len(self.U), len(self.U)
 
     def _apply(self, v: Any, *, inverse: bool) -> Array:
@@ -84,10 +95,11 @@ class LowRank:
         return self._apply(v, inverse=False)
 
     def solve(self, v: Any) -> Array:
-        """`B⁻¹v`, by Woodbury's identity. A singular matrix raises `numpy.linalg.LinAlgError`."""
+        """`B⁻¹` times `v`, by Woodbury's identity. A singular matrix raises `numpy.linalg.LinAlgError`."""
         return self._apply(v, inverse=True)
 
     def to_dense(self) -> Array:
+        """The matrix as an array."""
         return self @ np.eye(len(self.U), dtype=int)
 
     def __repr__(self) -> str:

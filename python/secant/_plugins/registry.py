@@ -281,12 +281,28 @@ registry = Registry()
 
 
 def register(plugin: object, name: str | None = None) -> None:
-    """Adds the rules, step policies and preconditioners that `plugin`'s hooks name."""
+    """Adds the rules, step policies and preconditioners that a plugin names.
+
+    Args:
+        plugin: An object or a module with any of the hooks `secant_rules`, `secant_steps` and `secant_preconditioners`.
+            Each is marked with `@secant.hookimpl`, and returns a dict from names to classes.
+        name: What messages call the plugin.
+
+    Raises:
+        PluginError: A hook is malformed, or gives a name that is taken.
+    """
     registry.register(plugin, name)
 
 
 def unregister(plugin: object) -> None:
-    """Removes a plugin that `register` added."""
+    """Removes a plugin that `register` added.
+
+    Args:
+        plugin: The same object.
+
+    Raises:
+        PluginError: It is not registered.
+    """
     registry.unregister(plugin)
 
 

@@ -46,12 +46,22 @@ def solve_qp(
         c: The linear term.
         x0: A start, such as the answer to a nearby problem.
         bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
-        equalities: `(C, d)` for `C x = d`, where `C` is dense or sparse, and its rows may be dependent. The result's
-            `multipliers` are `λ` in `H x + c + Cᵀλ = 0`. Without bounds, any `rule` runs on the projected problem.
+        equalities: `(C, d)` for `C x = d`, where `C` is dense or sparse, and its rows may be dependent. Without bounds,
+            any `rule` runs on the projected problem.
         keywords: The options of `solve`.
 
-    The residual is that gradient without the entries that push against a bound. A problem without a solution ends as
-    `infeasible`, `unbounded`, or if it is not convex as `not_positive_definite`, and warns with `ConvergenceWarning`.
+    Returns:
+        The answer `x`, with `multipliers` for the `λ` of the gradient `H x + c + Cᵀλ`. The residual is that gradient
+            without the entries that push against a bound.
+
+    Warns:
+        ConvergenceWarning: The run failed. A problem without a solution ends as `infeasible` or `unbounded`, and one
+            that is not convex as `not_positive_definite`.
+
+    Raises:
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
+        MemoryLimitError: The method cannot start within `memory_limit`.
     """
     start, options = time.perf_counter(), options_from(keywords)
     quadratic = arguments(H, c, x0, digits_of(options.precision), ("H", "c"))

@@ -176,28 +176,43 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)`, a number; with `jac=True`, the number and the gradient.
-        x0: The starting point.
+        x0: The starting point, a real vector.
         jac: `jac(x, *args)`, or `True`. Without one, forward differences where they are accurate, and central ones
             elsewhere. `"2-point"` keeps to forward ones for longer, and `"3-point"` takes none.
-        hessp: `hessp(x, v, *args)`, the Hessian times `v`. It selects the truncated Newton method, and a
-            `rule` other than the default then solves the inner systems.
+        hessp: `hessp(x, v, *args)`, the Hessian times `v`. It selects the truncated Newton method, which
+            `rule="newton"` names, and a `rule` other than the default then solves the inner systems.
         hess: `hess(x, *args)`, the Hessian or an approximation such as Gauss-Newton's, as any matrix that `solve`
             takes. It selects Newton's method. `rule` and `M` are then those of `solve`.
         rule: The update rule, by name or as an instance. `"auto"` is `rules.ConjugateLBFGS`.
-        step: The step policy, by name or as an instance.
-        gtol: `success` means that no entry of the gradient at `x` is larger than this. With bounds, that
-            is the projected gradient, `P(x - g) - x`.
+        step: The step policy, by name or as an instance: any but `exact`. `"armijo"` takes no gradient at a step that
+            it rejects.
+        gtol: `success` means that no entry of the gradient at `x` is larger than this. With bounds, that is the
+            projected gradient, `P(x - g) - x`, as in L-BFGS-B.
         rtol: The run also succeeds once the gradient's largest entry is this share of that at `x0`.
         ftol: It also succeeds once a step lowers `f` by no more than `ftol · max(|f|, 1)`, as in L-BFGS-B.
-        bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
-            `fun` is never called outside them, and `x0` is clipped to them.
+        args: Further arguments for `fun` and its derivatives.
         maxiter: By default `max(200 n, 15000)`.
-        maxfun: No line search goes on after this many evaluations of `fun`.
+        maxfun: No line search goes on after this many evaluations of `fun`. A gradient by differences is finished.
         M: A first approximation of the inverse Hessian.
+        threads: The most threads for the rule's own work, as for `solve`.
+        memory_limit: The most bytes to allocate, as for `solve`.
         callback: Called with a `State` after each step. Raising `StopIteration` ends the run.
         safeguards: `False` runs the rule as published. Otherwise each safeguard that acts is in the result's `notes`.
+        bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound. `fun`
+            is never called outside them, and `x0` is clipped to them.
 
-    A run that fails warns with `ConvergenceWarning`. The result's `reason` is a `secant.Status`.
+    Returns:
+        SciPy's `OptimizeResult`, at the lowest point reached. It also has a `Status` in `reason`, `notes`, and for a
+            rule with a matrix `hess_inv` as an operator. `message` says which test was met. `status` is 0 for success,
+            1 for a limit, 2 for the rounding floor, 3 for NaN, 4 for a breakdown, and 99 if the callback stopped it.
+
+    Warns:
+        ConvergenceWarning: The run failed.
+
+    Raises:
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
+        KeyboardInterrupt: Its `result` is the run so far.
     """
     result = minimum(
         fun, x0, jac=jac, hessp=hessp, rule=rule, step=step, gtol=gtol, args=args, maxfun=maxfun, M=M,

@@ -30,22 +30,31 @@ COSTS = {"matvecs": "products", "iterations": "iterations", "seconds": "seconds"
 
 @dataclass(eq=False)
 class Comparison:
-    """Its table and its curves both show the true residual over `‖b‖` at the end of each run."""
+    """The runs of `compare`. Printed, it is a table. That and the curves end at the true residual over `‖b‖`.
 
-    #: By the name of the problem, then of the entrant.
+    Attributes:
+        results: By the name of the problem, then of the entrant.
+        norms: Each problem's `‖b‖`.
+    """
+
     results: dict[str, dict[str, Result]]
-    #: Each problem's `‖b‖`.
     norms: dict[str, float]
 
     def costs(self, cost: Cost = "matvecs") -> dict[str, list[float]]:
-        """Each entrant's cost on each problem; infinite where it did not converge."""
+        """Each entrant's `cost` on each problem; infinite where it did not converge.
+
+        It is `"matvecs"`, `"iterations"` or `"seconds"`. Any other raises `ValueError`.
+        """
         if cost not in COSTS:
             raise ValueError(f"cost must be one of {', '.join(COSTS)}, not {cost!r}")
         rows = list(self.results.values())
         return {name: [getattr(row[name], cost) if row[name].converged else np.inf for row in rows] for name in rows[0]}
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, cost: Cost = "matvecs", ax: Any = None) -> Any:
-        """Draws the convergence curves of one problem, or the performance profile of several."""
+        """Draws the convergence curves of one problem, or the performance profile of several by their `cost`.
+
+        `path`, `ax` and the result are those of `plot.convergence`.
+        """
         if len(self.results) > 1:
             return pictures.performance_profile(self.costs(cost), path, ax=ax, unit=COSTS[cost])
         (name,) = self.results
@@ -106,6 +115,13 @@ def compare(
         entrants: A list, or a dict by name. Each is a rule, or a dict of `solve`'s options, such as
             `{"rule": "two-vector", "step": "unit", "M": "jacobi"}`.
         keywords: The options of `solve` that an entrant does not set itself.
+
+    Returns:
+        Every `Result`, with a table and pictures of them.
+
+    Raises:
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
     """
     named = entrant_options(entrants, keywords)
     if isinstance(problems, tuple) and problems and not isinstance(problems[0], tuple):

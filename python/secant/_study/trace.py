@@ -32,23 +32,28 @@ _MOST_WORK = 2e6
 
 @dataclass(eq=False)
 class Trace:
-    """Each array has an entry for each step."""
+    """What `trace` has measured. Each array has an entry for each step.
+
+    Attributes:
+        result: That of the run.
+        step_sizes: The steps taken.
+        scalings: `δ_k = -gᵀp / gᵀM g`. Where `p_k` is parallel to PCG's `d_k`, it is `δ_k d_k`.
+        conjugacy_loss: The largest cosine, in the inner product of `A`, between a direction and the earlier ones.
+        errors: `‖x - x*‖_A` after the step, over that at the start.
+        distances: `‖x - x̃‖ / ‖x̃‖` for the iterate `x̃` of the reference run; `None` if there is none.
+        reference: What that run was.
+    """
 
     result: Result
     step_sizes: Array
-    #: `δ_k = -gᵀp / gᵀM g`. Where `p_k` is parallel to PCG's `d_k`, it is `δ_k d_k`.
     scalings: Array
-    #: The largest cosine, in the inner product of `A`, between a direction and the earlier ones.
     conjugacy_loss: Array
-    #: `‖x - x*‖_A` after the step, over that at the start.
     errors: Array
-    #: `‖x - x̃‖ / ‖x̃‖` for the iterate `x̃` of the reference run; `None` if there is none.
     distances: Array | None
-    #: What that run was.
     reference: str | None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Returns the figure."""
+        """Draws it as `plot.trace` does, saves it if there is a `path`, and returns the figure."""
         return pictures.trace(self, path)
 
 
@@ -109,8 +114,20 @@ def trace(
     """Runs `solve`, with `cg` unless `rule` says otherwise, and measures each step. It keeps a few vectors for each.
 
     Args:
+        A: The matrix, as for `solve`.
+        b: One right-hand side.
+        x0: The starting point.
         plot: A file to draw the trace in.
-        digits: Of the reference run. By default 300 where that is quick; `Trace.reference` says what was used.
+        digits: Of the reference run. By default 300 where that is quick, and otherwise the reference is PCG with every
+            gradient reorthogonalised.
+        keywords: The options of `solve`.
+
+    Returns:
+        The result, and the measures of each step.
+
+    Raises:
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
     """
     options, problem = {"rule": "cg", **keywords}, (A, b, x0)
     digits = None if digits is None else whole_number(digits, "digits", 1)

@@ -49,8 +49,22 @@ def cg(
 ) -> tuple[Array, int]:
     """Solves `A x = b` by conjugate gradients, with the arguments and results of SciPy's `cg`.
 
-    `info` is 0 only if the true residual meets the tolerance. Otherwise it is the number of
-    iterations, and at least 1.
+    Args:
+        A: A matrix or a `LinearOperator`. Neither symmetry nor definiteness is checked.
+        b: Shape `(n,)` or `(n, 1)`.
+        x0: The starting point, or `"Mb"` for `M b`.
+        rtol: The run ends once `‖b - A x‖₂ ≤ max(rtol ‖b‖₂, atol)`.
+        atol: The absolute tolerance.
+        maxiter: By default `10 n`.
+        M: An approximation of `A⁻¹`.
+        callback: Called with `x` after each step.
+
+    Returns:
+        `x` and `info`, which is 0 only if the true residual meets the tolerance. Otherwise it is the number of
+            iterations, and at least 1.
+
+    Raises:
+        ValueError: The shapes do not fit, or `atol` is negative.
     """
     if M is None and hasattr(A, "psolve"):
         M = LinearOperator(A.shape, A.psolve, dtype=A.dtype)

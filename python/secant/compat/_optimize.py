@@ -34,7 +34,16 @@ def _adapted(callback: Callable[..., object]) -> Callable[[_native.State], objec
 def method(rule: str | Rule = "l-bfgs", step: str | StepPolicy = "wolfe") -> Callable[..., OptimizeResult]:
     """A `method` for `scipy.optimize.minimize`.
 
-    Its options are the keywords of `secant.minimize`, with `tol` for `gtol`, `maxcor` for L-BFGS's memory, and `disp`.
+    Args:
+        rule: The update rule, by name or as an instance.
+        step: The step policy, likewise.
+
+    Returns:
+        A callable whose options are the keywords of `secant.minimize`, with `tol` for `gtol`, `maxcor` for L-BFGS's
+            memory, and `disp`. Like SciPy's own, it reports a failure in the result alone.
+
+    Raises:
+        ValueError: There is no rule of that name.
     """
     if rule != "newton":
         resolve_smooth_rule(rule)
@@ -88,7 +97,14 @@ class _Method:
 
 
 class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
-    """Any rule with a matrix, as the `hess` of SciPy's trust-region methods."""
+    """Any rule with a matrix, as the `hess` of SciPy's trust-region methods.
+
+    Args:
+        rule: By name or as an instance.
+
+    Raises:
+        ValueError: The rule has no matrix, or one for exact steps only.
+    """
 
     def __init__(self, rule: str | Rule = "bfgs") -> None:
         self._rule = registry.resolve(Rule, or_built_in(rule, rules.BFGS()))[1]
@@ -96,6 +112,7 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
         self.initialize(1, "hess")
 
     def initialize(self, n: int, approx_type: str) -> None:
+        """Starts afresh with `n` unknowns. `approx_type` is `"hess"` or `"inv_hess"`; any other raises `ValueError`."""
         if approx_type not in ("hess", "inv_hess"):
             raise ValueError("`approx_type` must be 'hess' or 'inv_hess'.")
         system = _native.System(n, None, None, _native.PreconditionerRecipe.identity(), None, default_limit())
@@ -106,6 +123,7 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=2 * memory + 10 if isinstance(memory, int) else None)
 
     def update(self, delta_x: Array, delta_grad: Array) -> None:
+        """Learns from the step `delta_x`, and the change `delta_grad` of the gradient."""
         self._learner.update(delta_x, delta_grad)
         self._pairs.append((np.array(delta_x), np.array(delta_grad)))
 
@@ -119,7 +137,9 @@ class HessianUpdate(HessianUpdateStrategy):  # type: ignore[misc]
             self.update(*pair)
 
     def dot(self, p: Array) -> Array:
+        """The matrix times `p`."""
         return self._learner.apply(p, self._inverse)
 
     def get_matrix(self) -> Array:
+        """The matrix as an array."""
         return np.column_stack([self.dot(column) for column in np.eye(self._size)])

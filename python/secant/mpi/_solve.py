@@ -23,17 +23,25 @@ from secant.preconditioners import BuiltInPreconditioner
 
 
 def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords: Unpack[SolveOptions]) -> Result:
-    """Solves `A x = b` across the ranks of `comm`, by default `MPI.COMM_WORLD`. Every rank must call it.
+    """Solves `A x = b` across MPI ranks. Every rank must call it, and an error on one is raised on all.
 
     Args:
-        A: This rank's contiguous block of rows, with global column indices; the blocks are in rank order, and
-            may be uneven or empty. Or a callable from this rank's part of `v` to its part of `A v`.
-        b, x0: This rank's parts.
-        keywords: The options of `secant.solve`, the same on every rank. Multigrid spans the ranks; any other `M`
-            acts on this rank's part, and a name builds it from the rank's square block. `coordinates` are those of
-            this rank's nodes. `threads` and `memory_limit` are for each rank.
+        A: This rank's contiguous block of rows, with global column indices; the blocks are in rank order, and may be
+            uneven or empty. Or a callable from this rank's part of `v` to its part of `A v`.
+        b: This rank's part.
+        x0: This rank's part.
+        comm: An mpi4py communicator; by default `MPI.COMM_WORLD`.
+        keywords: The options of `secant.solve` but `precision` and `free`, the same on every rank. Multigrid spans the
+            ranks; any other `M` acts on this rank's part, and a name builds it from the rank's square block.
+            `coordinates` are those of this rank's nodes. `threads` and `memory_limit` are for each rank.
 
-    The result holds this rank's part of `x`; its other fields are the whole problem's.
+    Returns:
+        This rank's part of `x`. The other fields are the whole problem's.
+
+    Raises:
+        ImportError: mpi4py is not installed.
+        ValueError: The input cannot be right. The message names the cause.
+        TypeError: An argument is of the wrong kind.
     """
     start = time.perf_counter()
     try:

@@ -87,7 +87,8 @@ def solve(A: torch.Tensor, b: torch.Tensor, **options: Unpack[SolveOptions]) -> 
 
     Raises:
         numpy.linalg.LinAlgError: The solve failed.
-        TypeError, ValueError: The shapes, types, entries or options cannot be right.
+        ValueError: The shapes, entries or options cannot be right.
+        TypeError: An argument is of the wrong kind.
     """
     b = torch.as_tensor(b)
     values, known, dtype = _parts(A, b)
@@ -157,7 +158,11 @@ def logdet(A: torch.Tensor, *, threads: int | None = None, memory_limit: float |
 
     Args:
         A: A dense, COO or CSR tensor.
-        threads, memory_limit: As in `secant.factor`.
+        threads: As in `secant.factor`.
+        memory_limit: Likewise.
+
+    Returns:
+        A scalar tensor.
 
     Raises:
         numpy.linalg.LinAlgError: `A` is not positive definite.

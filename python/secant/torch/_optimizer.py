@@ -55,7 +55,7 @@ class Optimizer(torch.optim.Optimizer):  # type: ignore[misc]
         super().__init__(parameters, {})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Adds parameters. The rule then starts afresh."""
+        """Adds the parameters of `param_group`. The rule then starts afresh."""
         for name in param_group.keys() - {"params", "param_names", "name"}:
             raise ValueError(
                 f"a group cannot have its own {name!r}: the step policy chooses one step for all parameters"
@@ -155,7 +155,7 @@ class Optimizer(torch.optim.Optimizer):  # type: ignore[misc]
         return {**super().state_dict(), "secant": own | {"evaluations": self.evaluations}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resumes a run: this optimizer's rule learns from the saved steps, with no call of a closure.
+        """Resumes a run: this optimizer's rule learns from the steps in `state_dict`, with no call of a closure.
 
         Raises:
             ValueError: The state is of another kind of optimizer, a later format, or other parameters.

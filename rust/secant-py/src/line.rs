@@ -11,13 +11,13 @@ use crate::state::{State, snapshot};
 /// Gives `φ(α)`, or if asked `φ'(α)`.
 pub type Probe = Box<dyn for<'py> Fn(&Any<'py>, bool) -> PyResult<Any<'py>> + Send + Sync>;
 
-/// The objective along a direction: `line(alpha)` is `f(x + alpha p) - f(x)`.
+/// The objective along a direction, as a step policy is shown it. `line(alpha)` is `f(x + alpha p) - f(x)`.
 #[pyclass(frozen, module = "secant")]
 pub struct Line {
     /// The steps taken so far.
     #[pyo3(get)]
     pub iteration: usize,
-    /// `gᵀp`
+    /// The slope at 0, `gᵀp`.
     #[pyo3(get)]
     pub slope: Py<PyAny>,
     /// `pᵀA p`; `None` unless the objective is quadratic.
@@ -40,12 +40,13 @@ impl Line {
         guarded(|| (self.probe)(alpha, false))
     }
 
-    /// At the start of the line.
+    /// The gradient at the start of the line.
     #[getter]
     fn gradient<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
         self.point.vector(py, Field::Gradient)
     }
 
+    /// The direction `p`.
     #[getter]
     fn direction<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
         self.point.vector(py, Field::Proposal)
@@ -57,16 +58,17 @@ impl Line {
         self.curvature.as_ref().map_or(Ok(None), |_| self.point.vector(py, Field::Product))
     }
 
-    /// `M v`
+    /// `M` times `v`.
     fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
         self.point.precondition(v)
     }
 
-    /// `aᵀb`, over all ranks in a distributed run.
+    /// The inner product of `a` and `b`, over all ranks in a distributed run.
     fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
         self.point.dot(a, b)
     }
 
+    /// The array of the inner products of each of `us` with each of `vs`, in one pass and one reduction.
     fn dots<'py>(&self, us: &Any<'py>, vs: &Any<'py>) -> PyResult<Any<'py>> {
         self.point.dots(us, vs)
     }

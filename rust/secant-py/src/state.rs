@@ -26,10 +26,13 @@ pub fn snapshot<'py>(object: &Any<'py>) -> PyResult<Any<'py>> {
     object.py().import("secant._plugins.snapshot")?.invoke_method("reduced", (object,))
 }
 
-/// The point that a run has reached.
+/// The point that a run has reached, as a rule, a callback or a parameter's function is shown it.
+///
+/// Its vectors are read-only arrays, or `Vector`s for a fused rule, and may be kept. A copy has its values only. Its
+/// methods raise `ValueError` for a vector of another length.
 #[pyclass(frozen, subclass, module = "secant")]
 pub struct State {
-    /// The steps taken so far.
+    /// The steps taken so far: 0 at the first direction, and 1 in the first callback.
     #[pyo3(get)]
     iteration: usize,
     /// `f(x)` in `minimize`; `None` on a quadratic.
@@ -114,12 +117,13 @@ impl State {
         self.keeper.traverse(&visit)
     }
 
+    /// The current point.
     #[getter]
     fn x<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
         self.vector(py, Field::X)
     }
 
-    /// `A x - b`
+    /// The gradient, which on a quadratic is `A x - b`.
     #[getter]
     fn gradient<'py>(&self, py: Python<'py>) -> PyResult<Option<Any<'py>>> {
         self.vector(py, Field::Gradient)
@@ -137,37 +141,39 @@ impl State {
         self.vector(py, Field::Free)
     }
 
+    /// The size of the latest step.
     #[getter]
     fn step_size<'py>(&self, py: Python<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.step_size(py))
     }
 
+    /// The norm of the gradient, by the recurrence.
     #[getter]
     fn residual_norm(&self, py: Python<'_>) -> PyResult<f64> {
         self.read(|snapshot| snapshot.residual_norm(py))
     }
 
-    /// `B₀⁻¹v`, which is `M v`.
+    /// `M` times `v`, which is `B₀⁻¹v`.
     pub fn precondition<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.apply(Map::BaseInverse, v))
     }
 
-    /// `B₀v`. For an `M` that is known only by its products, this is an inner solve.
+    /// `B₀` times `v`. For an `M` that is known only by its products, this is an inner solve.
     fn b0<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.apply(Map::Base, v))
     }
 
-    /// `A v`, counted in `matvecs`.
+    /// `A` times `v`, counted in `matvecs`.
     fn matvec<'py>(&self, v: &Any<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.apply(Map::Hessian, v))
     }
 
-    /// `aᵀb`, over all ranks in a distributed run.
+    /// The inner product of `a` and `b`, over all ranks in a distributed run.
     pub fn dot<'py>(&self, a: &Any<'py>, b: &Any<'py>) -> PyResult<Any<'py>> {
         self.read(|snapshot| snapshot.dot(a, b))
     }
 
-    /// The `len(us) × len(vs)` array of inner products, in one pass and one reduction.
+    /// The array of the inner products of each of `us` with each of `vs`, in one pass and one reduction.
     pub fn dots<'py>(&self, us: &Any<'py>, vs: &Any<'py>) -> PyResult<Any<'py>> {
         let (py, list) = (us.py(), |vectors: &Any<'py>| {
             vectors.py().import("builtins")?.invoke_method("list", (vectors,))?.extract::<Vec<Any>>()
@@ -206,7 +212,7 @@ impl State {
     }
 }
 
-/// The state just after a step, with the step itself.
+/// The `State` just after a step, with the step itself, as a rule's `update` is shown it.
 #[pyclass(frozen, extends = State, module = "secant")]
 pub struct Step;
 
@@ -218,13 +224,13 @@ impl Step {
 
 #[pymethods]
 impl Step {
-    /// `x₊ - x`
+    /// The step, `x₊ - x`.
     #[getter]
     fn s<'py>(this: &Bound<'py, Self>) -> PyResult<Option<Any<'py>>> {
         this.as_super().get().vector(this.py(), Field::Move)
     }
 
-    /// `g₊ - g`
+    /// The change of the gradient, `g₊ - g`.
     #[getter]
     fn y<'py>(this: &Bound<'py, Self>) -> PyResult<Option<Any<'py>>> {
         this.as_super().get().vector(this.py(), Field::GradientChange)

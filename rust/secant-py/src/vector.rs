@@ -86,7 +86,9 @@ pub fn lazy<S: Number>(graph: &Arc<Graph<S>>, value: &Any, source: &str) -> PyRe
 }
 
 /// An immutable vector that the engine owns. It takes `+`, `-`, and `*` or `/` by a number.
-/// `np.asarray(v)` gives its entries.
+///
+/// A rule or a step policy with `fused = True` is shown these. Adding the number 0 is allowed, and `np.asarray(v)` gives
+/// the entries. Anything else raises an error that says what to write.
 #[pyclass(frozen, module = "secant")]
 pub struct Vector {
     lazy: Box<dyn AnyLazy>,
@@ -164,6 +166,7 @@ impl Vector {
         self.lazy.len()
     }
 
+    /// `(n,)`
     #[getter]
     fn shape(&self) -> (usize,) {
         (self.lazy.len(),)
