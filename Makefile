@@ -14,7 +14,7 @@ RUST := Cargo.lock $(shell find Cargo.toml rust -name '*.rs' -o -name Cargo.toml
 CHECKED := $(foreach check,debug-assertions overflow-checks,--config profile.release.package.secant-core.$(check)=true)
 RUST_TESTS := cargo test --release --locked --workspace $(CHECKED)
 
-.PHONY: demo test test-torch lint format check-unsafe check-install wheels check-wheels check-versions bench bench-setup clean
+.PHONY: demo docs test test-torch lint format check-unsafe check-install wheels check-wheels check-versions bench bench-setup clean
 
 demo: $(VENV)/.built
 	$(BIN)/secant demo
@@ -33,6 +33,9 @@ test-torch: $(VENV)/.built $(TORCH)/bin/python
 $(TORCH)/bin/python:
 	$(CONDA) create -y -q -p $(TORCH) -c conda-forge python=3.11 pytorch-cpu \
 		numpy scipy pluggy click tqdm psutil threadpoolctl pytest matplotlib-base
+
+docs: $(VENV)/.tools $(VENV)/.built
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/ruff check
@@ -83,7 +86,7 @@ bench-setup: $(VENV)/.tools $(VENV)/.built
 	$(BIN)/pip install -q --group bench
 
 clean:
-	rm -rf .venv target dist python/secant/*.so
+	rm -rf .venv target dist site python/secant/*.so
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
