@@ -119,13 +119,8 @@ impl<'a, S: Scalar> CsrView<'a, S> {
 
     /// Asks for the columns of a row that is read soon, out of order.
     #[inline(always)]
-    pub fn prefetch_columns(&self, i: usize) {
-        self.row(i).0.iter().step_by(16).take(8).for_each(|column| prefetch(column));
-    }
-
-    #[inline(always)]
     pub fn prefetch(&self, i: usize) {
-        self.prefetch_columns(i);
+        self.row(i).0.iter().step_by(16).take(8).for_each(|column| prefetch(column));
         self.row(i).1.iter().step_by(8).take(16).for_each(|value| prefetch(value));
     }
 

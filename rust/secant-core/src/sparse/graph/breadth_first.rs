@@ -1,12 +1,39 @@
 //! Breadth-first search in the graph of a matrix, which gives Cuthill and McKee's (1969) order.
 
 use crate::Result;
+use crate::kernels::simd::prefetch;
 use crate::runtime::{Space, Vector};
-use crate::sparse::CsrView;
 use crate::sparse::probing::block_size;
+use crate::sparse::{BlockCsrView, CsrView};
 
 /// The columns of the row this far ahead in the queue are prefetched.
 const AHEAD: usize = 8;
+
+/// The sparsity pattern of a square matrix.
+pub trait Pattern {
+    fn rows(&self) -> usize;
+    fn columns(&self, i: usize) -> &[u32];
+}
+
+impl Pattern for CsrView<'_, f64> {
+    fn rows(&self) -> usize {
+        CsrView::rows(self)
+    }
+
+    fn columns(&self, i: usize) -> &[u32] {
+        self.row(i).0
+    }
+}
+
+impl Pattern for BlockCsrView<'_, f64> {
+    fn rows(&self) -> usize {
+        self.shape.rows
+    }
+
+    fn columns(&self, i: usize) -> &[u32] {
+        BlockCsrView::columns(self, i)
+    }
+}
 
 /// Lists the nodes of `block` rows in the order that the search reaches them, with one spare place at the end.
 ///
@@ -15,7 +42,7 @@ const AHEAD: usize = 8;
 #[inline]
 pub fn breadth_first(
     space: &Space,
-    matrix: CsrView<f64>,
+    matrix: impl Pattern,
     block: usize,
     root: usize,
     mut visit: impl FnMut(usize, &[u32]),
@@ -32,9 +59,14 @@ pub fn breadth_first(
                 space.poll()?;
             }
             if head + AHEAD < tail {
-                matrix.prefetch_columns(queue[head + AHEAD] as usize * block);
+                matrix
+                    .columns(queue[head + AHEAD] as usize * block)
+                    .iter()
+                    .step_by(16)
+                    .take(8)
+                    .for_each(|j| prefetch(j));
             }
-            for &j in matrix.row(queue[head] as usize * block).0 {
+            for &j in matrix.columns(queue[head] as usize * block) {
                 let j = if block == 1 { j } else { j / block as u32 };
                 queue[tail] = j;
                 tail += usize::from(std::mem::replace(&mut seen[j as usize], 1) == 0);

@@ -10,6 +10,7 @@ use super::FINE;
 use crate::Result;
 use crate::runtime::Space;
 use crate::sparse::BlockCsrView;
+use crate::sparse::graph::breadth_first;
 use crate::sparse::struts::{AXES, NODE};
 
 /// The first round has a list for each node.
@@ -20,7 +21,8 @@ const LEAST_ALIGNED: f64 = 0.15;
 /// The nodes of each aggregate, which has at most `2^rounds`.
 pub fn aggregates(space: &Space, a: BlockCsrView<f64>, rounds: usize) -> Result<Vec<Vec<u32>>> {
     let _room = space.budget.lease(BYTES_A_NODE * a.shape.rows)?;
-    let nodes = from_corner(a).into_iter().map(|i| vec![i]).collect();
+    let corner = (0..a.shape.rows).min_by_key(|&i| a.columns(i).len()).unwrap_or(0);
+    let nodes = breadth_first(space, a, 1, corner, |_, _| {})?[..a.shape.rows].iter().map(|&i| vec![i]).collect();
     // The longest axis has the most links. It comes last, as thin aggregates make the separators across it small.
     let links = || (0..a.shape.rows).flat_map(|i| a.blocks(i, NODE * NODE).filter(move |&(j, _)| j < i));
     let totals = links().fold([0.0; AXES], |totals, (_, link)| from_fn(|axis| totals[axis] + along(link, axis)));
@@ -34,21 +36,6 @@ pub fn aggregates(space: &Space, a: BlockCsrView<f64>, rounds: usize) -> Result<
 fn along(link: &[f64], axis: usize) -> f64 {
     let trace: f64 = (0..AXES).map(|k| link[k * (NODE + 1)]).sum();
     if trace < 0.0 { link[axis * (NODE + 1)] / trace } else { 0.0 }
-}
-
-/// The nodes, breadth first from one with the fewest neighbours.
-fn from_corner(a: BlockCsrView<f64>) -> Vec<u32> {
-    let (nodes, mut order, mut head) = (0..a.shape.rows as u32, Vec::new(), 0);
-    let mut is_seen = vec![false; a.shape.rows];
-    let mut is_new = |&i: &u32| !std::mem::replace(&mut is_seen[i as usize], true);
-    for root in nodes.clone().min_by_key(|&i| a.columns(i as usize).len()).into_iter().chain(nodes) {
-        order.extend(Some(root).filter(&mut is_new));
-        while let Some(&i) = order.get(head) {
-            order.extend(a.columns(i as usize).iter().copied().filter(&mut is_new));
-            head += 1;
-        }
-    }
-    order
 }
 
 fn matched(a: BlockCsrView<f64>, mut free: Vec<Vec<u32>>, axis: usize) -> Vec<Vec<u32>> {
