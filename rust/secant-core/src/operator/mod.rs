@@ -21,9 +21,9 @@ pub use sparse::{LayoutCache, Sparse};
 pub use stored::Stored;
 pub use symmetry::{Description, Symmetry};
 
-use crate::Result;
 use std::sync::Arc;
 
+use crate::Result;
 use crate::costs::{self, Size, Work};
 use crate::kernels::interleaved::Block;
 use crate::layouts::{DirectionUpdate, Format, Layout};

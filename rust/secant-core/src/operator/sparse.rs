@@ -20,6 +20,8 @@ use crate::{Error, Result};
 const LONG_RUN: f64 = 80.0;
 /// With rows of this mean length, the diagonal is copied once: the copy is small beside them, and a search is slow.
 const LONG_ROW: usize = 12;
+/// Diagonals are quick to copy again if the rows are shorter than this on average, as those of 5 to 9 points are.
+const SHORT_STENCIL: usize = 12;
 
 /// The layout of the latest matrix in a sequence, with the digest of its pattern.
 pub type LayoutCache = Arc<Mutex<Option<(Arc<dyn Layout>, u64)>>>;
@@ -201,9 +203,9 @@ impl<S: Scalar> Operator<S> for Sparse<S> {
         self.decision().clone()?
     }
 
-    /// Only a few diagonals are quick to copy again. A sequence keeps its layout, which the next matrix will refill.
+    /// A sequence keeps its layout, which the next matrix will refill.
     fn release_layout(&self) {
-        let has_short_rows = self.entries() < LONG_ROW * self.matrix.view().rows();
+        let has_short_rows = self.entries() < SHORT_STENCIL * self.matrix.view().rows();
         if self.layout() == Format::Diagonals && has_short_rows && self.cache.get().is_none() {
             *self.decision() = None;
         }
