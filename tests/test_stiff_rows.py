@@ -1,5 +1,6 @@
 """Multigrid with penalties, whose rows it solves apart."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -66,6 +67,19 @@ def test_it_is_symmetric_definite_exact_on_the_stiff_rows_and_pickles():
     assert u @ (M @ u) > 0
     np.testing.assert_allclose((A @ (M @ u))[:79], u[:79], atol=1e-8)
     assert np.array_equal(pickle.loads(pickle.dumps(M)) @ u, M @ u)
+
+
+def test_under_a_limit_on_memory_it_goes_on_without_them():
+    pick = functools.partial(sp.eye_array, 2400, 160**2)
+    gaps = pick() - (pick(k=2400) + pick(k=2401)) / 2
+    A, outcomes = sp.csr_array(diffusion(np.ones((160, 160))) + 1e3 * gaps.T @ gaps), []
+    for share in np.arange(2, 7, 0.25):
+        try:
+            outcomes.append(1 + has_rows_apart(solved(A, memory_limit=int(share * 12 * A.nnz))))
+        except MemoryError:
+            outcomes.append(0)
+    assert outcomes == sorted(outcomes)
+    assert set(outcomes) == {0, 1, 2}
 
 
 def test_an_indefinite_penalty():

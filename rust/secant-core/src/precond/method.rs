@@ -107,7 +107,7 @@ impl<S> Clone for Input<'_, S> {
 impl<S> Copy for Input<'_, S> {}
 
 /// CG's own vectors: `x`, `g`, `p` and `Hp`.
-const RUN_VECTORS: usize = 4;
+pub(super) const RUN_VECTORS: usize = 4;
 
 impl<'a, S: Scalar> Input<'a, S> {
     /// For a set-up before any run, which has no column for a trial.

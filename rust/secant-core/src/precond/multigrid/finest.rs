@@ -7,6 +7,7 @@ use super::nodes::whole_nodes;
 use super::strategy::{Elements, Strategy};
 use crate::Result;
 use crate::operator::OffDiagonal;
+use crate::precond::Settings;
 use crate::ranks::{Communicator, Halo};
 use crate::runtime::{Space, Vector};
 use crate::sparse::accumulators::BlockAccumulator;
@@ -32,7 +33,7 @@ impl Finest {
         (square, off_diagonal, comm): (&Csr<f64>, Option<&OffDiagonal>, &Communicator),
         mut diagonal: Vector<f64>,
         grounds: &[usize],
-        near_null_space: &NearNullSpace,
+        Settings { near_null_space, is_named, .. }: &Settings,
         known: Option<Renumbering>,
     ) -> Result<Self> {
         let nodes = if off_diagonal.is_none() { whole_nodes(space, square.view(), near_null_space)? } else { None };
@@ -89,7 +90,7 @@ impl Finest {
         if let Some(weights) = weights {
             scale.iter_mut().zip(&*weights).for_each(|(scale, weight)| *scale *= weight);
         }
-        Ok(Self { grid, strategy: Strategy::new(modes, elements), numbering, order, scale })
+        Ok(Self { grid, strategy: Strategy::new(modes, elements, *is_named), numbering, order, scale })
     }
 }
 

@@ -33,6 +33,7 @@ use stiff_rows::StiffRows;
 use strategy::Elements;
 pub use summary::Summary;
 
+use super::method::RUN_VECTORS;
 use super::{Apply, Assembled, Preconditioner, Settings};
 use crate::costs::{self, Size};
 use crate::kernels::real::Real;
@@ -77,50 +78,47 @@ fn multigrid(
 fn with_rows_apart(
     space: &Space,
     entries: &Assembled,
-    Settings { near_null_space, is_named, .. }: &Settings,
+    settings: &Settings,
     saved: Option<&mut SavedTransfers>,
 ) -> Result<Preconditioner<f64>> {
     let mut matrix = match &entries.matrix {
         Stored::Sparse(matrix) => matrix.clone(),
         Stored::Dense(values) => Csr::from_dense(space, (**values).as_ref())?,
     };
-    let (mut diagonal, mut stiff) = (Some(entries.diagonal(space)?), None);
-    if let (None, Some(diagonal)) = (entries.off_diagonal, &diagonal) {
+    let is_serial = entries.off_diagonal.is_none();
+    if is_serial {
         matrix = without_dense_rows(space, matrix.view())?.unwrap_or(matrix);
-        stiff = StiffRows::new(space, matrix.view(), diagonal)?;
     }
     let grounds: Vec<usize> = entries.null_space.iter().flat_map(|null| null.grounds()).collect();
     let order = saved.as_ref().and_then(|saved| saved.order.clone());
     let finest = || {
-        let mut finest = Finest::new(
-            space,
-            (&matrix, entries.off_diagonal, &entries.comm()),
-            diagonal.take().map_or_else(|| entries.diagonal(space), Ok)?,
-            &grounds,
-            near_null_space,
-            order.clone(),
-        )?;
-        finest.strategy.is_named = *is_named;
-        Ok(finest)
+        let rows = (&matrix, entries.off_diagonal, &entries.comm());
+        Finest::new(space, rows, entries.diagonal(space)?, &grounds, settings, order.clone())
     };
-    let cycle = in_enough_digits(space, finest, near_null_space, saved)?;
-    Ok(match stiff {
-        Some(stiff) => stiff.around(cycle),
-        None => cycle,
-    })
+    let cycle = in_enough_digits(space, finest, &settings.near_null_space, saved)?;
+    if !is_serial {
+        return Ok(cycle);
+    }
+    // The stiff rows come last, since the cycle can do without them if they do not fit beside the run's vectors.
+    let room = space.budget.lease(8 * RUN_VECTORS * space.len());
+    match room.and_then(|_room| StiffRows::new(space, matrix.view(), &entries.diagonal(space)?)) {
+        Ok(Some(stiff)) => Ok(stiff.around(cycle)),
+        Ok(None) | Err(Error::Memory { .. }) => Ok(cycle),
+        Err(error) => Err(error),
+    }
 }
 
 /// In float32, unless the hierarchy shows that to be too rough.
 fn in_enough_digits(
     space: &Space,
-    mut finest: impl FnMut() -> Result<Finest>,
+    finest: impl Fn() -> Result<Finest>,
     near_null_space: &NearNullSpace,
     mut saved: Option<&mut SavedTransfers>,
 ) -> Result<Preconditioner<f64>> {
     let first = finest()?;
     let mut elements = first.strategy.elements;
     let mut single = stored_as::<f32>(space, first, near_null_space, saved.as_deref_mut());
-    let mut again = |elements: Elements| -> Result<Finest> {
+    let again = |elements: Elements| -> Result<Finest> {
         let mut again = finest()?;
         again.strategy.elements = elements;
         Ok(again)

@@ -91,7 +91,7 @@ pub struct Strategy {
     modes: Option<Modes>,
     pub elements: Elements,
     /// The user has named multigrid, so a factor of the whole is no alternative.
-    pub is_named: bool,
+    is_named: bool,
     /// The coarsening that is made for these elements has been tried.
     has_begun: bool,
     is_first: bool,
@@ -182,8 +182,8 @@ impl Coarsen for Strategy {
 }
 
 impl Strategy {
-    pub fn new(modes: Option<Modes>, elements: Elements) -> Self {
-        Self { modes, elements, is_named: false, has_begun: false, is_first: true, has_filled_in: false }
+    pub fn new(modes: Option<Modes>, elements: Elements, is_named: bool) -> Self {
+        Self { modes, elements, is_named, has_begun: false, is_first: true, has_filled_in: false }
     }
 
     pub fn has_modes(&self) -> bool {

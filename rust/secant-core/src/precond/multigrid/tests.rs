@@ -42,15 +42,8 @@ fn problem(side: usize, size: usize, orders: f64) -> Array2<f64> {
 
 fn finest(space: &Space, a: &Array2<f64>) -> Finest {
     let matrix = Csr::from_dense(space, a.as_slice().unwrap()).unwrap();
-    Finest::new(
-        space,
-        (&matrix, None, &Default::default()),
-        a.diag().to_vec().into(),
-        &[],
-        &NearNullSpace::Unknown,
-        None,
-    )
-    .unwrap()
+    Finest::new(space, (&matrix, None, &Default::default()), a.diag().to_vec().into(), &[], &Default::default(), None)
+        .unwrap()
 }
 
 fn dense<T: Value>(matrix: &BlockCsr<T>) -> Array2<f64> {
