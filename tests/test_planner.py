@@ -143,6 +143,12 @@ def test_no_multigrid_is_built_for_a_nearly_incompressible_solid(lame, expected)
     assert changes(chosen(A, coordinates=places[::3])) == expected
 
 
+def test_a_multigrid_without_rotations_outlasts_the_plateau_of_a_slab_that_bends():
+    mesh = skfem.MeshTet.init_tensor(*(np.linspace(0, side, 6 * side + 1) for side in (10, 1, 10)))
+    A, _ = assembled(linear_elasticity(1.5, 1), mesh, skfem.ElementVector(skfem.ElementTetP1()))
+    assert changes(chosen(A)) == ["built"]
+
+
 @pytest.mark.parametrize(
     ("form", "mesh", "element"),
     [

@@ -21,8 +21,8 @@ pub const ENTRY: Entry =
 const LEAST_ROWS: usize = 3_000;
 /// The hierarchy of an earlier matrix serves until they differ by this much.
 const MOST_DRIFT: f64 = 0.1;
-/// The iterations before a hierarchy is judged. Without its modes a solid's residual first rises for about twice as many,
-/// and with stiff rows it stays level for up to four times as many.
+/// The iterations before a hierarchy is judged. The residual first stays level for about twice as many on a lattice,
+/// for up to four times as many with stiff rows, and for five times as many on a slender solid without its rotations.
 const PATIENCE: usize = 6;
 /// In nanoseconds. The patches take a few milliseconds, which only a dearer set-up than this can repay.
 const LEAST_SET_UP_FOR_PATCHES: f64 = 1.5e8;
@@ -163,9 +163,10 @@ impl Method for Multigrid {
         let reason = demand.explain(if is_refresh { "refreshed the multigrid" } else { "built a multigrid" });
         let (notes, new) = (summary.notes(), Built::new(ENTRY.name, preconditioner));
         let patience = match self.kind {
+            Kind::OnlyShifts => 6 * PATIENCE,
             _ if summary.stiff_rows > 0 => 4 * PATIENCE,
+            Kind::Spectral => 2 * PATIENCE,
             Kind::Usual => PATIENCE,
-            Kind::OnlyShifts | Kind::Spectral => 2 * PATIENCE,
         };
         let built = Built { origin, set_up, application, patience, reason, notes, ..new };
         Ok(Some(self.kept.insert((built, self.fingerprint.clone())).0.clone()))
