@@ -53,6 +53,19 @@ def test_every_rule_finds_the_least_of_a_quadratic(rule, step, M, seed):
     np.testing.assert_allclose(result.jac, H @ result.x + c)
 
 
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_cg_is_as_quick_at_any_scale_of_the_function(scale):
+    H, c = gallery.spectrum(100, 1e3), 30 * np.random.default_rng(0).normal(size=100)
+    box = Bounds(np.full(100, -0.2), np.full(100, 0.3))
+
+    def fun(x):
+        return scale * (x @ H @ x / 2 + c @ x), scale * (H @ x + c)
+
+    result = secant.minimize(fun, np.zeros(100), jac=True, bounds=box, rule="cg", gtol=1e-5 * scale)
+    np.testing.assert_allclose(result.x, least_squares_answer(H, c, box), atol=1e-5)
+    assert result.nfev < 200
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     "options", [{"jac": rosen_der}, {}, {"jac": "2-point"}, {"jac": rosen_der, "hessp": rosen_hess_prod}]

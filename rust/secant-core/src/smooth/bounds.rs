@@ -1,8 +1,8 @@
 //! Simple bounds around any rule, by two-metric projection (Bertsekas 1982).
 //!
 //! A variable is held while its gradient pushes it against a bound. The rule sees a gradient that is 0 there, and
-//! steers the free variables. The search heads for `P(x + p)`, as in Morales and Nocedal (2011), and beyond it follows
-//! `P(x + α p)`. The rule learns from the step that was really taken.
+//! steers the free variables. The search heads for the projection of the expected step, as in Morales and Nocedal
+//! (2011), and beyond it follows `P(x + α p)`. The rule learns from the step that was really taken.
 
 use std::ops::Range;
 
@@ -101,11 +101,11 @@ impl Confinement {
         Ok(())
     }
 
-    /// Makes `sign · p` a direction that the bounds allow, and returns `gᵀp` and `pᵀp`.
-    pub fn steer(&self, space: &Space, state: &mut State<f64>, sign: f64) -> Result<[f64; 2]> {
-        let (x, g, free) = (&state.x[..], &state.g[..], &state.free[..]);
+    /// Makes `sign · p` a direction along which the bounds allow `step_size`, and returns `gᵀp` and `pᵀp`.
+    pub fn steer(&self, space: &Space, state: &mut State<f64>, sign: f64, step_size: f64) -> Result<[f64; 2]> {
+        let (x, g, free, per_step) = (&state.x[..], &state.g[..], &state.free[..], OVERSHOOT / step_size);
         let cut =
-            |p: f64, x: f64, (lower, upper): (f64, f64)| p.max((lower - x) * OVERSHOOT).min((upper - x) * OVERSHOOT);
+            |p: f64, x: f64, (lower, upper): (f64, f64)| p.max((lower - x) * per_step).min((upper - x) * per_step);
         let [slope, pp, cut_slope, cut_pp, fall, changed] = space.sweep([&mut state.p], |rows, [p]| {
             let (given, mut sums) = (x[rows.clone()].iter().zip(&g[rows.clone()]).zip(&free[rows.clone()]), [0.0; 6]);
             for ((((&x, &g), &free), bounds), p) in given.zip(self.bounds.of(rows)).zip(p) {

@@ -145,7 +145,10 @@ impl Minimizer {
     pub(super) fn iterate(&mut self, observer: &mut dyn Observer<f64>) -> Result<bool> {
         let maxiter = self.goal.maxiter;
         if !(self.value().is_finite() && self.state.gg.is_finite()) {
-            return Err(Status::NonFinite.because("the objective or its gradient is NaN or infinite at x0"));
+            let place = if self.state.iteration == 0 { "x0" } else { "the latest point" };
+            return Err(
+                Status::NonFinite.because(format!("the objective or its gradient is NaN or infinite at {place}"))
+            );
         }
         if self.is_done() {
             return Ok(false);
@@ -195,9 +198,16 @@ impl Minimizer {
         }
     }
 
+    /// A direction such as CG's has the size of the gradient, not of a step, so only the last step tells its scale.
+    fn expected_step_size(&self) -> f64 {
+        let (traits, last) = (self.method.rule.traits(), self.state.step_size.abs());
+        let is_scaled = traits.has_matrix || traits.is_newton_like;
+        if is_scaled || self.learnt == 0 || !last.is_normal() { 1.0 } else { last }
+    }
+
     /// Sets `state.p`, and returns the way to go along it, with `gᵀp` and `pᵀp`.
     fn direction(&mut self) -> Result<(f64, [f64; 2])> {
-        let (space, state) = (&self.context.space, &mut self.state);
+        let (expected, space, state) = (self.expected_step_size(), &self.context.space, &mut self.state);
         space.ensure(&mut state.p)?;
         match self.confinement.is_some() && state.gg == 0.0 {
             true => state.p.fill(0.0),
@@ -211,7 +221,7 @@ impl Minimizer {
             self.context.note("a direction pointed uphill, so the search went backwards");
         }
         match &self.confinement {
-            Some(confinement) if slope.is_finite() => Ok((1.0, confinement.steer(space, state, sign)?)),
+            Some(confinement) if slope.is_finite() => Ok((1.0, confinement.steer(space, state, sign, expected)?)),
             _ => Ok((sign, [slope, pp])),
         }
     }
