@@ -103,6 +103,18 @@ def test_tolerances_that_cannot_be_right(name, value):
         secant.minimize(rosen, [0, 0], **{name: value})
 
 
+@pytest.mark.parametrize("has_jac", [True, False])
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [(lambda x: -x @ x, lambda x: -2 * x), (np.sum, np.ones_like), (lambda x: -np.exp(x).sum(), lambda x: -np.exp(x))],
+)
+def test_a_function_without_a_minimum_is_called_unbounded(fun, jac, has_jac):
+    result = quietly(fun, np.ones(3), jac=jac if has_jac else None)
+    assert not result.success
+    assert "unbounded below" in result.message
+    assert "x0" not in result.message
+
+
 def test_a_wrong_gradient_never_leads_above_the_start():
     def fun(x):
         return np.float32(1e7 + x @ x), 1e-3 * (x - 30)

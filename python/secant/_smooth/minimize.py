@@ -36,6 +36,8 @@ _CODES = {
     Status.NON_FINITE: 3,
     Status.STOPPED: 99,
 }
+#: A failed run that ends below this has probably diverged. Those on linear, concave and saddle functions passed -1e120.
+_DIVERGED = -1e100
 
 
 def resolve_smooth_rule(choice: Any) -> tuple[str, Rule]:
@@ -125,6 +127,8 @@ def minimum(
     x, value, gradient, iterations, (status, message, notes, bound), matrix, error = ending
     if objective.is_estimated and bound is not None and status in (Status.CONVERGED, Status.PRECISION_LIMIT):
         status, message = _judged(objective, x, bound) or (status, message)
+    if value < _DIVERGED and status not in (Status.CONVERGED, Status.STOPPED):
+        message = f"fun is down to {value:.1e}, so it seems unbounded below; check its sign. The run ended: {message}"
     result = OptimizeResult(
         x=x,
         fun=value,
