@@ -158,6 +158,7 @@ def test_a_long_chain_of_sums_needs_little_memory():
         (lambda v: v * v, "state.dot"),
         (lambda v: np.ones(600) * v, "np.asarray"),
         (lambda v: v + 1, "only the number 0"),
+        (lambda v: v + None, "before the first step"),
         (lambda v: v[0], "np.asarray"),
         (lambda v: v.max(), "np.asarray"),
         (lambda v: v > 0, "np.asarray"),

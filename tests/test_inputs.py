@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import secant
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, spilu
 from secant import gallery
 from support import RULES, quietly, relative_residual, small_problem
 
@@ -181,6 +181,7 @@ def test_entries_that_are_not_finite_are_located(storage, precision, value):
         ({"b": [1j, 1], "precision": 30}, ValueError, "floating point only"),
         ({"x0": [1]}, ValueError, "x0 has shape"),
         ({"M": np.eye(3)}, ValueError, "M is 3×3"),
+        ({"M": spilu(sp.eye_array(2, format="csc"))}, TypeError, "its solve method"),
         ({"rtol": -1}, ValueError, "rtol"),
         ({"atol": np.nan}, ValueError, "atol"),
         ({"rtol": "1e-8"}, TypeError, "rtol"),

@@ -188,6 +188,7 @@ def test_a_preconditioner_is_the_first_inverse_hessian():
         ({"fun": lambda x: x}, TypeError, "real number"),
         ({"jac": lambda x: x[:1]}, ValueError, "gradient has shape"),
         ({"jac": True}, TypeError, "value and the gradient"),
+        ({"fun": lambda x: (rosen(x), rosen_der(x)), "jac": None}, TypeError, "pass jac=True"),
         ({"jac": "cs"}, TypeError, "jac must be"),
         ({"rule": "gradient-only"}, ValueError, "exact steps"),
         ({"rule": "newton"}, ValueError, "hessp"),

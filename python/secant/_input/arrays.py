@@ -33,8 +33,10 @@ def numeric_array(value: Any, name: str, expected: str = "an array of numbers") 
         and not isinstance(value, memoryview)
         and not any(hasattr(value, way) for way in _WAYS_IN)
     ):
+        is_factor = name == "M" and hasattr(value, "solve")
+        advice = "pass its solve method" if is_factor else "convert it to NumPy or SciPy first"
         # NumPy would take it entry by entry, which can take hours.
-        raise TypeError(f"{name} must be {expected}, not {type(value).__name__}; convert it to NumPy or SciPy first")
+        raise TypeError(f"{name} must be {expected}, not {type(value).__name__}; {advice}")
     try:
         array = np.asarray(value)
     except ValueError:

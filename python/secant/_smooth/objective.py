@@ -53,7 +53,10 @@ class Objective:
             raise OutOfEvaluations
         self.values += 1
         self.gradients += self.jac is True
-        return self.fun(x, *self.args)
+        value = self.fun(x, *self.args)
+        if self.jac is not True and isinstance(value, tuple) and len(value) == 2:
+            raise TypeError("fun returned a pair; pass jac=True if that is the value and the gradient")
+        return value
 
     def _given(self, x: Array, value: float) -> Any:
         self.gradients += 1

@@ -63,6 +63,9 @@ impl<S: Number> AnyLazy for Lazy<S> {
                 divisor => (divisor.inverse(), None),
             },
         };
+        if other.is_none() {
+            return Err(PyTypeError::new_err("the other term is None, as state.direction is before the first step"));
+        }
         let is_zero = theirs.is_some()
             && !other.is_instance_of::<Vector>()
             && helper(other.py(), "is_zero")?.invoke((other,))?.is_truthy()?;
