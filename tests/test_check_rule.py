@@ -231,6 +231,20 @@ def test_predicates_of_ones_own():
     assert not secant.check_rule("multi-parameter:delta=-1", sizes=[2], predicates=steps_are_positive)
 
 
+@pytest.mark.parametrize(
+    ("rule", "options", "verdict"),
+    [
+        ("bfgs", {}, "Passed: it terminates."),
+        ("cg", {"predicates": steps_are_positive}, "Passed: it terminates and meets your claims."),
+        ("l-bfgs:memory=1", {}, "Passed: it terminates. A sound rule need not have the properties marked NO."),
+        ("cg", {"predicates": residual_falls}, "Failed: residual_falls."),
+        ("cg", {"step": "unit"}, "Failed: finite termination."),
+    ],
+)
+def test_a_report_ends_with_its_verdict(rule, options, verdict):
+    assert str(secant.check_rule(rule, sizes=[3], **options)).splitlines()[-1] == verdict
+
+
 def test_problems_of_ones_own():
     undefined = {"A": sp.diags_array([0.5, 1.5]), "b": [1, 1]}
     assert secant.check_rule("sr1", sizes=[], problems=[undefined]).problems == 1

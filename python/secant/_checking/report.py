@@ -122,4 +122,12 @@ class RuleReport:
             if name == "parallel_to_cg":
                 lines.append(f"         δ_k on the last problem: {text(np.array(self.scalings[-1]))}")
         lines += ["  It shows no matrix, so none was checked."] * (self.symmetric is None and not self.not_tested)
-        return printable("\n".join(lines))
+        return printable("\n".join([*lines, self._verdict()]))
+
+    def _verdict(self) -> str:
+        if not self.passed:
+            failed = [name for name in self.predicates if name in self.failures]
+            return f"Failed: {', '.join(['finite termination'] * (not self.terminates) + failed)}."
+        claims = " and meets your claims" if self.predicates else ""
+        others = " A sound rule need not have the properties marked NO." if self.failures else ""
+        return f"Passed: it terminates{claims}.{others}"
