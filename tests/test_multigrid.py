@@ -183,7 +183,8 @@ def test_small_dense_and_empty_matrices():
 def test_float64_where_float32_would_cost_iterations():
     A = diffusion(np.where(smooth_noise((100, 100)) > 0.8, 1, 1e-12))[100:, 100:]
     assert "float64" in repr(Multigrid().build(A))
-    assert solved(A).iterations < 40
+    # Rounding moves the count between 31 and 42. In float32 it is 55 or more.
+    assert solved(A).iterations < 48
 
 
 def test_an_indefinite_matrix():
