@@ -39,7 +39,6 @@ def in_torch(torch):
 LIBRARIES = {"sparse": in_pydata, "xarray": in_xarray, "jax": in_jax, "torch": in_torch}
 
 
-@pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_they_serve_wherever_numpys_do(library):
     matrices, vector, wrapped = LIBRARIES[library](pytest.importorskip(library))

@@ -16,7 +16,6 @@ from test_docs import ROOT, examples
 
 torch = pytest.importorskip("torch")
 adapter = pytest.importorskip("secant.torch")
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse .*:UserWarning", "ignore::DeprecationWarning:torch")
 
 GRID = sp.coo_array(gallery.grid((4, 3)))
 ROWS, COLUMNS, STARTS = (torch.tensor(part).long() for part in (GRID.row, GRID.col, GRID.tocsr().indptr))
