@@ -53,10 +53,7 @@ class Objective:
             raise OutOfEvaluations
         self.values += 1
         self.gradients += self.jac is True
-        value = self.fun(x, *self.args)
-        if self.jac is not True and isinstance(value, tuple) and len(value) == 2:
-            raise TypeError("fun returned a pair; pass jac=True if that is the value and the gradient")
-        return value
+        return self.fun(x, *self.args)
 
     def _given(self, x: Array, value: float) -> Any:
         self.gradients += 1

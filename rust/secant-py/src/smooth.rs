@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine::{self, Method};
 use secant_core::runtime::Space;
@@ -59,7 +60,13 @@ impl Objective for Functions {
                 other => other?,
             };
             if self.gradient.is_some() {
-                return Ok(Some((returned_number(&returned, "the result of fun")?, false)));
+                let or_a_pair = |error| match returned.cast::<PyTuple>().is_ok_and(|tuple| tuple.len() == 2) {
+                    true => {
+                        PyTypeError::new_err("fun returned a pair; pass jac=True if that is the value and the gradient")
+                    }
+                    false => error,
+                };
+                return Ok(Some((returned_number(&returned, "the result of fun").map_err(or_a_pair)?, false)));
             }
             let not_a_pair = |_| PyTypeError::new_err("with jac=True, fun must return the value and the gradient");
             let [value, gradient]: [Any; 2] = returned.extract().map_err(not_a_pair)?;
