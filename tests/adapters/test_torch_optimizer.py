@@ -127,6 +127,16 @@ def test_a_saved_run_resumes_bit_for_bit(rule, steps):
     assert resumed.run(8) == copied.run(8) == problem.run(8)
 
 
+def test_a_plugin_that_is_not_copied_is_saved_too():
+    class Shared(Spectral):
+        def fresh(self):
+            return self
+
+    problem = Problem(rule=Shared())
+    problem.run(12)
+    assert reloaded(problem, rule=Shared()).run(8) == problem.run(8)
+
+
 def test_history_bounds_the_state_of_the_default_rule():
     problem = Problem(history=3)
     problem.run(30)

@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+import threading
 import warnings
 import weakref
 from collections import deque
@@ -184,6 +185,20 @@ def test_minimize_calls_a_policy_once_for_each_step():
     policy = steps.Constant(lambda line: lines.append(line.iteration) or steps.Armijo().step_size(line))
     result = secant.minimize(rosen, X0, jac=rosen_der, step=policy, gtol=1e-5)
     assert lines == list(range(result.nit))
+
+
+class Locking(Spectral):
+    def fresh(self):
+        working = Locking()
+        working.lock = threading.Lock()
+        return working
+
+
+def test_a_plugin_that_cannot_be_saved_is_not_left_out_in_silence():
+    run = secant.Minimizer(np.zeros(4), step=Locking())
+    run.run(valley, maxfun=5)
+    with pytest.raises(TypeError, match="lock"):
+        pickle.dumps(run)
 
 
 def test_a_pickle_from_a_later_release_is_refused():

@@ -1,7 +1,9 @@
 """The copy of a plugin that one run works on, and how it is saved."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 from secant._native import Running
@@ -59,15 +61,18 @@ class WorkingCopy:
         return running if isinstance(running, Running) and not running.is_dormant else None
 
     def save(self) -> tuple[Any, list[Any]]:
-        """A deep copy, and what its `Held`s stand for. `None` is for a plugin that shuns copies, and stays as it is."""
+        """A deep copy, and what its `Held`s stand for.
+
+        A plugin that is shared, or cannot be copied, gives its data as it is. A pickle then holds that or fails.
+        """
         held: list[Any] = []
-        if self._plugin is self._original:
-            return None, held
-        try:
-            return copy.deepcopy(self._plugin, {_SAVING: held}), held
-        except TypeError:
-            return None, []
+        if self._plugin is not self._original:
+            with suppress(TypeError):
+                return copy.deepcopy(self._plugin, {_SAVING: held}), held
+        return SimpleNamespace(**{name: value for name, value in vars(self._plugin).items() if not callable(value)}), []
 
     def load(self, saved: Any, held: list[Any]) -> None:
-        if saved is not None:
+        if isinstance(saved, SimpleNamespace):
+            vars(self._plugin).update(vars(saved))
+        else:
             self._plugin = copy.deepcopy(saved, {_LOADING: held})
