@@ -43,9 +43,9 @@ def _result(engine: _native.Many, shape: tuple[int, ...], counts: Array, *, has_
     from scipy.optimize import OptimizeResult
 
     result = OptimizeResult(engine.report(has_raised))
-    statuses = {status.value: status for status in Status}
-    reasons = np.array([statuses[name] for name in result.reason], object)
-    codes = np.array([code_of(reason) for reason in reasons], int)
+    names, which = np.unique(np.array(result.reason, str), return_inverse=True)
+    reasons = np.array([Status(name) for name in names], object)[which]
+    codes = np.array([code_of(Status(name)) for name in names], int)[which]
     result.update(x=result.x.reshape(shape), jac=result.jac.reshape(shape), nit=np.array(result.nit, int), nfev=counts)
     result.update(success=codes == 0, status=codes, reason=reasons, message=np.array(result.message, object))
     return result

@@ -170,7 +170,8 @@ impl<S: Scalar> Broyden<S> {
     /// which only shifts a `φ` other than those of BFGS, DFP and SR1.
     fn inverse_times_h(&mut self, context: &Context<S>, state: &State<S>) -> Result<Vector<S>> {
         let (space, per_step) = (&context.space, state.step_size.inverse());
-        let mut u = space.combination(&[(per_step.clone(), &self.newton), (per_step, &state.p)])?;
+        let mut u = self.inverse.spares.take(space)?;
+        space.combine(&mut u, &[(per_step.clone(), &self.newton), (per_step, &state.p)]);
         if state.is_bent {
             self.inverse.apply(space, &state.hp, &context.preconditioner.new_image(space, &state.hp)?, &mut u)?;
         }
@@ -225,7 +226,8 @@ impl<S: Scalar> Broyden<S> {
         [pg, ug]: [&S; 2],
     ) -> Result<()> {
         let (space, g) = (&context.space, &state.g[..]);
-        let ([along_p, along_u], p) = (block.times(pg, ug, &self.inverse.rho), space.copy_of(&state.p)?);
+        let ([along_p, along_u], p) =
+            (block.times(pg, ug, &self.inverse.rho), self.inverse.spares.copy_of(space, &state.p)?);
         space.each([&mut self.newton], |rows, [newton]| {
             blocks::add_scaled(newton, &along_p, &p[rows.clone()]);
             blocks::add_scaled(newton, &along_u, &u[rows]);

@@ -6,6 +6,8 @@
 use super::Context;
 use super::triangle::Triangle;
 use crate::Result;
+use crate::kernels::Spares;
+use crate::kernels::stored::Few;
 use crate::lowrank::{LowRank, terms};
 use crate::runtime::{Space, Vector};
 use crate::saved::saved_fields;
@@ -37,13 +39,16 @@ pub(super) struct Inverse<S> {
     columns: Vec<Vector<S>>,
     blocks: Vec<Block<S>>,
     dense: Option<Triangle<S>>,
+    /// The vectors of updates that have entered the triangle.
+    pub spares: Spares<S>,
 }
 
 saved_fields!(Inverse<S>: scale, rho, columns, blocks, dense);
 
 impl<S: Scalar> Inverse<S> {
     pub fn new() -> Self {
-        Self { scale: S::one(), rho: S::one(), columns: Vec::new(), blocks: Vec::new(), dense: None }
+        let (columns, blocks, spares) = Default::default();
+        Self { scale: S::one(), rho: S::one(), columns, blocks, dense: None, spares }
     }
 
     pub fn is_initial(&self) -> bool {
@@ -58,16 +63,17 @@ impl<S: Scalar> Inverse<S> {
 
     /// `out = B⁻¹g`, given `z = B₀⁻¹g`. Returns `gᵀz`.
     pub fn apply(&mut self, space: &Space, g: &[S], z: &[S], out: &mut [S]) -> Result<S> {
-        let mut sum = vec![(self.scale.clone(), z)];
+        let mut sum = Few::from_iter([(self.scale.clone(), z)]);
         if let Some(dense) = &mut self.dense {
-            let (columns, blocks, rho) =
-                (std::mem::take(&mut self.columns), std::mem::take(&mut self.blocks), &self.rho);
+            let (columns, blocks, rho) = (&self.columns, &self.blocks, &self.rho);
             let update = |i: usize| {
                 let pairs = blocks.iter().zip(columns.chunks(2));
-                terms(pairs.flat_map(move |(block, pair)| block.times(&pair[0][i], &pair[1][i], rho)), &columns)
+                terms(pairs.flat_map(move |(block, pair)| block.times(&pair[0][i], &pair[1][i], rho)), columns)
             };
             sum.extend(dense.update_and_multiply(space, update, g).map(|part| (S::one(), part)));
             space.combine(out, &sum);
+            self.blocks.clear();
+            self.spares.extend(self.columns.drain(..));
             return space.dot(z, g);
         }
         let stored = self.columns.iter().map(|vector| &vector[..]);

@@ -73,6 +73,9 @@ impl Space {
     /// Maps the items on this space's threads, and keeps their order.
     pub fn map<T: Send, R: Send>(&self, items: Vec<T>, job: impl Fn(T) -> R + Sync) -> Vec<R> {
         let parts = self.threads().min(items.len());
+        if parts <= 1 {
+            return items.into_iter().map(job).collect();
+        }
         let slots: Vec<_> = items.into_iter().map(|item| Mutex::new((Some(item), None))).collect();
         self.run(parts, &|part: usize| {
             for slot in &slots[slots.len() * part / parts..slots.len() * (part + 1) / parts] {

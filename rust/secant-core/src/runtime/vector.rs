@@ -138,6 +138,11 @@ impl<T: Element> Vector<T> {
         self.0.as_ref().is_none_or(|buffer| Arc::strong_count(buffer) == 1)
     }
 
+    /// Asks for the cache line that says where the entries are.
+    pub fn prefetch(&self) {
+        self.0.iter().for_each(|buffer| crate::kernels::simd::prefetch(Arc::as_ptr(buffer)));
+    }
+
     pub fn is_same(&self, other: &Self) -> bool {
         self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
     }

@@ -87,7 +87,7 @@ saved_fields!(Ledger: trials, awaited, visited, noise, has_values, lowest);
 
 /// A handle on a run's ledger, which a plugin's line may outlive the step with.
 #[derive(Clone, Default)]
-pub(super) struct Evaluations(Arc<Mutex<Ledger>>);
+pub(super) struct Evaluations(pub Arc<Mutex<Ledger>>);
 
 impl Evaluations {
     pub fn ledger(&self) -> Result<MutexGuard<'_, Ledger>> {

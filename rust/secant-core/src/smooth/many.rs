@@ -1,7 +1,8 @@
 //! Independent minimisations of one size, which wait for their evaluations together.
 
 use super::{Answer, Interruption, Minimizer, Next, Outcome};
-use crate::runtime::Space;
+use crate::kernels::simd::prefetch;
+use crate::runtime::{Space, Vector};
 use crate::{Error, Result};
 
 /// One step of a small run takes about as long as a sweep over these many entries.
@@ -20,29 +21,36 @@ struct Share {
 impl Share {
     /// `answers` has one for each running minimisation, unless this is the first round.
     fn advance<'a>(&mut self, mut answers: impl Iterator<Item = Answer<&'a [f64]>>) -> Result<()> {
-        let mut advance = |row: usize, run: &mut Minimizer| -> Result<bool> {
+        let ended = self.ended.len();
+        let advanced = (0..self.running.len()).try_for_each(|k| {
+            // The runs lie all over the heap, and a step takes about as long as fetching one does.
+            self.running.get(k + 2).iter().for_each(|(_, run)| prefetch_whole(&**run));
+            self.running.get(k + 1).iter().for_each(|(_, run)| run.prefetch_parts());
+            let (row, run) = &mut self.running[k];
             answers.next().map_or(Ok(()), |answer| run.tell(answer))?;
             while run.advance(None)? == Next::Step {}
             match run.request()? {
                 Some(request) => self.points.extend_from_slice(&request.x),
-                None => {
-                    return run
-                        .outcome(Interruption::Pause)
-                        .map(|outcome| self.ended.push((row, outcome)))
-                        .map(|()| false);
-                }
+                None => self.ended.push((*row, run.outcome(Interruption::Pause)?)),
             }
-            Ok(true)
-        };
-        let mut done = Ok(());
-        self.running.retain_mut(|(row, run)| {
-            done.is_err()
-                || advance(*row, run).unwrap_or_else(|error| {
-                    done = Err(error);
-                    true
-                })
+            Ok(())
         });
-        done
+        let mut rows = self.ended[ended..].iter().map(|(row, _)| row).peekable();
+        self.running.retain(|(row, _)| rows.next_if_eq(&row).is_none());
+        advanced
+    }
+}
+
+fn prefetch_whole<T: ?Sized>(value: &T) {
+    let first = std::ptr::from_ref(value).cast::<u8>();
+    (0..size_of_val(value)).step_by(64).for_each(|offset| prefetch(first.wrapping_add(offset)));
+}
+
+impl Minimizer {
+    fn prefetch_parts(&self) {
+        prefetch_whole(&*self.rule);
+        prefetch_whole(&*self.evaluations.0);
+        [&self.state.x, &self.state.g, &self.state.p, &self.state.hp].into_iter().for_each(Vector::prefetch);
     }
 }
 
@@ -93,7 +101,7 @@ impl Many {
                 }),
             )
         })?;
-        Ok(self.shares.iter().flat_map(|share| &share.points).copied().collect())
+        Ok(Vec::from_iter(self.shares.iter().map(|share| &share.points[..])).concat())
     }
 
     /// In the order of the rows.
