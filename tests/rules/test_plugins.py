@@ -215,11 +215,16 @@ def test_a_plugin_class_can_be_unregistered():
         secant.solve(A, b, rule="passing")
 
 
+def rival_package(folder):
+    """Installs a plugin package, and returns the path of its module."""
+    (folder / "rival-1.dist-info").mkdir()
+    (folder / "rival-1.dist-info/METADATA").write_text("Name: rival\nVersion: 1\n")
+    (folder / "rival-1.dist-info/entry_points.txt").write_text("[secant]\nrival = rival\n")
+    return folder / "rival.py"
+
+
 def test_a_name_taken_twice_does_not_stop_those_who_never_gave_it(tmp_path):
-    (tmp_path / "rival-1.dist-info").mkdir()
-    (tmp_path / "rival-1.dist-info/METADATA").write_text("Name: rival\nVersion: 1\n")
-    (tmp_path / "rival-1.dist-info/entry_points.txt").write_text("[secant]\nrival = rival\n")
-    (tmp_path / "rival.py").write_text("""
+    rival_package(tmp_path).write_text("""
 import secant
 @secant.hookimpl
 def secant_rules(): return {"cg": secant.rules.BFGS}
@@ -235,10 +240,7 @@ print(secant.solve(np.eye(2), np.ones(2)).rule, secant.compat.cg(np.eye(2), np.o
 
 
 def test_defaults_are_secants_own_whoever_takes_their_names(tmp_path):
-    (tmp_path / "rival-1.dist-info").mkdir()
-    (tmp_path / "rival-1.dist-info/METADATA").write_text("Name: rival\nVersion: 1\n")
-    (tmp_path / "rival-1.dist-info/entry_points.txt").write_text("[secant]\nrival = rival\n")
-    (tmp_path / "rival.py").write_text("""
+    rival_package(tmp_path).write_text("""
 import secant
 @secant.hookimpl
 def secant_rules(): return dict.fromkeys(["auto", "l-bfgs", "bfgs", "two-vector"], secant.Rule)

@@ -1,6 +1,6 @@
 """The options of a solve, checked once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
 
@@ -89,9 +89,14 @@ class SolveOptions(TypedDict, total=False):
     safeguards: bool
 
 
+def check_names(keywords: Mapping[str, object], options: type) -> None:
+    """Each keyword must be a field of the class `options`."""
+    for name in keywords.keys() - options.__annotations__.keys():
+        raise TypeError(f"there is no option {name!r}; the options are {', '.join(options.__annotations__)}")
+
+
 def options_from(keywords: SolveOptions) -> Options:
-    for name in keywords.keys() - SolveOptions.__annotations__.keys():
-        raise TypeError(f"there is no option {name!r}; the options are {', '.join(SolveOptions.__annotations__)}")
+    check_names(keywords, SolveOptions)
     options = Options(**keywords)
     options.check = bool(options.check)
     return options

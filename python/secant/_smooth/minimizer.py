@@ -13,6 +13,7 @@ from secant._input.matrices import Form, given_preconditioner
 from secant._input.scalars import upper_bound
 from secant._linear.approximation import Approximation
 from secant._linear.method import resolve_rule
+from secant._linear.options import check_names
 from secant._linear.result import Status
 from secant._plugins.base import Rule, Setting, StepPolicy
 from secant._smooth.differences import Differences
@@ -77,11 +78,10 @@ class Minimizer:
         max_step: float | None = None,
         **options: Any,
     ) -> None:
-        for name in options.keys() - Choices.__annotations__.keys():
-            raise TypeError(f"there is no option {name!r}; the options are {', '.join(Choices.__annotations__)}")
+        check_names(options, Choices)
         x = starts(x0, "x0", 1)
         self._choices = Choices(rule, step, box(bounds, len(x)), max_step, **options)
-        is_newton = self._choices.hess is not None or self._choices.hessp is not None
+        is_newton = self._choices.is_newton
         if isinstance(rule, str) and rule == "newton":
             if not is_newton:
                 raise ValueError("Newton's method needs hess or hessp")
@@ -97,7 +97,7 @@ class Minimizer:
         choices, options = self._choices, self._choices.shared_with_solve()
         rule, M, memory = choices.rule, choices.M, options.memory()
         self._newton, self._turn = None, _Turn()
-        if choices.hess is not None or choices.hessp is not None:
+        if choices.is_newton:
             rule, M = (newton := Newton(choices, replace(options, rule=rule, M=M))), None
             self._newton = newton
         if isinstance(M, str):

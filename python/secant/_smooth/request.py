@@ -92,6 +92,10 @@ class Choices:
         self.args = self.args if isinstance(self.args, tuple) else (self.args,)
         self.step = registry.resolve(StepPolicy, or_built_in(self.step or "wolfe", steps.Wolfe()))[1]
 
+    @property
+    def is_newton(self) -> bool:
+        return self.hess is not None or self.hessp is not None
+
     def shared_with_solve(self) -> Options:
         names = "maxiter", "threads", "memory_limit", "callback", "safeguards"
         return Options(**{name: getattr(self, name) for name in names})
