@@ -99,7 +99,28 @@ def chain(rng):
     return fun, np.zeros(n)
 
 
-FAMILIES = [quadratic, separable, rosenbrock, decay, normal, logistic, poisson, soft_maximum, chain]
+def far_poisson(rng):
+    """The start is high on the wall of an exponential."""
+    fun, start = poisson(rng)
+    return fun, rng.uniform(0, 8 / np.sqrt(len(start)), len(start))
+
+
+def growth(rng):
+    """So is this one, and the amplitude collapses first."""
+    t = np.linspace(0, 10, 40)
+    y = 2 * np.exp(0.3 * t) + rng.choice([0, 0.1]) * rng.normal(size=40)
+
+    def fun(u):
+        curve = np.exp(u[1] * t)
+        miss = u[0] * curve - y
+        return miss @ miss / 2, np.array([miss @ curve, u[0] * miss @ (t * curve)])
+
+    return fun, rng.uniform(0.3, 2, 2)
+
+
+FAMILIES = [
+    quadratic, separable, rosenbrock, decay, normal, logistic, poisson, soft_maximum, chain, far_poisson, growth,
+]  # fmt: skip
 
 
 def polished(fun, u, lower):

@@ -198,6 +198,30 @@ def test_a_run_from_an_earlier_answer_succeeds(seed, noise, has_values):
     np.testing.assert_allclose(again.x, np.linalg.lstsq(X, y, rcond=None)[0], atol=1e-6)
 
 
+@pytest.mark.parametrize(("kind", "offset"), [(np.float32, 0), (float, 1e7)])
+@pytest.mark.parametrize("seed", range(12))
+def test_so_does_one_whose_x_is_rounded(seed, kind, offset):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 60)
+    X = rng.normal(size=(5 * n, n)) * 10 ** rng.uniform(-1, 1, n)
+    y = X @ rng.normal(size=n) + rng.normal(size=5 * n) * [0, 0.01, 1][seed % 3]
+
+    def fun(w):
+        miss = X.astype(kind) @ (w - offset).astype(kind) - y.astype(kind)
+        return miss @ miss / len(y), 2 * X.astype(kind).T @ miss / len(y)
+
+    again = secant.minimize(fun, secant.minimize(fun, np.full(n, offset), jac=True).x, jac=True, maxfun=3000)
+    np.testing.assert_allclose(again.x - offset, np.linalg.lstsq(X, y, rcond=None)[0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("seed", "given"),
+    [*((seed, "both") for seed in (307, 472, 1506)), *((seed, "gradients") for seed in (21, 31, 274, 593))],
+)
+def test_a_plateau_or_a_far_start_gives_no_false_success(seed, given):
+    assert scaled_problems.trial(seed, given=given).verdict == "right"
+
+
 @pytest.mark.parametrize("rule", ["auto", "l-bfgs", "bfgs"])
 @pytest.mark.parametrize("scale", [1, 1e-12])
 @pytest.mark.parametrize("seed", range(10))

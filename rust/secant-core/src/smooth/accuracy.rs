@@ -8,6 +8,7 @@
 //! Cauchy-Schwarz inequality, any step shows that `Hᵢᵢ ≥ Lᵢ = yᵢ² / sᵀy`. So moving that variable alone gains at most
 //! `gᵢ² / 2Lᵢ`, over a distance of at most `|gᵢ| / Lᵢ`. Where this is material, `-gᵢ / Lᵢ` is the direction to probe.
 
+use super::evaluations::is_single;
 use super::{Bounds, Refit, has_moved};
 use crate::Result;
 use crate::kernels::blocks;
@@ -24,7 +25,7 @@ const X_SHARE: f64 = 1e-4;
 /// A variable near 0 is measured against this share of the root mean square of them all, in the metric of `L`.
 const NEAR_ZERO: f64 = 1e-2;
 /// A change of the value is immaterial below this share of both its size and its whole decrease.
-const VALUE_SHARE: f64 = 1e-8;
+pub(super) const VALUE_SHARE: f64 = 1e-8;
 /// So is one below this share of its size alone, as when a run starts from an earlier answer.
 const LAST_DIGITS: f64 = 1e-13;
 /// A value that has fallen to this share of its whole decrease counts as 0, and has no digits to get right. So
@@ -53,9 +54,11 @@ const LONG_WINDOW: usize = 10;
 const LONG_WINDOW_FOR_GTOL: usize = 40;
 /// A gradient that no step lowers is noise, and no kink or narrow valley, if no `gᵢxᵢ` is above this share of the value.
 const NOISY_GRADIENT: f64 = 1e-4;
-/// So is an entry that a change of its variable by this share, which is mere rounding, would cancel. It
-/// must also have fallen, since a kink's curvature is unbounded.
+/// A gradient is also noise if a change of `x` by this share, which is mere rounding, would cancel it. It must also be
+/// far below the gradient elsewhere, since a kink's curvature is unbounded.
 const X_ROUNDING: f64 = 1e-12;
+/// That share, for a gradient that was computed in float32.
+const SINGLE_X_ROUNDING: f64 = 1e-5;
 /// Without values, the share is this, of the decrease, which may be far larger than the value.
 const NOISY_GRADIENT_ALONE: f64 = 1e-6;
 /// Without values, a small gradient is noise if the run has gained less than this many times what is open, as it has
@@ -68,9 +71,12 @@ const MISFIT: f64 = 0.15;
 /// Each step that changes the value materially multiplies `L` by a factor in this range, since the Hessian changes too.
 /// It falls with the value, as an exponential's does.
 const DECAY: std::ops::RangeInclusive<f64> = 0.3..=0.7;
+/// Without values, each step that moves a variable materially multiplies `L` by this. An exponential's curvature halves.
+const DECAY_WITHOUT_VALUES: f64 = 0.4;
 /// So does a step that moves `x` by this share, whatever it does to the value.
-const FAR_MOVE: f64 = 0.1;
-/// The value has collapsed if a step gains this many times what is left of it.
+pub(super) const FAR_MOVE: f64 = 0.1;
+/// The value has collapsed if a step gains this many times what is left of it. Without values, a variable shows
+/// that by shrinking by the square root of this.
 const COLLAPSE: f64 = 1e4;
 /// A change of a gradient's entry below this share of it may be noise, and shows no curvature.
 const LEAST_CHANGE: f64 = 1e-3;
@@ -81,26 +87,25 @@ pub(super) struct Accuracy {
     curvature: Vector<f64>,
     /// `x` where the window began.
     anchor: Vector<f64>,
-    /// `x0`
-    start: Vector<f64>,
     steps: usize,
     window_steps: usize,
     /// The sum of the sizes of the value's changes, over the window.
     window_change: f64,
     /// The size of the latest step's change of the value.
-    latest_change: f64,
+    pub latest_change: f64,
     /// The decrease since the start.
     decrease: f64,
     /// The decrease since the gradient first met its tolerance.
     pub late_decrease: Option<f64>,
 }
 
-saved_fields!(Accuracy: curvature, anchor, start, steps, window_steps, window_change, latest_change, decrease, late_decrease);
+saved_fields!(Accuracy: curvature, anchor, steps, window_steps, window_change, latest_change, decrease, late_decrease);
 
 /// The iterate, as the test needs it.
 pub(super) struct Iterate<'a> {
     pub space: &'a Space,
     pub state: &'a State<f64>,
+    pub start: &'a [f64],
     pub bounds: Option<&'a Bounds>,
     /// Bounds on the errors of the gradient's entries; empty if it is exact.
     pub errors: &'a [f64],
@@ -136,7 +141,7 @@ pub(super) enum Window {
 
 impl Accuracy {
     pub fn new(state: &State<f64>) -> Self {
-        Self { anchor: state.x.clone(), start: state.x.clone(), ..Self::default() }
+        Self { anchor: state.x.clone(), ..Self::default() }
     }
 
     /// Learns from the step to `state`, with its `gᵀp`, its `pᵀH p` and its change of the value.
@@ -157,18 +162,23 @@ impl Accuracy {
         self.latest_change = change.abs();
         self.late_decrease.iter_mut().for_each(|decrease| *decrease -= change);
         let moves = |i: usize, share: f64| (alpha * state.p[i]).abs() > share * state.x[i].abs();
+        let any_moves = |share: f64| (0..space.len()).any(|i| moves(i, share));
         // Over a short step, a misfit is only noise.
-        if !is_local && (0..space.len()).any(|i| moves(i, X_SHARE)) {
+        if !is_local && any_moves(X_SHARE) {
             // Its secant is a mean over a stretch whose Hessians differ, and the earlier ones are from elsewhere.
             self.curvature.fill(0.0);
             return Ok(());
         }
-        let is_material = change.abs() > VALUE_SHARE * value.abs().min(self.decrease) || has_moved(state, FAR_MOVE);
-        let decay =
-            if is_material { (value / (value - change)).abs().max(*DECAY.start()).min(*DECAY.end()) } else { 1.0 };
+        let (decay, has_collapsed) = if has_values {
+            let is_material = change.abs() > VALUE_SHARE * value.abs().min(self.decrease) || has_moved(state, FAR_MOVE);
+            let decay = (value / (value - change)).abs().max(*DECAY.start()).min(*DECAY.end());
+            (if is_material { decay } else { 1.0 }, -change > COLLAPSE * value.abs() && any_moves(1.0))
+        } else {
+            (if any_moves(X_SHARE) { DECAY_WITHOUT_VALUES } else { 1.0 }, any_moves(COLLAPSE.sqrt()))
+        };
         self.measure(space, [&state.g, &state.hp], [alpha, curvature], decay)?;
         // An amplitude that collapses takes the curvature of the other variables with it, though it moves on a parabola.
-        if -change > COLLAPSE * value.abs() && (0..space.len()).any(|i| moves(i, 1.0)) {
+        if has_collapsed {
             self.curvature
                 .iter_mut()
                 .enumerate()
@@ -260,7 +270,7 @@ impl Accuracy {
     }
 
     fn change(&self, at: &Iterate, value: f64, change: impl Fn(usize) -> f64 + Sync) -> Result<Change> {
-        let (x, start) = (&at.state.x, &self.start);
+        let (x, start) = (&at.state.x, at.start);
         let x_of_start = self.relative(at, &change, |i| x[i].abs().max(start[i].abs()))?;
         Ok(Change { value, x: self.relative(at, &change, |i| x[i].abs())?, x_of_start })
     }
@@ -328,12 +338,27 @@ impl Accuracy {
         ))
     }
 
+    /// What the value would change by, at the present curvature, if each variable changed by its whole size.
+    fn local_scale(&self, at: &Iterate) -> f64 {
+        (0..at.space.len()).map(|i| self.bound(i) * at.state.x[i].abs().max(at.start[i].abs()).powi(2)).sum()
+    }
+
+    /// That of the value. Without values it is the decrease, within limits that the curvature sets: a start on the wall
+    /// of an exponential gives too large a decrease, and an earlier answer too small a one.
     fn size(&self, at: &Iterate) -> f64 {
-        if at.has_values { at.state.value.unwrap_or(0.0).abs() } else { self.decrease }
+        if at.has_values {
+            return at.state.value.unwrap_or(0.0).abs();
+        }
+        let scale = self.local_scale(at);
+        self.decrease.min(scale).max(VANISHED * scale)
+    }
+
+    fn whole_decrease(&self, at: &Iterate) -> f64 {
+        if at.has_values { self.decrease } else { self.size(at) }
     }
 
     pub fn value_tolerance(&self, at: &Iterate) -> f64 {
-        let (size, vanished) = (self.size(at), VANISHED * self.decrease);
+        let (size, vanished) = (self.size(at), VANISHED * self.whole_decrease(at));
         if (size <= vanished && self.latest_change >= STILL_FALLING * size) || !at.has_values {
             vanished
         } else {
@@ -341,34 +366,40 @@ impl Accuracy {
         }
     }
 
+    /// The least decrease that counts as headway. The integral of the slopes falls at every step, in noise too.
+    pub fn least_gain(&self, at: &Iterate) -> f64 {
+        VALUE_SHARE * if at.has_values { self.size(at) } else { self.local_scale(at) }
+    }
+
     pub fn is_immaterial(&self, at: &Iterate, change: Change) -> bool {
-        let negligible = (NEGLIGIBLE * self.decrease).min(VALUE_SHARE * self.late_decrease.unwrap_or(0.0));
+        let negligible = (NEGLIGIBLE * self.whole_decrease(at)).min(VALUE_SHARE * self.late_decrease.unwrap_or(0.0));
         change.value <= self.value_tolerance(at)
             && (change.x <= X_SHARE || (change.value <= negligible && change.x_of_start <= START_SHARE))
     }
 
     /// The same once no step succeeds, so that the value cannot change, and only `x` is in question.
     pub fn is_immaterial_at_floor(&self, at: &Iterate, change: Change) -> bool {
-        let negligible = (NEGLIGIBLE_AT_FLOOR * self.decrease).max(UNRESOLVED * self.size(at));
+        let negligible = (NEGLIGIBLE_AT_FLOOR * self.whole_decrease(at)).max(UNRESOLVED * self.size(at));
         change.x <= X_SHARE
             || (change.value <= negligible
                 && (change.x_of_start <= START_SHARE || change.value <= UNRESOLVED * self.size(at)))
     }
 
-    /// Whether a gradient from which no step succeeds is noise. `is_small` says that it meets the absolute tolerance.
-    pub fn is_noise(&self, at: &Iterate, [first_value, first_gradient]: [f64; 2], is_small: bool) -> bool {
+    /// Whether a gradient from which no step succeeds is noise. `steepest` is the gradient's size at or near the start,
+    /// and `is_small` says that it now meets the absolute tolerance.
+    pub fn is_noise(&self, at: &Iterate, open: Change, [first_value, steepest]: [f64; 2], is_small: bool) -> bool {
         let (State { x, g, .. }, value) = (at.state, at.state.value.unwrap_or(0.0));
         // A positive value may be a sum of squares that has all but vanished, whose size is then no measure.
         let size = if value < 0.0 { -value } else { first_value };
-        let most = if at.has_values { NOISY_GRADIENT * size } else { NOISY_GRADIENT_ALONE * self.decrease };
+        let most = if at.has_values { NOISY_GRADIENT * size } else { NOISY_GRADIENT_ALONE * self.size(at) };
+        let is_rounding = open.x <= if is_single(g) { SINGLE_X_ROUNDING } else { X_ROUNDING };
         let is_noisy = |i: usize| {
             (x[i] * g[i]).abs() <= most
                 || at.errors.get(i).is_some_and(|&error| g[i].abs() <= error)
-                || (self.reach(at, i)[1] <= X_ROUNDING * x[i].abs()
-                    && (is_small || g[i].abs() <= NOISY_GRADIENT * first_gradient))
+                || ((is_rounding || self.reach(at, i)[1] <= X_ROUNDING * x[i].abs())
+                    && (is_small || g[i].abs() <= NOISY_GRADIENT * steepest))
         };
-        (0..x.len()).all(is_noisy)
-            || (is_small && (at.has_values || self.decrease <= IDLE_RUN * self.open_decrease(at)))
+        (0..x.len()).all(is_noisy) || (is_small && (at.has_values || self.decrease <= IDLE_RUN * open.value))
     }
 
     /// The errors that the entries of an estimated gradient may have, if they are to be immaterial.

@@ -111,10 +111,14 @@ pub(super) fn fingerprint(space: &Space, x: &[f64]) -> Result<u64> {
     space.sweep([], |rows, []| hashed(rows.start, &x[rows])).map(joined)
 }
 
+/// Whether they are all numbers of float32.
+pub(super) fn is_single(values: &[f64]) -> bool {
+    values.iter().all(|&value| f64::from(value as f32) == value)
+}
+
 /// How much of the difference between these values may be rounding error.
 pub(super) fn rounding(values: [f64; 2]) -> f64 {
-    let is_single = values.iter().all(|&value| f64::from(value as f32) == value);
-    values[0].abs() * if is_single { SINGLE_ROUNDING } else { ROUNDING }
+    values[0].abs() * if is_single(&values) { SINGLE_ROUNDING } else { ROUNDING }
 }
 
 impl Ledger {

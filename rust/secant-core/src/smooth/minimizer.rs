@@ -243,7 +243,7 @@ impl Minimizer {
             self.progress.factor = Some((-gg.sqrt().log2().round()).exp2());
             self.install_base();
         }
-        self.test = Test::new(&self.goal, &self.state);
+        self.test = Test::new(&self.state);
         self.accuracy = (self.goal.gtol.is_none() || self.goal.may_probe).then(|| Accuracy::new(&self.state));
         self.progress.phase = Phase::Review;
         Ok(())
@@ -253,6 +253,7 @@ impl Minimizer {
     fn recover(&mut self, status: Status, cause: String) -> Result<()> {
         let is_of_step = matches!(self.progress.phase, Phase::Direction | Phase::Search | Phase::Review)
             && matches!(status, Status::PrecisionLimit | Status::Breakdown | Status::NonFinite);
+        self.measure_steepening()?;
         self.measure_failed_line()?;
         self.evaluations.ledger()?.clear_line();
         self.progress.policy = Saved::Nothing;

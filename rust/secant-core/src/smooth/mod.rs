@@ -5,6 +5,7 @@
 
 mod accuracy;
 mod bounds;
+mod escapes;
 mod evaluations;
 mod learner;
 mod many;

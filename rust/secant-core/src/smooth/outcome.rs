@@ -9,6 +9,8 @@ use crate::{Result, Status};
 
 /// A failed run that ends below this value has probably diverged. Those on linear, concave and saddle functions passed -1e120.
 const DIVERGED: f64 = -1e100;
+/// Many steps that each rise within the rounding error may raise the value by this share.
+const DRIFT: f64 = 1e-9;
 
 /// Why the caller has stopped driving a run that could go on.
 #[derive(Clone, Copy, PartialEq, Eq, strum::EnumString)]
@@ -46,7 +48,10 @@ impl Minimizer {
         }
         let (ledger, value, first) = (self.evaluations.ledger()?, self.value(), self.test.first_value);
         let is_better = |lowest: &Point| match status {
-            Status::Converged => self.policy.searches() && value - first > ledger.noise.max(rounding([first, value])),
+            Status::Converged => {
+                let hidden = ledger.noise.max(rounding([first, value])).max(DRIFT * first.abs());
+                self.policy.searches() && value - first > hidden
+            }
             Status::Stopped if interruption == Interruption::Callback => false,
             // A search goes uphill only within the noise, where a later point is better unless it is above the start.
             _ if self.policy.searches() && value <= first => {

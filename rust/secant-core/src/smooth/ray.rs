@@ -24,6 +24,11 @@ const RETREAT: f64 = 0.25;
 const UNEXPLAINED: f64 = 10.0;
 /// Its difference quotient must also be this many times a longer trial's. With a wrong gradient, the two would agree.
 const DIVERGING_QUOTIENT: f64 = 3.0;
+/// A change of the value by more than this share of its size is not taken for noise. After a short step, the share may be
+/// of the whole decrease, since a value near 0 can be a difference of large terms.
+const MOST_NOISE: f64 = 1e-3;
+/// A step is short if it changes the variables by this share in the mean. A longer one may have reached a plateau.
+const SHORT_STEP: f64 = 0.01;
 /// The noise is taken as this many times the change that showed it, which is only one sample.
 const NOISE_MARGIN: f64 = 4.0;
 
@@ -36,11 +41,11 @@ pub(super) struct Heading {
     pub first_trial: f64,
     /// The step that `max_step` allows.
     pub longest: f64,
-    /// A larger change of the value is never taken for noise.
-    pub most_noise: f64,
+    /// The decrease since the start.
+    pub decrease: f64,
 }
 
-saved_fields!(Heading: sign, slope, first_trial, longest, most_noise);
+saved_fields!(Heading: sign, slope, first_trial, longest, decrease);
 
 #[derive(Clone)]
 pub(super) struct Ray {
@@ -189,9 +194,10 @@ impl Ray {
             longer.alpha.abs() > alpha && size * longer.alpha.abs() > DIVERGING_QUOTIENT * rise * alpha
         };
         if at > 0
-            && size <= self.heading.most_noise
             && is_unexplained(self.heading.slope)
             && ledger.trials[1..at].iter().any(has_gentler_quotient)
+            && (size <= MOST_NOISE * self.origin.value.abs()
+                || (size <= MOST_NOISE * self.heading.decrease && self.relative_change(alpha)? <= SHORT_STEP))
         {
             self.complete(ledger, at, true)?;
             if ledger.trials[at].sums.is_some_and(|[slope, ..]| is_unexplained(slope)) {
@@ -200,6 +206,14 @@ impl Ray {
             }
         }
         Ok(())
+    }
+
+    /// The mean of the variables' relative changes over a step, of which each counts as 1 at most.
+    fn relative_change(&self, alpha: f64) -> Result<f64> {
+        let (x, p) = (&self.origin.x, &self.p);
+        let share = |i: usize| if p[i] == 0.0 { 0.0 } else { (alpha * p[i] / x[i]).abs().min(1.0) };
+        let [sum] = self.space.sweep([], |rows, []| [rows.map(share).sum::<f64>()])?;
+        Ok(sum / self.space.global_len as f64)
     }
 
     /// An unscaled step can leap over a valley on to a plateau, where the gradient vanishes. Then the step that a

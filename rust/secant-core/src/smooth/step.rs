@@ -17,8 +17,6 @@ use crate::{Error, Result, Status};
 const EXPECTED_DECREASE: f64 = 2.02;
 /// A first trial that would be lost in rounding moves a variable by this share instead.
 const LEAST_TRIAL: f64 = 1e-12;
-/// A change of the value by more than this share of its size, and of the whole decrease, is never taken for noise.
-const MOST_NOISE: f64 = 1e-3;
 /// A step whose slope promises this many times the last decrease may have leapt over a valley.
 const LEAP: f64 = 20.0;
 /// A policy may reject these many directions in a row. Halving a trust region that often shrinks it by 1e30.
@@ -89,8 +87,8 @@ impl Minimizer {
         }
         let longest = self.longest_step();
         let first_trial = self.long_enough(self.first_trial(slope, pp.sqrt())).min(longest);
-        let most_noise = MOST_NOISE * self.value().abs().max(self.test.first_value - self.value());
-        self.progress.heading = Heading { sign, slope, first_trial, longest, most_noise };
+        let decrease = self.test.first_value - self.value();
+        self.progress.heading = Heading { sign, slope, first_trial, longest, decrease };
         (self.progress.phase, self.progress.chosen) = (Phase::Search, None);
         self.evaluations.ledger()?.trials[0].sums = Some([slope, self.state.gg, 0.0]);
         Ok(())
@@ -146,6 +144,7 @@ impl Minimizer {
         let is_leap = self.progress.last_decrease.is_some_and(|last| -alpha * ray.heading.slope > LEAP * last)
             && self.evaluations.ledger()?.has_values == Some(false);
         let is_unscaled = (self.progress.learnt == 0 || is_probe || is_leap) && ray.searches && self.context.safeguards;
+        self.measure_steepening()?;
         let arrival = ray.arrive(if is_unscaled { ray.short_of_plateau(alpha)? } else { alpha })?;
         drop(ray);
         self.arrive(arrival)

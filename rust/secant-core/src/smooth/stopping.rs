@@ -28,7 +28,8 @@ pub(super) struct Test {
     pub first_value: f64,
     pub first_iteration: usize,
     pub first_gradient: f64,
-    /// `x0`, which only bounds need.
+    /// The most that a trial from `x0` has multiplied the slope by. It is large where `x0` is an earlier answer.
+    pub steepening: f64,
     pub first_x: Vector<f64>,
     /// What the tolerance on the gradient is lowered by, for the error of finite differences.
     pub reserve: f64,
@@ -47,16 +48,17 @@ pub(super) struct Test {
 }
 
 saved_fields!(Test:
-    first_value, first_iteration, first_gradient, first_x, reserve, meets_ftol, best, probes, probed, rule_gain, refits, errors);
+    first_value, first_iteration, first_gradient, steepening, first_x, reserve, meets_ftol, best, probes, probed, rule_gain, refits, errors);
 
 impl Test {
-    pub fn new(goal: &Goal, state: &State<f64>) -> Self {
+    pub fn new(state: &State<f64>) -> Self {
         let value = state.value.unwrap_or(f64::NAN);
         Self {
             first_value: value,
             first_iteration: state.iteration,
             first_gradient: largest(&state.g),
-            first_x: if goal.bounds.is_some() { state.x.clone() } else { Vector::default() },
+            steepening: 1.0,
+            first_x: state.x.clone(),
             best: (value, state.gg, 0),
             ..Self::default()
         }
@@ -92,11 +94,23 @@ impl Minimizer {
         }
     }
 
+    /// Looks at the trials of a search from `x0`, before they are dropped.
+    pub(super) fn measure_steepening(&mut self) -> Result<()> {
+        if self.state.iteration == self.test.first_iteration {
+            let ledger = self.evaluations.ledger()?;
+            let slopes = ledger.trials.iter().filter_map(|trial| trial.sums).map(|[slope, ..]| slope);
+            let ratios = slopes.map(|slope| (slope / self.progress.heading.slope).abs());
+            self.test.steepening = ratios.filter(|ratio| ratio.is_finite()).fold(self.test.steepening, f64::max);
+        }
+        Ok(())
+    }
+
     /// Calls the default test, if that is the run's.
     pub(super) fn judge<T>(&mut self, test: impl FnOnce(&mut Accuracy, &Iterate) -> Result<T>) -> Result<Option<T>> {
         let at = Iterate {
             space: &self.context.space,
             state: &self.state,
+            start: &self.test.first_x,
             bounds: self.goal.bounds.as_ref(),
             errors: self.test.errors.as_deref().unwrap_or_default(),
             is_default: self.goal.gtol.is_none(),
@@ -137,8 +151,10 @@ impl Minimizer {
         let is_small = self.goal.gtol.is_none() && self.meets(DEFAULT_GTOL);
         // The errors of finite differences, which a refit shows, may be above that tolerance.
         let may_be_noise = self.goal.gtol.is_none() && self.needs_refit() && 2 * self.test.refits < MOST_REFITS;
+        let mut is_gaining = false;
         let verdict = self.judge(|accuracy, at| {
             accuracy.late_decrease = accuracy.late_decrease.or(is_small.then_some(0.0));
+            is_gaining = !at.has_values && accuracy.latest_change > accuracy.least_gain(at);
             let window = accuracy.close_window(at)?;
             let is_settled = window == Window::Settled && (is_small || may_be_noise);
             Ok((is_settled || (is_small && accuracy.is_exhausted(at)?), window))
@@ -150,6 +166,9 @@ impl Minimizer {
         if steps >= self.goal.maxiter {
             self.end(Status::MaxIterations, format!("not converged after maxiter = {} iterations", self.goal.maxiter));
             return Ok(());
+        }
+        if is_gaining {
+            self.test.best.2 = 0;
         }
         let watches = self.policy.searches() || self.policy.may_reject();
         if watches && self.test.best.2 > PATIENCE.max(steps / STEPS_FOR_EACH_IDLE) {
@@ -167,14 +186,15 @@ impl Minimizer {
         if self.goal.gtol.is_some() {
             return Ok(false);
         }
-        let (first, is_small) = ([self.test.first_value, self.test.first_gradient], self.meets(DEFAULT_GTOL));
+        let first = [self.test.first_value, self.test.first_gradient * self.test.steepening];
+        let is_small = self.meets(DEFAULT_GTOL);
         let noise = self.evaluations.ledger()?.noise;
         let is_accurate = self.judge(|accuracy, at| {
             let change = accuracy.open_change(at)?;
             let is_unseen = change.value <= noise.max(f64::EPSILON * at.state.value.unwrap_or(0.0).abs());
             let is_immaterial = accuracy.is_immaterial(at, change)
                 || ((is_loose || is_unseen) && accuracy.is_immaterial_at_floor(at, change));
-            Ok(is_immaterial && accuracy.is_noise(at, first, is_small))
+            Ok(is_immaterial && accuracy.is_noise(at, change, first, is_small))
         })?;
         Ok(is_accurate == Some(true))
     }
@@ -204,15 +224,16 @@ impl Minimizer {
         }
     }
 
-    /// Ends the run, unless better differences or a step off the bounds let it go on.
+    /// Ends the run, unless better differences or a step off a bound or a plateau let it go on.
     pub(super) fn conclude(&mut self) -> Result<()> {
         let status = self.progress.ending.as_ref().map_or(Status::Breakdown, |ending| ending.0);
         if self.test.meets_ftol || !matches!(status, Status::Converged | Status::PrecisionLimit) {
             self.progress.phase = Phase::End;
         } else if self.needs_refit() {
             self.progress.phase = Phase::Refit;
-        } else if self.state.iteration - self.test.first_iteration < self.goal.maxiter && self.leave_bounds()? {
-            self.context.note("a bound was a local maximum, so the run left it");
+        } else if self.state.iteration - self.test.first_iteration < self.goal.maxiter
+            && (self.leave_bounds()? || self.leave_plateau()?)
+        {
             self.start_afresh();
             self.go_on();
         } else if let Some(message) = self.not_shown_by_differences()? {

@@ -18,6 +18,8 @@ const NARROWEST: f64 = 1e-10;
 const NARROWEST_BY_SLOPES: f64 = 1e-2;
 /// A first trial at which the function is not defined is cut to this share.
 const RETREAT: f64 = 0.1;
+/// Each of these many trials raises that share to a higher power, since a step can be too long by any factor.
+const RETREATS_AT_ONE_PACE: usize = 8;
 /// A bracket that has not shrunk to this share in two trials is bisected, as in Moré and Thuente's search.
 const SHRINKAGE: f64 = 0.66;
 /// An interpolated trial stays within these shares of the bracket.
@@ -60,7 +62,7 @@ impl Wolfe {
         // `low` is the best step so far, and a minimum lies between it and `high`.
         let (mut low, mut high, mut alpha) = (origin, None::<Trial>, line.first_trial().to_f64());
         let mut widths = [f64::INFINITY; 2];
-        for _ in 0..MOST_TRIALS {
+        for count in 0..MOST_TRIALS {
             let (value, slope) = line.probe(&S::from_f64(alpha))?;
             let is_from_slopes = line.is_from_slopes(&S::from_f64(alpha));
             let (now, before) = (Trial { alpha, value: value.to_f64(), slope: slope.to_f64(), is_from_slopes }, low);
@@ -99,7 +101,7 @@ impl Wolfe {
             }
             let is_defined = (high.value + high.slope).is_finite();
             let share = match interpolate(low, high) {
-                _ if !is_defined && low.alpha == 0.0 => RETREAT,
+                _ if !is_defined && low.alpha == 0.0 => RETREAT.powi((1 + count / RETREATS_AT_ONE_PACE) as i32),
                 share if is_defined && share.is_finite() && width <= SHRINKAGE * widths[0] => {
                     share.clamp(*INTERIOR.start(), *INTERIOR.end())
                 }
