@@ -56,6 +56,10 @@ impl Reducer for RankReducer {
         self.network.rank()
     }
 
+    fn ranks(&self) -> usize {
+        self.network.ranks()
+    }
+
     fn allreduce(&self, values: &mut [f64]) -> Result<()> {
         let own = {
             let mut error_state = self.error_state();

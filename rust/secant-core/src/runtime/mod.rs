@@ -7,6 +7,7 @@ mod budget;
 mod cores;
 pub(crate) mod disjoint;
 pub(crate) mod pool;
+mod reductions;
 pub(crate) mod sharing;
 pub(crate) mod space;
 mod tasks;

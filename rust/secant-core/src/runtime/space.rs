@@ -22,6 +22,7 @@ const LONGEST_SINGLE_CHUNK: usize = 1_152;
 /// Adds partial sums across the processes that share a problem.
 pub trait Reducer: Send + Sync {
     fn rank(&self) -> usize;
+    fn ranks(&self) -> usize;
     fn allreduce(&self, values: &mut [f64]) -> Result<()>;
     /// Defers this process's error until the next allreduce, where all of them stop.
     fn defer(&self, error: Error);

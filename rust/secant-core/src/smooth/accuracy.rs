@@ -4,14 +4,14 @@
 //! **Delay.** What the latest steps have changed estimates the error that was left before them, as in Hestenes and
 //! Stiefel's estimate for CG. The window of steps is a share of all so far, so it follows the rate of convergence.
 //!
-//! **Single variables.** A rule can stand still because one variable has other units than the rest. By the
-//! Cauchy-Schwarz inequality, any step shows that `Hᵢᵢ ≥ Lᵢ = yᵢ² / sᵀy`. So moving that variable alone gains at most
-//! `gᵢ² / 2Lᵢ`, over a distance of at most `|gᵢ| / Lᵢ`. Where this is material, `-gᵢ / Lᵢ` is the direction to probe.
+//! **Single variables.** A rule can stand still because one variable has other units than the rest. With
+//! `Hᵢᵢ ≥ Lᵢ` from [`Curvature`], moving that variable alone gains at most `gᵢ² / 2Lᵢ`, over a distance of at most
+//! `|gᵢ| / Lᵢ`. Where this is material, `-gᵢ / Lᵢ` is the direction to probe.
 
+use super::Bounds;
+use super::curvature::{Curvature, Taken};
 use super::evaluations::is_single;
-use super::{Bounds, Refit, has_moved};
 use crate::Result;
-use crate::kernels::blocks;
 use crate::rules::State;
 use crate::runtime::{Space, Vector};
 use crate::saved::saved_fields;
@@ -26,10 +26,10 @@ const X_SHARE: f64 = 1e-4;
 const NEAR_ZERO: f64 = 1e-2;
 /// A change of the value is immaterial below this share of both its size and its whole decrease.
 pub(super) const VALUE_SHARE: f64 = 1e-8;
-/// So is one below this share of its size alone, as when a run starts from an earlier answer.
+/// A change of the value is also immaterial below this share of its size alone, as when a run starts from an earlier answer.
 const LAST_DIGITS: f64 = 1e-13;
-/// A value that has fallen to this share of its whole decrease counts as 0, and has no digits to get right. So
-/// does one that is not known.
+/// A value that has fallen to this share of its whole decrease counts as 0, and has no digits to get right. A run
+/// without values is judged as if its value had vanished.
 const VANISHED: f64 = 1e-12;
 /// A step must still change such a value by this share. Otherwise it has a limit, and the start was only far away.
 const STILL_FALLING: f64 = 1e-4;
@@ -54,37 +54,22 @@ const LONG_WINDOW: usize = 10;
 const LONG_WINDOW_FOR_GTOL: usize = 40;
 /// A gradient that no step lowers is noise, and no kink or narrow valley, if no `gᵢxᵢ` is above this share of the value.
 const NOISY_GRADIENT: f64 = 1e-4;
+/// Without values, that share is this, of the decrease, which may be far larger than the value.
+const NOISY_GRADIENT_ALONE: f64 = 1e-6;
 /// A gradient is also noise if a change of `x` by this share, which is mere rounding, would cancel it. It must also be
 /// far below the gradient elsewhere, since a kink's curvature is unbounded.
 const X_ROUNDING: f64 = 1e-12;
 /// That share, for a gradient that was computed in float32.
 const SINGLE_X_ROUNDING: f64 = 1e-5;
-/// Without values, the share is this, of the decrease, which may be far larger than the value.
-const NOISY_GRADIENT_ALONE: f64 = 1e-6;
 /// Without values, a small gradient is noise if the run has gained less than this many times what is open, as it has
 /// when it starts from an earlier answer.
 const IDLE_RUN: f64 = 1e10;
 /// Without values, a step counts for at most this many times the decrease so far.
 const MOST_GROWTH: f64 = 3.0;
-/// A step is on a parabola if that gives its change of the value to this share of what the slopes at its ends promise.
-const MISFIT: f64 = 0.15;
-/// Each step that changes the value materially multiplies `L` by a factor in this range, since the Hessian changes too.
-/// It falls with the value, as an exponential's does.
-const DECAY: std::ops::RangeInclusive<f64> = 0.3..=0.7;
-/// Without values, each step that moves a variable materially multiplies `L` by this. An exponential's curvature halves.
-const DECAY_WITHOUT_VALUES: f64 = 0.4;
-/// So does a step that moves `x` by this share, whatever it does to the value.
-pub(super) const FAR_MOVE: f64 = 0.1;
-/// The value has collapsed if a step gains this many times what is left of it. Without values, a variable shows
-/// that by shrinking by the square root of this.
-const COLLAPSE: f64 = 1e4;
-/// A change of a gradient's entry below this share of it may be noise, and shows no curvature.
-const LEAST_CHANGE: f64 = 1e-3;
 
 #[derive(Default)]
 pub(super) struct Accuracy {
-    /// `L`
-    curvature: Vector<f64>,
+    pub curvature: Curvature,
     /// `x` where the window began.
     anchor: Vector<f64>,
     steps: usize,
@@ -124,12 +109,6 @@ pub(super) struct Change {
     pub x_of_start: f64,
 }
 
-/// Whether the change of the value over a step `α` fits its first slope and its curvature.
-pub(super) fn fits_parabola(alpha: f64, [slope, curvature]: [f64; 2], change: f64) -> bool {
-    let [first, last] = [alpha * slope, alpha * (slope + alpha * curvature)];
-    (change - (first + last) / 2.0).abs() <= MISFIT * (first.abs() + last.abs())
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Window {
     Moving,
@@ -144,89 +123,17 @@ impl Accuracy {
         Self { anchor: state.x.clone(), ..Self::default() }
     }
 
-    /// Learns from the step to `state`, with its `gᵀp`, its `pᵀH p` and its change of the value.
-    pub fn record(
-        &mut self,
-        space: &Space,
-        state: &State<f64>,
-        [slope, curvature, change]: [f64; 3],
-        has_values: bool,
-    ) -> Result<()> {
-        let (alpha, value) = (state.step_size, state.value.unwrap_or(0.0));
-        let is_local =
-            if has_values { fits_parabola(alpha, [slope, curvature], change) } else { !has_moved(state, FAR_MOVE) };
+    /// Learns from the step to `state`.
+    pub fn record(&mut self, space: &Space, state: &State<f64>, taken: Taken, has_values: bool) -> Result<()> {
         // Without values, the integral over one long step can be wrong by any factor.
-        let change = if has_values || self.decrease <= 0.0 { change } else { change.max(-MOST_GROWTH * self.decrease) };
+        let is_capped = !has_values && self.decrease > 0.0;
+        let change = if is_capped { taken.change.max(-MOST_GROWTH * self.decrease) } else { taken.change };
         (self.steps, self.window_steps) = (self.steps + 1, self.window_steps + 1);
         (self.window_change, self.decrease) = (self.window_change + change.abs(), self.decrease - change);
         self.latest_change = change.abs();
         self.late_decrease.iter_mut().for_each(|decrease| *decrease -= change);
-        let moves = |i: usize, share: f64| (alpha * state.p[i]).abs() > share * state.x[i].abs();
-        let any_moves = |share: f64| (0..space.len()).any(|i| moves(i, share));
-        // Over a short step, a misfit is only noise.
-        if !is_local && any_moves(X_SHARE) {
-            // Its secant is a mean over a stretch whose Hessians differ, and the earlier ones are from elsewhere.
-            self.curvature.fill(0.0);
-            return Ok(());
-        }
-        let (decay, has_collapsed) = if has_values {
-            let is_material = change.abs() > VALUE_SHARE * value.abs().min(self.decrease) || has_moved(state, FAR_MOVE);
-            let decay = (value / (value - change)).abs().max(*DECAY.start()).min(*DECAY.end());
-            (if is_material { decay } else { 1.0 }, -change > COLLAPSE * value.abs() && any_moves(1.0))
-        } else {
-            (if any_moves(X_SHARE) { DECAY_WITHOUT_VALUES } else { 1.0 }, any_moves(COLLAPSE.sqrt()))
-        };
-        self.measure(space, [&state.g, &state.hp], [alpha, curvature], decay)?;
-        // An amplitude that collapses takes the curvature of the other variables with it, though it moves on a parabola.
-        if has_collapsed {
-            self.curvature
-                .iter_mut()
-                .enumerate()
-                .filter(|(i, _)| !moves(*i, X_SHARE))
-                .for_each(|(_, bound)| *bound = 0.0);
-        }
-        Ok(())
-    }
-
-    /// Raises `L` by a step `α p`, given `h = H p` and `pᵀH p`.
-    pub fn measure(
-        &mut self,
-        space: &Space,
-        [g, h]: [&[f64]; 2],
-        [alpha, curvature]: [f64; 2],
-        decay: f64,
-    ) -> Result<()> {
-        space.ensure(&mut self.curvature)?;
-        let (per_curvature, least) = (curvature.recip(), LEAST_CHANGE / alpha.abs());
-        if per_curvature.is_normal() && per_curvature > 0.0 {
-            space.each([&mut self.curvature], |rows, [bounds]| {
-                let (h, g) = (&h[rows.clone()], &g[rows]);
-                blocks::elementwise::<f64>(
-                    #[inline(always)]
-                    move || {
-                        for ((bound, h), g) in bounds.iter_mut().zip(h).zip(g) {
-                            let shown = if h.abs() > least * g.abs() { h * per_curvature * h } else { 0.0 };
-                            *bound = if shown > decay * *bound { shown } else { decay * *bound };
-                        }
-                    },
-                );
-            });
-        }
-        Ok(())
-    }
-
-    /// Takes in the curvature that finite differences have measured. Where a slope stands out from its error, that error
-    /// may have passed for curvature along the steps, so only the measurement counts.
-    pub fn learn(&mut self, space: &Space, Refit { gradient, errors, curvature, .. }: &Refit) -> Result<()> {
-        space.ensure(&mut self.curvature)?;
-        for (i, own) in self.curvature.iter_mut().enumerate() {
-            *own = if gradient[i].abs() > errors[i] { curvature[i] } else { own.max(curvature[i]) };
-        }
-        Ok(())
-    }
-
-    fn bound(&self, i: usize) -> f64 {
-        self.curvature.get(i).copied().unwrap_or(0.0)
+        let material = state.value.filter(|_| has_values).map(|value| VALUE_SHARE * value.abs().min(self.decrease));
+        self.curvature.follow(space, state, taken, material)
     }
 
     /// If the window is full, judges it and begins the next.
@@ -234,39 +141,46 @@ impl Accuracy {
         if self.window_steps < (self.steps / STEPS_FOR_EACH_IN_WINDOW).max(SHORTEST_WINDOW) {
             return Ok(Window::Moving);
         }
-        let (anchor, value, x) = (self.anchor.clone(), self.window_change, &at.state.x);
-        let (tolerance, is_long) = (
-            self.value_tolerance(at),
-            self.window_steps >= if at.is_default { LONG_WINDOW } else { LONG_WINDOW_FOR_GTOL },
-        );
+        let (anchor, steps, value) = (self.anchor.clone(), self.window_steps, self.window_change);
         self.open_window(at.state);
+        let (x, tolerance) = (&at.state.x, self.value_tolerance(at)?);
         if !at.is_default {
-            // A probe that fails costs steps, so here the neglected variables must promise a gain within their own size.
-            let neglected = (0..x.len())
-                .map(|i| (self.reach(at, i), x[i].abs()))
-                .filter(|([slope, reach], _)| slope * reach > CRAWL * value);
-            let promise = || neglected.map(|([slope, _], size)| slope * size).sum::<f64>();
-            return Ok(if is_long && value > tolerance && promise() > value {
-                Window::Unscaled(value)
-            } else {
-                Window::Moving
-            });
+            let is_crawling =
+                steps >= LONG_WINDOW_FOR_GTOL && value > tolerance && self.neglected_gain(at, value)? > value;
+            return Ok(if is_crawling { Window::Unscaled(value) } else { Window::Moving });
         }
         let moved = (value <= tolerance).then(|| self.change(at, value, |i| x[i] - anchor[i])).transpose()?;
-        let (is_settled, moved) = (moved.is_some_and(|moved| self.is_immaterial(at, moved)), moved.unwrap_or_default());
-        Ok(match is_settled {
-            true if self.open_decrease(at) > (CRAWL * value).max(tolerance / CRAWL).min(tolerance) => {
+        Ok(match moved {
+            Some(moved) if self.is_immaterial(at, moved)? => {
+                let open = self.open_change(at)?;
+                if open.value > (CRAWL * value).max(tolerance / CRAWL).min(tolerance)
+                    || open.x > REACH_SLACK * X_SHARE.max(moved.x)
+                {
+                    Window::Unscaled(value)
+                } else if self.has_small_relative_gradient(at)? {
+                    Window::Settled
+                } else {
+                    Window::Moving
+                }
+            }
+            _ if steps >= LONG_WINDOW && self.open_decrease(at)? > (CRAWL * value).max(tolerance) => {
                 Window::Unscaled(value)
             }
-            true if self.open_change(at)?.x > REACH_SLACK * X_SHARE.max(moved.x) => Window::Unscaled(value),
-            true if self.has_small_relative_gradient(at) => Window::Settled,
-            false if is_long && self.open_decrease(at) > (CRAWL * value).max(tolerance) => Window::Unscaled(value),
             _ => Window::Moving,
         })
     }
 
     pub fn open_window(&mut self, state: &State<f64>) {
         (self.anchor, self.window_steps, self.window_change) = (state.x.clone(), 0, 0.0);
+    }
+
+    /// What the slopes promise, within their own size, for the variables that a window with this `gain` has neglected.
+    /// A probe that fails costs steps, so with a named `gtol` the bound on their reach is not enough.
+    fn neglected_gain(&self, at: &Iterate, gain: f64) -> Result<f64> {
+        at.space.sum_of(|i| {
+            let [slope, reach] = self.reach(at, i);
+            if slope * reach > CRAWL * gain { slope * at.state.x[i].abs() } else { 0.0 }
+        })
     }
 
     fn change(&self, at: &Iterate, value: f64, change: impl Fn(usize) -> f64 + Sync) -> Result<Change> {
@@ -282,18 +196,18 @@ impl Accuracy {
         change: impl Fn(usize) -> f64 + Sync,
         size: impl Fn(usize) -> f64 + Sync,
     ) -> Result<f64> {
-        let n = at.space.global_len as f64;
-        let [energy] = at.space.sweep([], |rows, []| [rows.map(|i| self.bound(i) * size(i) * size(i)).sum::<f64>()])?;
+        let (n, bound) = (at.space.global_len as f64, |i: usize| self.curvature.of(i));
+        let energy = at.space.sum_of(|i| bound(i) * size(i) * size(i))?;
         let share = |i: usize| {
-            let floor = if self.bound(i) > 0.0 { NEAR_ZERO * (energy / n / self.bound(i)).sqrt() } else { 0.0 };
+            let floor = if bound(i) > 0.0 { NEAR_ZERO * (energy / n / bound(i)).sqrt() } else { 0.0 };
             Some(change(i).abs()).filter(|&change| change != 0.0).map_or(0.0, |change| change / (size(i) + floor))
         };
-        at.space.sweep([], |rows, []| [rows.map(|i| share(i).min(1.0)).sum::<f64>()]).map(|[sum]| sum / n)
+        at.space.sum_of(|i| share(i).min(1.0)).map(|sum| sum / n)
     }
 
     /// The size of the gradient's entry with its error, and how far the variable could move alone.
     fn reach(&self, at: &Iterate, i: usize) -> [f64; 2] {
-        let (g, bound) = (at.state.g[i], self.bound(i));
+        let (g, bound) = (at.state.g[i], self.curvature.of(i));
         let is_free = at.state.free.get(i).is_none_or(|&free| free != 0.0);
         // Differences that vanish exactly are believed where the value does not depend on the variable at all, and at 0,
         // where no error would be small enough.
@@ -304,20 +218,20 @@ impl Accuracy {
     }
 
     /// The most that moving any one variable could lower the value.
-    pub fn open_decrease(&self, at: &Iterate) -> f64 {
-        (0..at.space.len()).map(|i| self.reach(at, i)).fold(0.0, |most, [slope, reach]| (slope * reach).max(most))
+    fn open_decrease(&self, at: &Iterate) -> Result<f64> {
+        at.space.max_of(|i| self.reach(at, i).iter().product())
     }
 
     /// What moving each variable alone could change.
     pub fn open_change(&self, at: &Iterate) -> Result<Change> {
-        self.change(at, self.open_decrease(at), |i| self.reach(at, i)[1])
+        self.change(at, self.open_decrease(at)?, |i| self.reach(at, i)[1])
     }
 
     /// Whether the slopes promise nothing material for an immaterial change of any variable, as in Dennis and Schnabel's
     /// test. It fails far out in a flat valley, where the gradient is small only beside the curvature.
-    fn has_small_relative_gradient(&self, at: &Iterate) -> bool {
-        let (most, State { x, g, .. }) = (self.value_tolerance(at) / X_SHARE, at.state);
-        x.iter().zip(&**g).all(|(x, g)| (x * g).abs() <= most)
+    fn has_small_relative_gradient(&self, at: &Iterate) -> Result<bool> {
+        let (most, State { x, g, .. }) = (self.value_tolerance(at)? / X_SHARE, at.state);
+        at.space.all(|i| (x[i] * g[i]).abs() <= most)
     }
 
     /// Whether the gradient is so small that no window is needed, as after a Newton step or finite termination.
@@ -326,94 +240,95 @@ impl Accuracy {
         if !at.has_values {
             return Ok(at.state.gg == 0.0);
         }
-        let tolerance = self.value_tolerance(at) / CONDITION_MARGIN;
-        let is_small = |[slope, reach]: [f64; 2]| slope * reach <= tolerance;
-        if !((0..at.space.len()).all(|i| is_small(self.reach(at, i))) && self.has_small_relative_gradient(at)) {
+        let tolerance = self.value_tolerance(at)? / CONDITION_MARGIN;
+        let is_small = |i: usize| self.reach(at, i).iter().product::<f64>() <= tolerance;
+        if !(at.space.all(is_small)? && self.has_small_relative_gradient(at)?) {
             return Ok(false);
         }
         let (Change { value, x, x_of_start }, margin) = (self.open_change(at)?, CONDITION_MARGIN.sqrt());
-        Ok(self.is_immaterial(
+        self.is_immaterial(
             at,
             Change { value: CONDITION_MARGIN * value, x: margin * x, x_of_start: margin * x_of_start },
-        ))
+        )
     }
 
     /// What the value would change by, at the present curvature, if each variable changed by its whole size.
-    fn local_scale(&self, at: &Iterate) -> f64 {
-        (0..at.space.len()).map(|i| self.bound(i) * at.state.x[i].abs().max(at.start[i].abs()).powi(2)).sum()
+    fn local_scale(&self, at: &Iterate) -> Result<f64> {
+        at.space.sum_of(|i| self.curvature.of(i) * at.state.x[i].abs().max(at.start[i].abs()).powi(2))
     }
 
-    /// That of the value. Without values it is the decrease, within limits that the curvature sets: a start on the wall
-    /// of an exponential gives too large a decrease, and an earlier answer too small a one.
-    fn size(&self, at: &Iterate) -> f64 {
+    /// The size of the value, and its whole decrease. Without values both are the decrease, within limits that the
+    /// curvature sets: a start on the wall of an exponential gives too large a one, and an earlier answer too small a one.
+    fn scales(&self, at: &Iterate) -> Result<[f64; 2]> {
         if at.has_values {
-            return at.state.value.unwrap_or(0.0).abs();
+            return Ok([at.state.value.unwrap_or(0.0).abs(), self.decrease]);
         }
-        let scale = self.local_scale(at);
-        self.decrease.min(scale).max(VANISHED * scale)
+        self.local_scale(at).map(|scale| [self.decrease.min(scale).max(VANISHED * scale); 2])
     }
 
-    fn whole_decrease(&self, at: &Iterate) -> f64 {
-        if at.has_values { self.decrease } else { self.size(at) }
-    }
-
-    pub fn value_tolerance(&self, at: &Iterate) -> f64 {
-        let (size, vanished) = (self.size(at), VANISHED * self.whole_decrease(at));
-        if (size <= vanished && self.latest_change >= STILL_FALLING * size) || !at.has_values {
-            vanished
+    pub fn value_tolerance(&self, at: &Iterate) -> Result<f64> {
+        let [size, decrease] = self.scales(at)?;
+        let has_vanished = size <= VANISHED * decrease && self.latest_change >= STILL_FALLING * size;
+        Ok(if has_vanished || !at.has_values {
+            VANISHED * decrease
         } else {
-            (VALUE_SHARE * size.min(self.decrease)).max(LAST_DIGITS * size)
-        }
+            (VALUE_SHARE * size.min(decrease)).max(LAST_DIGITS * size)
+        })
     }
 
     /// The least decrease that counts as headway. The integral of the slopes falls at every step, in noise too.
-    pub fn least_gain(&self, at: &Iterate) -> f64 {
-        VALUE_SHARE * if at.has_values { self.size(at) } else { self.local_scale(at) }
+    pub fn least_gain(&self, at: &Iterate) -> Result<f64> {
+        Ok(VALUE_SHARE * if at.has_values { self.scales(at)?[0] } else { self.local_scale(at)? })
     }
 
-    pub fn is_immaterial(&self, at: &Iterate, change: Change) -> bool {
-        let negligible = (NEGLIGIBLE * self.whole_decrease(at)).min(VALUE_SHARE * self.late_decrease.unwrap_or(0.0));
-        change.value <= self.value_tolerance(at)
-            && (change.x <= X_SHARE || (change.value <= negligible && change.x_of_start <= START_SHARE))
+    pub fn is_immaterial(&self, at: &Iterate, change: Change) -> Result<bool> {
+        let negligible = (NEGLIGIBLE * self.scales(at)?[1]).min(VALUE_SHARE * self.late_decrease.unwrap_or(0.0));
+        Ok(change.value <= self.value_tolerance(at)?
+            && (change.x <= X_SHARE || (change.value <= negligible && change.x_of_start <= START_SHARE)))
     }
 
     /// The same once no step succeeds, so that the value cannot change, and only `x` is in question.
-    pub fn is_immaterial_at_floor(&self, at: &Iterate, change: Change) -> bool {
-        let negligible = (NEGLIGIBLE_AT_FLOOR * self.whole_decrease(at)).max(UNRESOLVED * self.size(at));
-        change.x <= X_SHARE
-            || (change.value <= negligible
-                && (change.x_of_start <= START_SHARE || change.value <= UNRESOLVED * self.size(at)))
+    pub fn is_immaterial_at_floor(&self, at: &Iterate, change: Change) -> Result<bool> {
+        let [size, decrease] = self.scales(at)?;
+        Ok(change.x <= X_SHARE
+            || change.value <= UNRESOLVED * size
+            || (change.value <= NEGLIGIBLE_AT_FLOOR * decrease && change.x_of_start <= START_SHARE))
     }
 
     /// Whether a gradient from which no step succeeds is noise. `steepest` is the gradient's size at or near the start,
     /// and `is_small` says that it now meets the absolute tolerance.
-    pub fn is_noise(&self, at: &Iterate, open: Change, [first_value, steepest]: [f64; 2], is_small: bool) -> bool {
+    pub fn is_noise(
+        &self,
+        at: &Iterate,
+        open: Change,
+        [first_value, steepest]: [f64; 2],
+        is_small: bool,
+    ) -> Result<bool> {
         let (State { x, g, .. }, value) = (at.state, at.state.value.unwrap_or(0.0));
         // A positive value may be a sum of squares that has all but vanished, whose size is then no measure.
         let size = if value < 0.0 { -value } else { first_value };
-        let most = if at.has_values { NOISY_GRADIENT * size } else { NOISY_GRADIENT_ALONE * self.size(at) };
-        let is_rounding = open.x <= if is_single(g) { SINGLE_X_ROUNDING } else { X_ROUNDING };
+        let most = if at.has_values { NOISY_GRADIENT * size } else { NOISY_GRADIENT_ALONE * self.scales(at)?[0] };
+        let is_rounding = open.x <= if at.space.on_any_rank(!is_single(g))? { X_ROUNDING } else { SINGLE_X_ROUNDING };
         let is_noisy = |i: usize| {
             (x[i] * g[i]).abs() <= most
                 || at.errors.get(i).is_some_and(|&error| g[i].abs() <= error)
                 || ((is_rounding || self.reach(at, i)[1] <= X_ROUNDING * x[i].abs())
                     && (is_small || g[i].abs() <= NOISY_GRADIENT * steepest))
         };
-        (0..x.len()).all(is_noisy) || (is_small && (at.has_values || self.decrease <= IDLE_RUN * open.value))
+        Ok(at.space.all(is_noisy)? || (is_small && (at.has_values || self.decrease <= IDLE_RUN * open.value)))
     }
 
     /// The errors that the entries of an estimated gradient may have, if they are to be immaterial.
     pub fn allowed_errors(&self, at: &Iterate) -> Result<Vector<f64>> {
-        let (tolerance, x) = (self.value_tolerance(at), &at.state.x);
-        let allowed = |i: usize| (self.bound(i) * tolerance).sqrt().min(X_SHARE * self.bound(i) * x[i].abs());
-        at.space.tabulate(at.space.len(), allowed)
+        let (tolerance, x, bound) = (self.value_tolerance(at)?, &at.state.x, |i: usize| self.curvature.of(i));
+        at.space.tabulate(at.space.len(), |i| (bound(i) * tolerance).sqrt().min(X_SHARE * bound(i) * x[i].abs()))
     }
 
     /// A diagonal that estimates `H⁻¹`. No variable alone is expected to gain more than the value's size or decrease.
     pub fn scaling(&self, at: &Iterate) -> Result<Vector<f64>> {
-        let (g, x, most) = (&at.state.g, &at.state.x, self.size(at).max(self.decrease));
+        let (g, x, most) = (&at.state.g, &at.state.x, self.scales(at)?[0].max(self.decrease));
         let most = if most > 0.0 { most } else { 1.0 };
-        let guess = |i: usize| [self.bound(i).max(g[i] / most * g[i]).recip(), x[i] / most * x[i]];
+        let guess = |i: usize| [self.curvature.of(i).max(g[i] / most * g[i]).recip(), x[i] / most * x[i]];
         at.space.tabulate(at.space.len(), |i| guess(i).into_iter().find(|entry| entry.is_normal()).unwrap_or(1.0))
     }
 }

@@ -2,8 +2,9 @@
 //! vanishes. So a variable that has come to either is tried on the way back to its start.
 
 use super::Minimizer;
-use super::accuracy::{FAR_MOVE, VALUE_SHARE};
+use super::accuracy::VALUE_SHARE;
 use super::bounds::Confinement;
+use super::curvature::FAR_MOVE;
 use super::evaluations::Point;
 use super::stopping::DEFAULT_GTOL;
 use crate::Result;
@@ -46,7 +47,9 @@ impl Minimizer {
             let (change, uncertainty) = (point.value - value, ledger.uncertainty([value, point.value]));
             return Ok(Visit { at, point, change, uncertainty });
         }
-        let change = moved.iter().map(|&i| 0.5 * (self.gradient()[i] + point.g[i]) * change(i)).sum();
+        let mut sum = [moved.iter().map(|&i| 0.5 * (self.gradient()[i] + point.g[i]) * change(i)).sum::<f64>()];
+        space.reduce(&mut sum)?;
+        let [change] = sum;
         Ok(Visit { at, point: Point { value: value + change, ..point }, change, uncertainty: 0.0 })
     }
 
@@ -76,7 +79,7 @@ impl Minimizer {
         let mut moved: Vec<usize> = (0..x.len()).filter(|&i| x[i] != x0[i] && is_on_bound(i) && is_flat(i)).collect();
         // Variables that belong on their bounds may hide the others, so a second trial goes without them.
         for _ in 0..2 {
-            if moved.is_empty() {
+            if !self.context.space.on_any_rank(!moved.is_empty())? {
                 break;
             }
             let (visit, count) = (self.visit(&moved, inwards)?, moved.len());
@@ -84,7 +87,7 @@ impl Minimizer {
                 return self.jump(visit, "a bound was a local maximum, so the run left it");
             }
             moved.retain(|&i| visit.point.g[i] * inwards(i) < 0.0);
-            if moved.len() == count {
+            if !self.context.space.on_any_rank(moved.len() < count)? {
                 break;
             }
         }
@@ -97,21 +100,24 @@ impl Minimizer {
         let may_have_leapt = self.goal.gtol.is_none() && self.goal.max_step.is_infinite();
         // The way back may leave the set that a rule projects on.
         let may_go_back = may_have_leapt && self.rule.projection(&self.context, &self.state)?.is_none();
-        let tolerance = self.judge(|accuracy, at| Ok(accuracy.value_tolerance(at)))?;
+        let tolerance = self.judge(|accuracy, at| accuracy.value_tolerance(at))?;
         let Some(tolerance) = tolerance.filter(|_| may_go_back) else { return Ok(false) };
         let (x0, x) = (&self.test.first_x, &self.state.x);
         let way = |i: usize| x0[i] - x[i];
         let is_flat = |i: usize, g: &[f64]| (g[i] * way(i)).abs() <= tolerance;
         let has_come_far = |i: usize| way(i).abs() > FAR_MOVE * x[i].abs();
         let mut moved = Vec::from_iter((0..x.len()).filter(|&i| has_come_far(i) && is_flat(i, self.gradient())));
-        if !moved.is_empty() {
+        if self.context.space.on_any_rank(!moved.is_empty())? {
             // At a minimum, the slope soon grows on the way back.
             let near = self.visit(&moved, |i| INWARDS * way(i))?;
             moved.retain(|&i| is_flat(i, &near.point.g));
         }
+        if !self.context.space.on_any_rank(!moved.is_empty())? {
+            return Ok(false);
+        }
         // These are shares of the way from the start: the value is higher at the first, and level at the second.
         let (mut higher, mut level, mut share) = (0.0, 1.0, 0.0);
-        for _ in (0..MOST_BISECTIONS).filter(|_| !moved.is_empty()) {
+        for _ in 0..MOST_BISECTIONS {
             let visit = self.visit(&moved, |i| (1.0 - share) * way(i))?;
             if visit.is_lower(tolerance) {
                 return self.jump(visit, "a step had leapt on to a plateau, so the run went back");

@@ -108,7 +108,7 @@ pub(super) fn joined([high, low]: [f64; 2]) -> u64 {
 }
 
 pub(super) fn fingerprint(space: &Space, x: &[f64]) -> Result<u64> {
-    space.sweep([], |rows, []| hashed(rows.start, &x[rows])).map(joined)
+    space.sweep([], |rows, []| hashed(space.first_seed(0) + rows.start, &x[rows])).map(joined)
 }
 
 /// Whether they are all numbers of float32.

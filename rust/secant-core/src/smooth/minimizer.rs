@@ -243,7 +243,7 @@ impl Minimizer {
             self.progress.factor = Some((-gg.sqrt().log2().round()).exp2());
             self.install_base();
         }
-        self.test = Test::new(&self.state);
+        self.test = Test::new(&self.context.space, &self.state)?;
         self.accuracy = (self.goal.gtol.is_none() || self.goal.may_probe).then(|| Accuracy::new(&self.state));
         self.progress.phase = Phase::Review;
         Ok(())

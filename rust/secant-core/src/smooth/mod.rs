@@ -5,6 +5,7 @@
 
 mod accuracy;
 mod bounds;
+mod curvature;
 mod escapes;
 mod evaluations;
 mod learner;
@@ -25,7 +26,9 @@ pub use minimizer::{Minimizer, Next};
 pub use outcome::{Interruption, Outcome};
 pub use refits::Refit;
 
+use crate::Result;
 use crate::rules::State;
+use crate::runtime::Space;
 
 /// The default `maxiter` is this many times the unknowns, as in SciPy's BFGS.
 const ITERATIONS_FOR_EACH: usize = 200;
@@ -53,11 +56,11 @@ pub struct Goal {
     pub bounds: Option<Bounds>,
 }
 
-fn largest(v: &[f64]) -> f64 {
-    v.iter().fold(0.0, |most, entry| entry.abs().max(most))
+fn largest(space: &Space, v: &[f64]) -> Result<f64> {
+    space.max_over_ranks(v.iter().fold(0.0, |most, entry| entry.abs().max(most)))
 }
 
 /// Whether the step to `state` is over this share of `x`.
-fn has_moved(state: &State<f64>, share: f64) -> bool {
-    state.step_size.abs() * largest(&state.p) > share * largest(&state.x)
+fn has_moved(space: &Space, state: &State<f64>, share: f64) -> Result<bool> {
+    Ok(state.step_size.abs() * largest(space, &state.p)? > share * largest(space, &state.x)?)
 }

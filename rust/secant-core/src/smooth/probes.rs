@@ -1,9 +1,7 @@
 //! Steps of the engine's own, which test whether a run that seems to be over can still gain.
 
-use std::iter::zip;
-
 use super::Minimizer;
-use super::accuracy::fits_parabola;
+use super::curvature::Taken;
 use super::minimizer::Phase;
 use crate::Result;
 use crate::kernels::blocks;
@@ -21,10 +19,10 @@ impl Minimizer {
     pub(super) fn probe(&mut self, gain: Option<f64>) -> Result<bool> {
         let (value, (count, before)) = (self.value(), self.test.probes);
         let noise = self.evaluations.ledger()?.noise;
-        let least = self.judge(|accuracy, at| Ok(accuracy.least_gain(at)))?.unwrap_or(0.0).max(noise);
-        let has_changed =
-            || zip(&*self.state.x, &*self.test.probed).any(|(x, old)| (x - old).abs() > LEAST_CHANGE * x.abs());
-        let has_gained = count == 0 || (before - value > least && has_changed());
+        let least = self.judge(|accuracy, at| accuracy.least_gain(at))?.unwrap_or(0.0).max(noise);
+        let (x, old) = (&self.state.x, &self.test.probed);
+        let has_changed = || self.context.space.any(|i| (x[i] - old[i]).abs() > LEAST_CHANGE * x[i].abs());
+        let has_gained = count == 0 || (before - value > least && has_changed()?);
         self.test.probed = self.state.x.clone();
         self.test.probes = if has_gained { (1, value) } else { (count + 1, before) };
         let may_probe = self.test.probes.0 <= MOST_PROBES;
@@ -65,12 +63,12 @@ impl Minimizer {
             let beyond = sloped.filter(|(trial, slope)| trial.alpha > 0.0 && *slope > least_slope);
             let Some((trial, slope)) = beyond.min_by(|(a, _), (b, _)| a.alpha.total_cmp(&b.alpha)) else { break };
             let per_step = trial.alpha.recip();
-            let (along, change) = ([first_slope, (slope - first_slope) * per_step], trial.point.value - self.value());
+            let (curvature, change) = ((slope - first_slope) * per_step, trial.point.value - self.value());
             let is_hidden = change.abs() <= ledger.uncertainty([self.value(), trial.point.value]);
-            if is_hidden || fits_parabola(trial.alpha, along, change) {
+            if is_hidden || (Taken { slope: first_slope, curvature, change }).fits_parabola(trial.alpha) {
                 let h = space.combination(&[(per_step, &trial.point.g), (-per_step, self.gradient())])?;
                 if let Some(accuracy) = &mut self.accuracy {
-                    accuracy.measure(space, [&self.state.g, &h], [trial.alpha, along[1]], 1.0)?;
+                    accuracy.curvature.measure(space, [&self.state.g, &h], [trial.alpha, curvature], 1.0)?;
                 }
             }
         }

@@ -82,7 +82,7 @@ impl Ray {
         let halves = space.sweep([&mut x], |rows, [x]| {
             blocks::set_sum(x, &from[rows.clone()], self.heading.sign * alpha, &p[rows.clone()]);
             self.bounds.iter().for_each(|bounds| bounds.clip(rows.clone(), x));
-            hashed(rows.start, x)
+            hashed(space.first_seed(0) + rows.start, x)
         })?;
         let Some((project, max_step)) = &self.projection else { return Ok((x, joined(halves))) };
         project(&mut x)?;
@@ -174,7 +174,7 @@ impl Ray {
         self.restore_x(ledger, at)?;
         let (from, to) = (&self.origin, &ledger.trials[at].point);
         let term = |i: usize| 0.5 * (from.g[i] + to.g[i]) * (to.x[i] - from.x[i]);
-        self.space.sweep([], |rows, []| [rows.map(term).sum()]).map(|[change]| change)
+        self.space.sum_of(term)
     }
 
     /// Whether both the change of the value and the decrease that the slope promises are within the noise.
@@ -212,8 +212,7 @@ impl Ray {
     fn relative_change(&self, alpha: f64) -> Result<f64> {
         let (x, p) = (&self.origin.x, &self.p);
         let share = |i: usize| if p[i] == 0.0 { 0.0 } else { (alpha * p[i] / x[i]).abs().min(1.0) };
-        let [sum] = self.space.sweep([], |rows, []| [rows.map(share).sum::<f64>()])?;
-        Ok(sum / self.space.global_len as f64)
+        Ok(self.space.sum_of(share)? / self.space.global_len as f64)
     }
 
     /// An unscaled step can leap over a valley on to a plateau, where the gradient vanishes. Then the step that a
@@ -337,7 +336,11 @@ impl Line<f64> for Ray {
     }
 
     fn is_too_short(&self, alpha: &f64) -> bool {
-        zip(&*self.origin.x, &*self.p).all(|(x, p)| x + self.heading.sign * alpha * p == *x)
+        let (x, step) = (&self.origin.x, self.heading.sign * alpha);
+        // Only ranks can fail here, and they fail again at their next sum.
+        self.space
+            .all(|i| x[i] + step * self.p[i] == x[i])
+            .unwrap_or_else(|error| self.space.deferred(Err(error)).is_ok())
     }
 
     fn shared(&self) -> Arc<dyn Line<f64>> {

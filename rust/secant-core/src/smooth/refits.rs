@@ -45,7 +45,7 @@ impl Minimizer {
             self.test.refits = MOST_REFITS;
             return Ok(());
         };
-        self.accuracy.iter_mut().try_for_each(|accuracy| accuracy.learn(&self.context.space, &refit))?;
+        self.accuracy.iter_mut().try_for_each(|accuracy| accuracy.curvature.learn(&self.context.space, &refit))?;
         let Refit { gradient, errors, noise, .. } = refit;
         self.move_to(Point { x: self.state.x.clone(), value: self.value(), g: gradient })?;
         {
@@ -59,10 +59,10 @@ impl Minimizer {
             self.test.reserve = if !is_met && error < MOST_ERROR_SHARE * bound { ERROR_MARGIN * error } else { 0.0 };
         }
         let (is_small, is_rough) =
-            (self.meets(DEFAULT_GTOL), self.largest_entry(1.0) - self.largest_entry(0.0) > DEFAULT_GTOL);
+            (self.meets(DEFAULT_GTOL)?, self.largest_entry(1.0) - self.largest_entry(0.0) > DEFAULT_GTOL);
         // A first stall may be from forward differences, so central ones get their turn.
         let has_converged = matches!(self.progress.ending, Some((Status::Converged, _)));
-        if let Some(message) = self.named_success() {
+        if let Some(message) = self.named_success()? {
             self.finish(Status::Converged, message)
         } else if (has_converged || self.test.refits > 1) && (is_small || is_rough) && self.is_at_floor(false)? {
             self.finish(Status::Converged, ACCURATE)

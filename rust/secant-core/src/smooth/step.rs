@@ -2,6 +2,8 @@
 
 use std::iter::zip;
 
+use super::bounds::Confinement;
+use super::curvature::Taken;
 use super::evaluations::{Evaluate, Point, fingerprint};
 use super::minimizer::{Phase, Progress};
 use super::ray::{Arrival, Heading, Ray};
@@ -26,9 +28,12 @@ const CLOSE_SEARCH: Wolfe = Wolfe { c1: 1e-4, c2: 0.1 };
 
 impl Minimizer {
     /// A rule with a matrix scales its own direction. For others, expect the last decrease again.
-    fn first_trial(&self, slope: f64, length: f64) -> f64 {
+    fn first_trial(&self, slope: f64, length: f64) -> Result<f64> {
         let (traits, Progress { last_decrease, learnt, is_probe, .. }) = (self.rule.traits(), &self.progress);
-        match *last_decrease {
+        let space = &self.context.space;
+        let is_box =
+            |inside: &Confinement| space.on_any_rank(!inside.bounds.is_box(space.len())).map(|is_open| !is_open);
+        Ok(match *last_decrease {
             _ if traits.is_newton_like || *is_probe => 1.0,
             Some(decrease)
                 if decrease > 0.0 && (traits.overshoots || (!traits.has_matrix && self.state.step_size == 1.0)) =>
@@ -39,11 +44,11 @@ impl Minimizer {
             Some(decrease) if decrease > 0.0 => EXPECTED_DECREASE * decrease / -slope,
             _ if self.context.has_provisional_base => 1.0,
             // As in L-BFGS-B, the first step crosses a box at once, and is otherwise at most the unit one.
-            _ if self.confinement.as_ref().is_some_and(|inside| inside.bounds.is_box(self.state.x.len())) => 1.0,
+            _ if self.confinement.as_ref().map_or(Ok(false), is_box)? => 1.0,
             _ if self.confinement.is_some() => length.recip().min(1.0),
             _ if self.context.preconditioner.is_identity() => length.recip(),
             _ => 1.0,
-        }
+        })
     }
 
     /// A direction such as CG's has the size of the gradient, not of a step, so only the last step tells its scale.
@@ -85,8 +90,8 @@ impl Minimizer {
         if !(slope.is_finite() && pp.is_normal()) {
             return Err(Status::Breakdown.because("the rule gave a direction that is zero, NaN or infinite"));
         }
-        let longest = self.longest_step();
-        let first_trial = self.long_enough(self.first_trial(slope, pp.sqrt())).min(longest);
+        let longest = self.longest_step()?;
+        let first_trial = self.long_enough(self.first_trial(slope, pp.sqrt())?)?.min(longest);
         let decrease = self.test.first_value - self.value();
         self.progress.heading = Heading { sign, slope, first_trial, longest, decrease };
         (self.progress.phase, self.progress.chosen) = (Phase::Search, None);
@@ -95,22 +100,22 @@ impl Minimizer {
     }
 
     /// After a steep stretch, such as the wall of an exponential, the step that a rule expects may not move `x` at all.
-    fn long_enough(&self, alpha: f64) -> f64 {
-        let entries = || zip(&*self.state.x, &*self.state.p);
-        if entries().any(|(x, p)| x + alpha * p != *x) {
-            return alpha;
+    fn long_enough(&self, alpha: f64) -> Result<f64> {
+        let (space, State { x, p, .. }) = (&self.context.space, &self.state);
+        if space.any(|i| x[i] + alpha * p[i] != x[i])? {
+            return Ok(alpha);
         }
-        LEAST_TRIAL * entries().map(|(x, p)| (x / p).abs()).fold(f64::INFINITY, f64::min)
+        Ok(LEAST_TRIAL / space.max_of(|i| (p[i] / x[i]).abs())?)
     }
 
     /// It leaves room for the rounding of `x + α p`.
-    fn longest_step(&self) -> f64 {
-        let max_step = self.goal.max_step;
+    fn longest_step(&self) -> Result<f64> {
+        let (space, max_step) = (&self.context.space, self.goal.max_step);
         if max_step.is_infinite() {
-            return max_step;
+            return Ok(max_step);
         }
-        let rounding = 4.0 * f64::EPSILON * (largest(&self.state.x) + max_step);
-        (max_step - rounding).max(max_step / 2.0) / largest(&self.state.p)
+        let rounding = 4.0 * f64::EPSILON * (largest(space, &self.state.x)? + max_step);
+        Ok((max_step - rounding).max(max_step / 2.0) / largest(space, &self.state.p)?)
     }
 
     pub(super) fn search(&mut self, evaluate: Option<Evaluate>) -> Result<()> {
@@ -183,11 +188,12 @@ impl Minimizer {
     /// Has the rule give another direction.
     fn reject(&mut self, ray: &Ray) -> Result<()> {
         let (count, direction) = (self.progress.rejections.0, fingerprint(&ray.space, &ray.p)?);
-        self.state.trial = ray.last_trial()?.map(|(step_size, Point { x, value, g })| {
-            let (gg, p) = (blocks::dot(&g, &g), self.state.p.clone());
-            let iteration = self.state.iteration + 1;
-            Box::new(State { iteration, p, step_size, value: Some(value), ..State::at(x, g, gg) })
-        });
+        self.state.trial = None;
+        if let Some((step_size, Point { x, value, g })) = ray.last_trial()? {
+            let (gg, p, iteration) = (ray.space.dot(&g, &g)?, self.state.p.clone(), self.state.iteration + 1);
+            self.state.trial =
+                Some(Box::new(State { iteration, p, step_size, value: Some(value), ..State::at(x, g, gg) }));
+        }
         self.evaluations.ledger()?.clear_line();
         (self.state.iteration, self.state.step_size) = (self.state.iteration + 1, 0.0);
         (self.progress.phase, self.progress.rejections) = (Phase::Review, (count + 1, direction));
@@ -229,9 +235,9 @@ impl Minimizer {
         let progress = &mut self.progress;
         (progress.phase, progress.rejections) = (Phase::Review, (0, 0));
         // The integral of the slopes falls at every step, in noise too, and some policies go uphill for long.
-        self.test.record(&self.goal, state, before, has_values && self.policy.searches());
+        self.test.record(space, &self.goal, state, before, has_values && self.policy.searches())?;
         self.accuracy.iter_mut().try_for_each(|accuracy| {
-            accuracy.record(space, state, [taken.slope, taken.curvature, change], has_values)
+            accuracy.record(space, state, Taken { slope: taken.slope, curvature: taken.curvature, change }, has_values)
         })?;
         if std::mem::take(&mut progress.is_probe) {
             return self.end_probe(-change);

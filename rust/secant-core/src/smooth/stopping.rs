@@ -6,7 +6,7 @@ use super::minimizer::Phase;
 use super::refits::MOST_REFITS;
 use super::{Goal, Minimizer, has_moved, largest};
 use crate::rules::State;
-use crate::runtime::Vector;
+use crate::runtime::{Space, Vector};
 use crate::saved::saved_fields;
 use crate::{Result, Status};
 
@@ -51,27 +51,35 @@ saved_fields!(Test:
     first_value, first_iteration, first_gradient, steepening, first_x, reserve, meets_ftol, best, probes, probed, rule_gain, refits, errors);
 
 impl Test {
-    pub fn new(state: &State<f64>) -> Self {
+    pub fn new(space: &Space, state: &State<f64>) -> Result<Self> {
         let value = state.value.unwrap_or(f64::NAN);
-        Self {
+        Ok(Self {
             first_value: value,
             first_iteration: state.iteration,
-            first_gradient: largest(&state.g),
+            first_gradient: largest(space, &state.g)?,
             steepening: 1.0,
             first_x: state.x.clone(),
             best: (value, state.gg, 0),
             ..Self::default()
-        }
+        })
     }
 
     /// Takes a step to `state` from the value `before`. Unless the value `must_fall`, a step that moves `x` is headway.
-    pub fn record(&mut self, goal: &Goal, state: &State<f64>, before: f64, must_fall: bool) {
+    pub fn record(
+        &mut self,
+        space: &Space,
+        goal: &Goal,
+        state: &State<f64>,
+        before: f64,
+        must_fall: bool,
+    ) -> Result<()> {
         let (after, (value, gg, idle)) = (state.value.unwrap_or(f64::NAN), self.best);
         let size = before.abs().max(after.abs()).max(1.0);
         self.meets_ftol = goal.ftol.is_some_and(|ftol| ftol > 0.0 && (0.0..=ftol * size).contains(&(before - after)));
-        let has_gained = state.gg < gg || if must_fall { after < value } else { has_moved(state, LEAST_MOVE) };
+        let has_gained = state.gg < gg || if must_fall { after < value } else { has_moved(space, state, LEAST_MOVE)? };
         self.best = (value.min(after), gg.min(state.gg), if has_gained { 0 } else { idle + 1 });
         self.errors = None;
+        Ok(())
     }
 
     /// The bound that `rtol` puts on the gradient.
@@ -86,11 +94,14 @@ impl Test {
 }
 
 impl Minimizer {
-    pub(super) fn meets(&self, tolerance: f64) -> bool {
-        let State { x, g, gg, .. } = &self.state;
+    pub(super) fn meets(&self, tolerance: f64) -> Result<bool> {
+        let (State { x, g, gg, .. }, space) = (&self.state, &self.context.space);
         match &self.confinement {
-            Some(Confinement { bounds, gradient, .. }) => bounds.is_stationary(x, gradient, tolerance),
-            None => *gg <= 2.0 * g.len() as f64 * tolerance.powi(2) && g.iter().all(|entry| entry.abs() <= tolerance),
+            Some(Confinement { bounds, gradient, .. }) => {
+                space.on_any_rank(!bounds.is_stationary(x, gradient, tolerance)).map(|fails| !fails)
+            }
+            None if *gg <= 2.0 * space.global_len as f64 * tolerance.powi(2) => space.all(|i| g[i].abs() <= tolerance),
+            None => Ok(false),
         }
     }
 
@@ -125,16 +136,15 @@ impl Minimizer {
     }
 
     /// The message, if a tolerance that the user has named is met.
-    pub(super) fn named_success(&self) -> Option<String> {
+    pub(super) fn named_success(&self) -> Result<Option<String>> {
         let kind = if self.confinement.is_some() { "projected " } else { "" };
-        match self.test.named(&self.goal).filter(|&bound| self.meets(bound - self.test.reserve)) {
-            Some(bound) if Some(bound) == self.goal.gtol => {
-                Some(format!("no entry of the {kind}gradient exceeds gtol"))
-            }
-            Some(_) => Some(format!("the {kind}gradient has fallen by rtol")),
-            None => self.test.meets_ftol.then(|| "a step lowered the value by less than ftol".into()),
-        }
-        .map(|cause| format!("converged: {cause}"))
+        Ok(match self.test.named(&self.goal) {
+            Some(bound) if self.meets(bound - self.test.reserve)? => Some(match Some(bound) == self.goal.gtol {
+                true => format!("converged: no entry of the {kind}gradient exceeds gtol"),
+                false => format!("converged: the {kind}gradient has fallen by rtol"),
+            }),
+            _ => self.test.meets_ftol.then(|| "converged: a step lowered the value by less than ftol".into()),
+        })
     }
 
     /// Decides whether to take another step.
@@ -145,16 +155,16 @@ impl Minimizer {
             self.end(Status::NonFinite, format!("the objective or its gradient is NaN or infinite at {place}"));
             return Ok(());
         }
-        if let Some(message) = self.named_success() {
+        if let Some(message) = self.named_success()? {
             return self.finish(Status::Converged, message);
         }
-        let is_small = self.goal.gtol.is_none() && self.meets(DEFAULT_GTOL);
+        let is_small = self.goal.gtol.is_none() && self.meets(DEFAULT_GTOL)?;
         // The errors of finite differences, which a refit shows, may be above that tolerance.
         let may_be_noise = self.goal.gtol.is_none() && self.needs_refit() && 2 * self.test.refits < MOST_REFITS;
         let mut is_gaining = false;
         let verdict = self.judge(|accuracy, at| {
             accuracy.late_decrease = accuracy.late_decrease.or(is_small.then_some(0.0));
-            is_gaining = !at.has_values && accuracy.latest_change > accuracy.least_gain(at);
+            is_gaining = !at.has_values && accuracy.latest_change > accuracy.least_gain(at)?;
             let window = accuracy.close_window(at)?;
             let is_settled = window == Window::Settled && (is_small || may_be_noise);
             Ok((is_settled || (is_small && accuracy.is_exhausted(at)?), window))
@@ -187,14 +197,14 @@ impl Minimizer {
             return Ok(false);
         }
         let first = [self.test.first_value, self.test.first_gradient * self.test.steepening];
-        let is_small = self.meets(DEFAULT_GTOL);
+        let is_small = self.meets(DEFAULT_GTOL)?;
         let noise = self.evaluations.ledger()?.noise;
         let is_accurate = self.judge(|accuracy, at| {
             let change = accuracy.open_change(at)?;
             let is_unseen = change.value <= noise.max(f64::EPSILON * at.state.value.unwrap_or(0.0).abs());
-            let is_immaterial = accuracy.is_immaterial(at, change)
-                || ((is_loose || is_unseen) && accuracy.is_immaterial_at_floor(at, change));
-            Ok(is_immaterial && accuracy.is_noise(at, change, first, is_small))
+            let is_immaterial = accuracy.is_immaterial(at, change)?
+                || ((is_loose || is_unseen) && accuracy.is_immaterial_at_floor(at, change)?);
+            Ok(is_immaterial && accuracy.is_noise(at, change, first, is_small)?)
         })?;
         Ok(is_accurate == Some(true))
     }
