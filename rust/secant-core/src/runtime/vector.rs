@@ -138,9 +138,9 @@ impl<T: Element> Vector<T> {
         self.0.as_ref().is_none_or(|buffer| Arc::strong_count(buffer) == 1)
     }
 
-    /// Asks for the cache line that says where the entries are.
-    pub fn prefetch(&self) {
-        self.0.iter().for_each(|buffer| crate::kernels::simd::prefetch(Arc::as_ptr(buffer)));
+    /// The address of the cache line that says where the entries are, for a prefetch.
+    pub(crate) fn header(&self) -> Option<*const u8> {
+        self.0.as_ref().map(|buffer| Arc::as_ptr(buffer).cast())
     }
 
     pub fn is_same(&self, other: &Self) -> bool {

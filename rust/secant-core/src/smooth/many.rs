@@ -50,7 +50,10 @@ impl Minimizer {
     fn prefetch_parts(&self) {
         prefetch_whole(&*self.rule);
         prefetch_whole(&*self.evaluations.0);
-        [&self.state.x, &self.state.g, &self.state.p, &self.state.hp].into_iter().for_each(Vector::prefetch);
+        [&self.state.x, &self.state.g, &self.state.p, &self.state.hp]
+            .into_iter()
+            .filter_map(Vector::header)
+            .for_each(prefetch);
     }
 }
 
