@@ -43,6 +43,8 @@ def minimize(
     safeguards: bool = True,
     bounds: Any = None,
     max_step: float | None = None,
+    b0: Any = None,
+    sparsity: Any = None,
 ) -> "OptimizeResult":
     """Minimises a smooth function, within bounds if there are any.
 
@@ -74,6 +76,10 @@ def minimize(
         bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound. `fun`
             is never called outside them, and `x0` is clipped to them.
         max_step: No trial point differs from the iterate by more than this in any entry.
+        b0: The matrix that the rule starts from: any that `solve` takes, a vector for a diagonal, or `b0(x, *args)`
+            that gives one. It need only resemble the Hessian up to a scale, and may be singular or indefinite.
+        sparsity: A matrix with the pattern of the Hessian, which is then estimated from differences of the gradient
+            and serves as `b0`. `"auto"` finds the pattern too, or finds that there is none.
 
     Returns:
         SciPy's `OptimizeResult`, at the lowest point reached. It also has a `Status` in `reason`, `notes`, and for a
@@ -91,7 +97,7 @@ def minimize(
     result = SingleRun(
         x0, rule, step, bounds, max_step, hessp=hessp, hess=hess, gtol=gtol, rtol=rtol, ftol=ftol, args=args,
         maxiter=maxiter, maxfun=maxfun, M=M, threads=threads, memory_limit=memory_limit, callback=callback,
-        safeguards=safeguards,
+        safeguards=safeguards, b0=b0, sparsity=sparsity,
     ).run(fun, jac)  # fmt: skip
     if result.reason not in (Status.CONVERGED, Status.STOPPED):
         warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)

@@ -7,15 +7,18 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from secant import _native
 from secant._input.bounds import Box, box
 from secant._input.matrices import Form, given_preconditioner
 from secant._input.scalars import upper_bound
 from secant._linear.approximation import Approximation
 from secant._linear.method import resolve_rule
-from secant._linear.options import check_names
+from secant._linear.options import Options, check_names
 from secant._linear.result import Status
 from secant._plugins.base import Rule, Setting, StepPolicy
+from secant._smooth.base import GivenBase, StoredInverse
 from secant._smooth.differences import Differences
 from secant._smooth.newton import Newton
 from secant._smooth.objective import Objective, Tally
@@ -100,24 +103,33 @@ class Minimizer:
         if choices.is_newton:
             rule, M = (newton := Newton(choices, replace(options, rule=rule, M=M))), None
             self._newton = newton
+        self._base = None if choices.b0 is None else self._given_base(len(x), options)
+        M = M if self._base is None else self._base.solve
         if isinstance(M, str):
             raise TypeError("in minimize, M must be a matrix, an operator or a callable")
         setting = Setting.within(len(x), memory, quadratic=False, safeguards=options.safeguards)
         self._setting = setting if room is None else setting._replace(room=room)
         system = _native.System(len(x), None, None, given_preconditioner(M, Form(len(x))), options.threads, memory)
-        request = choices.request(self._name, rule, self._setting, options.maxiter)
+        system, setting = self._whole(system, self._setting)
+        request = choices.request(self._name, rule, setting, options.maxiter)
         self._engine = _native.Minimizer(system, x, request, self._is_resumable)
         self._tally, self._interruption, self._has_asked = Tally(), "pause", False
+
+    def _given_base(self, size: int, options: Options) -> GivenBase:
+        return GivenBase(self._choices.b0, self._choices.args, size, options)
+
+    def _whole(self, system: _native.System, setting: Setting) -> tuple[_native.System, Setting]:
+        """The same for the whole problem, where this process has only a part of it."""
+        return system, setting
 
     def _most_points(self) -> float:
         return self._choices.maxfun or math.inf
 
     def _advance(self, objective: Objective | None = None) -> str:
         """Goes on to the next step or request, and returns which it is."""
-        if objective is None:
-            need = self._engine.advance(None, False)
-        else:
-            need = self._engine.advance(objective.evaluate, objective.is_estimated)
+        served = (None, False) if objective is None else (objective.evaluate, objective.is_estimated)
+        while (need := self._engine.advance(*served)) == "matrix" and self._base is not None:
+            self._engine.rebase(self._base.system(np.array(self._engine.state().x)))
         if need == "step" and self._choices.callback is not None:
             try:
                 self._choices.callback(self._engine.state())
@@ -233,7 +245,7 @@ class Minimizer:
         if self._newton is not None:
             self._newton.forget_hessian()
 
-    def _restart_with(self, x: Array, value: float, gradient: Array) -> None:
+    def _restart_with(self, x: Array, value: float | None, gradient: Array) -> None:
         """At a point that has been evaluated. The rule is not yet asked for a direction."""
         with self._turn:
             self._engine.restart(x)
@@ -264,14 +276,18 @@ class Minimizer:
     def _inverse(self, x: Array, reason: Status) -> Any:
         if self._newton is not None:
             return self._newton.inverse(x, is_final=reason not in (Status.STOPPED, Status.NON_FINITE))
-        matrix = self._engine.matrix()
-        return None if matrix is None else Approximation(matrix, len(x), x.dtype, inverse=True, source=self._choices.M)
+        if (matrix := self._engine.matrix()) is None:
+            return None
+        # A result is pickled with what `B₀⁻¹` can be made from again.
+        base, given = self._engine.base_matrix(), self._choices.M if self._base is None else self._base.solve
+        return Approximation(matrix, len(x), x.dtype, inverse=True, source=StoredInverse(*base) if base else given)
 
     def _progress(self) -> dict[str, Any]:
         """All that has changed since the start, as plain data but for the plugins' own objects."""
         differences = self._tally.differences
         tally = vars(self._tally) | {"differences": differences and differences.saved()}
-        flags = {"interruption": self._interruption, "has_asked": self._has_asked}
+        flags: dict[str, Any] = {"interruption": self._interruption, "has_asked": self._has_asked}
+        flags |= {} if self._base is None else {"operator": self._base.operator}
         return {"format": FORMAT, "room": self._setting.room, "engine": self._engine.save(), "tally": tally, **flags}
 
     def _resume(self, progress: dict[str, Any]) -> None:
@@ -279,6 +295,8 @@ class Minimizer:
             raise ValueError("this Minimizer was saved by a later release of Secant")
         self._start(progress["engine"]["state"]["x"].copy(), progress["room"])
         self._engine.load(progress["engine"])
+        if self._base is not None:
+            self._base.operator = progress["operator"]
         saved = progress["tally"]["differences"]
         self._tally = Tally(**progress["tally"] | {"differences": saved and Differences.restored(saved)})
         self._interruption, self._has_asked = progress["interruption"], progress["has_asked"]

@@ -38,6 +38,8 @@ class Objective:
         self._jac, self._args, self._tally, self._most_points = jac, choices.args, tally, most_points
         self._box, self._gtol = choices.bounds, choices.gtol
         self.is_estimated = not (jac is True or callable(jac))
+        if self.is_estimated and choices.sparsity is not None:
+            raise ValueError("sparsity takes differences of the gradient, so it needs jac")
         if tally.differences is not None:
             tally.differences.function = self._value
 

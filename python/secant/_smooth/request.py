@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from secant._linear.options import Options
 from secant._linear.result import Status
 from secant._plugins.base import Rule, Setting, StepPolicy
 from secant._plugins.registry import or_built_in, registry
+from secant._smooth.base import is_function, pattern_of
 from secant._types import Array, MatrixLike
 
 #: SciPy's codes for the same endings.
@@ -43,6 +44,8 @@ class Request(NamedTuple):
     maxiter: int | None
     max_step: float
     bounds: Box | None
+    source: Literal["matrix", "function", "differences"] | None
+    pattern: tuple[Array, Array] | None
 
 
 def resolve_smooth_rule(choice: Any) -> tuple[str, Rule]:
@@ -81,6 +84,8 @@ class Choices:
     memory_limit: float | None = None
     callback: Callable[[_native.State], object] | None = None
     safeguards: bool = True
+    b0: Any = None
+    sparsity: Any = None
 
     def __post_init__(self) -> None:
         for name in ("gtol", "rtol", "ftol", "max_step"):
@@ -88,6 +93,11 @@ class Choices:
                 setattr(self, name, float(tolerance(value, name)))
         if self.max_step == 0:
             raise ValueError("max_step must be positive")
+        named = [name for name in ("b0", "sparsity", "M", "hess", "hessp") if getattr(self, name) is not None]
+        if len(named) > 1 and named[0] in ("b0", "sparsity"):
+            raise ValueError(f"{named[0]} and {named[1]} each say what the rule starts from; pass only one")
+        if isinstance(self.sparsity, str) and self.sparsity != "auto":
+            raise ValueError(f'sparsity must be a matrix or "auto", not {self.sparsity!r}')
         self.maxfun = None if self.maxfun is None else upper_bound(self.maxfun, "maxfun", 1)
         self.args = self.args if isinstance(self.args, tuple) else (self.args,)
         self.step = registry.resolve(StepPolicy, or_built_in(self.step or "wolfe", steps.Wolfe()))[1]
@@ -105,7 +115,11 @@ class Choices:
             raise ValueError(f"the rule {name} says that it cannot take bounds; use l-bfgs")
         # With a named `gtol`, any other method takes its own steps alone, so that methods can be compared.
         may_probe = setting.safeguards and isinstance(rule, rules.ConjugateLBFGS) and self.step.searches
+        source: Any = None if self.sparsity is None else "differences"
+        if self.b0 is not None:
+            source = "function" if is_function(self.b0) else "matrix"
+        pattern = None if isinstance(self.sparsity, str | None) else pattern_of(self.sparsity, setting.size)
         return Request(
             rule._recipe(setting), self.step._recipe(rule), setting.safeguards, self.gtol, self.rtol, self.ftol,
-            may_probe, maxiter, self.max_step or math.inf, self.bounds,
+            may_probe, maxiter, self.max_step or math.inf, self.bounds, source, pattern,
         )  # fmt: skip

@@ -11,6 +11,7 @@ mod error;
 mod event;
 pub mod factor;
 pub mod fused;
+pub mod hessian;
 #[allow(unsafe_code)]
 pub mod kernels;
 #[allow(unsafe_code)]

@@ -148,6 +148,17 @@ impl<S: Scalar> Save for Vector<S> {
     }
 }
 
+impl Save for Vector<u32> {
+    fn save(&self) -> Result<Saved> {
+        Vector::from(Vec::from_iter(self.iter().map(|&index| f64::from(index)))).save()
+    }
+
+    fn load(&mut self, saved: &Saved) -> Result<()> {
+        *self = Vec::from_iter(saved.read::<Vector<f64>>()?.iter().map(|&index| index as u32)).into();
+        Ok(())
+    }
+}
+
 impl<S: Scalar> Save for Column<S> {
     fn save(&self) -> Result<Saved> {
         match self {

@@ -107,6 +107,7 @@ impl Running {
         state: State<S>,
     ) -> PyResult<Option<LowRank<S>>> {
         self.with(py, |delegate| {
+            delegate.follow_base(context)?;
             let matrix = engine::Approximation::of(delegate.shown_at(&state), context, &state)?;
             matrix.map(|mut matrix| matrix.factors_as_given(Form::Hessian)).transpose()
         })

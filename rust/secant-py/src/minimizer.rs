@@ -7,11 +7,14 @@ use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
 use secant_core::engine::{self, Units};
-use secant_core::rules::{self, Context};
+use secant_core::hessian::Pattern;
+use secant_core::rules::{self, Context, Task};
+use secant_core::runtime::Vector;
 use secant_core::saved::Save;
-use secant_core::smooth::{self, Answer, Bounds, Evaluate, Goal, Next, Outcome, Point, Refit};
+use secant_core::smooth::{self, Answer, Bounds, Evaluate, Goal, Next, Outcome, Point, Refit, Source};
 
 use crate::approximation::Approximation;
+use crate::arrays;
 use crate::calls::Invoke;
 use crate::errors::{in_python, in_rust, to_python};
 use crate::lender::Lender;
@@ -36,9 +39,25 @@ pub struct Request<'py> {
     maxiter: Option<usize>,
     max_step: f64,
     bounds: Option<(Any<'py>, Any<'py>)>,
+    /// Where a sparse `B₀` comes from: "matrix", "function" or "differences".
+    source: Option<String>,
+    /// `indptr` and `indices`, which Python has checked.
+    pattern: Option<(Any<'py>, Any<'py>)>,
 }
 
 impl Request<'_> {
+    fn source(&self) -> PyResult<Option<Source>> {
+        let copy = |indices: &Any| Vector::copied((*arrays::indices(indices)?).as_ref()).map_err(to_python);
+        let read =
+            |(starts, columns): &(Any, Any)| PyResult::Ok(Pattern { starts: copy(starts)?, columns: copy(columns)? });
+        Ok(match self.source.as_deref() {
+            None => None,
+            Some("matrix") => Some(Source::Matrix),
+            Some("function") => Some(Source::Function),
+            Some(_) => Some(Source::Differences(self.pattern.as_ref().map(read).transpose()?)),
+        })
+    }
+
     pub fn start(&self, mut context: Context<f64>, x0: &[f64], lender: &mut Lender) -> PyResult<smooth::Minimizer> {
         let (py, &Self { gtol, rtol, ftol, may_probe, max_step, .. }) = (self.rule.py(), self);
         let read =
@@ -52,6 +71,7 @@ impl Request<'_> {
             maxiter,
             max_step,
             bounds: self.bounds.as_ref().map(read).transpose()?,
+            source: self.source()?,
         };
         context.safeguards = self.safeguards;
         lend_functions(py, &mut context, lender)?;
@@ -122,7 +142,7 @@ impl Minimizer {
         self.lender.traverse(&visit)
     }
 
-    /// Returns "evaluation", "step", "refit" or "end". A plugin's search calls `evaluate(x, value)`, if that is given,
+    /// Returns "evaluation", "step", "refit", "matrix" or "end". A plugin's search calls `evaluate(x, value)`, if that is given,
     /// for the value and the gradient, or `None`.
     fn advance(&self, py: Python<'_>, evaluate: Option<Py<PyAny>>, is_estimated: bool) -> PyResult<&'static str> {
         let evaluate = evaluate.map(|function| -> Evaluate {
@@ -178,6 +198,13 @@ impl Minimizer {
         self.with(py, |run| run.refit(refit))
     }
 
+    /// Takes `B₀` as the matrix of a `system`. Without one, the run's `M` inverts it.
+    fn rebase(&self, py: Python<'_>, system: Option<&System>) -> PyResult<()> {
+        let matrix = system
+            .and_then(|system| if let Task::Quadratic(matrix) = system.context().task { Some(matrix) } else { None });
+        self.with(py, |run| run.rebase(matrix))
+    }
+
     fn restart(&self, x: &Any) -> PyResult<()> {
         let (py, x) = (x.py(), returned_vector::<f64>(x, self.len, "x0")?);
         self.with(py, |run| run.restart(&x))
@@ -212,6 +239,12 @@ impl Minimizer {
             message,
             notes: run.context.notes(),
         })
+    }
+
+    /// The values, `indptr` and `indices` of the sparse `B₀` as it is inverted, and whether that is by multigrid.
+    fn base_matrix<'py>(&self, py: Python<'py>) -> PyResult<Option<(Any<'py>, bool)>> {
+        let base = self.with(py, |run| run.base_matrix())?;
+        base.map(|(saved, uses_multigrid)| Ok((export(py, &saved, &mut HashMap::new())?, uses_multigrid))).transpose()
     }
 
     /// The rule's matrix, if it has one.

@@ -316,6 +316,11 @@ impl<S: Number> Rule<S> for PythonRule<S> {
         self.lazy.hessian = None;
     }
 
+    fn rebase(&mut self, _: &Context<S>) -> Result<()> {
+        (self.lazy.hessian, self.lazy.solved) = (None, None);
+        Ok(())
+    }
+
     fn matrix(&mut self, context: &Context<S>, state: &rules::State<S>, form: Form) -> Result<Option<LowRank<S>>> {
         if context.is_general() && !self.declared.has_hessian {
             return self.with_base(|base| base.matrix(context, state, form));

@@ -66,6 +66,12 @@ pub fn vector_pass(rows: usize) -> Work<2> {
     Work::new("vector pass", [("call", 30.0, 1.0), ("row", 0.5, rows as f64)])
 }
 
+/// A step of a minimisation whose Hessian has this size, with a cheap evaluation of the function.
+pub fn smooth_step(size: Size) -> Work<3> {
+    let (n, entries) = size.counts();
+    Work::new("smooth step", [("call", 1e5, 1.0), ("row", 60.0, n), ("entry", 8.0, entries)])
+}
+
 /// What recycling adds to an iteration, over the share of the iterations that it saves.
 pub fn recycling(rows: usize, vectors: usize) -> f64 {
     /// The small eigenproblems, spread over the iterations.

@@ -19,6 +19,7 @@ enum Entries {
 
 pub struct DistributedCsr {
     square: Arc<dyn Operator<f64>>,
+    network: Arc<dyn Network>,
     off_diagonal: OffDiagonal,
     null_space: NullSpace,
     halo: Halo,
@@ -36,7 +37,7 @@ impl DistributedCsr {
         coupling: Coupling,
         network: Arc<dyn Network>,
     ) -> Result<Self> {
-        let comm = Communicator::new(network);
+        let comm = Communicator::new(network.clone());
         let Some(Stored::Sparse(matrix)) = square.stored() else {
             return Err(Error::Invalid("a rank's rows must be sparse".into()));
         };
@@ -50,7 +51,7 @@ impl DistributedCsr {
         let found =
             comm.collectively(|| floating::null_space(&space.for_set_up(), matrix.view(), &off_diagonal, &halo));
         let null_space = crate::error::optional(found)?.unwrap_or_default();
-        Ok(Self { square, off_diagonal, null_space, halo, exported, dirichlet_ghosts })
+        Ok(Self { square, network, off_diagonal, null_space, halo, exported, dirichlet_ghosts })
     }
 
     /// Adds the other processes' part of the product, and returns what that adds to `vᵀout`.
@@ -111,6 +112,12 @@ impl Operator<f64> for DistributedCsr {
 
     fn off_diagonal(&self) -> Option<&OffDiagonal> {
         Some(&self.off_diagonal)
+    }
+
+    fn with_own_block(&self, space: &Space, block: Arc<dyn Operator<f64>>) -> Result<Option<Arc<dyn Operator<f64>>>> {
+        let mut own = space.clone();
+        own.reducer = None;
+        Ok(Some(Arc::new(Self::new(&own, block, self.off_diagonal.coupling.clone(), self.network.clone())?)))
     }
 
     fn null_space(&self, _: &Space) -> Option<&NullSpace> {

@@ -1,6 +1,6 @@
 //! A vector as a linear combination of stored ones, which is not evaluated until it must be.
 
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use super::{Graph, locked};
 use crate::Result;
@@ -56,8 +56,8 @@ pub(super) struct Term<S: Scalar> {
 /// Evaluating it replaces its terms by a single one with the same value.
 pub(super) struct Node<S: Scalar> {
     pub terms: Mutex<Vec<Term<S>>>,
-    /// `M` times it, where a `LowRank` has needed that.
-    pub image: OnceLock<Arc<Node<S>>>,
+    /// `M` times it, where a `LowRank` has needed that, with the context's count of `B₀`s at the time.
+    pub image: Mutex<Option<(usize, Arc<Node<S>>)>>,
 }
 
 impl<S: Scalar> Node<S> {
@@ -102,7 +102,7 @@ impl<S: Scalar> Lazy<S> {
 impl<S: Scalar> Graph<S> {
     /// It is not on the list of pending sums.
     pub(super) fn with_terms(self: &Arc<Self>, terms: Vec<Term<S>>) -> Lazy<S> {
-        Lazy { node: Arc::new(Node { terms: Mutex::new(terms), image: OnceLock::new() }), graph: self.clone() }
+        Lazy { node: Arc::new(Node { terms: Mutex::new(terms), image: Mutex::default() }), graph: self.clone() }
     }
 
     /// `Σ weight · vector` with like terms gathered and zeros dropped, for the engine's own use.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ndarray::Array2;
 
-use super::{Graph, Lazy, Point};
+use super::{Graph, Lazy, Point, locked};
 use crate::Result;
 use crate::lowrank::{LowRank, checked_woodbury_core, times};
 use crate::rules::Context;
@@ -28,11 +28,14 @@ impl<S: Scalar> LazyLowRank<S> {
     /// `p = -B⁻¹g`, by Woodbury's identity.
     pub fn direction(&self, context: &Context<S>, g: &Lazy<S>) -> Result<Lazy<S>> {
         let (graph, k) = (&g.graph, self.columns.len());
-        let image = |column: &Lazy<S>| match column.node.image.get() {
-            Some(node) => Ok(Lazy { node: node.clone(), graph: graph.clone() }),
-            None if context.preconditioner.is_identity() => Ok(column.clone()),
-            None => {
-                graph.precondition(context, column).inspect(|image| drop(column.node.image.set(image.node.clone())))
+        let image = |column: &Lazy<S>| {
+            let known = locked(&column.node.image).clone().filter(|(bases, _)| *bases == context.bases);
+            match known {
+                Some((_, node)) => Ok(Lazy { node, graph: graph.clone() }),
+                None if context.preconditioner.is_identity() => Ok(column.clone()),
+                None => graph
+                    .precondition(context, column)
+                    .inspect(|image| *locked(&column.node.image) = Some((context.bases, image.node.clone()))),
             }
         };
         graph.evaluate(&self.columns.iter().filter(|column| column.node.term_count() > 1).collect::<Vec<_>>())?;

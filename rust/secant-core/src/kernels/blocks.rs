@@ -272,6 +272,11 @@ pub fn squared_distance<S: Scalar>(a: &[S], b: &[S]) -> S {
     S::from_f64(sum)
 }
 
+/// Whether they are all numbers of float32.
+pub fn is_single(values: &[f64]) -> bool {
+    values.iter().all(|&value| f64::from(value as f32) == value)
+}
+
 pub fn all_finite<S: Scalar>(values: &[S]) -> bool {
     // Without an early exit the loop is vectorised. Only NaN and infinity have every exponent bit set.
     let largest = |values: &[f64]| {

@@ -1,9 +1,11 @@
 //! The entries of a matrix, for whatever needs more than its products.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::Result;
 use crate::runtime::{Shared, Space, Vector};
+use crate::saved::{Save, Saved};
 use crate::scalar::Scalar;
 use crate::sparse::probing::{SAMPLED_ROWS, sample};
 use crate::sparse::{Csr, CsrView};
@@ -56,6 +58,48 @@ impl Stored<f64> {
             Self::Sparse(matrix) => matrix.view().multiply(space, v, out),
             Self::Dense(values) => super::dense::multiply_symmetric(space, (**values).as_ref(), v, out),
         }
+    }
+
+    /// A copy with another diagonal.
+    pub fn with_diagonal(&self, space: &Space, diagonal: &[f64]) -> Result<Self> {
+        let n = space.len();
+        let matrix = match self {
+            Self::Sparse(matrix) => matrix.view(),
+            Self::Dense(values) => {
+                let values = (**values).as_ref();
+                let entry = |at: usize| if at.is_multiple_of(n + 1) { diagonal[at / (n + 1)] } else { values[at] };
+                return Ok(Self::Dense(Arc::new(space.tabulate(n * n, entry)?)));
+            }
+        };
+        let fill = |rows: Range<usize>, columns: &mut [u32], values: &mut [f64]| {
+            let mut slots = columns.iter_mut().zip(values);
+            for i in rows {
+                let (before, after) =
+                    (matrix.pairs(i).take_while(|(j, _)| *j < i), matrix.pairs(i).skip_while(|(j, _)| *j <= i));
+                for ((j, entry), (column, value)) in before.chain([(i, &diagonal[i])]).chain(after).zip(&mut slots) {
+                    (*column, *value) = (j as u32, *entry);
+                }
+            }
+        };
+        let length = |i: usize| matrix.row(i).0.len() + usize::from(matrix.get(i, i).is_none());
+        Csr::filled(&space.for_work(matrix.entries()), length, fill).map(Self::Sparse)
+    }
+
+    /// The values, the starts of the rows and the columns. A dense matrix has none of the last two.
+    pub fn saved(&self) -> Result<Saved> {
+        let (values, starts, columns) = match self {
+            Self::Sparse(matrix) => (matrix.view().values, matrix.view().starts, matrix.view().columns),
+            Self::Dense(values) => ((**values).as_ref(), &[][..], &[][..]),
+        };
+        (Vector::copied(values)?, Vector::copied(starts)?, Vector::copied(columns)?).save()
+    }
+
+    pub fn restored(saved: &Saved) -> Result<Self> {
+        let (values, starts, columns) = saved.read::<(Vector<f64>, Vector<u32>, Vector<u32>)>()?;
+        Ok(match starts.is_empty() {
+            true => Self::Dense(Arc::new(values)),
+            false => Self::Sparse(Csr::new(Arc::new(starts), Arc::new(columns), Arc::new(values))),
+        })
     }
 
     pub(crate) fn rows(&self, n: usize) -> Rows<'_> {

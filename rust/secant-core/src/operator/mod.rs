@@ -72,6 +72,11 @@ pub trait Operator<S: Scalar>: Send + Sync {
         None
     }
 
+    /// The same rows of a matrix on several ranks, with another square part. Every rank calls it.
+    fn with_own_block(&self, _space: &Space, _block: Arc<dyn Operator<S>>) -> Result<Option<Arc<dyn Operator<S>>>> {
+        Ok(None)
+    }
+
     /// The null vectors that the graph shows, if there are any and the memory to find them.
     fn null_space(&self, _space: &Space) -> Option<&NullSpace> {
         None

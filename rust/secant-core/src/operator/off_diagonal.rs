@@ -8,6 +8,7 @@ use crate::ranks::{Communicator, GlobalId, Halo, LocalNumbering, global_id, owne
 use crate::runtime::{Space, Vector};
 use crate::sparse::{Csr, CsrView, too_large};
 
+#[derive(Clone)]
 pub struct Coupling {
     /// The rows with entries in other ranks' columns, in rising order.
     pub rows: Vec<u32>,

@@ -7,6 +7,7 @@ mod candidate;
 mod choice;
 mod columns;
 mod history;
+mod inversion;
 mod keeper;
 mod memory;
 mod policy;
@@ -20,6 +21,7 @@ mod variation;
 use choice::RunView;
 pub(crate) use choice::{Choice, Switch};
 pub(crate) use columns::{block_iterations, block_size};
+pub(crate) use inversion::Inversion;
 use memory::Memory;
 pub(crate) use policy::{Policy, kinds_for};
 

@@ -72,6 +72,8 @@ pub struct Context<S> {
     pub safeguards: bool,
     /// `B₀` is a diagonal that the run has guessed, so a rule that learns one may start from it.
     pub has_provisional_base: bool,
+    /// How often a minimisation has replaced `B₀`. What was computed with an earlier one is out of date.
+    pub bases: usize,
     tally: Arc<Tally>,
 }
 
@@ -98,6 +100,7 @@ impl<S: Scalar> Context<S> {
             definite: true,
             safeguards: true,
             has_provisional_base: false,
+            bases: 0,
             tally: Arc::default(),
         }
     }
@@ -264,15 +267,20 @@ impl<S: Scalar> Save for Box<State<S>> {
     }
 }
 
-/// What the notes are made from. The rest follows from the run's options.
+/// What the notes are made from, and the count of `B₀`s. The rest follows from the run's options.
 impl<S> Save for Context<S> {
     fn save(&self) -> Result<Saved> {
         let Tally { notes, inner_applications, .. } = &*self.tally;
         let notes = notes.lock().expect("notes are never poisoned").save()?;
-        Ok(Saved::of_fields([("notes", notes), ("inner_applications", inner_applications.load(Relaxed).save()?)]))
+        Ok(Saved::of_fields([
+            ("notes", notes),
+            ("inner_applications", inner_applications.load(Relaxed).save()?),
+            ("bases", self.bases.save()?),
+        ]))
     }
 
     fn load(&mut self, saved: &Saved) -> Result<()> {
+        self.bases.load(saved.field("bases")?)?;
         self.tally.inner_applications.store(saved.field("inner_applications")?.read()?, Relaxed);
         self.tally.notes.lock().expect("notes are never poisoned").load(saved.field("notes")?)
     }

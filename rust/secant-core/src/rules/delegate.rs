@@ -17,16 +17,28 @@ pub struct Delegate<S> {
     previous: Option<Vector<S>>,
     /// `gᵀg` when it was last called. On a general function, another value shows that the gradient has been replaced.
     latest_gg: S,
+    /// That of the context when it was last called.
+    bases: usize,
 }
 
-saved_fields!(Delegate<S>: rule, given, shown, previous, latest_gg);
+saved_fields!(Delegate<S>: rule, given, shown, previous, latest_gg, bases);
 
 impl<S: Scalar> Delegate<S> {
     pub fn new(rule: Box<dyn Rule<S>>) -> Self {
-        Self { rule, given: None, shown: None, previous: None, latest_gg: S::zero() }
+        Self { rule, given: None, shown: None, previous: None, latest_gg: S::zero(), bases: 0 }
+    }
+
+    /// Tells the rule if `B₀` has been replaced since it was last called.
+    pub fn follow_base(&mut self, context: &Context<S>) -> Result<()> {
+        if self.bases < context.bases {
+            (self.bases, self.given, self.shown) = (context.bases, None, None);
+            self.rule.rebase(context)?;
+        }
+        Ok(())
     }
 
     pub fn direction(&mut self, context: &Context<S>, mut state: State<S>) -> Result<Vector<S>> {
+        self.follow_base(context)?;
         if context.is_general() && std::mem::replace(&mut self.latest_gg, state.gg.clone()) != state.gg {
             self.rule.restart();
             self.given = None;

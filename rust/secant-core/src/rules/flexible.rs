@@ -60,6 +60,10 @@ impl<S: Scalar> Rule<S> for FlexibleCg<S> {
         self.keep_latest(0);
     }
 
+    fn rebase(&mut self, _: &Context<S>) -> Result<()> {
+        Ok(())
+    }
+
     fn traits(&self) -> Traits {
         Traits { is_flexible: true, ..Traits::default() }
     }

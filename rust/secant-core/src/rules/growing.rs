@@ -17,6 +17,9 @@ const SHOWN: usize = 10;
 const STALE: f64 = 3e-3;
 /// The test takes a pass over the early pairs. Testing at every step saved nothing.
 const STEPS_BETWEEN_TESTS: usize = 4;
+/// A new `B₀` is of the latest point, and each pair that it keeps costs an application of its inverse. From 2 to 10 pairs, the
+/// evaluations hardly change.
+const KEPT_FOR_NEW_BASE: usize = 4;
 
 /// The matrix that the pairs update.
 pub enum Initial<S> {
@@ -80,7 +83,10 @@ impl<S: Scalar> Rule<S> for GrowingLbfgs<S> {
             self.pairs.remove(self.most - self.latest);
         }
         let may_go_stale = context.is_general() && self.most > self.latest;
-        let extras = Extras { learns_diagonal: matches!(self.initial, Initial::Diagonal), keeps_h: may_go_stale };
+        let extras = Extras {
+            learns_diagonal: matches!(self.initial, Initial::Diagonal),
+            keeps_h: may_go_stale || context.bases > 0,
+        };
         self.pairs.push(context, state, &taken.curvature, extras)?;
         if may_go_stale && state.iteration.is_multiple_of(STEPS_BETWEEN_TESTS) {
             self.drop_stale(context, &state.p)?;
@@ -94,6 +100,10 @@ impl<S: Scalar> Rule<S> for GrowingLbfgs<S> {
 
     fn restart(&mut self) {
         self.pairs.forget_gradient();
+    }
+
+    fn rebase(&mut self, context: &Context<S>) -> Result<()> {
+        self.pairs.rebase(context, self.latest.min(KEPT_FOR_NEW_BASE))
     }
 
     /// A low-rank form has no room for the diagonal. On a general function, a plugin still gets an estimate.

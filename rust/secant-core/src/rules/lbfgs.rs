@@ -43,7 +43,7 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
             return Ok(());
         }
         (memory..=self.pairs.len()).for_each(|_| self.pairs.remove(0));
-        let extras = Extras { learns_diagonal: self.scaling && !state.free.is_empty(), keeps_h: false };
+        let extras = Extras { learns_diagonal: self.scaling && !state.free.is_empty(), keeps_h: context.bases > 0 };
         self.pairs.push(context, state, &taken.curvature, extras)
     }
 
@@ -53,6 +53,10 @@ impl<S: Scalar> Rule<S> for Lbfgs<S> {
 
     fn restart(&mut self) {
         if self.outlasts_restart { self.pairs.forget_gradient() } else { self.forget() }
+    }
+
+    fn rebase(&mut self, context: &Context<S>) -> Result<()> {
+        self.pairs.rebase(context, self.pairs.len())
     }
 
     fn matrix(&mut self, context: &Context<S>, _: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {

@@ -114,6 +114,12 @@ pub trait Rule<S: Scalar>: Save + Send {
         self.forget();
     }
 
+    /// `B₀` was replaced. A rule that holds its steps as pairs keeps them.
+    fn rebase(&mut self, _context: &Context<S>) -> Result<()> {
+        self.forget();
+        Ok(())
+    }
+
     /// The rule's matrix at `state`, if it has that form.
     fn matrix(&mut self, _context: &Context<S>, _state: &State<S>, _form: Form) -> Result<Option<LowRank<S>>> {
         Ok(None)

@@ -194,6 +194,11 @@ impl<S: Scalar> Rule<S> for ModelPoint<S> {
         self.lags = false;
     }
 
+    fn rebase(&mut self, context: &Context<S>) -> Result<()> {
+        (self.lags, self.kappa) = (false, S::one());
+        self.rule.rebase(context)
+    }
+
     /// That of the other rule. On a quadratic it must give the direction, which it may not do while `x` lags.
     fn matrix(&mut self, context: &Context<S>, state: &State<S>, form: Form) -> Result<Option<LowRank<S>>> {
         let is_misleading = self.lags && !context.is_general() && !context.exact_steps;

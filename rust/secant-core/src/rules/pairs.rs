@@ -47,7 +47,7 @@ saved_fields!(AlongGradient<S>: p, w, z);
 #[derive(Clone, Copy)]
 pub(super) struct Extras {
     pub learns_diagonal: bool,
-    /// For [`Pairs::h_times`].
+    /// For [`Pairs::h_times`] and [`Pairs::rebase`].
     pub keeps_h: bool,
 }
 
@@ -145,6 +145,22 @@ impl<S: Scalar> Pairs<S> {
         let later = self.pairs[i..].iter_mut().flat_map(|pair| [&mut pair.ph, &mut pair.wh]);
         let along_g = self.along_g.iter_mut().flat_map(|along| [&mut along.p, &mut along.w]);
         later.chain(along_g).filter(|products| !products.is_empty()).for_each(|products| drop(products.remove(i)));
+    }
+
+    /// Keeps the latest `count` pairs for a new `B₀`, which takes an application of its inverse for each.
+    pub fn rebase(&mut self, context: &Context<S>, count: usize) -> Result<()> {
+        let space = &context.space;
+        (count..self.len()).for_each(|_| self.remove(0));
+        (self.diagonal, self.along_g) = (Vector::default(), None);
+        for j in 0..self.len() {
+            let Pair { p, w, h, .. } = &mut self.pairs[j];
+            // A pair that holds no `h` is from the identity, where that is its `w`.
+            let own = h.clone().map_or_else(|| w.to_vector(space), Ok)?;
+            let image = context.preconditioner.new_image(space, &own)?;
+            (*p, *w, *h) = (Column::Full(p.to_vector(space)?), Column::Full(image.clone()), Some(own));
+            self.pairs[j].wh = self.h_times(space, j + 1, &image)?.into_vec();
+        }
+        Ok(())
     }
 
     /// The gradient has changed without a `push`.

@@ -99,10 +99,12 @@ impl System<f64> {
         joint: Option<Selection<f64>>,
         interrupt: Interrupt,
     ) -> Result<Self> {
-        let (mut space, square) = (self.space.clone(), self.operator.clone().expect("a matrix"));
-        let operator: Arc<dyn Operator<f64>> = match coupling {
-            Some(coupling) => Arc::new(DistributedCsr::new(&space, square, coupling, network.clone())?),
-            None => Arc::new(Local(square)),
+        let mut space = self.space.clone();
+        let operator: Option<Arc<dyn Operator<f64>>> = match (self.operator.clone(), coupling) {
+            (Some(square), Some(coupling)) => {
+                Some(Arc::new(DistributedCsr::new(&space, square, coupling, network.clone())?))
+            }
+            (square, _) => square.map(|square| Arc::new(Local(square)) as _),
         };
         space.interrupt = Some(interrupt);
         let reducer = Some(RankReducer::join(&mut space, network, global_len));
@@ -111,15 +113,15 @@ impl System<f64> {
             (if own.is_identity() { own } else { Preconditioner::new(Local(own)) }, None);
         let session = &mut self.session.lock();
         session.forget();
-        match joint {
+        match joint.zip(operator.as_ref()) {
             // The run starts with each rank's own Jacobi.
-            Some(auto @ Selection::Auto(_)) => {
-                f64::set_up(session, &space, &operator, auto, None)?;
+            Some((auto @ Selection::Auto(_), operator)) => {
+                f64::set_up(session, &space, operator, auto, None)?;
                 chosen = Some(precond::jacobi::<f64>().name);
             }
-            Some(named) => preconditioner = f64::set_up(session, &space, &operator, named, None)?.0,
+            Some((named, operator)) => preconditioner = f64::set_up(session, &space, operator, named, None)?.0,
             None => {}
         }
-        Ok(Self { session: self.session.clone(), space, operator: Some(operator), preconditioner, chosen, reducer })
+        Ok(Self { session: self.session.clone(), space, operator, preconditioner, chosen, reducer })
     }
 }

@@ -10,8 +10,8 @@
 
 use super::Bounds;
 use super::curvature::{Curvature, Taken};
-use super::evaluations::is_single;
 use crate::Result;
+use crate::kernels::blocks::is_single;
 use crate::rules::State;
 use crate::runtime::{Space, Vector};
 use crate::saved::saved_fields;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::kernels::Spares;
+use crate::kernels::blocks::is_single;
 use crate::kernels::hash::digest;
 use crate::runtime::{Shared, Space, Vector};
 use crate::saved::saved_fields;
@@ -50,6 +51,7 @@ pub type Evaluate = Arc<dyn Fn(Request) -> Result<Option<Answer>> + Send + Sync>
 pub(super) struct Trial {
     /// NaN for a point off the line.
     pub alpha: f64,
+    /// 0 for the point of a difference, whose value is not its own.
     pub fingerprint: u64,
     /// On a line, only the latest trial holds its `x`; the others' can be made again.
     pub point: Point,
@@ -109,11 +111,6 @@ pub(super) fn joined([high, low]: [f64; 2]) -> u64 {
 
 pub(super) fn fingerprint(space: &Space, x: &[f64]) -> Result<u64> {
     space.sweep([], |rows, []| hashed(space.first_seed(0) + rows.start, &x[rows])).map(joined)
-}
-
-/// Whether they are all numbers of float32.
-pub(super) fn is_single(values: &[f64]) -> bool {
-    values.iter().all(|&value| f64::from(value as f32) == value)
 }
 
 /// How much of the difference between these values may be rounding error.
@@ -197,6 +194,18 @@ impl Ledger {
         self.fill_missing_gradient(space, at).map(|()| at)
     }
 
+    /// Asks for the gradient alone, at a point so near the iterate that its `value` serves.
+    pub fn ask_gradient<T>(&mut self, x: Vector<f64>, value: f64) -> Result<T> {
+        let at = self.add(f64::NAN, 0, x);
+        (self.trials[at].point.value, self.trials[at].has_value, self.awaited) = (value, true, Some(at));
+        self.abandon()
+    }
+
+    /// The answer to that, if it has been asked for.
+    pub fn take_gradient(&mut self) -> Option<Vector<f64>> {
+        self.trials.drain(1..).next_back().map(|trial| trial.point.g)
+    }
+
     /// No gradient is asked for where the value is not finite, so it counts as NaN.
     pub fn fill_missing_gradient(&mut self, space: &Space, at: usize) -> Result<()> {
         if !self.trials[at].has_gradient {
@@ -222,11 +231,17 @@ impl Ledger {
             trial.point.g = self.spares.copy_of(space, gradient)?;
             trial.has_gradient = true;
         }
+        let is_difference = trial.fingerprint == 0;
         if !std::mem::replace(&mut trial.has_value, true) {
             trial.point.value = value.unwrap_or(0.0);
         }
         let is_lower = trial.point.value < self.lowest.as_ref().map_or(f64::INFINITY, |lowest| lowest.value);
-        if is_lower && trial.has_gradient && trial.point.value.is_finite() && self.has_values == Some(true) {
+        if is_lower
+            && !is_difference
+            && trial.has_gradient
+            && trial.point.value.is_finite()
+            && self.has_values == Some(true)
+        {
             self.lowest = Some(trial.point.clone());
         }
         self.awaited = None;

@@ -2,6 +2,7 @@
 
 use super::Goal;
 use super::accuracy::Accuracy;
+use super::base::Base;
 use super::bounds::Confinement;
 use super::evaluations::{Answer, Evaluate, Evaluations, Ledger, Point, Request};
 use super::ray::Heading;
@@ -26,6 +27,8 @@ pub enum Next {
     Step,
     /// It waits for [`Minimizer::refit`].
     Refit,
+    /// It waits for [`Minimizer::rebase`].
+    Matrix,
     End,
 }
 
@@ -37,6 +40,8 @@ pub(super) enum Phase {
     Start,
     /// The stopping tests are due.
     Review,
+    /// A new `B₀` is due.
+    Renewal,
     Direction,
     Search,
     /// The last checks, before the run ends as `ending` says.
@@ -84,6 +89,7 @@ pub struct Minimizer {
     pub(super) goal: Goal,
     pub(super) evaluations: Evaluations,
     pub(super) confinement: Option<Confinement>,
+    pub(super) base: Option<Box<Base>>,
     pub(super) progress: Progress,
     pub(super) test: Test,
     /// Only the default test and the probes need it.
@@ -92,10 +98,10 @@ pub struct Minimizer {
 
 impl Minimizer {
     pub fn new(
-        context: Context<f64>,
+        mut context: Context<f64>,
         (rule, policy): (Box<dyn Rule<f64>>, Box<dyn StepPolicy<f64>>),
         x0: &[f64],
-        goal: Goal,
+        mut goal: Goal,
     ) -> Result<Self> {
         if rule.traits().needs_exact_steps {
             let advice = "this rule needs exact steps on a quadratic. Of its family, sympcgs and vsr1 can minimise";
@@ -103,6 +109,8 @@ impl Minimizer {
         }
         let state = State::at(context.space.copy_of(x0)?, Vector::default(), f64::NAN);
         let confinement = goal.bounds.clone().map(Confinement::new);
+        let mut given = || std::mem::replace(&mut context.preconditioner, Preconditioner::identity());
+        let base = goal.source.take().map(|source| Box::new(Base::new(source, given())));
         let (evaluations, progress, test, accuracy) = Default::default();
         Ok(Self {
             context,
@@ -114,6 +122,7 @@ impl Minimizer {
             goal,
             evaluations,
             confinement,
+            base,
             progress,
             test,
             accuracy,
@@ -128,6 +137,10 @@ impl Minimizer {
             let done = match self.progress.phase {
                 Phase::Start => self.begin(),
                 Phase::Review => self.review(),
+                Phase::Renewal => match self.measure_base() {
+                    Ok(false) => return Ok(Next::Matrix),
+                    measured => measured.map(drop),
+                },
                 Phase::Direction => self.choose_direction(),
                 Phase::Search => self.search(evaluate.clone()),
                 Phase::Conclusion => self.conclude(),
@@ -179,6 +192,7 @@ impl Minimizer {
         let Progress { phase, ending, is_probe, rejections, .. } = &mut self.progress;
         (*phase, *ending, *is_probe, *rejections) = Default::default();
         self.rule.restart();
+        self.base.iter_mut().for_each(|base| base.restart());
         Ok(())
     }
 
@@ -209,18 +223,18 @@ impl Minimizer {
 
     /// Has the rule start from this diagonal `B₀⁻¹`, unless the user has given one.
     pub(super) fn rescale(&mut self, scaling: &Vector<f64>) {
-        let is_own = self.context.preconditioner.is_identity() || self.has_own_base();
+        let is_own = self.context.preconditioner.is_identity() || self.has_own_scaling();
         if is_own && self.policy.searches() && self.context.safeguard("B0 was fitted to the scales of the variables") {
             (self.progress.factor, self.progress.scaling) = (None, scaling.clone());
-            self.install_base();
+            self.install_scaling();
         }
     }
 
-    fn has_own_base(&self) -> bool {
+    fn has_own_scaling(&self) -> bool {
         self.progress.factor.is_some() || !self.progress.scaling.is_empty()
     }
 
-    fn install_base(&mut self) {
+    fn install_scaling(&mut self) {
         if let Some(factor) = self.progress.factor {
             self.context.preconditioner = Preconditioner::identity().scaled(factor);
         } else if !self.progress.scaling.is_empty() {
@@ -241,7 +255,7 @@ impl Minimizer {
         let is_extreme = gg.is_normal() && !ORDINARY_SQUARES.contains(&gg);
         if is_extreme && is_unscaled && self.context.safeguard("B0 was scaled to suit the size of the gradient") {
             self.progress.factor = Some((-gg.sqrt().log2().round()).exp2());
-            self.install_base();
+            self.install_scaling();
         }
         self.test = Test::new(&self.context.space, &self.state)?;
         self.accuracy = (self.goal.gtol.is_none() || self.goal.may_probe).then(|| Accuracy::new(&self.state));
@@ -257,7 +271,9 @@ impl Minimizer {
         self.measure_failed_line()?;
         self.evaluations.ledger()?.clear_line();
         self.progress.policy = Saved::Nothing;
-        if !is_of_step {
+        if status == Status::BadPreconditioner && self.progress.phase != Phase::Renewal && self.shift_base()? {
+            self.progress.phase = Phase::Review;
+        } else if !is_of_step {
             self.end(status, cause);
         } else if self.progress.is_probe && self.test.rule_gain.is_some() {
             (self.progress.phase, self.progress.is_probe) = (Phase::Review, false);
@@ -290,6 +306,7 @@ impl Save for Minimizer {
             ("policy", policy),
             ("evaluations", self.evaluations.ledger()?.save()?),
             ("bounds", self.confinement.as_ref().map_or(Ok(Saved::Nothing), Save::save)?),
+            ("base", self.base.as_ref().map_or(Ok(Saved::Nothing), |base| base.save())?),
             ("progress", self.progress.save()?),
             ("test", self.test.save()?),
             ("accuracy", self.accuracy.save()?),
@@ -300,7 +317,13 @@ impl Save for Minimizer {
     fn load(&mut self, saved: &Saved) -> Result<()> {
         self.state.load(saved.field("state")?)?;
         self.progress.load(saved.field("progress")?)?;
-        self.install_base();
+        self.install_scaling();
+        if let Some(base) = &mut self.base
+            && let Some(inverse) = base.load(&self.context.space, saved.field("base")?)?
+        {
+            self.context.preconditioner = inverse;
+        }
+        self.context.load(saved.field("context")?)?;
         self.rule.attach(&self.context);
         self.rule.load(saved.field("rule")?)?;
         self.policy.attach(&self.context);
@@ -308,7 +331,6 @@ impl Save for Minimizer {
         self.evaluations.ledger()?.load(saved.field("evaluations")?)?;
         self.confinement.iter_mut().try_for_each(|confinement| confinement.load(saved.field("bounds")?))?;
         self.test.load(saved.field("test")?)?;
-        self.accuracy.load(saved.field("accuracy")?)?;
-        self.context.load(saved.field("context")?)
+        self.accuracy.load(saved.field("accuracy")?)
     }
 }

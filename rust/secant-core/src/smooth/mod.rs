@@ -4,6 +4,7 @@
 //! lacks one is abandoned, and later runs again from its start on the evaluations that are known.
 
 mod accuracy;
+mod base;
 mod bounds;
 mod curvature;
 mod escapes;
@@ -15,9 +16,11 @@ mod outcome;
 mod probes;
 mod ray;
 mod refits;
+mod schedule;
 mod step;
 mod stopping;
 
+pub use base::Source;
 pub use bounds::Bounds;
 pub use evaluations::{Answer, Evaluate, Point, Request};
 pub use learner::Learner;
@@ -54,6 +57,8 @@ pub struct Goal {
     pub max_step: f64,
     /// They hold at `x0`.
     pub bounds: Option<Bounds>,
+    /// That of a sparse `B₀`.
+    pub source: Option<Source>,
 }
 
 fn largest(space: &Space, v: &[f64]) -> Result<f64> {

@@ -42,7 +42,7 @@ impl Minimizer {
             }
             _ if traits.has_matrix && *learnt > 0 => 1.0,
             Some(decrease) if decrease > 0.0 => EXPECTED_DECREASE * decrease / -slope,
-            _ if self.context.has_provisional_base => 1.0,
+            _ if self.context.has_provisional_base || self.context.bases > 0 => 1.0,
             // As in L-BFGS-B, the first step crosses a box at once, and is otherwise at most the unit one.
             _ if self.confinement.as_ref().map_or(Ok(false), is_box)? => 1.0,
             _ if self.confinement.is_some() => length.recip().min(1.0),
@@ -236,9 +236,9 @@ impl Minimizer {
         (progress.phase, progress.rejections) = (Phase::Review, (0, 0));
         // The integral of the slopes falls at every step, in noise too, and some policies go uphill for long.
         self.test.record(space, &self.goal, state, before, has_values && self.policy.searches())?;
-        self.accuracy.iter_mut().try_for_each(|accuracy| {
-            accuracy.record(space, state, Taken { slope: taken.slope, curvature: taken.curvature, change }, has_values)
-        })?;
+        let step = Taken { slope: taken.slope, curvature: taken.curvature, change };
+        self.accuracy.iter_mut().try_for_each(|accuracy| accuracy.record(space, state, step, has_values))?;
+        self.base.iter_mut().for_each(|base| base.schedule.record(state.step_size, step));
         if std::mem::take(&mut progress.is_probe) {
             return self.end_probe(-change);
         }

@@ -27,7 +27,9 @@ pub(super) const ACCURATE: &str = "converged: further steps would hardly change 
 pub(super) struct Test {
     pub first_value: f64,
     pub first_iteration: usize,
+    /// The first gradient's largest entry, and its norm.
     pub first_gradient: f64,
+    pub first_norm: f64,
     /// The most that a trial from `x0` has multiplied the slope by. It is large where `x0` is an earlier answer.
     pub steepening: f64,
     pub first_x: Vector<f64>,
@@ -48,7 +50,7 @@ pub(super) struct Test {
 }
 
 saved_fields!(Test:
-    first_value, first_iteration, first_gradient, steepening, first_x, reserve, meets_ftol, best, probes, probed, rule_gain, refits, errors);
+    first_value, first_iteration, first_gradient, first_norm, steepening, first_x, reserve, meets_ftol, best, probes, probed, rule_gain, refits, errors);
 
 impl Test {
     pub fn new(space: &Space, state: &State<f64>) -> Result<Self> {
@@ -57,6 +59,7 @@ impl Test {
             first_value: value,
             first_iteration: state.iteration,
             first_gradient: largest(space, &state.g)?,
+            first_norm: state.gg.sqrt(),
             steepening: 1.0,
             first_x: state.x.clone(),
             best: (value, state.gg, 0),
@@ -186,6 +189,7 @@ impl Minimizer {
         }
         if !matches!(window, Window::Unscaled(gain) if self.probe(Some(gain))?) {
             self.progress.phase = Phase::Direction;
+            self.review_base()?;
         }
         Ok(())
     }

@@ -2,12 +2,14 @@
 
 mod balance;
 mod breadth_first;
+mod colouring;
 pub mod union_find;
 
 use std::ops::Range;
 
 pub use balance::balancing_signs;
 pub use breadth_first::{Separators, breadth_first, separators};
+pub use colouring::{Colouring, colours};
 
 use crate::Result;
 use crate::kernels::hash::quick_mix;

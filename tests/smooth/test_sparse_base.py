@@ -1,0 +1,122 @@
+"""`b0` and `sparsity`."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+import scipy.sparse.linalg
+import secant
+from membranes import Membrane, Scaled
+
+MESH = Membrane(60)
+A, START = MESH.laplacian, np.zeros(MESH.size)
+SOURCES = {
+    "matrix": {"b0": A},
+    "function": {"b0": MESH.hessian},
+    "pattern": {"sparsity": A},
+    "auto": {"sparsity": "auto"},
+}
+every_source = pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+
+
+def minimum(fun=MESH, x0=START, **keywords):
+    result = secant.minimize(fun, x0, jac=True, **keywords)
+    assert result.success, result.message
+    return result
+
+
+@every_source
+def test_the_answer_is_right_and_takes_fewer_evaluations(source):
+    result = minimum(**source)
+    assert MESH.error(result.x) < 1e-4
+    assert result.nfev < minimum().nfev / 2
+
+
+def test_the_evaluations_do_not_grow_with_the_mesh():
+    small, large = (minimum(mesh, np.zeros(mesh.size), sparsity=mesh.laplacian) for mesh in map(Membrane, (40, 160)))
+    assert large.nfev <= 2 * small.nfev
+
+
+@pytest.mark.parametrize("rule", ["l-bfgs", "flexible-cg", Scaled()], ids=["l-bfgs", "flexible-cg", "plugin"])
+@every_source
+def test_other_rules(rule, source):
+    assert MESH.error(minimum(rule=rule, **source).x) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "b0",
+    [A - sp.diags_array(A.sum(axis=1)), A - 2000 * sp.eye_array(MESH.size), 1e12 * A, 1e-12 * A, A.diagonal()],
+    ids=["singular", "indefinite", "large", "small", "diagonal"],
+)
+def test_a_poor_b0_leaves_the_answer_right(b0):
+    assert MESH.error(minimum(b0=b0).x) < 1e-4
+
+
+def test_an_operator():
+    mesh = Membrane(12)
+    assert mesh.error(minimum(mesh, np.zeros(144), b0=scipy.sparse.linalg.aslinearoperator(mesh.laplacian)).x) < 1e-4
+
+
+@every_source
+def test_every_evaluation_is_within_the_bounds(source):
+    top = MESH.solution.max() / 2
+
+    def fun(u):
+        assert u.min() >= 0
+        assert u.max() <= top
+        return MESH(u)
+
+    assert abs(minimum(fun, bounds=scipy.optimize.Bounds(0, top), **source).x - MESH.below(top)).max() < 1e-4 * top
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("sparsity", [A, "auto"], ids=["pattern", "auto"])
+def test_other_units(unit, sparsity):
+    def fun(x):
+        value, gradient = MESH(x / unit)
+        return value, gradient / unit
+
+    assert MESH.error(minimum(fun, sparsity=sparsity).x / unit) < 1e-4
+
+
+def test_a_pattern_that_lacks_entries():
+    lines = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=A.shape)
+    assert MESH.error(minimum(sparsity=lines).x) < 1e-4
+
+
+def test_a_dense_hessian_is_told_in_two_evaluations():
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(600, 600)))[0]
+    H, x = basis * np.logspace(0, 4, 600) @ basis.T, rng.normal(size=600)
+
+    def fun(z):
+        gradient = H @ (z - x)
+        return gradient @ (z - x) / 2, gradient
+
+    assert minimum(fun, np.zeros(600), sparsity="auto").nfev <= minimum(fun, np.zeros(600)).nfev + 2
+
+
+@pytest.mark.parametrize("sparsity", [A, "auto"], ids=["pattern", "auto"])
+def test_a_pickle_goes_on_to_the_same_bits(sparsity):
+    run = secant.Minimizer(START, sparsity=sparsity)
+    while not run.done:
+        run.tell(*MESH(run.ask()))
+        run = pickle.loads(pickle.dumps(run))
+    assert np.array_equal(run.result.x, minimum(sparsity=sparsity).x)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"b0": A[:5, :5]}, "b0"),
+        ({"b0": A * np.nan}, "b0"),
+        ({"sparsity": A[:5, :5]}, "sparsity"),
+        ({"sparsity": "automatic"}, "sparsity"),
+        ({"sparsity": A, "b0": A}, "sparsity"),
+    ],
+)
+def test_bad_input_names_its_cause(keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        minimum(**keywords)
