@@ -1,4 +1,4 @@
-"""`secant.mpi.solve` on several ranks of this machine."""
+"""`secant.mpi` on several ranks of this machine."""
 
 import os
 import subprocess
@@ -50,6 +50,12 @@ def test_cases(ranks, cases):
 )
 def test_multigrid(ranks, cases):
     assert launch(ranks, HERE / "mpi_multigrid_cases.py", *cases.split()).count("done") == ranks
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_minimize(ranks):
+    cases = ["as_on_one_process", "bounds", "a_plugin", "failures", "one_rank_stops_all"]
+    assert launch(ranks, HERE / "mpi_minimize_cases.py", *cases).count("done") == ranks
 
 
 def test_the_example():

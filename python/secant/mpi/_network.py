@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from secant import _native
+from secant._plugins.base import BuiltIn, Rule, StepPolicy
 from secant._types import Array
-from secant.mpi._interrupts import allow_interrupts, check_interrupt
+from secant.mpi._interrupts import allow_interrupts, check_interrupt, interrupts_held
 
 #: The number of a status, and its cause.
 Halt = tuple[int, str]
@@ -72,6 +73,40 @@ def collectively(comm: Any) -> Iterator[None]:
         allow_interrupts(False)
         share(comm, error)
     share(comm, None)
+
+
+@contextmanager
+def own_communicator(comm: Any) -> Iterator[Any]:
+    """A copy, which keeps Secant's messages apart from the user's. Ctrl-C is held while it lasts."""
+    try:
+        from mpi4py import MPI
+    except ImportError:
+        raise ImportError("secant.mpi needs mpi4py: install it, or Secant's mpi extra") from None
+    with interrupts_held():
+        own = (MPI.COMM_WORLD if comm is None else comm).Dup()
+        try:
+            yield own
+        finally:
+            own.Free()
+
+
+def same_everywhere(comm: Any, settings: dict[str, Any]) -> None:
+    """Ranks that differ here would make different calls, and wait for each other."""
+    gathered = comm.allgather(settings)
+    for name in settings:
+        for rank, theirs in enumerate(gathered):
+            if theirs[name] != gathered[0][name]:
+                raise ValueError(
+                    f"{name} must be the same on every rank, "
+                    f"but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}"
+                )
+
+
+def described(method: Rule | StepPolicy) -> str:
+    """Enough to tell whether two ranks would make the same calls."""
+    fields = vars(method).items() if isinstance(method, BuiltIn) else ()
+    values = (f"{name}={'a function' if callable(value) else value}" for name, value in fields)
+    return f"{type(method).__name__}({', '.join(values)})"
 
 
 def network(comm: Any) -> Network:

@@ -66,10 +66,10 @@ def split(rows: Any, first: int) -> tuple[Any, Any]:
     return sp.csr_array((values, columns, rows.indptr - outside_starts), shape=(height, height)), rest
 
 
-def real_rest(rest: Any, first: int, *, is_complex: bool) -> Any:
+def real_rest(rest: Any, first: int, *, is_complex: bool, name: str = "A") -> Any:
     for at in np.flatnonzero(~np.isfinite(rest.data))[:1]:
         row = first + np.searchsorted(rest.indptr, at, "right") - 1
-        raise ValueError(f"A[{row}, {rest.indices[at]}] is {rest.data[at]}; every entry must be finite")
+        raise ValueError(f"{name}[{row}, {rest.indices[at]}] is {rest.data[at]}; every entry must be finite")
     rest = sparse_real_form(rest) if is_complex else rest.astype(float, copy=False)
     rest.sum_duplicates()
     return rest
@@ -117,7 +117,7 @@ def off_diagonal(comm: Any, rest: Any, firsts: Array, is_dirichlet: Array) -> Of
     return OffDiagonal(entries, rows, needed, np.concatenate(comm.alltoall([is_dirichlet[own] for own in exported])))
 
 
-def check_symmetry(comm: Any, block: OffDiagonal, first: int) -> None:
+def check_symmetry(comm: Any, block: OffDiagonal, first: int, name: str = "A") -> None:
     """Compares `uᵀA v` with `vᵀA u` over the entries between ranks, which takes no exchange of entries."""
     A, rows, columns = block.entries, first + block.rows, np.concatenate(block.needed)
     (u, far_u), (v, far_v) = ((_noise(rows, k), _noise(columns, k) * ~block.is_dirichlet) for k in (1, np.e))
@@ -129,8 +129,8 @@ def check_symmetry(comm: Any, block: OffDiagonal, first: int) -> None:
     # Errors of rounding add up at random, as the terms do.
     if abs(total) > SYMMETRY_TOLERANCE * np.sqrt(abs(size)):
         raise ValueError(
-            "A is not symmetric: the entries that join two ranks' rows differ from their mirror images. "
-            "If it is meant to be, pass rows of (A + A.T) / 2"
+            f"{name} is not symmetric: the entries that join two ranks' rows differ from their mirror images. "
+            f"If it is meant to be, pass rows of ({name} + {name}.T) / 2"
         )
 
 

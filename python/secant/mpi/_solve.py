@@ -14,11 +14,10 @@ from secant._linear.result import Result
 from secant._linear.run import Call, Ending, finished, interruptible, warn_unless_solved
 from secant._memory import limit_among
 from secant._native import default_threads
-from secant._plugins.base import BuiltIn, Rule, Setting, StepPolicy
+from secant._plugins.base import Setting
 from secant._types import MatrixLike
 from secant.mpi import _rows
-from secant.mpi._interrupts import interrupts_held
-from secant.mpi._network import collectively, network, share_of_machine
+from secant.mpi._network import collectively, described, network, own_communicator, same_everywhere, share_of_machine
 from secant.preconditioners import BuiltInPreconditioner
 
 
@@ -44,38 +43,10 @@ def solve(A: MatrixLike, b: Any, x0: Any = None, *, comm: Any = None, **keywords
         TypeError: An argument is of the wrong kind.
     """
     start = time.perf_counter()
-    try:
-        from mpi4py import MPI
-    except ImportError:
-        raise ImportError("secant.mpi needs mpi4py: install it, or Secant's mpi extra") from None
-    with interrupts_held():
-        # A communicator of its own keeps Secant's messages apart from the user's.
-        comm = (MPI.COMM_WORLD if comm is None else comm).Dup()
-        try:
-            result, options = _solve(comm, A, b, x0, keywords, start)
-        finally:
-            comm.Free()
+    with own_communicator(comm) as own:
+        result, options = _solve(own, A, b, x0, keywords, start)
     warn_unless_solved(result, options)
     return result
-
-
-def _same_everywhere(comm: Any, settings: dict[str, Any]) -> None:
-    """Ranks that differ here would make different calls, and wait for each other."""
-    gathered = comm.allgather(settings)
-    for name in settings:
-        for rank, theirs in enumerate(gathered):
-            if theirs[name] != gathered[0][name]:
-                raise ValueError(
-                    f"{name} must be the same on every rank, "
-                    f"but it is {gathered[0][name]} on rank 0 and {theirs[name]} on rank {rank}"
-                )
-
-
-def _described(method: Rule | StepPolicy) -> str:
-    """Enough to tell whether two ranks would make the same calls."""
-    fields = vars(method).items() if isinstance(method, BuiltIn) else ()
-    values = (f"{name}={'a function' if callable(value) else value}" for name, value in fields)
-    return f"{type(method).__name__}({', '.join(values)})"
 
 
 def _columns(array: Any) -> int | None:
@@ -144,15 +115,15 @@ def _solve(comm: Any, A: MatrixLike, b: Any, x0: Any, keywords: SolveOptions, st
         joint = method.preconditioner.spans_ranks()
         method.policy.fresh()
     agreed = {
-        "rule": _described(method.rule),
-        "step": _described(method.policy),
+        "rule": described(method.rule),
+        "step": described(method.policy),
         "M": method.preconditioner_name,
         "the columns of b": b.shape[1:],
         "the columns of coordinates": joint and _columns(options.coordinates),
         "the columns of near_nullspace": joint and _columns(getattr(options.M, "near_nullspace", None)),
         "whether A is stored": is_stored,
     }
-    _same_everywhere(
+    same_everywhere(
         comm,
         agreed
         | {"whether there is a callback": bool(options.callback)}
