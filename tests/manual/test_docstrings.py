@@ -10,7 +10,7 @@ import secant
 from support import ROOT
 
 MODULES = ["", ".compat", ".gallery", ".mpi", ".plot", ".preconditioners", ".rules", ".steps"]
-MODULES += [f".{name}" for name in ("jax", "torch") if find_spec(name)]
+MODULES += [f".{name}" for name in ("ase", "jax", "torch") if find_spec(name)]
 PUBLIC = {
     f"secant{module}.{name}": value
     for module in MODULES
