@@ -26,6 +26,12 @@ def bonds(points: Any, reach: float) -> Any:
     return sp.csr_array((np.repeat([1.0, -1], len(i)), (np.tile(np.arange(len(i)), 2), np.r_[i, j])))
 
 
+def coupled(fun: Any, terms: Any, width: int = 1) -> Any:
+    """Gives `fun` a `pattern()`: each row of `terms` joins its nodes, which have `width` variables each."""
+    fun.pattern = lambda: sp.kron(abs(terms).T @ abs(terms), np.ones((width, width)), "csr")
+    return fun
+
+
 def inpainting(image: str = "camera", seen: float = 0.1, edge: float = 0.05) -> Problem:
     """Smoothed total variation fills in a photograph from some of its pixels."""
     truth = getattr(skimage.data, image)()[::2, ::2] / 255
@@ -37,7 +43,7 @@ def inpainting(image: str = "camera", seen: float = 0.1, edge: float = 0.05) -> 
         length = np.sqrt(edge**2 + dx**2 + dy**2)
         return length.sum() + weight @ miss**2 / 2, Dx.T @ (dx / length) + Dy.T @ (dy / length) + weight * miss
 
-    return fun, np.full(truth.size, 0.5)
+    return coupled(fun, abs(Dx) + abs(Dy)), np.full(truth.size, 0.5)
 
 
 def surface(side: int = 200, height: float = 0.2) -> Problem:
@@ -54,7 +60,7 @@ def surface(side: int = 200, height: float = 0.2) -> Problem:
         area = np.sqrt(1 + dx**2 + dy**2)
         return area.mean(), (Dx.T @ (dx / area) + Dy.T @ (dy / area))[~wire] / side**2
 
-    return fun, np.zeros((~wire).sum())
+    return coupled(fun, (abs(Dx) + abs(Dy))[:, ~wire]), np.zeros((~wire).sum())
 
 
 def springs(shape: tuple[int, ...] = (40, 10, 10), weight: float = 2e-5) -> Problem:
@@ -71,7 +77,7 @@ def springs(shape: tuple[int, ...] = (40, 10, 10), weight: float = 2e-5) -> Prob
         force = D.T @ (now * (1 - rest / length)[:, None]) + [0, 0, weight]
         return (length - rest) @ (length - rest) / 2 + weight * u[:, 2].sum(), force.ravel()
 
-    return fun, np.zeros(3 * D.shape[1])
+    return coupled(fun, D, 3), np.zeros(3 * D.shape[1])
 
 
 def crystal(cells: tuple[int, ...] = (40, 4, 4), missing: float = 0.02) -> Problem:
@@ -87,7 +93,7 @@ def crystal(cells: tuple[int, ...] = (40, 4, 4), missing: float = 0.02) -> Probl
         decay = np.exp(4 * (1 - length))
         return (decay**2 - 2 * decay).sum(), (D.T @ (span * (8 * (decay - decay**2) / length)[:, None])).ravel()
 
-    return fun, (points + 0.02 * rng.normal(size=points.shape)).ravel()
+    return coupled(fun, D, 3), (points + 0.02 * rng.normal(size=points.shape)).ravel()
 
 
 def logistic(samples: int = 40_000, words: int = 20_000, ridge: float = 0.1) -> Problem:
@@ -149,7 +155,7 @@ def condensate(side: int = 160, repulsion: float = 100.0) -> Problem:
         Hu = H @ u
         return u @ Hu / 2 + repulsion * (u**4).sum() / 4, Hu + repulsion * u**3
 
-    return fun, 0.3 * np.exp(-(x**2 + y**2) / 8)
+    return coupled(fun, D), 0.3 * np.exp(-(x**2 + y**2) / 8)
 
 
 def digits(ridge: float = 0.1) -> Problem:
