@@ -26,6 +26,7 @@ nav:
       - torch.md
   - Minimising:
       - minimize.md
+      - meshes.md
       - quadratic.md
   - Writing a rule: plugins.md
   - The methods:
