@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import secant.ase
-from ase.build import bulk, fcc111
+from ase.build import add_adsorbate, bulk, fcc100, fcc111
 from ase.calculators.emt import EMT
-from ase.constraints import FixAtoms
+from ase.constraints import FixAtoms, FixBondLength, FixCom, FixedPlane
 from ase.filters import FrechetCellFilter
 from ase.io import read
+from ase.mep import NEB
 from ase.optimize import LBFGS
 from ase.optimize.optimize import RestartError
 
@@ -55,3 +56,31 @@ def test_a_restart_goes_on_as_the_whole_run_does(tmp_path):
     assert abs(whole.positions - halves.positions).max() < 1e-8
     with pytest.raises(RestartError, match="other atoms"):
         secant.ase.Optimizer(slab(3), restart, logfile=None)
+
+
+@pytest.mark.parametrize("constraint", [FixBondLength(0, 1), FixCom(), FixedPlane([8, 9], [0, 0, 1])])
+def test_other_constraints(constraint):
+    energies = []
+    for optimizer in (LBFGS, secant.ase.Optimizer):
+        atoms = slab(3)
+        atoms.set_constraint(constraint.copy())
+        assert optimizer(atoms, logfile=None).run(3e-3, 200)
+        energies.append(atoms.get_potential_energy())
+    assert energies[1] == pytest.approx(energies[0], abs=1e-3)
+
+
+def test_a_nudged_elastic_band():
+    barriers = []
+    for optimizer in (LBFGS, secant.ase.Optimizer):
+        first = fcc100("Al", (2, 2, 3), vacuum=4)
+        add_adsorbate(first, "Au", 1.7, "hollow")
+        first.set_constraint(FixAtoms(range(8)))
+        images = [first.copy() for _ in range(5)]
+        images[-1][-1].x += first.cell[0, 0] / 2
+        for image in images:
+            image.calc = EMT()
+        band = NEB(images, method="improvedtangent")
+        band.interpolate()
+        assert optimizer(band, logfile=None).run(0.01, 200)
+        barriers.append(images[2].get_potential_energy())
+    assert barriers[1] == pytest.approx(barriers[0], abs=1e-3)

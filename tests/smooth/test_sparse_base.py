@@ -39,7 +39,24 @@ def test_the_evaluations_do_not_grow_with_the_mesh():
     assert large.nfev <= 2 * small.nfev
 
 
-@pytest.mark.parametrize("rule", ["l-bfgs", "flexible-cg", Scaled()], ids=["l-bfgs", "flexible-cg", "plugin"])
+class Fused(Scaled):
+    fused = True
+
+
+class MemorylessBFGS(secant.Rule):
+    matrix = None
+
+    def hessian(self, state):
+        return self.matrix
+
+    def update(self, step):
+        bs = step.b0(step.s)
+        self.matrix = secant.LowRank([bs, step.y], np.diag([-1 / step.dot(step.s, bs), 1 / step.dot(step.s, step.y)]))
+
+
+@pytest.mark.parametrize(
+    "rule", ["l-bfgs", "flexible-cg", "bfgs", "cg", "two-vector", "vsr1", Scaled(), Fused(), MemorylessBFGS()]
+)
 @every_source
 def test_other_rules(rule, source):
     assert MESH.error(minimum(rule=rule, **source).x) < 1e-4
