@@ -99,6 +99,7 @@ def minimizers():
     """Each is waiting for an evaluation, and comes with the result that it ends with."""
     names = ["auto", "l-bfgs", "bfgs", "ss-broyden", "cg", "flexible-cg", "two-vector", "vsr1"]
     choices = {name: {"rule": name} for name in names} | {"bounds": {"bounds": BOUNDS, "step": "armijo"}}
+    choices |= {"b0": {"b0": A}, "sparsity": {"sparsity": A}}
     runs = {}
     for name, options in choices.items():
         run = secant.Minimizer(np.ones(4), **options)
