@@ -9,6 +9,8 @@
 //!
 //! BFGS is `φ = 0`, DFP is `φ = 1`, and SR1 is `φ = b/(b - a)`. Only the Huang class has `scale ≠ 1`.
 
+use std::collections::VecDeque;
+
 use super::damping::Damping;
 use super::inverse::{Block, Inverse};
 use super::tridiagonal::{Tridiagonal, Update};
@@ -49,9 +51,11 @@ pub struct Broyden<S> {
     newton: Vector<S>,
     /// `gᵀz`, when `newton` belongs to the current gradient.
     gz: Option<S>,
+    /// The latest `p` and `h`, which a new `B₀` takes over. They are held only in a run that has had one.
+    pairs: VecDeque<[Vector<S>; 2]>,
 }
 
-saved_fields!(Broyden<S>: damping, inverse, z, newton, gz);
+saved_fields!(Broyden<S>: damping, inverse, z, newton, gz, pairs);
 
 impl<S: Scalar> Rule<S> for Broyden<S> {
     fn direction(&mut self, context: &Context<S>, state: &mut State<S>) -> Result<Option<S>> {
@@ -67,6 +71,10 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
         let (a, b) = (-taken.slope.clone(), &taken.curvature);
         if !context.learns_from(b) || a.is_zero() {
             return Ok(());
+        }
+        if context.bases > 0 {
+            self.pairs.push_back([state.p.clone(), state.hp.clone()]);
+            self.pairs.drain(..self.pairs.len().saturating_sub(super::KEPT_FOR_NEW_BASE));
         }
         let mut u = self.inverse_times_h(context, state)?;
         let (a, phi) = self.rescale(context, state, &mut u, a, b)?;
@@ -97,7 +105,27 @@ impl<S: Scalar> Rule<S> for Broyden<S> {
 
     fn forget(&mut self) {
         (self.inverse, self.hessian) = (Inverse::new(), Tridiagonal::default());
-        (self.damping, self.gz) = (Damping::default(), None);
+        (self.damping, self.gz, self.pairs) = Default::default();
+    }
+
+    /// The pairs enter the new matrix by BFGS, the one update of the class that needs no product with `B` itself.
+    fn rebase(&mut self, context: &Context<S>) -> Result<()> {
+        let (space, pairs) = (&context.space, std::mem::take(&mut self.pairs));
+        self.forget();
+        if let Some([p, h]) = pairs.back().filter(|_| self.scaling || self.is_self_scaled()) {
+            let sums = space.dots(&[(p, h), (h, &context.preconditioner.new_image(space, h)?)])?;
+            scaling::fitted(context, &sums[0], &sums[1], true, false).inspect(|gamma| self.inverse.multiply_by(gamma));
+        }
+        for [p, h] in &pairs {
+            let mut u = space.zeros()?;
+            self.inverse.apply(space, h, &context.preconditioner.new_image(space, h)?, &mut u)?;
+            let sums = space.dots(&[(p, h), (&u, h)])?;
+            let (b, c) = (&sums[0], &sums[1]);
+            let block = Block { secant: b.inverse(), pp: c.over(b) / b, pu: -b.inverse(), uu: S::zero() };
+            self.inverse.add([p.clone(), u], block);
+        }
+        self.pairs = pairs;
+        Ok(())
     }
 
     fn restart(&mut self) {
@@ -145,6 +173,7 @@ impl<S: Scalar> Broyden<S> {
             z: Vector::default(),
             newton: Vector::default(),
             gz: None,
+            pairs: VecDeque::new(),
         }
     }
 

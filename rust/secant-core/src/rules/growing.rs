@@ -17,9 +17,6 @@ const SHOWN: usize = 10;
 const STALE: f64 = 3e-3;
 /// The test takes a pass over the early pairs. Testing at every step saved nothing.
 const STEPS_BETWEEN_TESTS: usize = 4;
-/// A new `B₀` is of the latest point, and each pair that it keeps costs an application of its inverse. From 2 to 10 pairs, the
-/// evaluations hardly change.
-const KEPT_FOR_NEW_BASE: usize = 4;
 
 /// The matrix that the pairs update.
 pub enum Initial<S> {
@@ -103,7 +100,7 @@ impl<S: Scalar> Rule<S> for GrowingLbfgs<S> {
     }
 
     fn rebase(&mut self, context: &Context<S>) -> Result<()> {
-        self.pairs.rebase(context, self.latest.min(KEPT_FOR_NEW_BASE))
+        self.pairs.rebase(context, self.latest.min(super::KEPT_FOR_NEW_BASE))
     }
 
     /// A low-rank form has no room for the diagonal. On a general function, a plugin still gets an estimate.

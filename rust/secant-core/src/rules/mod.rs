@@ -53,6 +53,10 @@ use crate::scalar::Scalar;
 /// The note of a rule whose new gradient adds nothing to those that it holds.
 const SPENT: &str = "rounding used up the Krylov space, so the rule started afresh";
 
+/// A new `B₀` is of the latest point, and each pair that it keeps costs an application of its inverse. From 2 to 10 pairs, the
+/// evaluations hardly change.
+const KEPT_FOR_NEW_BASE: usize = 4;
+
 /// What is known of the objective along the direction `p`.
 #[derive(Clone)]
 pub struct Proposal<S> {
