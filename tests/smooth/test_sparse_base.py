@@ -62,6 +62,45 @@ def test_other_rules(rule, source):
     assert MESH.error(minimum(rule=rule, **source).x) < 1e-4
 
 
+@pytest.mark.parametrize("rule", ["auto", "l-bfgs", "bfgs", "dfp", "sr1"])
+def test_a_rule_keeps_its_pairs_when_b0_changes(rule):
+    """Its matrix then still meets the latest secant condition, which the new `B₀` alone does not."""
+    asked, states = [], []
+
+    def b0(u):
+        asked.append(len(states))
+        return (1 + len(asked)) * sp.eye_array(MESH.size) + A.diagonal().max() * sp.diags_array(MESH.load / 30)
+
+    run = secant.Minimizer(START, rule, b0=b0, callback=lambda state: states.append((state.x, state.gradient)))
+    while len(asked) < 2:
+        run.tell(*MESH(run.ask()))
+    s, y = np.subtract(states[-1], states[-2])
+    assert asked[-1] == len(states)
+    assert np.linalg.norm(run.result.hess_inv @ y - s) < 1e-3 * np.linalg.norm(s)
+
+
+def test_auto_finds_the_pattern_beside_a_dense_row():
+    def fun(z):
+        (value, gradient), gap = MESH(z[:-1]), z[:-1] - z[-1]
+        return value + gap @ gap / 2, np.r_[gradient + gap, -gap.sum()]
+
+    expected, result = (minimum(fun, np.r_[START, 0], sparsity=sparsity) for sparsity in (None, "auto"))
+    assert abs(result.x - expected.x).max() < 1e-3 * expected.x.max()
+    assert result.nfev < expected.nfev
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_auto_in_float32_uses_a_stencil_or_gives_up_at_once(is_shuffled):
+    order = np.random.default_rng(0).permutation(MESH.size) if is_shuffled else np.arange(MESH.size)
+
+    def fun(z):
+        value, gradient = MESH(z[np.argsort(order)].astype(np.float32).astype(float))
+        return value, gradient[order].astype(np.float32)
+
+    plain, auto = (minimum(fun, gtol=0.05, sparsity=sparsity).nfev for sparsity in (None, "auto"))
+    assert auto <= (plain + 2 if is_shuffled else plain / 2)
+
+
 @pytest.mark.parametrize(
     "b0",
     [A - sp.diags_array(A.sum(axis=1)), A - 2000 * sp.eye_array(MESH.size), 1e12 * A, 1e-12 * A, A.diagonal()],

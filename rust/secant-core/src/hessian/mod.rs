@@ -12,6 +12,8 @@ mod pattern;
 mod steps;
 mod substitution;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use calibration::{ACCURATE, ACCURATE_FOR_DETECTION, Calibration};
 use detection::{Detection, Progress};
@@ -98,6 +100,8 @@ pub struct Estimator {
     /// A survey has shown the Hessian to be well conditioned.
     pub is_dominant: bool,
     has_dense_part: bool,
+    /// A survey has met a dense column.
+    has_dense_column: bool,
     /// The pattern has entries that may not be the Hessian's, which the next estimate will show.
     has_guesses: bool,
     /// The pattern has failed its check, or is not known, and no stencil mends that.
@@ -121,7 +125,7 @@ pub struct Estimator {
 }
 
 saved_fields!(Estimator:
-    pattern, is_given, row_length, node_size, is_dominant, has_dense_part, has_guesses, needs_detection, needs_stars,
+    pattern, is_given, row_length, node_size, is_dominant, has_dense_part, has_dense_column, has_guesses, needs_detection, needs_stars,
     detections, failures, calibration, stage, steps, moves, differences, detection);
 
 impl Estimator {
@@ -230,9 +234,13 @@ impl Estimator {
         if self.is_given && given.is_none() {
             return Ok(Some(Next::Failure(Failure::TooLong)));
         }
-        let survey = Survey::new(site, |j| self.steps[j] > 0.0 && !given.is_some_and(|given| given.is_long(j)));
+        let may_move = |j: usize| self.steps[j] > 0.0 && !given.is_some_and(|given| given.is_long(j));
+        let survey = Survey::new(site, self.has_dense_column, may_move);
         let [first, second] = match (&self.differences[..], given) {
-            ([first], None) if survey.row_length(first, 1).is_none() => return Ok(Some(Next::Failure(Failure::Dense))),
+            ([first], None) if survey.row_length(first, 1).is_none() => {
+                self.enter(Stage::Survey);
+                return Ok(std::mem::replace(&mut self.has_dense_column, true).then_some(Next::Failure(Failure::Dense)));
+            }
             // The check of a few colours tells whether their steps need fitting, for little more than a survey costs.
             ([first], Some(given))
                 if self.is_cheap() && self.failures == 0 && survey.outside(site, given, first)[0] == 0.0 =>
@@ -304,7 +312,7 @@ impl Estimator {
         }
         Ok(Some(match self.needs_detection {
             true if self.row_length > MOST_COLOURS as f64 => Next::Failure(Failure::TooLong),
-            true if noise > MOST_NOISE_FOR_SUBSTITUTION => Next::Failure(Failure::Noisy),
+            true if noise > MOST_NOISE_FOR_SUBSTITUTION || blocks::is_single(site.g) => Next::Failure(Failure::Noisy),
             _ if noise > MOST_NOISE => Next::Failure(Failure::Noisy),
             _ => Next::Surveyed,
         }))
@@ -388,6 +396,10 @@ impl Estimator {
     /// Prepares the next remedy for an estimate that has failed its check, if one is left.
     fn mend(&mut self, site: Site, diagonal: &[f64]) -> Result<bool> {
         self.failures += 1;
+        // In float32, a search for the missing entries would decode only noise.
+        if !self.is_given && blocks::is_single(site.g) {
+            return Ok(false);
+        }
         let may_search = !self.is_given && self.detections < MOST_DETECTIONS && !self.needs_stars;
         if self.calibration.learn_units(site.space, diagonal)? || may_search || self.failures == 1 {
             self.calibration.surveys = 0;

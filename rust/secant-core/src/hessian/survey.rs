@@ -65,13 +65,15 @@ fn multiple(k: usize) -> f64 {
 
 impl Survey {
     /// The first and the last column show the wrap of a periodic grid. Every other sample is where the gradient is large,
-    /// since many entries vanish where a run has not yet moved.
-    pub fn new(site: Site, may_move: impl Fn(usize) -> bool) -> Self {
+    /// since many entries vanish where a run has not yet moved. Those are also the likely places of a variable that
+    /// every row depends on, so a survey that `is_random` does without them.
+    pub fn new(site: Site, is_random: bool, may_move: impl Fn(usize) -> bool) -> Self {
         let (n, g) = (site.x.len(), site.g);
         let count = (n / ROWS_FOR_EACH_COLUMN).clamp(1, MOST_COLUMNS);
         let column = |(k, random): (usize, usize)| {
             let mut stretch = (k * n / count..(k + 1) * n / count).filter(|&j| may_move(j));
             match k {
+                _ if is_random => Some(random).filter(|&j| may_move(j)),
                 0 => stretch.next(),
                 _ if k + 1 == count => stretch.next_back(),
                 _ if k % 2 == 0 && may_move(random) => Some(random),

@@ -2,6 +2,9 @@
 //!
 //! `B₀` may be indefinite or singular, so its diagonal is raised until the set-up succeeds. Every choice follows from the
 //! entries and from counts, so a run repeats, and its ranks agree.
+//!
+//! A new factor reuses its analysis. Multigrid is set up whole: a refresh from the old interpolation costs about as much
+//! in further steps as it saves.
 
 use std::sync::Arc;
 

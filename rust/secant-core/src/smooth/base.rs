@@ -166,7 +166,9 @@ impl Minimizer {
                 return rebased.or_else(|error| self.do_without_base(error)).map(|()| true);
             }
             Ok(Next::Failure(failure)) => {
-                *is_final = matches!(failure, Failure::Dense | Failure::TooLong);
+                let stays_noisy =
+                    matches!(failure, Failure::Noisy | Failure::Unfit) && outlook.steps > 0.0 && blocks::is_single(&g);
+                *is_final = stays_noisy || matches!(failure, Failure::Dense | Failure::TooLong);
                 schedule.record_failure(outlook, estimator);
                 estimator.reset();
                 Some(failure)

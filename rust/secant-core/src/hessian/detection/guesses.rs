@@ -2,7 +2,7 @@
 //! the cells that are still open, as in group testing. A wrong guess only costs colours, until it has been measured.
 
 use super::Detection;
-use crate::hessian::Pattern;
+use crate::hessian::{MOST_COLOURS, Pattern};
 use crate::sparse::graph::NONE;
 
 /// An open cell below this share of its row holds only weak entries.
@@ -33,7 +33,11 @@ pub(super) struct Guesses {
 impl Detection {
     pub(super) fn guesses(&self) -> Guesses {
         let (nodes, decoded) = (self.sizes.len(), self.found.0.as_chunks::<2>().0);
-        let known = Pattern::of_pairs(nodes, decoded.iter().flat_map(|&[i, j]| [(i, j), (j, i)]));
+        // A dense row would make all the nodes neighbours, and is not kept anyway.
+        let mut lengths = vec![0; nodes];
+        decoded.iter().flatten().for_each(|&node| lengths[node as usize] += 1);
+        let short = decoded.iter().filter(|ends| ends.iter().all(|&node| lengths[node as usize] <= MOST_COLOURS));
+        let known = Pattern::of_pairs(nodes, short.flat_map(|&[i, j]| [(i, j), (j, i)]));
         let (mut is_open, mut strong, mut cells) = (vec![false; nodes], Vec::new(), 0);
         for i in 0..nodes {
             // The first two splits move every node, so they hold all that is missing.
