@@ -45,6 +45,8 @@ def record(folder):
     for name, value in pickles.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
 
+    samples.record_relaxation(folder / "relaxation.restart")
+
     x = torch.zeros(4, dtype=torch.float64, requires_grad=True)
     optimizer, closure = samples.optimizer(x)
     for _ in range(3):

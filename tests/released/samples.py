@@ -110,6 +110,28 @@ def minimizers():
     return runs | {"differences": (run, copy.deepcopy(run).run(lambda x: quartic(x)[0], jac=None))}
 
 
+def relaxation(restart):
+    """A `secant.ase.Optimizer` of a cluster of copper, with this restart file."""
+    import secant.ase
+    from ase.calculators.emt import EMT
+    from ase.cluster import Octahedron
+
+    atoms = Octahedron("Cu", 3)
+    atoms.rattle(0.1, seed=0)
+    atoms.calc = EMT()
+    return secant.ase.Optimizer(atoms, restart, logfile=None)
+
+
+def record_relaxation(file):
+    """A restart file after three steps, and beside it the positions then and three steps later."""
+    optimizer = relaxation(file)
+    optimizer.run(0, 3)
+    saved, positions = file.read_bytes(), optimizer.atoms.get_positions()
+    optimizer.run(0, 3)
+    file.write_bytes(saved)
+    np.save(file.with_suffix(".npy"), [positions, optimizer.atoms.positions])
+
+
 def optimizer(x):
     """A `secant.torch.Optimizer` of the tensor `x`, and its closure."""
     import secant.torch

@@ -137,6 +137,16 @@ def test_pickled_minimizers_go_on_to_their_results(file):
         np.testing.assert_allclose(result.x, expected.x, atol=1e-5, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:ase")
+@pytest.mark.parametrize("file", sorted(Path(__file__).parent.rglob("*.restart")), ids=lambda file: file.name)
+def test_a_relaxation_goes_on_from_its_restart_file(file, tmp_path):
+    (restart := tmp_path / "restart").write_bytes(file.read_bytes())
+    optimizer = samples.relaxation(restart)
+    optimizer.atoms.positions, expected = np.load(file.with_suffix(".npy"))
+    optimizer.run(0, 3)
+    np.testing.assert_allclose(optimizer.atoms.positions, expected, atol=1e-8)
+
+
 @pytest.mark.parametrize("release", storing("hessian_updates"), ids=lambda folder: folder.name)
 def test_pickled_hessian_updates_keep_their_matrices_and_go_on_learning(release):
     for (rule, form), (update, matrix) in unpickled(release, "hessian_updates").items():
