@@ -22,11 +22,6 @@ class _BuiltInPolicy(BuiltIn, StepPolicy):
         # Bad parameters are refused where they are written.
         self._native_recipe(Rule())
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if "name" not in vars(cls) and "step_size" in vars(cls):
-            cls.name = cls.__name__
-
     def _native_recipe(self, rule: Rule) -> StepRecipe:
         raise NotImplementedError
 

@@ -111,7 +111,10 @@ class Rule(Plugin):
         return x
 
     def _recipe(self, setting: Setting) -> RuleRecipe:
-        traits = self._traits(*(self._overrides(Rule, method) for method in ("direction", "hessian", "update")))
+        defined = (self._overrides(Rule, method) for method in ("direction", "hessian", "update"))
+        return self._python_recipe(self._traits(*defined))
+
+    def _python_recipe(self, traits: RuleTraits) -> RuleRecipe:
         return RuleRecipe.Python(lambda: (WorkingCopy(self), traits))
 
     def _traits(self, direction: bool, hessian: bool, update: bool) -> RuleTraits:
@@ -201,6 +204,9 @@ class BuiltIn:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # A subclass that overrides one of these methods runs as a plugin, under its own name.
+        if "name" not in vars(cls) and vars(cls).keys() & {"direction", "hessian", "update", "project", "step_size"}:
+            cls.name = cls.__name__
         for method in ("build", "refresh", "offer", "build_b0"):
             if method in vars(cls):
                 raise TypeError(

@@ -6,15 +6,9 @@ from typing import Any
 from secant._native import RuleRecipe, Running, State, Step
 from secant._plugins.base import BuiltIn, Rule, Setting
 from secant._plugins.lowrank import LowRank
-from secant._plugins.working import WorkingCopy
 
 
 class BuiltInRule(BuiltIn, Rule):
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if "name" not in vars(cls) and vars(cls).keys() & {"direction", "hessian", "update", "project"}:
-            cls.name = cls.__name__
-
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
             if isinstance(value, Iterator):
@@ -30,10 +24,8 @@ class BuiltInRule(BuiltIn, Rule):
         direction, hessian, update = (self._overrides(BuiltInRule, name) for name in ("direction", "hessian", "update"))
         if not (direction or hessian or update or self._overrides(Rule, "project")):
             return self._native_recipe(setting)
-        traits = self._traits(direction or not hessian, hessian, update=True)._replace(
-            base=self._native_recipe(setting)
-        )
-        return RuleRecipe.Python(lambda: (WorkingCopy(self), traits))
+        traits = self._traits(direction or not hessian, hessian, update=True)
+        return self._python_recipe(traits._replace(base=self._native_recipe(setting)))
 
     def restart(self) -> None:
         """Forgets what its `update` has learnt."""

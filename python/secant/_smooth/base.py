@@ -24,6 +24,10 @@ from secant._types import Array
 _INNER_RTOL = 1e-8
 
 
+def _is_operator(given: Any) -> bool:
+    return callable(given) or hasattr(given, "matvec")
+
+
 def is_function(b0: Any) -> bool:
     """Whether it is a function of `x`, and no operator."""
     return callable(b0) and not hasattr(b0, "matvec")
@@ -41,15 +45,21 @@ def pattern_of(sparsity: Any, size: int) -> tuple[Array, Array]:
     return starts, columns[: starts[-1]]
 
 
-def checked(given: Any, name: str, size: int) -> Operand:
-    """A copy of a stored matrix in floats, or an operator. A vector is a diagonal."""
+def as_matrix(given: Any, name: str, first: int = 0, columns: int | None = None) -> Any:
+    """A vector is a diagonal, which starts at the column `first` of these many `columns`."""
     given = native(given, name)
-    if not (sp.issparse(given) or callable(given) or hasattr(given, "matvec")):
-        given = numeric_array(given, name, "a matrix, a vector or a LinearOperator")
-        if given.ndim == 1:
-            check_finite(given, name)
-            given = sp.diags_array(given if given.dtype.kind == "c" else to_floats(given, name))
-    matrix = operand(given, name)
+    if sp.issparse(given) or _is_operator(given):
+        return given
+    if (array := numeric_array(given, name, "a matrix, a vector or a LinearOperator")).ndim != 1:
+        return array
+    check_finite(array, name)
+    entries = array if array.dtype.kind == "c" else to_floats(array, name)
+    return sp.diags_array(entries, offsets=first, shape=(len(array), columns or len(array)))
+
+
+def checked(given: Any, name: str, size: int) -> Operand:
+    """A copy of a stored matrix in floats, or an operator."""
+    matrix = operand(as_matrix(given, name), name)
     if matrix.dtype is not None and matrix.dtype.kind == "c":
         raise TypeError(f"{name} must be real")
     if matrix.size not in (None, size):
@@ -73,12 +83,12 @@ class GivenBase:
     def system(self, x: Array) -> System | None:
         """`None` for an operator."""
         given, name = self._at(x)
-        is_operator = callable(given) or hasattr(given, "matvec")
-        self.operator = given if is_operator and checked(given, name, self._size) else None
-        return None if is_operator else self._stored(given, name)
+        matrix = checked(given, name, self._size)
+        self.operator = given if _is_operator(given) else None
+        return self._stored(matrix) if self.operator is None else None
 
-    def _stored(self, given: Any, name: str) -> System:
-        entries, options = converted(checked(given, name, self._size), Form(self._size), True)[0], self._options
+    def _stored(self, matrix: Operand) -> System:
+        entries, options = converted(matrix, Form(self._size), True)[0], self._options
         return System(self._size, None, entries, PreconditionerRecipe.Identity(), options.threads, options.memory())
 
     def solve(self, v: Array) -> Array:

@@ -21,6 +21,12 @@ class SingleRun(Minimizer):
     _is_resumable = False
 
 
+def warn_of_failure(result: "OptimizeResult") -> None:
+    """Warns on behalf of a public function."""
+    if result.reason not in (Status.CONVERGED, Status.STOPPED):
+        warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=3)
+
+
 def minimize(
     fun: Callable[..., Any] | None,
     x0: Any,
@@ -99,6 +105,5 @@ def minimize(
         maxiter=maxiter, maxfun=maxfun, M=M, threads=threads, memory_limit=memory_limit, callback=callback,
         safeguards=safeguards, b0=b0, sparsity=sparsity,
     ).run(fun, jac)  # fmt: skip
-    if result.reason not in (Status.CONVERGED, Status.STOPPED):
-        warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)
+    warn_of_failure(result)
     return result

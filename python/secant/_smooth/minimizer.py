@@ -183,8 +183,8 @@ class Minimizer:
             raise TypeError("tell() needs the gradient. For finite differences, call run(fun, jac=None)")
         with self._turn:
             self._engine.tell(value, gradient)
-            self._has_asked, tally = False, self._tally
-            tally.points, tally.values, tally.gradients = tally.points + 1, tally.values + 1, tally.gradients + 1
+            self._has_asked = False
+            self._tally.add_point(has_value=True, has_gradient=True)
             self._is_done()
 
     def run(self, fun: Callable[..., Any] | None, jac: Any = True, maxfun: int | None = None) -> "OptimizeResult":

@@ -25,6 +25,13 @@ class Tally:
     points: int = 0
     differences: Differences | None = None
 
+    def add_point(self, *, has_value: bool, has_gradient: bool) -> None:
+        self.points, self.values, self.gradients = (
+            self.points + 1,
+            self.values + has_value,
+            self.gradients + has_gradient,
+        )
+
 
 class Objective:
     def __init__(
@@ -57,7 +64,7 @@ class Objective:
             return None
         if not is_joint and self._fun is not None:
             return self._value(x), None
-        tally.points, tally.values, tally.gradients = tally.points + 1, tally.values + is_joint, tally.gradients + 1
+        tally.add_point(has_value=is_joint, has_gradient=True)
         if not is_joint:
             return None, self._gradient(x)
         returned = self._fun(x, *self._args)
@@ -75,7 +82,7 @@ class Objective:
         return gradient
 
     def _value(self, x: Array) -> float:
-        self._tally.points, self._tally.values = self._tally.points + 1, self._tally.values + 1
+        self._tally.add_point(has_value=True, has_gradient=False)
         value = self._fun(x, *self._args)
         if isinstance(value, float):
             return float(value)

@@ -1,17 +1,14 @@
 """`secant.mpi.minimize`: each rank drives its part of one run, and they agree on all that the user's code gives."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
 from secant import _native
-from secant._errors import ConvergenceWarning
 from secant._input.arrays import numeric_array, to_floats
 from secant._input.bounds import Box
 from secant._input.foreign import native
@@ -20,8 +17,8 @@ from secant._linear.options import Options
 from secant._linear.result import Status
 from secant._memory import limit_among
 from secant._plugins.base import Setting
-from secant._smooth.base import GivenBase, is_function
-from secant._smooth.minimize import SingleRun
+from secant._smooth.base import GivenBase, as_matrix, checked, is_function
+from secant._smooth.minimize import SingleRun, warn_of_failure
 from secant._smooth.objective import Objective
 from secant._smooth.request import starts
 from secant._types import Array
@@ -61,8 +58,7 @@ def minimize(
     """
     with own_communicator(comm) as own:
         result = _RankRun.begun(own, fun, x0, jac, keywords).run(fun, jac)
-    if result.reason not in (Status.CONVERGED, Status.STOPPED):
-        warnings.warn(f"{result.reason}: {result.message}", ConvergenceWarning, stacklevel=2)
+    warn_of_failure(result)
     return result
 
 
@@ -78,7 +74,9 @@ def _together(comm: Any, call: Callable[[], _T]) -> _T:
 
 
 class _RankObjective(Objective):
-    comm: Any
+    def __init__(self, comm: Any, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._comm = comm
 
     def _checked(self, x: Array, value: float | None) -> tuple[Any, Any] | None:
         if (found := super().evaluate(x, value)) is None:
@@ -90,11 +88,11 @@ class _RankObjective(Objective):
 
     def evaluate(self, x: Array, value: float | None) -> tuple[Any, Any] | None:
         """A gradient that is not finite on one rank is so on all."""
-        if (found := _together(self.comm, partial(self._checked, x, value))) is None:
+        if (found := _together(self._comm, partial(self._checked, x, value))) is None:
             return None
         value, gradient = found
         values, are_finite = zip(
-            *self.comm.allgather((value, gradient is None or np.isfinite(gradient).all())), strict=True
+            *self._comm.allgather((value, gradient is None or np.isfinite(gradient).all())), strict=True
         )
         if None in values and set(values) != {None}:
             raise ValueError("the value must be None on every rank, or on none")
@@ -108,25 +106,27 @@ class _RankObjective(Objective):
 
 
 class _RankBase(GivenBase):
-    comm: Any
-    heights: Array
+    def __init__(self, comm: Any, heights: Array, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._comm, self._heights = comm, heights
 
     def _own_rows(self, given: Any, name: str) -> tuple[_native.System, Any]:
-        first, size = int(self.heights[: self.comm.rank].sum()), int(self.heights.sum())
+        first, size = int(self._heights[: self._comm.rank].sum()), int(self._heights.sum())
         if not _rows.is_stored(given := native(given, name)):
             raise TypeError(f"on ranks, {name} must be a block of rows or a vector, and no operator")
-        if np.ndim(given) == 1:
-            given = sp.diags_array(to_floats(numeric_array(given, name), name), offsets=first, shape=(len(given), size))
-        square, rest = _rows.split(_rows.checked_rows(given, name, self._size, size), first)
-        return self._stored(square, name), _rows.real_rest(rest, first, is_complex=False, name=name)
+        rows = _rows.checked_rows(as_matrix(given, name, first, size), name, self._size, size)
+        square, rest = _rows.split(rows, first)
+        return self._stored(checked(square, name, self._size)), _rows.real_rest(
+            rest, first, is_complex=False, name=name
+        )
 
     def system(self, x: Array) -> _native.System:
-        comm, firsts = self.comm, np.cumsum(self.heights) - self.heights
+        comm, firsts = self._comm, np.cumsum(self._heights) - self._heights
         system, rest = _together(comm, lambda: self._own_rows(*self._at(x)))
         block = _rows.off_diagonal(comm, rest, firsts, np.zeros(self._size, bool))
         _rows.check_symmetry(comm, block, int(firsts[comm.rank]), "b0")
         coupling, nothing = _rows.coupling(block, firsts, single=False), _native.PreconditionerRecipe.Identity()
-        return system.distributed(network(comm), coupling, int(self.heights.sum()), nothing)
+        return system.distributed(network(comm), coupling, int(self._heights.sum()), nothing)
 
 
 class _RankRun(SingleRun):
@@ -179,18 +179,14 @@ class _RankRun(SingleRun):
         super()._start(x, self._room)
 
     def _given_base(self, size: int, options: Options) -> GivenBase:
-        base = _RankBase(self._choices.b0, self._choices.args, size, options)
-        base.comm, base.heights = self._comm, self._heights
-        return base
+        return _RankBase(self._comm, self._heights, self._choices.b0, self._choices.args, size, options)
 
     def _whole(self, system: _native.System, setting: Setting) -> tuple[_native.System, Setting]:
         size, nothing = int(self._heights.sum()), _native.PreconditionerRecipe.Identity()
         return system.distributed(network(self._comm), None, size, nothing), setting._replace(size=size)
 
     def _objective(self, fun: Callable[..., Any] | None, jac: Any = True, more: float = math.inf) -> Objective:
-        objective = _RankObjective(fun, jac, self._choices, self._tally, self._most_points())
-        objective.comm = self._comm
-        return objective
+        return _RankObjective(self._comm, fun, jac, self._choices, self._tally, self._most_points())
 
     def _inverse(self, x: Array, reason: Status) -> None:
         """It could not be applied once the communicator is freed."""
