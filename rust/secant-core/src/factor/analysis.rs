@@ -95,6 +95,12 @@ impl Analysis {
         Ok(known.insert(Self { allowance, ..analysis }))
     }
 
+    /// The rows in their order of elimination, if that is by a fill-reducing ordering.
+    pub fn order(&self) -> Option<Vec<u32>> {
+        let Stage::Ordered(ordering) = &self.stage else { return None };
+        Some(ordering.tree.order.iter().flat_map(|&v| ordering.groups.members(v as usize)).copied().collect())
+    }
+
     pub fn structure(&mut self, space: &Space) -> Result<Arc<Structure>> {
         let structure = match &self.stage {
             Stage::Dense => Arc::new(Structure::dense(space, self.rows)?),

@@ -60,9 +60,11 @@ pub const PROJECTION: [Attempt; 3] =
 pub const CONVEXITY: [Attempt; 2] = [Attempt::proximal(0.0, 1e-5), Attempt::proximal(1e-6, 1e-9)];
 
 /// The first attempt at the Newton systems of a quadratic program with only bounds.
-pub const NEWTON_WITH_BOUNDS: Attempt = Attempt::proximal(1e-13, 0.0);
-/// The first attempt with equalities. The product of `ρ` and `δ` must stay near the rounding error.
-pub const NEWTON_WITH_EQUALITIES: Attempt = Attempt::proximal(1e-9, 1e-8);
+pub const NEWTON_WITH_BOUNDS: Attempt = Attempt { shift: NEWTON_SHIFT, ..Attempt::proximal(1e-13, 0.0) };
+/// The first attempt with rows of constraints. The product of `ρ` and `δ` must stay near the rounding error.
+pub const NEWTON_WITH_ROWS: Attempt = Attempt { shift: NEWTON_SHIFT, ..Attempt::proximal(1e-9, 1e-8) };
+/// The barrier makes some diagonal entries huge, so a Newton system also needs a shift of a few of their roundings.
+const NEWTON_SHIFT: f64 = 1e-15;
 /// A Newton system in float32 is refined to more digits than an iteration needs, so its pivots must be larger.
 pub const NEWTON_IN_SINGLE: Precision = Precision::Single { least_pivot: 1e-4 };
 /// `ρ` and `δ` grow by this factor while the pivots of a Newton system have the wrong signs.
@@ -74,7 +76,8 @@ const MOST_RHO: f64 = 1e-2;
 pub fn newton_from(first: Attempt) -> impl Iterator<Item = Attempt> {
     let next = |last: &Attempt| {
         let growth = if last.is_single() { 1.0 } else { PROXIMAL_GROWTH };
-        Some(Attempt::proximal(growth * last.rho, growth * last.delta)).filter(|next| next.rho <= MOST_RHO)
+        Some(Attempt { shift: growth * last.shift, ..Attempt::proximal(growth * last.rho, growth * last.delta) })
+            .filter(|next| next.rho <= MOST_RHO)
     };
     std::iter::successors(Some(first), next)
 }

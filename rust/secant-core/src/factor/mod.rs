@@ -9,6 +9,7 @@ mod null_pivots;
 mod numeric;
 mod ordering;
 mod panel;
+mod simplicial;
 mod structure;
 mod substitution;
 
@@ -21,6 +22,7 @@ pub use inverse::SelectedInverse;
 pub use null_pivots::NullPivots;
 use numeric::Source;
 pub use panel::{Columns, subtract_columns};
+pub use simplicial::Simplicial;
 pub use structure::Structure;
 use substitution::Triangle;
 

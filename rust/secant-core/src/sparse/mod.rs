@@ -3,6 +3,7 @@
 pub mod accumulators;
 mod block_csr;
 mod builder;
+mod by_length;
 pub mod components;
 mod csr;
 mod ell;
@@ -15,6 +16,7 @@ pub mod struts;
 
 pub use block_csr::{BlockCsr, BlockCsrView, Shape, Value};
 pub use builder::{Builder, RowBuffer};
+pub use by_length::ByLength;
 pub use csr::{Csr, CsrView};
 pub use ell::{ELL_WIDTH, Ell};
 pub use renumbering::Renumbering;

@@ -9,6 +9,7 @@ mod tree;
 
 use std::sync::Arc;
 
+use minimum_degree::MinimumDegree;
 pub use tree::Tree;
 
 use crate::costs::{self, Size};
@@ -23,6 +24,9 @@ const LEAST_MESH_DEGREE: usize = 3;
 const MOST_MESH_DEGREE_RATIO: usize = 20;
 /// A dissection reads each edge about this many times.
 const DISSECTION_PASSES: usize = 20;
+
+/// Up to these many vertices, the exact minimum degree on sets of bits is quicker than the approximate one.
+const MOST_FOR_BITS: usize = 1280;
 
 pub struct Ordering {
     pub graph: Arc<Graph>,
@@ -62,6 +66,11 @@ impl Ordering {
 }
 
 fn by_degree(space: &Space, graph: &Arc<Graph>) -> Result<Vec<u32>> {
+    if graph.len() <= MOST_FOR_BITS {
+        let mut order = Vec::from_iter(0..graph.len() as u32);
+        MinimumDegree::new(graph).order(graph, &mut order);
+        return Ok(order);
+    }
     let (work, graph) = (costs::minimum_degree(Size { rows: graph.len(), entries: graph.edges.len() }), graph.clone());
     let (needed, timer) = (4 * graph.edges.len(), work.start());
     let order = space.interruptibly(work.cost(), move || secant_factor::minimum_degree(&graph.starts, &graph.edges))?;
