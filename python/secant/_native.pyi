@@ -353,8 +353,8 @@ class System:
         columns: Callable[[int, int], list[tuple[Array, Array | None]]],
         deliver: Callable[[Report, Outcome], object],
         watch: Watch,
-        equalities: list[Array] | None,
-    ) -> tuple[Array | None, BaseException | None]: ...
+        equalities: list[Any] | None,
+    ) -> tuple[Array | None, Array | None, BaseException | None]: ...
     def distributed(
         self, network: Network, coupling: Coupling | None, global_size: int, preconditioner: PreconditionerRecipe
     ) -> System: ...
@@ -402,4 +402,4 @@ def solve_qp(
     threads: int | None,
     memory_limit: int,
     watch: Watch,
-) -> tuple[Report, Array, BaseException | None]: ...
+) -> tuple[Report, Array, Array, Array | None, BaseException | None]: ...

@@ -1,4 +1,4 @@
-"""`solve_qp` with bounds and equalities: its answers, and its verdicts."""
+"""`solve_qp` with bounds and linear constraints: its answers, and its verdicts."""
 
 import pickle
 import warnings
@@ -44,8 +44,11 @@ def test_random_problems_get_their_verdict(seeds, most):
     assert not {seed: fault for seed in seeds if (fault := random_qps.fault(seed, most))}
 
 
-def test_the_judge_finds_a_loose_answer():
-    assert any("off by" in (random_qps.fault(seed, rtol=1e-2) or "") for seed in range(30))
+def test_the_judge_finds_a_loose_answer_and_a_false_certificate():
+    assert any("off by" in (random_qps.fault(seed, rtol=0.5) or "") for seed in range(30))
+    for seed in (7, 8):
+        given, *_, proof = random_qps.solved(seed)
+        assert (random_qps.is_proof(given, proof), random_qps.is_proof(given, -proof)) == (True, False)
 
 
 @pytest.mark.parametrize("options", [{}, {"M": "jacobi"}, {"rule": "bfgs"}])
@@ -181,7 +184,10 @@ def test_h_need_only_be_convex_along_the_equalities(options):
 
 @pytest.mark.parametrize("options", [{}, {"rule": "cg"}, {"precision": "exact"}])
 def test_verdicts_without_bounds(options):
-    ending("infeasible", "infeasible", np.eye(2), [1, 1], equalities=([[1, 1], [2, 2]], [1, 3]), **options)
+    y = ending(
+        "infeasible", "infeasible", np.eye(2), [1, 1], equalities=([[1, 1], [2, 2]], [1, 3]), **options
+    ).certificate
+    assert (float(y[0] / y[1]), y @ [1, 3] < 0) == (pytest.approx(-2), True)
     status = "not_positive_definite" if options else "unbounded"
     ending(status, "unbounded", np.diag([1.0, 0, 0]), [0, 1, 0], equalities=([0, 1, 1], 1), **options)
     ending("not_positive_definite", "not convex", np.diag([1.0, -1]), [1, 1], equalities=([1, 0], 1), **options)

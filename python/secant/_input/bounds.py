@@ -19,16 +19,30 @@ class Box(NamedTuple):
         return np.asarray(np.clip(x, self.lower, self.upper))
 
 
-def _side(values: Any, size: int, missing: float) -> Array:
+def _side(values: Any, size: int, missing: float, name: str, kind: str) -> Array:
+    if type(values) is np.ndarray and values.shape == (size,) and values.dtype.kind == "f":
+        return values.astype(float)
     if not (isinstance(values, np.ndarray) and values.dtype.kind in "fiu"):
         values = np.array(values, object)
         values = np.where(np.equal(values, None), missing, values).tolist()  # type: ignore[call-overload]
-    side = numeric_array(values, "bounds")
+    side = numeric_array(values, name)
     if side.dtype.kind == "c":
-        raise TypeError("bounds must be real")
+        raise TypeError(f"{name} must be real")
     if side.ndim > 1 or side.size not in (1, size):
-        raise ValueError(f"there are {len(side)} bounds for {size} variables")
-    return np.array(np.broadcast_to(side, size), float)
+        raise ValueError(f"there are {len(side)} bounds for {size} {kind}s")
+    return np.full(size, side, float)
+
+
+def between(sides: Any, size: int, name: str = "bounds", kind: str = "variable") -> tuple[Box, bool]:
+    """The lower and the upper ends for these many of a `kind`, and whether any is finite."""
+    lower, upper = _side(sides[0], size, -np.inf, name, kind), _side(sides[1], size, np.inf, name, kind)
+    # `argmax` and `argmin` cost less than `max` and `min`.
+    highest, lowest = (lower.item(lower.argmax()), upper.item(upper.argmin())) if size else (-np.inf, np.inf)
+    if highest == np.inf or lowest == -np.inf or not (highest <= lowest or np.count_nonzero(lower <= upper) == size):
+        i = (~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).argmax()
+        fault = "hold NaN" if np.isnan([lower[i], upper[i]]).any() else "leave it no value"
+        raise ValueError(f"the bounds of {kind} {i}, ({lower[i]}, {upper[i]}), {fault}")
+    return Box(lower, upper), highest > -np.inf or lowest < np.inf
 
 
 def _pairs(bounds: Any) -> Array:
@@ -57,8 +71,5 @@ def box(bounds: Any, size: int) -> Box | None:
         if pairs.shape[1:] != (2,):
             raise ValueError(f"bounds must be {_FORMS}")
         sides = pairs[:, 0], pairs[:, 1]
-    lower, upper = _side(sides[0], size, -np.inf), _side(sides[1], size, np.inf)
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
-        fault = "hold NaN" if np.isnan([lower[i], upper[i]]).any() else "leave it no value"
-        raise ValueError(f"the bounds of variable {i}, ({lower[i]}, {upper[i]}), {fault}")
-    return Box(lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+    ends, is_bounded = between(sides, size)
+    return ends if is_bounded else None

@@ -13,7 +13,7 @@ from secant._types import Array
 
 #: Indices are 32 bits wide.
 MOST_ENTRIES = 2**31 - 1
-_INT32 = np.dtype(np.int32)
+_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,15 +105,22 @@ def compressed(matrix: Any, name: str, *, thorough: bool) -> Any:
     return compressed(matrix.tocsr(), name, thorough=thorough)
 
 
+def _fit_int32(indices: Array) -> bool:
+    # As unsigned numbers, negative ones are too large. `argmax` costs less than `max`.
+    unsigned = indices.view(np.uint64) if indices.dtype == _INT64 and indices.size else None
+    return unsigned is not None and unsigned.item(unsigned.argmax()) <= MOST_ENTRIES
+
+
 def narrow_indices(matrix: Any, name: str) -> tuple[Array, Array]:
     """`indptr` and `indices` as the engine takes them."""
     starts, indices = matrix.indptr, matrix.indices
-    if starts.dtype is not _INT32 or indices.dtype is not _INT32:
+    if starts.dtype != _INT32 or indices.dtype != _INT32:
         if max(len(indices), *matrix.shape) > MOST_ENTRIES:
             raise ValueError(
                 f"{name} has over {MOST_ENTRIES} rows or entries; pass a LinearOperator, or use secant.mpi"
             )
-        _check_compressed(matrix, name)
+        if not (_fit_int32(starts) and _fit_int32(indices)):
+            _check_compressed(matrix, name)
     return as_int32(starts), as_int32(indices)
 
 

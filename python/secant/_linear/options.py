@@ -1,8 +1,9 @@
 """The options of a solve, checked once."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast
 
 from secant._input.scalars import checked_precision, tolerance, upper_bound, whole_number
 from secant._memory import default_limit
@@ -100,3 +101,16 @@ def options_from(keywords: SolveOptions) -> Options:
     options = Options(**keywords)
     options.check = bool(options.check)
     return options
+
+
+def shared_options(names: tuple[str, ...], values: tuple[Any, ...]) -> Options:
+    """Options that the caller does not change. Plain values are checked once, and the user's objects are not held."""
+    return (_remembered if _PLAIN.issuperset(map(type, values)) else _checked)(names, *values)
+
+
+def _checked(names: tuple[str, ...], *values: Any) -> Options:
+    return options_from(cast(SolveOptions, dict(zip(names, values, strict=True))))
+
+
+_PLAIN = frozenset((str, int, float, bool, type(None)))
+_remembered = functools.lru_cache(maxsize=32, typed=True)(_checked)

@@ -89,8 +89,13 @@ class Result:
         relative_error: An estimate of `‖x - x*‖ / ‖x‖`, which is within ten times of it or above it. With several
             columns, the largest. It is infinite where there is no estimate: after most failures, for a matrix that is
             singular in a way that its graph does not show, and for a named tolerance where an estimate would take more
-            products. It is `None` for `solve_qp` with constraints.
-        multipliers: For `solve_qp` with equalities, `λ` in `H x + c + Cᵀλ = 0`.
+            products. For `solve_qp` with constraints it is the size of the last correction, and mostly far too high.
+        multipliers: For `solve_qp` with `equalities`, `λ` in `H x + c + Cᵀλ + Aᵀy + z = 0`.
+        constraint_multipliers: With `constraints`, `y` there: positive at an upper end, negative at a lower one, and 0
+            between them.
+        bound_multipliers: With `bounds` or `constraints`, `z` there, with the same signs.
+        certificate: For `infeasible`, weights of the rows of `equalities` and then of `constraints`, whose sum no `x`
+            within the bounds meets. For `unbounded`, a ray along which the objective falls.
     """
 
     x: Array
@@ -109,6 +114,9 @@ class Result:
     events: tuple[Event, ...] = field(default=(), kw_only=True)
     relative_error: float | None = field(default=None, kw_only=True)
     multipliers: Array | None = field(default=None, kw_only=True)
+    constraint_multipliers: Array | None = field(default=None, kw_only=True)
+    bound_multipliers: Array | None = field(default=None, kw_only=True)
+    certificate: Array | None = field(default=None, kw_only=True)
     _outcome: _native.Outcome | None = field(default=None, kw_only=True)
 
     @property
@@ -175,9 +183,9 @@ class Result:
         return None if hessian is None else hessian.factors[:2]
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields except `x` and `multipliers`, as plain values for JSON. Numbers not finite become `None`."""
+        """The fields up to `relative_error` but for `x`, as plain values for JSON. Numbers not finite become `None`."""
         # A pickle holds only the fields of the release that made it.
-        stored = [item.name for item in fields(self)[1:-2] if item.name in vars(self)]
+        stored = [item.name for item in fields(self)[1:-5] if item.name in vars(self)]
         names = ["converged", *stored, "condition_estimate", "error_estimate"]
         return {name: _plain(getattr(self, name)) for name in names}
 

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Call:
         if self._bar is not None:
             self._bar.end_column(len(self._results), result.iterations, result.residual_norm, result.converged)
 
-    def run(self, system: System, equalities: list[Array] | None = None) -> Ending:
+    def run(self, system: System, equalities: list[Any] | None = None) -> Ending:
         problem, options, watch = self._problem, self._options, _UNWATCHED
         self._x = np.zeros(problem.b.shape, problem.dtype, "F") if problem.b.ndim == 2 else None
         self._bar = bar = ProgressBar(problem.columns) if options.progress else None
@@ -76,13 +77,13 @@ class Call:
                 options.callback, progress=bar, complex=problem.form.is_complex, shows_matrix=options.shows_matrix
             )
         try:
-            multipliers, error = system.solve(self.plan, self._columns, self._deliver, watch, equalities)
+            multipliers, certificate, error = system.solve(self.plan, self._columns, self._deliver, watch, equalities)
         finally:
             if bar is not None:
                 bar.close()
         if self._x is not None:
             return combined(self._results, self._x, time.perf_counter() - self._start), error
-        self._results[0].multipliers = multipliers
+        self._results[0].multipliers, self._results[0].certificate = multipliers, certificate
         return self._results[0], error
 
 

@@ -1,12 +1,11 @@
 """`solve`."""
 
-import functools
 import time
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from secant._input.problem import arguments
-from secant._linear.options import Options, SolveOptions, options_from
+from secant._linear.options import SolveOptions, shared_options
 from secant._linear.result import Result
 from secant._linear.run import run, warn_unless_solved
 from secant._native import State
@@ -91,18 +90,10 @@ def solve(
     start = time.perf_counter()
     limits = maxiter, precision, threads, memory_limit
     given = rule, step, M, rtol, atol, *limits, callback, progress, check, coordinates, free, safeguards
-    # Plain values are checked once. Objects of the user's are not held on to.
-    options = (_remembered if _PLAIN.issuperset(map(type, given)) else _checked)(*given)
+    options = shared_options(_NAMES, given)
     result = run(arguments(A, b, x0, options.precision), options, start)
     warn_unless_solved(result, options)
     return result
 
 
-_PLAIN = frozenset((str, int, float, bool, type(None)))
-
-
-def _checked(*given: Any) -> Options:
-    return options_from(cast(SolveOptions, dict(zip(SolveOptions.__annotations__, given, strict=True))))
-
-
-_remembered = functools.lru_cache(maxsize=32, typed=True)(_checked)
+_NAMES = tuple(SolveOptions.__annotations__)

@@ -6,11 +6,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from secant._input import equalities as linear
-from secant._input.bounds import box
+from secant._input.constraints import checked_constraints
 from secant._input.numbers import as_fractions
 from secant._input.problem import Arguments, arguments
-from secant._linear.options import Options, SolveOptions, options_from
+from secant._linear.options import Options, SolveOptions, shared_options
 from secant._linear.result import Result, Status
 from secant._linear.run import finished, interruptible, run, warn_unless_solved
 from secant._quadratic.constrained import constrained
@@ -37,6 +36,7 @@ def solve_qp(
     *,
     bounds: Any = None,
     equalities: tuple[MatrixLike, Any] | None = None,
+    constraints: Any = None,
     **keywords: Unpack[SolveOptions],
 ) -> Result:
     """Minimises `½ xᵀH x + cᵀx`, which without constraints is `solve(H, -c)`, with the same options.
@@ -48,24 +48,27 @@ def solve_qp(
         bounds: A `scipy.optimize.Bounds`, or a `(lower, upper)` pair for each variable, with `None` for no bound.
         equalities: `(C, d)` for `C x = d`, where `C` is dense or sparse, and its rows may be dependent. Without bounds,
             any `rule` runs on the projected problem.
+        constraints: A `scipy.optimize.LinearConstraint` or a tuple `(A, low, high)`, for `low ≤ A x ≤ high`; or a
+            list of them. An end may be infinite or `None`, and equal ends make an equality.
         keywords: The options of `solve`.
 
     Returns:
-        The answer `x`, with `multipliers` for the `λ` of the gradient `H x + c + Cᵀλ`. The residual is that gradient
-            without the entries that push against a bound.
+        The answer `x`, with `multipliers`, `constraint_multipliers` and `bound_multipliers` for the `λ`, `y` and `z` of
+            `H x + c + Cᵀλ + Aᵀy + z = 0`. A run that fails returns its best point.
 
     Warns:
-        ConvergenceWarning: The run failed. A problem without a solution ends as `infeasible` or `unbounded`, and one
-            that is not convex as `not_positive_definite`.
+        ConvergenceWarning: The run failed. A problem without a solution ends as `infeasible` or `unbounded`, with a
+            `certificate`, and one that is not convex as `not_positive_definite`.
 
     Raises:
         ValueError: The input cannot be right. The message names the cause.
         TypeError: An argument is of the wrong kind.
         MemoryLimitError: The method cannot start within `memory_limit`.
     """
-    start, options = time.perf_counter(), options_from(keywords)
+    start, options = time.perf_counter(), shared_options(tuple(keywords), tuple(keywords.values()))
     quadratic = arguments(H, c, x0, options.precision, ("H", "c"))
-    limits, rows = box(bounds, len(quadratic.b)), linear.equalities(equalities, len(quadratic.b))
+    given = checked_constraints(bounds, equalities, constraints, len(quadratic.b))
+    limits, rows = given.bounds or given.others or None, given.equalities
     if limits is None and rows is None:
         result = run(_negated(quadratic), options, start)
         if result.status is Status.NOT_POSITIVE_DEFINITE:
@@ -73,16 +76,15 @@ def solve_qp(
     else:
         if rows is not None and rows.has_fractions and quadratic.precision is None and quadratic.dtype.kind != "c":
             quadratic = replace(quadratic, precision="exact", dtype=np.dtype(object))
-        if limits is not None and (
-            quadratic.precision is not None or quadratic.dtype.kind == "c" or quadratic.b.ndim != 1
-        ):
-            raise ValueError("with bounds, solve_qp takes one real vector c, in floating point")
-        if quadratic.dtype.kind == "c" or quadratic.b.ndim != 1:
+        is_real_vector = quadratic.dtype.kind != "c" and quadratic.b.ndim == 1
+        if limits is not None and not (is_real_vector and quadratic.precision is None):
+            raise ValueError("with bounds or constraints, solve_qp takes one real vector c, in floating point")
+        if not is_real_vector:
             raise ValueError("with equalities, solve_qp takes one real vector c")
         with interruptible(quadratic.precision):
-            if limits is None and rows is not None and (quadratic.precision is not None or _names_a_method(options)):
-                result = finished(*projected(quadratic, rows, options, start))
+            if limits is None and (quadratic.precision is not None or _names_a_method(options)):
+                result = finished(*projected(quadratic, given, options, start))
             else:
-                result = finished(*constrained(quadratic, (limits, rows), options, start))
+                result = finished(*constrained(quadratic, given, options, start))
     warn_unless_solved(result, options)
     return result

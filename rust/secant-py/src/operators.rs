@@ -8,7 +8,7 @@ use secant_core::Result;
 use secant_core::kernels::interleaved::{self, Block};
 use secant_core::operator::{Description, Operator, Symmetry, dense_operator, sparse_operator};
 use secant_core::precond::Preconditioner;
-use secant_core::qp::Equalities;
+use secant_core::qp::{self, Constraints};
 use secant_core::rules::{Context, Task};
 use secant_core::runtime::{Shared, Space};
 use secant_core::scalar::{BigFloat, Rational};
@@ -90,14 +90,18 @@ impl Matrix {
     }
 }
 
-/// The `indptr`, `indices` and values of `C`, which Python has checked, and `d`.
-pub type EqualityArrays<'py> = [Any<'py>; 4];
+/// A block of rows: its name, `indptr` and `indices` unless it is dense, its values, and its two ends.
+pub type Rows<'py> = (String, Option<[Any<'py>; 2]>, Any<'py>, [Any<'py>; 2]);
 
-pub fn equalities<S: Number>([starts, columns, values, d]: &EqualityArrays) -> PyResult<Equalities<S>> {
-    Ok(Equalities {
-        matrix: Csr::new(arrays::indices(starts)?, arrays::indices(columns)?, S::array(values)?),
-        d: S::array(d)?,
-    })
+pub fn constraints<S: Number>(py: Python<'_>, n: usize, given: &[Rows]) -> PyResult<Constraints<S>> {
+    let block = |(name, structure, values, [low, high]): &Rows| {
+        let indices =
+            |[starts, columns]: &[Any; 2]| PyResult::Ok([arrays::indices(starts)?, arrays::indices(columns)?]);
+        let (structure, ends) = (structure.as_ref().map(indices).transpose()?, [S::array(low)?, S::array(high)?]);
+        Ok(qp::Block { name: name.clone(), structure, values: S::array(values)?, ends })
+    };
+    let blocks = given.iter().map(block).collect::<PyResult<Vec<_>>>()?;
+    in_rust(py, || Constraints::stacked(n, &blocks))
 }
 
 /// The user's own `M`, and `B₀` if that is known.

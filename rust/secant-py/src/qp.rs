@@ -13,13 +13,16 @@ use crate::errors::{exception, in_python, in_rust};
 use crate::lender::Lender;
 use crate::number::{Any, Arithmetic, Number};
 use crate::observer::{Watch, Watcher, new_space};
-use crate::operators::{EqualityArrays, Matrix, equalities};
+use crate::operators::{Matrix, Rows, constraints};
 use crate::outcome::{Report, with_notes};
 use crate::plan::Plan;
 use crate::recipes::PreconditionerRecipe;
 
-/// The report, the multipliers, and the exception that cut the run short if one did.
-type Ending<'py> = (Report, Any<'py>, Option<Py<PyAny>>);
+/// With fewer variables than this, the allocator is quicker than the reuse of vectors.
+const LEAST_FOR_WORKSPACE: usize = 2000;
+
+/// The report, the multipliers of the rows and of the bounds, a certificate, and the exception that cut the run short.
+type Ending<'py> = (Report, Any<'py>, Any<'py>, Option<Any<'py>>, Option<Py<PyAny>>);
 
 /// A `secant._quadratic.constrained.Program`.
 #[derive(FromPyObject)]
@@ -28,7 +31,7 @@ pub struct Program<'py> {
     c: Any<'py>,
     x0: Option<Any<'py>>,
     bounds: Option<(Any<'py>, Any<'py>)>,
-    equalities: Option<EqualityArrays<'py>>,
+    rows: Vec<Rows<'py>>,
 }
 
 #[pyfunction]
@@ -42,14 +45,14 @@ pub fn solve_qp<'py>(
 ) -> PyResult<Ending<'py>> {
     let (py, c, x0) = (program.c.py(), f64::array(&program.c)?, program.x0.as_ref().map(f64::array).transpose()?);
     let c = (*c).as_ref();
-    let space = new_space(c.len(), threads, Budget::new(memory_limit, true));
+    let space = new_space(c.len(), threads, Budget::new(memory_limit, c.len() >= LEAST_FOR_WORKSPACE));
     let h = program.h.operator(py, &space)?;
     let space = space.for_work(h.entries() + c.len());
     let bounds =
         program.bounds.map(|(lower, upper)| PyResult::Ok([f64::array(&lower)?, f64::array(&upper)?])).transpose()?;
-    let equalities = program.equalities.as_ref().map(equalities).transpose()?;
+    let constraints = constraints(py, c.len(), &program.rows)?;
     let bounds = bounds.as_ref().map(|both| both.each_ref().map(|side| (**side).as_ref()));
-    let quadratic = Quadratic { h: &h, c, bounds, equalities: equalities.as_ref() };
+    let quadratic = Quadratic { h: &h, c, bounds, constraints: &constraints };
 
     let lender = Mutex::new(Lender::default());
     let method = || {
@@ -68,7 +71,7 @@ pub fn solve_qp<'py>(
         message: with_notes(solution.message, &solution.notes),
         matvecs: solution.products,
         residual_norm: solution.history[solution.history.len() - 1],
-        relative_error: None,
+        relative_error: Some(solution.relative_error),
         history: PyArray1::from_vec(py, solution.history).unbind(),
         notes: PyTuple::new(py, solution.notes)?.unbind(),
         events: Vec::new(),
@@ -76,5 +79,7 @@ pub fn solve_qp<'py>(
         rule: solution.chosen.rule,
         preconditioner: solution.chosen.preconditioner,
     };
-    Ok((report, f64::hand_over(py, solution.multipliers)?, solution.error.map(|error| exception(py, error))))
+    let [of_rows, of_bounds] = solution.multipliers.map(|multipliers| f64::hand_over(py, multipliers));
+    let certificate = solution.certificate.map(|certificate| f64::hand_over(py, certificate)).transpose()?;
+    Ok((report, of_rows?, of_bounds?, certificate, solution.error.map(|error| exception(py, error))))
 }

@@ -17,7 +17,7 @@ use crate::errors::{exception, guarded, in_rust};
 use crate::network::{CouplingArrays, Mpi};
 use crate::number::{Any, Arithmetic};
 use crate::observer::{Watch, Watcher, calling, new_space};
-use crate::operators::{EqualityArrays, Matrix, Solvable, equalities};
+use crate::operators::{Matrix, Rows, Solvable, constraints};
 use crate::plan::Plan;
 use crate::plugins::low_rank;
 use crate::recipes::PreconditionerRecipe;
@@ -62,23 +62,29 @@ impl Parts<'_> {
     }
 }
 
-/// The multipliers, if there are equalities, and the exception that cut the solve short, if one did.
-type Ending = (Option<Py<PyAny>>, Option<Py<PyAny>>);
+/// The multipliers and a certificate, if there are any, and the exception that cut the solve short, if one did.
+type Ending = (Option<Py<PyAny>>, Option<Py<PyAny>>, Option<Py<PyAny>>);
 
 fn solve_for_client<S: Solvable>(
     py: Python<'_>,
     system: &session::System<S>,
-    given: Option<EqualityArrays>,
+    given: Option<Vec<Rows>>,
     mut client: Client,
 ) -> PyResult<Ending> {
     let (request, tolerances) = (&client.plan.request, client.plan.tolerances(py)?);
     client.watcher.maxiter = request.maxiter::<S>(system.context().space.global_len);
-    let (multipliers, raised) = match given.as_ref().map(equalities).transpose()? {
-        None => (Vec::new(), in_rust(py, || system.solve(request, tolerances, &mut client))?),
-        Some(rows) => in_rust(py, || qp::solve_projected(system, &rows, (request, tolerances), &mut client))?,
+    let Some(given) = given else {
+        let raised = in_rust(py, || system.solve(request, tolerances, &mut client))?;
+        return Ok((None, None, raised.map(|error| exception(py, error))));
     };
-    let multipliers = (!multipliers.is_empty()).then(|| S::copy(py, &multipliers).map(Bound::unbind)).transpose()?;
-    Ok((multipliers, raised.map(|error| exception(py, error))))
+    let rows = constraints(py, system.context().space.len(), &given)?;
+    let found = in_rust(py, || qp::solve_projected(system, &rows, (request, tolerances), &mut client))?;
+    let array = |entries: Vec<S>| (!entries.is_empty()).then(|| S::copy(py, &entries).map(Bound::unbind)).transpose();
+    Ok((
+        array(found.multipliers)?,
+        array(found.certificate.unwrap_or_default())?,
+        found.error.map(|error| exception(py, error)),
+    ))
 }
 
 #[pyclass(frozen, module = "secant._native")]
@@ -136,7 +142,7 @@ impl System {
     }
 
     /// Takes `b` and `x0` from `columns(start, stop)`, and hands each outcome to `deliver`. With `equalities`, `b` is
-    /// the linear term of a quadratic, and `LinAlgError` says that no point meets them.
+    /// the linear term of a quadratic.
     fn solve(
         &self,
         py: Python<'_>,
@@ -144,7 +150,7 @@ impl System {
         columns: Py<PyAny>,
         deliver: Py<PyAny>,
         watch: &Watch,
-        equalities: Option<EqualityArrays>,
+        equalities: Option<Vec<Rows>>,
     ) -> PyResult<Ending> {
         let (_precision, arithmetic) = (self.arithmetic.enter(), self.arithmetic);
         let client = Client {

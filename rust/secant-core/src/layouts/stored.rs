@@ -135,8 +135,8 @@ pub(crate) struct Row<'a> {
 
 impl Row<'_> {
     #[inline(always)]
-    pub fn pairs(&self) -> impl Iterator<Item = (usize, f64)> {
-        self.values.iter().enumerate().map(|(at, &value)| (self.column(at), value))
+    pub fn pairs(self) -> impl Iterator<Item = (usize, f64)> {
+        self.values.iter().enumerate().map(move |(at, &value)| (self.column(at), value))
     }
 
     /// The first column with an entry that is not zero.

@@ -21,12 +21,12 @@ pub(super) fn check_finite<S: Scalar>(values: &[S], name: impl Fn(usize) -> Stri
     Err(not_finite(&name(at), &values[at]))
 }
 
-fn not_finite<S: Scalar>(name: &str, value: &S) -> Error {
+pub fn not_finite<S: Scalar>(name: &str, value: &S) -> Error {
     Error::Invalid(format!("{name} is {}; every entry must be finite", value.to_f64()))
 }
 
 pub(super) fn inspect<S: Scalar>(space: &Space, matrix: CsrView<S>, description: &Description) -> Result<Scan> {
-    check_starts(space.len(), matrix, description)?;
+    check_starts(space.len(), matrix, description.name)?;
     let space = space.for_work(matrix.entries());
     let parts = space.map(matrix.split(&space), |rows| inspect_rows(matrix, rows, description));
     // Only floats are hashed, so other scalars are compared entry by entry.
@@ -35,8 +35,8 @@ pub(super) fn inspect<S: Scalar>(space: &Space, matrix: CsrView<S>, description:
         .try_fold(Scan { asymmetry_hash: u64::from(!S::NATIVE), ..Scan::default() }, |all, part| Ok(all.with(part?)))
 }
 
-fn check_starts<S>(n: usize, matrix: CsrView<S>, description: &Description) -> Result<()> {
-    let broken = |fault: String| Err(Error::Invalid(format!("{} has a broken indptr: {fault}", description.name)));
+pub fn check_starts<S>(n: usize, matrix: CsrView<S>, name: &str) -> Result<()> {
+    let broken = |fault: String| Err(Error::Invalid(format!("{name} has a broken indptr: {fault}")));
     let (starts, stored) = (matrix.starts, matrix.columns.len().min(matrix.values.len()));
     if starts.len() != n + 1 {
         return broken(format!("it has {} entries, not {}", starts.len(), n + 1));

@@ -1,40 +1,37 @@
-//! Convex quadratic problems: `min ½ xᵀH x + cᵀx` subject to `C x = d` and `l ≤ x ≤ u`.
+//! Convex quadratic problems: `min ½ xᵀH x + cᵀx` subject to `low ≤ A x ≤ high` and `l ≤ x ≤ u`.
 //!
-//! Active-set steps come first where they are likely to finish. Otherwise an interior-point method finds the active
-//! set, and they finish from there. A point is `z = [x, λ]`, and its residual is `[H x + c + Cᵀλ, C x - d]`.
+//! An interior-point method finds the active set, and active-set steps finish from there. Those come first where they are
+//! likely to finish at once. A point is `z = [x, y]`, with a multiplier for each row, and its gradient is `H x + c + Aᵀy`.
 
 mod active_set;
 mod barrier;
 mod certificates;
+mod constraints;
+mod convexity;
 mod diagnosis;
 mod interior;
 mod problem;
+mod progress;
 mod projection;
 mod run;
 mod scaling;
 mod stopping;
+mod sums;
 mod systems;
 
 use std::sync::Arc;
 
+pub use constraints::{Block, Constraints};
 use problem::Problem;
-pub use projection::solve_projected;
+pub use projection::{Findings, solve_projected};
 pub use run::DEFAULT_MAXITER;
 use run::Run;
 pub use systems::{Inner, RuleAndPolicy};
 
 use crate::engine::{Chosen, Observer};
 use crate::operator::Operator;
-use crate::runtime::{Shared, Space, Vector};
-use crate::sparse::Csr;
+use crate::runtime::{Space, Vector};
 use crate::{Error, Result, Status};
-
-/// `C x = d`. The rows of `C` are sorted, without duplicates.
-#[derive(Clone)]
-pub struct Equalities<S = f64> {
-    pub matrix: Csr<S>,
-    pub d: Shared<S>,
-}
 
 #[derive(Clone, Copy)]
 pub struct Quadratic<'a> {
@@ -42,12 +39,15 @@ pub struct Quadratic<'a> {
     pub c: &'a [f64],
     /// Each lower bound is at most its upper one. They may be infinite.
     pub bounds: Option<[&'a [f64]; 2]>,
-    pub equalities: Option<&'a Equalities>,
+    pub constraints: &'a Constraints,
 }
 
 pub struct Solution {
     pub x: Vector<f64>,
-    pub multipliers: Vector<f64>,
+    /// Those of the rows and those of the bounds. With them, the Lagrangian's gradient is 0.
+    pub multipliers: [Vector<f64>; 2],
+    /// The multipliers that show the problem to be infeasible, or the ray that shows it to be unbounded.
+    pub certificate: Option<Vector<f64>>,
     /// `x` has been rounded to float32.
     pub is_single: bool,
     pub status: Status,
@@ -55,6 +55,8 @@ pub struct Solution {
     pub notes: Vec<String>,
     /// The residual norm after each step, and last that of `x`.
     pub history: Vec<f64>,
+    /// The estimate of `‖x - x*‖ / ‖x‖`; infinite where there is none.
+    pub relative_error: f64,
     pub products: usize,
     /// For the last linear system.
     pub chosen: Chosen,

@@ -1,4 +1,4 @@
-//! Equalities without bounds, as a linear system that any rule can solve in any arithmetic. With `P` for the orthogonal
+//! Constraints without bounds, as a linear system that any rule can solve in any arithmetic. With `P` for the orthogonal
 //! projection on to the null space of `C`, and `x̄` for the feasible point nearest to 0:
 //!
 //! ```text
@@ -10,10 +10,11 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::problem::{Problem, length};
+use super::problem::Problem;
 use super::stopping::Test;
-use super::systems::Projector;
-use super::{Equalities, Quadratic, certificates};
+use super::sums::length;
+use super::systems::{Inner, Projector};
+use super::{Constraints, Quadratic, Solution, certificates};
 use crate::kernels::blocks;
 use crate::operator::Operator;
 use crate::precond::{Apply, Preconditioner};
@@ -37,6 +38,8 @@ const SLIGHT: f64 = 1e-3;
 const HIDDEN_ERRORS: &str = "the variables differ so much in scale that the projected residual hides errors. Leave rule, \
                              step and M unset, or scale the variables";
 
+const FELL_BACK: &str = "the projection found no feasible point, so the default method was used";
+
 pub trait Project<S>: Send + Sync {
     /// The `x = v + Cᵀλ` with `C x = d`, or without `d` with `C x = 0`; and `λ`.
     fn project(&self, space: &Space, v: &[S], d: Option<&[S]>) -> Result<(Vector<S>, Vec<S>)>;
@@ -50,7 +53,7 @@ struct Basis<S> {
 }
 
 impl<S: Scalar> Basis<S> {
-    fn new(space: &Space, equalities: &Equalities<S>) -> Result<Self> {
+    fn new(space: &Space, equalities: &Constraints<S>) -> Result<Self> {
         let matrix = equalities.matrix.view();
         let mut basis = Self { rows: matrix.rows(), vectors: Vec::new() };
         for j in 0..matrix.rows() {
@@ -102,16 +105,32 @@ impl<S: Scalar> Apply<S> for Restricted<S> {
     }
 }
 
+/// What [`solve_projected`] finds beside `x`.
+pub struct Findings<S> {
+    pub multipliers: Vec<S>,
+    /// See [`Solution::certificate`].
+    pub certificate: Option<Vec<S>>,
+    /// The exception that cut the solve short, if one did.
+    pub error: Option<Error>,
+}
+
 /// Takes one column from `client`, whose `b` is the linear term `c`, and delivers the minimiser. `system` has `H`, and the
-/// preconditioner for it. Returns the multipliers, and the exception that cut the solve short if one did.
+/// preconditioner for it.
 pub fn solve_projected<S: Planned>(
     system: &System<S>,
-    equalities: &Equalities<S>,
+    equalities: &Constraints<S>,
     (request, tolerances): (&Request, [S; 2]),
     client: &mut impl Client<S>,
-) -> Result<(Vec<S>, Option<Error>)> {
+) -> Result<Findings<S>> {
     let column = client.columns(0..1)?.remove(0);
-    let projected = Projected::new(system, (*column.b).as_ref(), equalities)?;
+    let projected = match Projected::new(system, (*column.b).as_ref(), equalities) {
+        Ok(Ok(projected)) => projected,
+        Ok(Err(conflict)) => return unprojected(system, (equalities, conflict), column, (request, tolerances), client),
+        Err(Error::Halt(..)) => {
+            return unprojected(system, (equalities, Vec::new()), column, (request, tolerances), client);
+        }
+        Err(error) => return Err(error),
+    };
     let (linear, [b, x0]) = projected.system(column.x0.as_deref().map(AsRef::as_ref))?;
     let size = Some(linear.context().space.dot(&b, &b)?.root()).filter(|size| size.is_normal()).unwrap_or(1.0);
     let [rtol, atol] = tolerances.each_ref().map(S::to_f64);
@@ -133,7 +152,55 @@ pub fn solve_projected<S: Planned>(
     } else if outcome.status == Status::NotPositiveDefinite {
         outcome.cause.insert_str(0, "along the equalities, the problem is unbounded or not convex: ");
     }
-    client.deliver(outcome).map(|()| (multipliers, error))
+    client.deliver(outcome).map(|()| Findings { multipliers, certificate: None, error })
+}
+
+/// For equalities that the projection cannot meet, as these weights of their rows show. In floats that may be only
+/// rounding, so the default method has the last word.
+fn unprojected<S: Planned>(
+    system: &System<S>,
+    (equalities, conflict): (&Constraints<S>, Vec<S>),
+    column: Column<S>,
+    (request, tolerances): (&Request, [S; 2]),
+    client: &mut impl Client<S>,
+) -> Result<Findings<S>> {
+    let (context, c, nothing) =
+        (system.context(), column.b.clone(), Request { maxiter: Some(0), is_final: false, ..*request });
+    let mut outcome = system.solve_columns(&nothing, tolerances.clone(), vec![column], &mut ())?.remove(0);
+    let mut findings = Findings {
+        multipliers: vec![S::zero(); conflict.len()],
+        certificate: Some(conflict),
+        error: outcome.error.take(),
+    };
+    (outcome.status, outcome.cause, outcome.summary) =
+        (Status::Infeasible, certificates::infeasible().to_string(), String::new());
+    let floats = (
+        (&context as &dyn Any).downcast_ref::<Context<f64>>(),
+        (equalities as &dyn Any).downcast_ref(),
+        S::native((*c).as_ref()),
+    );
+    if let (Some(context), Some(constraints), Some(c), None) = (floats.0, floats.1, floats.2, &findings.error) {
+        let (quadratic, selection) = (
+            Quadratic { h: context.operator(), c, bounds: None, constraints },
+            Selection::Given(Preconditioner::identity()),
+        );
+        let inner = Inner { request: *request, selection, method: &|| unreachable!("a problem with rows is factored") };
+        let solution =
+            super::solve(&context.space, quadratic, None, (&inner, tolerances.each_ref().map(S::to_f64)), &mut ())?;
+        let Solution { x, multipliers: [multipliers, _], certificate, status, message, history, chosen, error, .. } =
+            solution;
+        let converted = |v: &[f64]| Vec::from_iter(v.iter().map(|&entry| S::from_f64(entry)));
+        findings = Findings {
+            multipliers: converted(&multipliers),
+            certificate: certificate.as_deref().map(converted),
+            error,
+        };
+        (outcome.x, outcome.status, outcome.cause, outcome.chosen) = (converted(&x).into(), status, message, chosen);
+        (outcome.residual_norm, outcome.history) = (history[history.len() - 1], history);
+        outcome.context.note(FELL_BACK);
+    }
+    outcome.relative_error = f64::INFINITY;
+    client.deliver(outcome).map(|()| findings)
 }
 
 struct Projected<S> {
@@ -141,15 +208,16 @@ struct Projected<S> {
     projection: Arc<dyn Project<S>>,
     c: Vector<S>,
     nearest: Vector<S>,
-    equalities: Equalities<S>,
+    equalities: Constraints<S>,
 }
 
 impl<S: Planned> Projected<S> {
-    fn new(system: &System<S>, c: &[S], equalities: &Equalities<S>) -> Result<Self> {
-        let (context, d) = (system.context(), (*equalities.d).as_ref());
+    /// Or else weights `y` of the rows with `Cᵀy = 0` and `dᵀy < 0`.
+    fn new(system: &System<S>, c: &[S], equalities: &Constraints<S>) -> Result<std::result::Result<Self, Vec<S>>> {
+        let (context, d) = (system.context(), &equalities.low[..]);
         let (space, matrix) = (&context.space, equalities.matrix.view());
         let projection: Arc<dyn Project<S>> =
-            match (equalities as &dyn Any).downcast_ref::<Equalities>().filter(|_| d.len() > FEW_ROWS) {
+            match (equalities as &dyn Any).downcast_ref::<Constraints>().filter(|_| d.len() > FEW_ROWS) {
                 Some(floats) => {
                     let projector: Arc<dyn Project<f64>> = Arc::new(Projector::new(space, floats)?);
                     Arc::clone((&projector as &dyn Any).downcast_ref().expect("the scalar is f64"))
@@ -162,10 +230,16 @@ impl<S: Planned> Projected<S> {
             let terms = matrix.pairs(j).fold(d[j].abs(), |sum, (_, entry)| sum + entry.abs() * &largest);
             (matrix.row_times(j, &nearest) - &d[j]).is_noise(&terms, ROUNDINGS)
         };
-        if !(0..d.len()).all(is_met) {
-            return Err(certificates::infeasible());
+        if let Some(j) = (0..d.len()).find(|&j| !is_met(j)) {
+            let mut row = space.zeros()?;
+            matrix.pairs(j).for_each(|(i, entry)| row[i] = entry.clone());
+            let mut conflict = projection.project(space, &row, None)?.1;
+            conflict[j] += S::one();
+            let sign = if blocks::dot(&conflict, d).is_positive() { -S::one() } else { S::one() };
+            blocks::scale(&mut conflict, &sign);
+            return Ok(Err(conflict));
         }
-        Ok(Self { c: space.copy_of(c)?, context, projection, nearest, equalities: equalities.clone() })
+        Ok(Ok(Self { c: space.copy_of(c)?, context, projection, nearest, equalities: equalities.clone() }))
     }
 
     /// `H x + c`
@@ -218,15 +292,17 @@ impl<S: Planned> Projected<S> {
             return Ok(false);
         };
         let Projected { context, c, equalities, .. } = floats;
-        let quadratic = Quadratic { h: context.operator(), c, bounds: None, equalities: Some(equalities) };
-        let (problem, test) =
-            (Problem::new(&context.space, quadratic, false)?, Test { rtol, atol: 0.0, size: size.max(length(c)) });
+        let quadratic = Quadratic { h: context.operator(), c, bounds: None, constraints: equalities };
+        let (problem, test) = (
+            Problem::new(&context.space, quadratic, false)?,
+            Test { rtol, atol: 0.0, size: size.max(length(c)), is_default: false, first_extent: 0.0 },
+        );
         Ok(test.judge(&problem, [x, multipliers].concat().into())?.excess > DOUBTFUL)
     }
 
     /// The feasible point nearest to `x`, which rounding has taken off the equalities.
     fn restored(&self, x: &[S]) -> Result<Vector<S>> {
-        Ok(self.projection.project(&self.context.space, x, Some((*self.equalities.d).as_ref()))?.0)
+        Ok(self.projection.project(&self.context.space, x, Some(&self.equalities.low[..]))?.0)
     }
 
     /// The `λ` that makes `H x + c + Cᵀλ` least.

@@ -140,7 +140,12 @@ impl Space {
 
     /// Sets `out[i] = entry(i)`.
     pub fn fill<T: Send>(&self, out: &mut [T], entry: impl Fn(usize) -> T + Sync) -> Result<()> {
-        let stretch = out.len().div_ceil(8 * self.threads()).clamp(64, 1 << 14);
+        const LONGEST_STRETCH: usize = 1 << 14;
+        if self.threads() == 1 && out.len() <= LONGEST_STRETCH {
+            out.iter_mut().enumerate().for_each(|(i, slot)| *slot = entry(i));
+            return Ok(());
+        }
+        let stretch = out.len().div_ceil(8 * self.threads()).clamp(64, LONGEST_STRETCH);
         self.parallel_for(out.chunks_mut(stretch).enumerate(), |(k, out)| {
             out.iter_mut().zip(k * stretch..).for_each(|(slot, i)| *slot = entry(i));
             Ok(())

@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use super::assembly::assemble;
-use super::krylov::Shifted;
-use super::{Account, Convexity, Inner, Systems, negative_level};
+use super::krylov::{Shifted, probing_tolerance, random};
+use super::reduced::Reduced;
+use super::{Account, Inner, Systems};
 use crate::engine::{Chosen, Outcome};
 use crate::kernels::blocks;
 use crate::operator::{Description, Operator, Stored, Symmetry, dense_operator, sparse_operator};
@@ -14,10 +14,12 @@ use crate::qp::{Problem, certificates};
 use crate::runtime::{Space, Vector};
 use crate::session::{Column, Request, Selection, Session, SharedSession, System};
 use crate::sparse::Csr;
-use crate::{Result, Status};
+use crate::{Error, Result, Status};
 
 /// No system is solved further than this.
 const TIGHTEST: f64 = 1e-10;
+/// That of `solve`.
+const DEFAULT_RTOL: f64 = 1e-8;
 
 pub struct Iterative<'a> {
     problem: &'a Problem<'a>,
@@ -26,6 +28,9 @@ pub struct Iterative<'a> {
     session: SharedSession,
     /// `H` with its whole diagonal, unless it is an operator.
     pattern: Option<Stored<f64>>,
+    /// A scaled eigenvalue above the negative of this is a rounding error of the data.
+    level: f64,
+    shift: Vector<f64>,
     /// `Σ + ρ W`
     added: Vector<f64>,
     system: Option<System<f64>>,
@@ -44,14 +49,16 @@ impl<'a> Iterative<'a> {
             single: false,
             ..inner.request
         };
-        let pattern =
-            problem.h.stored().map(|h| assemble(&problem.space.budget, Some(&h), problem.constraints())).transpose()?;
+        let whole = |h| Reduced::new(problem.space, Some(&h), problem.constraints(), |_| false).map(|all| all.matrix());
+        let pattern = problem.h.stored().map(whole).transpose()?;
         Ok(Self {
             problem,
             inner,
             request,
             session,
             pattern,
+            level: problem.negative_level(),
+            shift: Vector::default(),
             added: Vector::default(),
             system: None,
             chosen: Chosen::default(),
@@ -60,7 +67,13 @@ impl<'a> Iterative<'a> {
 
     /// The proximal term, which lies above the rounding errors of the data.
     fn rho(&self) -> f64 {
-        if self.problem.single { 1e-6 } else { 1e-14 }
+        if self.level > self.problem.negative_level() {
+            self.level
+        } else if self.problem.single {
+            1e-6
+        } else {
+            1e-14
+        }
     }
 
     /// A held variable has a row with only its weight.
@@ -114,58 +127,88 @@ impl<'a> Iterative<'a> {
         let size = || outcome.state.p.iter().zip(&weights[..]).map(|(p, w)| p * w * p).sum::<f64>();
         let curvature = outcome.context.failed_curvature();
         match outcome.status {
-            _ if curvature.is_some_and(|curvature| curvature < -negative_level(self.problem) * size()) => {
-                Err(certificates::not_convex())
-            }
+            _ if curvature.is_some_and(|curvature| curvature < -self.level * size()) => Err(certificates::not_convex()),
             status @ (Status::NonFinite | Status::BadPreconditioner) => Err(status.because(outcome.cause.clone())),
             _ => Ok(()),
         }
     }
-}
 
-impl Systems for Iterative<'_> {
-    fn check_convexity(&mut self) -> Result<Convexity> {
-        let problem = self.problem;
-
-        let rho = self.rho();
-        self.added = problem.proximal_shift(|_| rho)?;
-        let (w, added) = (&problem.weights[..], &self.added[..]);
-        Shifted { problem, added }.probe(&|v| problem.space.tabulate(problem.n, |i| v[i] / (w[i] + added[i])))
-    }
-
-    fn set(&mut self, shift: &Vector<f64>) -> Result<()> {
-        self.system = None;
-        let (Problem { space, n, weights, .. }, rho) = (self.problem, self.rho());
+    fn set_with(&mut self, shift: &Vector<f64>, rho: f64, request: Request) -> Result<()> {
+        (self.system, self.shift) = (None, shift.clone());
+        let Problem { space, n, weights, .. } = self.problem;
         self.added = space.tabulate(*n, |i| shift[i] + rho * weights[i])?;
         let selection = match self.inner.selection.clone() {
             Selection::Given(given) => Selection::Given(self.faded(given)?),
             Selection::Auto(_) if self.pattern.is_none() => Selection::Given(self.faded(Preconditioner::identity())?),
             other => other,
         };
-        let operator = Some(self.operator()?);
         self.system =
-            Some(System::new(self.session.clone(), self.problem.space, operator, selection, Some(&self.request))?);
+            Some(System::new(self.session.clone(), space, Some(self.operator()?), selection, Some(&request))?);
         Ok(())
     }
 
+    fn outcome(
+        &mut self,
+        (b, x0): (Vector<f64>, Option<Vector<f64>>),
+        request: Request,
+        rtol: f64,
+    ) -> Result<Outcome<f64>> {
+        let ((rule, policy), system) = ((self.inner.method)()?, self.system.as_ref().expect("`set` comes first"));
+        let column = Column { b: Arc::new(b), x0: x0.map(|x0| Arc::new(x0) as _), rule, policy };
+        let mut outcome = system.solve_columns(&request, [rtol, 0.0], vec![column], &mut ())?.remove(0);
+        outcome.error.take().map_or(Ok(()), Err)?;
+        self.problem.count_products(outcome.context.products());
+        self.chosen = outcome.chosen;
+        self.accept(&outcome).map(|()| outcome)
+    }
+}
+
+impl Systems for Iterative<'_> {
+    fn least_eigenvalue(&mut self, level: f64) -> Result<Option<f64>> {
+        let (problem, w) = (self.problem, &self.problem.weights[..]);
+        self.level = level;
+        let probed = self.set_with(&problem.loose_shift()?, level, self.request).and_then(|()| {
+            let right = Shifted { problem, added: &self.added }.masked(&random(problem)?)?;
+            Ok((self.outcome((right.clone(), None), self.request, probing_tolerance(problem))?, right))
+        });
+        match probed {
+            Err(Error::Halt(Status::NotPositiveDefinite, _)) => Ok(None),
+            Ok((Outcome { status: Status::NotPositiveDefinite, .. }, _)) => Ok(None),
+            Ok((Outcome { x, .. }, right)) => {
+                Ok(Some(blocks::dot(&x, &right) / x.iter().zip(w).map(|(x, w)| x * w * x).sum::<f64>()))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn set(&mut self, shift: &Vector<f64>) -> Result<()> {
+        self.set_with(shift, self.rho(), self.request)
+    }
+
     fn solve(&mut self, right: &[f64], tolerance: f64) -> Result<Vector<f64>> {
-        let (problem, added, system) =
-            (self.problem, &self.added[..], self.system.as_ref().expect("`set` comes first"));
-        let Problem { space, n, weights: w, .. } = problem;
+        let (problem, added) = (self.problem, self.added.clone());
+        let (Problem { space, n, weights: w, .. }, shifted) = (problem, Shifted { problem, added: &added });
         // The rows that the shift dominates are solved first, or their large entries would set the tolerance.
         let mut x = space.tabulate(*n, |i| if added[i] > w[i] { right[i] / (w[i] + added[i]) } else { 0.0 })?;
-        let shifted = Shifted { problem, added };
         let b = space.combination(&[(1.0, &shifted.masked(right)?), (-1.0, &shifted.times(&x)?)])?;
-        let (rule, policy) = (self.inner.method)()?;
-        let column = Column { b: Arc::new(b), x0: None, rule, policy };
-        let mut outcome =
-            system.solve_columns(&self.request, [tolerance.max(TIGHTEST), 0.0], vec![column], &mut ())?.remove(0);
-        outcome.error.take().map_or(Ok(()), Err)?;
-        problem.count_products(outcome.context.products());
-        self.chosen = outcome.chosen;
-        self.accept(&outcome)?;
+        let outcome = self.outcome((b, None), self.request, tolerance.max(TIGHTEST))?;
         blocks::add_scaled(&mut x, &1.0, &shifted.masked(&outcome.x)?);
         Ok(x)
+    }
+
+    /// The free variables are solved for as by `solve` with no tolerance, which judges their error.
+    fn correction(&mut self, right: &[f64], z: &[f64]) -> Result<(Vector<f64>, Option<f64>)> {
+        let (problem, request) = (self.problem, Request { has_default_rtol: true, is_final: true, ..self.request });
+        // An operator's weights are only a mean, so even a small share of them can outweigh its soft rows.
+        let rho = if self.pattern.is_none() && !problem.single { 0.0 } else { self.rho() };
+        self.set_with(&self.shift.clone(), rho, request)?;
+        let added = self.added.clone();
+        let (space, shifted) = (problem.space, Shifted { problem, added: &added });
+        let x0 = shifted.masked(z)?;
+        let b = space.combination(&[(1.0, &shifted.masked(right)?), (1.0, &shifted.times(&x0)?)])?;
+        let outcome = self.outcome((b, Some(x0.clone())), request, DEFAULT_RTOL)?;
+        let step = space.combination(&[(1.0, &shifted.masked(&outcome.x)?), (-1.0, &x0)])?;
+        Ok((step, (outcome.status == Status::Converged).then_some(outcome.relative_error)))
     }
 
     fn is_direct(&self) -> bool {

@@ -1,23 +1,23 @@
 //! The two iterations for a system that may be indefinite, which the engine's loop refuses.
 
-use crate::Result;
 use crate::kernels::blocks;
 use crate::kernels::hash::uniform;
+use crate::qp::sums::scaled_length;
 use crate::qp::{Problem, certificates};
 use crate::runtime::Vector;
-
-use super::{Convexity, negative_level};
+use crate::{Error, Result, Status};
 
 /// A factor leaves a few eigenvalues out of place, and each takes a step.
 const MOST_REFINEMENTS: usize = 12;
 /// A refinement that leaves more than this share of the residual has met rounding errors, or a singular matrix.
 const LEAST_GAIN: f64 = 0.8;
-/// A test of convexity that has no factor takes these many steps of CG.
-const PROBING_STEPS: usize = 100;
+/// CG cannot reduce a vector's part along a negative eigenvector. A random one has less than this times `1/√n` there only
+/// once in ten thousand times.
+const PROBING_TOLERANCE: f64 = 1e-4;
 
 pub type Approximate<'a> = &'a dyn Fn(&[f64]) -> Result<Vector<f64>>;
 
-/// `[H Cᵀ; C 0] + diag(added)`, without the rows and columns for which `added` is infinite.
+/// `[H Aᵀ; A 0] + diag(added)`, without the rows and columns for which `added` is infinite.
 pub struct Shifted<'a> {
     pub problem: &'a Problem<'a>,
     pub added: &'a [f64],
@@ -26,47 +26,39 @@ pub struct Shifted<'a> {
 impl Shifted<'_> {
     /// `v` is 0 in the rows that are left out.
     pub fn times(&self, v: &[f64]) -> Result<Vector<f64>> {
-        let Problem { n, whole, .. } = self.problem;
+        let n = &self.problem.n;
         let mut out = self.problem.images(v)?;
-        self.problem.add_reactions(&v[*n..], &mut out[..*n]);
-        let added = self.added;
-        whole.each([&mut out], |rows, [out]| {
-            for ((out, added), v) in out.iter_mut().zip(&added[rows.clone()]).zip(&v[rows]) {
-                *out = if added.is_finite() { *out + added * v } else { 0.0 };
-            }
-        });
-        Ok(out)
+        self.problem.add_reactions(&v[*n..], &mut out[..*n])?;
+        self.problem.map(
+            [self.added, &out, v],
+            |[added, out, v]| if added.abs() < f64::INFINITY { out + added * v } else { 0.0 },
+        )
     }
 
     pub fn masked(&self, right: &[f64]) -> Result<Vector<f64>> {
-        let added = self.added;
-        self.problem.whole.tabulate(added.len(), |i| if added[i].is_finite() { right[i] } else { 0.0 })
+        self.problem.map([self.added, right], |[added, right]| if added.abs() < f64::INFINITY { right } else { 0.0 })
     }
 
     /// Refines what a factor gives, by generalised conjugate residuals (Eisenstat, Elman and Schultz 1983). Each row is
-    /// multiplied by its entry of `scales`. Returns too whether it has met the tolerance.
+    /// multiplied by its entry of `scales`. Returns too by what factor the residual missed the tolerance, at first and at last.
     pub fn refine(
         &self,
         factor: Approximate,
         scales: &[f64],
         right: &[f64],
         tolerance: f64,
-    ) -> Result<(Vector<f64>, bool)> {
-        let space = &self.problem.whole;
-        let scaled = |mut v: Vector<f64>| {
-            space.each([&mut v], |rows, [v]| v.iter_mut().zip(&scales[rows]).for_each(|(v, scale)| *v *= scale));
-            v
-        };
-        let (mut x, mut residual) = (factor(right)?, scaled(self.masked(right)?));
-        let goal = tolerance * tolerance * space.dot(&residual, &residual)?;
-        blocks::add_scaled(&mut residual, &-1.0, &scaled(self.times(&x)?));
-        let (mut square, mut earlier) =
-            (space.dot(&residual, &residual)?, Vec::<(Vector<f64>, Vector<f64>, f64)>::new());
+    ) -> Result<(Vector<f64>, [f64; 2])> {
+        let (problem, space, mut x) = (self.problem, &self.problem.whole, factor(right)?);
+        let scaled = |v: Vector<f64>| problem.map([&v, scales], |[v, scale]| v * scale);
+        let mut residual =
+            problem.map([right, &self.times(&x)?, scales], |[right, image, scale]| (right - image) * scale)?;
+        let (goal, first) = ((tolerance * scaled_length(right, scales)).powi(2), blocks::dot(&residual, &residual));
+        let (mut square, mut earlier) = (first, Vec::<(Vector<f64>, Vector<f64>, f64)>::new());
         while square > goal && earlier.len() < MOST_REFINEMENTS {
-            let plain = &residual[..];
-            let mut p =
-                factor(&space.tabulate(scales.len(), |i| if scales[i] > 0.0 { plain[i] / scales[i] } else { 0.0 })?)?;
-            let mut image = scaled(self.times(&p)?);
+            let mut p = factor(
+                &problem.map([&residual, scales], |[entry, scale]| if scale > 0.0 { entry / scale } else { 0.0 })?,
+            )?;
+            let mut image = scaled(self.times(&p)?)?;
             for (other, other_image, size) in &earlier {
                 let along = -space.dot(&image, other_image)? / size;
                 blocks::add_scaled(&mut p, &along, other);
@@ -81,16 +73,16 @@ impl Shifted<'_> {
             square = space.dot(&residual, &residual)?;
             earlier.push((p, image, size));
         }
-        Ok((x, square <= goal))
+        Ok((x, [first, square].map(|square| if square == 0.0 { 0.0 } else { (square / goal).sqrt() })))
     }
 
-    /// CG with a constraint preconditioner, which has the rows of `C` as they are (Gould, Hribar and Nocedal 2001).
-    /// Returns the solution, and the least scaled curvature that it met if it converged.
+    /// CG with a constraint preconditioner, which has the rows of `A` as they are (Gould, Hribar and Nocedal 2001).
+    /// Returns the solution, and the least scaled curvature that it met if it converged. One below `-level` is an error.
     pub fn conjugate(
         &self,
         preconditioner: Approximate,
         right: &[f64],
-        tolerance: f64,
+        [tolerance, level]: [f64; 2],
         most: usize,
     ) -> Result<(Vector<f64>, Option<f64>)> {
         let (Problem { n, whole: space, weights, .. }, right) = (self.problem, self.masked(right)?);
@@ -103,7 +95,7 @@ impl Shifted<'_> {
             // The multipliers' part is taken at once, or it would swamp the rest of the residual.
             z[*n..].iter_mut().for_each(|entry| *entry = -*entry);
             blocks::add_scaled(&mut x[*n..], &-1.0, &z[*n..]);
-            self.problem.add_reactions(&z[*n..], &mut residual[..*n]);
+            self.problem.add_reactions(&z[*n..], &mut residual[..*n])?;
             z[*n..].fill(0.0);
             residual[*n..].fill(0.0);
             let weight = space.dot(&residual, &z)?;
@@ -114,7 +106,7 @@ impl Shifted<'_> {
             let image = self.times(&p)?;
             let (curvature, size) =
                 (space.dot(&p, &image)?, p.iter().zip(&weights[..]).map(|(p, w)| p * w * p).sum::<f64>());
-            if curvature < -negative_level(self.problem) * size {
+            if curvature < -level * size {
                 return Err(certificates::not_convex());
             }
             if curvature.is_nan() || curvature <= 0.0 {
@@ -128,11 +120,18 @@ impl Shifted<'_> {
         Ok((x, None))
     }
 
-    /// CG on a random vector meets negative curvature, unless that is slight.
-    pub fn probe(&self, preconditioner: Approximate) -> Result<Convexity> {
-        let (_, least) = self.conjugate(preconditioner, &random(self.problem)?, 1e-6, PROBING_STEPS)?;
-        Ok(Convexity::of(least.unwrap_or(0.0)))
+    /// [`super::Systems::least_eigenvalue`], by CG on a random vector.
+    pub fn probe(&self, preconditioner: Approximate, level: f64) -> Result<Option<f64>> {
+        let (right, most) = (random(self.problem)?, 10 * self.problem.n + 100);
+        match self.conjugate(preconditioner, &right, [probing_tolerance(self.problem), level], most) {
+            Err(Error::Halt(Status::NotPositiveDefinite, _)) => Ok(None),
+            ended => Ok(Some(ended?.1.unwrap_or(0.0))),
+        }
     }
+}
+
+pub fn probing_tolerance(problem: &Problem) -> f64 {
+    PROBING_TOLERANCE / (problem.n as f64).sqrt()
 }
 
 /// A right-hand side whose scaled entries are in (-1, 1), with 0 for the equalities.

@@ -1,19 +1,19 @@
 //! The linear systems of both methods, with a shift `Σ ≥ 0` and the proximal terms `ρ` and `δ`:
 //!
 //! ```text
-//! [ H + Σ + ρ W    Cᵀ   ]
-//! [ C             -δ V  ]
+//! [ H + Σ + ρ W    Aᵀ       ]
+//! [ A             -Σ - δ V  ]
 //! ```
 //!
-//! An infinite shift holds its variable. The proximal terms keep the matrix nonsingular where `H` is, or where rows of
-//! `C` are dependent. They shorten a step, and do not move the answer (Friedlander and Orban 2012).
+//! An infinite shift holds its variable, or drops its row. The proximal terms keep the matrix nonsingular where `H` is, or
+//! where rows of `A` are dependent. They shorten a step, and do not move the answer (Friedlander and Orban 2012).
 
-mod assembly;
 mod direct;
+mod factors;
 mod iterative;
 mod krylov;
-mod normal;
 mod projector;
+mod reduced;
 
 use direct::Direct;
 use iterative::Iterative;
@@ -59,25 +59,6 @@ const CHEAP_FACTOR: f64 = 500.0;
 const SMALL: usize = 1000;
 /// What a run holds beside its factor.
 const WORKING_VECTORS: usize = 40;
-/// Above this least scaled eigenvalue, active-set steps mostly finish in a few.
-const STRONG: f64 = 1e-3;
-
-/// A scaled eigenvalue below the negative of this is no rounding error of the data.
-fn negative_level(problem: &Problem) -> f64 {
-    if problem.single { 3e-5 } else { 1e-9 }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Convexity {
-    Strong,
-    Weak,
-}
-
-impl Convexity {
-    fn of(least_eigenvalue: f64) -> Self {
-        if least_eigenvalue > STRONG { Self::Strong } else { Self::Weak }
-    }
-}
 
 #[derive(Default)]
 pub struct Account {
@@ -86,14 +67,32 @@ pub struct Account {
 }
 
 pub trait Systems {
-    /// Fails if the problem is not convex.
-    fn check_convexity(&mut self) -> Result<Convexity>;
+    /// An estimate of the least scaled eigenvalue of `H` along the equalities, or `None` if that is below `-level`.
+    fn least_eigenvalue(&mut self, level: f64) -> Result<Option<f64>>;
 
     /// Turns to the matrix with this shift.
     fn set(&mut self, shift: &Vector<f64>) -> Result<()>;
 
+    /// The same for a shift that is only 0 or infinite.
+    fn set_active(&mut self, shift: &Vector<f64>) -> Result<()> {
+        self.set(shift)
+    }
+
     /// To this relative residual, or as near as rounding allows. The rows of held variables are ignored, and give 0.
     fn solve(&mut self, right: &[f64], tolerance: f64) -> Result<Vector<f64>>;
+
+    /// The last step from `z`, with an estimate of the error that it leaves, if there is one.
+    fn correction(&mut self, right: &[f64], _z: &[f64]) -> Result<(Vector<f64>, Option<f64>)> {
+        Ok((self.solve(right, 0.0)?, None))
+    }
+
+    /// Tells it the size of the scaled forces over that of the scaled variables, which the weights leave open.
+    fn balance(&mut self, _ratio: f64) {}
+
+    /// How many more solves are worth a longer interior-point step.
+    fn correctors(&self) -> usize {
+        0
+    }
 
     /// A further right-hand side costs little.
     fn is_direct(&self) -> bool;
@@ -124,16 +123,4 @@ fn is_cheap_to_factor(problem: &Problem, stored: &Stored<f64>) -> Result<bool> {
     let fill = costs::guessed_fill(size, separators(problem.space, matrix.view())?.widest_level);
     let ratio = costs::factor(problem.n, fill).cost() / costs::iteration(size, false).cost();
     Ok(ratio < CHEAP_FACTOR || problem.n < SMALL)
-}
-
-/// Gershgorin's circles show most matrices of meshes and graphs to be semidefinite, in one pass.
-pub fn by_dominance(problem: &Problem) -> Option<Convexity> {
-    let (stored, w) = (problem.h.stored()?, &problem.weights);
-    let rows = stored.rows(problem.n);
-    let margin =
-        |i: usize| rows.row(i).pairs().map(|(j, value)| if j == i { value } else { -value.abs() }).sum::<f64>() / w[i];
-    let least = (0..problem.n)
-        .map(margin)
-        .try_fold(f64::INFINITY, |least, margin| (margin > -1e-14).then(|| margin.min(least)))?;
-    Some(if problem.m == 0 { Convexity::of(least) } else { Convexity::Weak })
 }

@@ -1,12 +1,12 @@
 //! The orthogonal projection on to `C x = d` in floating point, by a factor of `[I Cᵀ; C -δ]`.
 
-use super::assembly::assemble;
+use super::reduced::Reduced;
 use crate::factor::{Analysis, Factor, Matrix, Part, attempts};
 use crate::kernels::blocks;
 use crate::operator::Stored;
-use crate::qp::Equalities;
-use crate::qp::problem::norm;
+use crate::qp::Constraints;
 use crate::qp::projection::Project;
+use crate::qp::sums::norm;
 use crate::runtime::{Space, Vector};
 use crate::{Result, Status};
 
@@ -24,10 +24,10 @@ pub struct Projector {
 }
 
 impl Projector {
-    pub fn new(space: &Space, equalities: &Equalities) -> Result<Self> {
+    pub fn new(space: &Space, equalities: &Constraints) -> Result<Self> {
         let (n, rows) = (space.len(), equalities.matrix.view());
         let whole = space.with_len(n + rows.rows()).for_work(rows.entries());
-        let matrix = assemble(&space.budget, None, [rows, rows.transposed(n).view()])?;
+        let matrix = Reduced::new(space, None, [rows, rows.transposed(n).view()], |_| false)?.matrix();
         let structure = Analysis::ensure(&mut None, &whole, &matrix, f64::INFINITY)?.structure(&whole)?;
         let square = |j: usize| Some(blocks::dot(rows.row(j).1, rows.row(j).1)).filter(|square| square.is_normal());
         let made = Factor::first_that_works(&whole, &structure, attempts::PROJECTION, |attempt| {
