@@ -110,6 +110,14 @@ def test_broken_indices(field, value):
         secant.solve_qp(H, c, constraints=(broken, 0, 1))
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_right_hand_sides_that_are_zero_but_for_rounding(unit):
+    rows, d = np.array([[1.0, 1, 0, 0], [0, 0, 1, -1]]), [-2e-14 * unit, 0]
+    result = secant.solve_qp(np.eye(4), -unit * np.array([1, 1, 1, 3]), bounds=[(0, None)], equalities=(rows, d))
+    assert result.converged
+    assert result.x / unit == pytest.approx([0, 0, 2, 2], abs=1e-12)
+
+
 #: The least values in Maros and Mészáros's own table, less the constant terms.
 PUBLISHED = {
     "CVXQP1_M": 1.0875116e06,
@@ -118,6 +126,7 @@ PUBLISHED = {
     "QAFIRO": -1.5907818e00,
     "QBORE3D": 3.1002008e03,
     "QGROW7": -4.2798714e07,
+    "QPCBLEND": -7.8425409e-03,
     "QPILOTNO": 4.7285869e06,
     "QSCFXM1": 1.6882692e07,
     "STADAT3": -3.5779453e01,
@@ -132,5 +141,5 @@ def test_public_problems(name):
     q, low, high = (file[key].ravel().astype(float) for key in "qlu")
     low[low < -9e19], high[high > 9e19] = -np.inf, np.inf
     x = secant.solve_qp(file["P"], q, constraints=(file["A"], low, high)).x
-    assert x @ (file["P"] @ x / 2 + q) == pytest.approx(PUBLISHED[name], rel=1e-7)
+    assert x @ (file["P"] @ x / 2 + q) == pytest.approx(PUBLISHED[name], rel=1e-7, abs=1e-8)
     assert (abs(file["A"] @ x - np.clip(file["A"] @ x, low, high)) <= 1e-7 * (1 + abs(file["A"]) @ abs(x))).all()

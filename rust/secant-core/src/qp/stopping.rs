@@ -30,6 +30,8 @@ const SHARES_FOR_ROWS: [f64; 2] = [0.1, 1e-5];
 const LEAST_FORCE: f64 = 1e-6;
 /// The terms of a row count up to this many times the size of the data.
 const FAR: f64 = 100.0;
+/// They count up to this share of the first gaps in any case. The data may all be zeros with rounding errors in them.
+const ALWAYS_TRUSTED: f64 = 1e-5;
 /// A relative residual above this is not taken for rounding error. Otherwise an `x` that has run off would pass.
 const FAR_FROM_FLOOR: f64 = 1e-3;
 /// A row that misses by this share of the data and of the first gaps is not excused by rounding.
@@ -169,13 +171,13 @@ impl Test {
         let mut dual = shares.iter().copied().fold(0.0, larger);
         let reach = if self.first_extent > 0.0 { self.first_extent.max(problem.size_of_data) } else { f64::INFINITY };
         let most_rounding = MOST_ROUNDING * reach;
+        let most_trusted = (FAR * problem.size_of_data).max(ALWAYS_TRUSTED * self.first_extent);
         let primal = (0..m).filter(|&j| misses[j] != 0.0).map(|j| {
             let (root, d) = (roots[n + j], (values[n + j] - misses[j]).abs());
             let own = rows.pairs(j).map(|(i, entry)| (entry * x[i]).abs()).sum::<f64>() + d;
             let [terms, trusted] = SHARES_FOR_ROWS.map(|share| own + share * extent * root);
             // An `x` that has run far off must not make an infeasible problem pass.
-            let trusted =
-                if problem.size_of_data > 0.0 { trusted.min(FAR * problem.size_of_data * root) } else { trusted };
+            let trusted = if problem.size_of_data > 0.0 { trusted.min(most_trusted * root) } else { trusted };
             [terms, (self.rtol * trusted).max((ROUNDING * terms).min(most_rounding * root))]
                 .map(|allowed| misses[j].abs() / allowed)
         });
