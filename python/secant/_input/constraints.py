@@ -99,8 +99,10 @@ def _is_several(given: Any) -> bool:
 
 
 def checked_constraints(bounds: Any, equalities: Any, constraints: Any, size: int) -> Constraints:
-    if _is_several(constraints):
+    if constraints is None:
+        others = None
+    elif _is_several(constraints):
         others = [_two_sided(each, f"constraints[{k}].A", size) for k, each in enumerate(constraints)]
     else:
-        others = None if constraints is None else [_two_sided(constraints, "A", size)]
+        others = [_two_sided(constraints, "A", size)]
     return Constraints(box(bounds, size), None if equalities is None else _equalities(equalities, size), others)

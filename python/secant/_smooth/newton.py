@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from secant._input.arrays import to_floats
 from secant._input.bounds import Box
+from secant._input.constraints import Constraints
 from secant._input.matrices import operand
 from secant._input.problem import arguments
 from secant._linear.options import Options
@@ -185,7 +186,7 @@ class Newton(Rule):
             return p
         problem = arguments(H, np.array(g), room.clip(p), None, (_NAME, "the gradient"))
         options = replace(self.options, rtol=_EXACT, rule="auto", M="auto")
-        result = finished(*constrained(problem, (room, None), options, time.perf_counter()))
+        result = finished(*constrained(problem, Constraints(room, None, None), options, time.perf_counter()))
         is_at_bound = (result.x <= room.lower) | (result.x >= room.upper)
         is_downhill = result.status in _SOLVED and g @ result.x < 0
         return np.where(is_at_bound, _OVERSHOOT, 1) * result.x if is_downhill else p

@@ -49,14 +49,12 @@ class Secant(QpSolver):  # type: ignore[misc]
             data[key] for key in (settings.P, settings.Q, settings.LOWER_BOUNDS, settings.UPPER_BOUNDS)
         )
         bounds = Bounds(-np.inf if lower is None else lower, np.inf if upper is None else upper)
-        rows = {
-            "equalities": (data[settings.A], data[settings.B]),
-            "constraints": (data[settings.F], None, data[settings.G]),
-        }
+        equalities, constraints = (data[settings.A], data[settings.B]), (data[settings.F], None, data[settings.G])
+        options: dict[str, Any] = {"progress": verbose} | solver_opts
         # This option is CVXPY's own.
-        options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
+        options.pop("use_quad_obj", None)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result = solve_qp(H, c, bounds=bounds, **rows, **{"progress": verbose} | options)
+            result = solve_qp(H, c, bounds=bounds, equalities=equalities, constraints=constraints, **options)
         if result.status not in _STATUSES:
             raise SolverError(f"Secant ended with {result.status}: {result.message}")
         return result, float(result.x @ (H @ result.x / 2 + c))
@@ -71,7 +69,7 @@ class Secant(QpSolver):  # type: ignore[misc]
         }
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(status, stats)
-        duals = {}
+        duals: dict[int, Any] = {}
         for multipliers, kind in [
             (result.multipliers, self.EQ_CONSTR),
             (result.constraint_multipliers, self.NEQ_CONSTR),
