@@ -291,7 +291,7 @@ def test_the_relative_error_of_other_results():
     assert secant.solve(A, np.multiply(b, Fraction(1))).relative_error == 0
     assert secant.solve(gallery.grid((3, 3)), np.zeros(9)).relative_error == 0
     assert failing("max_iterations", gallery.grid((9, 9)), np.ones(81), maxiter=2).relative_error == np.inf
-    assert secant.solve_qp(np.eye(2), [1, -1], bounds=[(0, 2)] * 2).relative_error is None
+    assert secant.solve_qp(np.eye(2), [1, -1], bounds=[(0, 2)] * 2).relative_error == 0
     result = secant.solve(gallery.grid((9, 9)), np.eye(81, 3))
     assert result.relative_error == max(column.relative_error for column in result.columns) > 0
     assert pickle.loads(pickle.dumps(result)).to_dict()["relative_error"] == result.relative_error

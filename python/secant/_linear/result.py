@@ -185,7 +185,8 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The fields up to `relative_error` but for `x`, as plain values for JSON. Numbers not finite become `None`."""
         # A pickle holds only the fields of the release that made it.
-        stored = [item.name for item in fields(self)[1:-5] if item.name in vars(self)]
+        names = [item.name for item in fields(self)]
+        stored = [name for name in names[1 : names.index("multipliers")] if name in vars(self)]
         names = ["converged", *stored, "condition_estimate", "error_estimate"]
         return {name: _plain(getattr(self, name)) for name in names}
 

@@ -17,6 +17,9 @@ def cvxpy_solver() -> Any:
 
     Further keywords of `problem.solve` are options of `solve_qp`. `problem.solver_stats.extra_stats` is its `Result`.
 
+    Returns:
+        A new solver, whose name is `"SECANT"`.
+
     Raises:
         ImportError: CVXPY is not installed.
     """
