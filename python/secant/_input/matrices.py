@@ -52,6 +52,10 @@ class Operand:
         return self.matrix.data if isinstance(self.matrix, RationalMatrix) else self.matrix.ravel()
 
 
+def is_operator(given: Any) -> bool:
+    return callable(given) or hasattr(given, "matvec")
+
+
 def operand(matrix: MatrixLike, name: str) -> Operand:
     if not isinstance(matrix, _OWN):
         matrix = native(matrix, name)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from secant import preconditioners
 from secant._input.arrays import check_finite, numeric_array, to_floats
 from secant._input.foreign import native
-from secant._input.matrices import Form, Operand, converted, operand
+from secant._input.matrices import Form, Operand, converted, is_operator, operand
 from secant._input.sparse import compressed, narrow_indices
 from secant._linear.options import Options
 from secant._linear.session import Session
@@ -22,10 +22,6 @@ from secant._types import Array
 
 #: An operator is inverted to this residual, so that the rule sees a fixed linear map.
 _INNER_RTOL = 1e-8
-
-
-def _is_operator(given: Any) -> bool:
-    return callable(given) or hasattr(given, "matvec")
 
 
 def is_function(b0: Any) -> bool:
@@ -48,7 +44,7 @@ def pattern_of(sparsity: Any, size: int) -> tuple[Array, Array]:
 def as_matrix(given: Any, name: str, first: int = 0, columns: int | None = None) -> Any:
     """A vector is a diagonal, which starts at the column `first` of these many `columns`."""
     given = native(given, name)
-    if sp.issparse(given) or _is_operator(given):
+    if sp.issparse(given) or is_operator(given):
         return given
     if (array := numeric_array(given, name, "a matrix, a vector or a LinearOperator")).ndim != 1:
         return array
@@ -84,7 +80,7 @@ class GivenBase:
         """`None` for an operator."""
         given, name = self._at(x)
         matrix = checked(given, name, self._size)
-        self.operator = given if _is_operator(given) else None
+        self.operator = given if is_operator(given) else None
         return self._stored(matrix) if self.operator is None else None
 
     def _stored(self, matrix: Operand) -> System:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from secant._input.arrays import numeric_array
+from secant._input.matrices import is_operator
 from secant._input.pairs import sparse_real_form
 from secant._input.sparse import compressed
 from secant._native import SYMMETRY_TOLERANCE
@@ -31,7 +32,7 @@ class Coupling(NamedTuple):
 
 
 def is_stored(A: MatrixLike) -> bool:
-    return sp.issparse(A) or not (callable(A) or hasattr(A, "matvec"))
+    return sp.issparse(A) or not is_operator(A)
 
 
 def checked_rows(A: MatrixLike, name: str, height: int, width: int) -> Any:
